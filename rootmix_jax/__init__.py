@@ -1,0 +1,1 @@
+"""The smoothest density that meets your specifications, as a Gaussian mixture."""

@@ -1,0 +1,1 @@
+"""The pytrees that users hold."""

@@ -1,0 +1,101 @@
+"""Turning what callers bring into arrays, and refusing what is wrong or too large."""
+
+import operator
+from collections.abc import Iterable
+from typing import Any, NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
+from jaxtyping import Array, Bool, Float
+
+MAX_COMPONENTS = 20_000
+MAX_DIMENSION = 256
+MAX_MOMENT_ORDER = 32
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf is a JAX tracer, whose value cannot be inspected."""
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def namespace(tree: Any) -> Any:
+    """NumPy for concrete values, so that checking them compiles nothing; `jax.numpy` for traced ones."""
+    return jnp if is_traced(tree) else np
+
+
+def as_floats(value: Any, name: str) -> Float[Array, "..."]:
+    """A private float64 NumPy copy of concrete numbers, or traced ones in JAX's default float type.
+
+    Concrete numbers stay on the host at full precision until a compiled function takes them.
+    """
+    if is_traced(value):
+        traced = jnp.asarray(value)
+        if jnp.iscomplexobj(traced):
+            raise TypeError(f"`{name}` must hold real numbers, got complex ones")
+        return traced.astype(float)
+    if np.ma.is_masked(value):
+        raise ValueError(f"`{name}` has masked entries; drop or fill them")
+    try:
+        array = np.asarray(value)
+        is_text_or_none = array.dtype.kind == "O" and any(
+            entry is None or isinstance(entry, str | bytes) for entry in array.flat
+        )
+        if array.dtype.kind in "USMmc" or is_text_or_none:
+            raise TypeError
+        return cast(Array, array.astype(np.float64))
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"`{name}` must be a real number or a rectangular array of them, got {value!r:.80}"
+        ) from None
+
+
+def as_count(value: Any, name: str, *, least: int = 1, limit: int | None = None) -> int:
+    """A Python integer from `least` to `limit`. Counts set array shapes, so they cannot be traced."""
+    try:
+        if isinstance(value, bool):
+            raise TypeError
+        count = operator.index(value)
+    except TypeError:
+        raise TypeError(f"`{name}` must be a whole number (not a traced one), got {value!r:.80}") from None
+    if count < least:
+        raise ValueError(f"`{name}` must be at least {least}, got {count}")
+    if limit is not None and count > limit:
+        raise ValueError(f"`{name}` is {count}, above the limit of {limit}")
+    return count
+
+
+class Rule(NamedTuple):
+    """A condition on input: an error where values are concrete, a status where they are traced."""
+
+    holds: Bool[Array, "..."] | Any
+    message: str
+    shown: Float[Array, "..."] | None = None
+    """The numbers that `holds` judges one by one, to quote the first offender."""
+
+
+def enforce(rules: Iterable[Rule]) -> None:
+    """Raise `ValueError` for the first broken rule whose values are concrete."""
+    with np.errstate(all="ignore"):
+        for rule in rules:
+            if not isinstance(rule.holds, Tracer) and not np.asarray(rule.holds).all():
+                raise ValueError(rule.message + _offenders(rule))
+
+
+def all_hold(rules: Iterable[Rule]) -> Bool[Array, ""]:
+    """Whether every rule holds, for use inside compiled code."""
+    with np.errstate(all="ignore"):
+        verdicts = [jnp.ravel(jnp.asarray(rule.holds)) for rule in rules]
+    return jnp.all(jnp.concatenate(verdicts)) if verdicts else jnp.array(True)
+
+
+def _offenders(rule: Rule) -> str:
+    if rule.shown is None or isinstance(rule.shown, Tracer):
+        return ""
+    broken, shown = np.broadcast_arrays(~np.asarray(rule.holds), np.asarray(rule.shown))
+    if broken.ndim == 0:
+        return f", got {shown:.6g}"
+    first = tuple(int(i) for i in np.argwhere(broken)[0])
+    index = first[0] if len(first) == 1 else first
+    return f"; {broken.sum()} of {broken.size} entries fail, the first at index {index} ({shown[first]:.6g})"

@@ -1,0 +1,1 @@
+"""Array mathematics: pair terms, small matrices, moments, region masses, cubature."""

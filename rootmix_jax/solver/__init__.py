@@ -1,0 +1,1 @@
+"""From specifications to a solution: units, families, the Lagrangian loop, derivatives."""

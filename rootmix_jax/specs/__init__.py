@@ -1,0 +1,1 @@
+"""What a user can state about a density. Knows densities, never the solver."""
