@@ -1,0 +1,85 @@
+"""The mass of a scalar normal density inside and outside an interval."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float
+
+FAR = 40.0
+"""Standard deviations beyond which both the density and the tail mass underflow in float64."""
+
+
+def normal_pdf(z: Float[Array, "..."]) -> Float[Array, "..."]:
+    """φ(z)."""
+    return jnp.exp(-0.5 * z * z) * (1 / math.sqrt(2 * math.pi))
+
+
+@jax.custom_jvp
+def _cdf(z: Float[Array, "..."]) -> Float[Array, "..."]:
+    return 0.5 * lax.erfc(z * -math.sqrt(0.5))
+
+
+@_cdf.defjvp
+def _cdf_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (z,), (dz,) = primals, tangents
+    return _cdf(z), normal_pdf(jnp.where(jnp.abs(z) > FAR, FAR, z)) * dz
+
+
+def normal_cdf(z: ArrayLike) -> Float[Array, "..."]:
+    """Φ(z) from one `erfc`, with relative accuracy for z < 0 and finite derivatives at ±∞."""
+    return _cdf(jnp.asarray(z, jnp.result_type(z, float)))
+
+
+def standardize(bound: ArrayLike, means: ArrayLike, stds: ArrayLike) -> Float[Array, "..."]:
+    """(bound − mean) / std, held at ±`FAR` so that no infinity reaches a derivative."""
+    offset = jnp.subtract(bound, means)
+    is_far = jnp.abs(offset) > FAR * stds
+    return jnp.where(is_far, jnp.where(offset > 0, FAR, -FAR), jnp.where(is_far, 0.0, offset) / stds)
+
+
+@jax.custom_jvp
+def standard_mass(lower: Float[Array, "..."], upper: Float[Array, "..."]) -> Float[Array, "..."]:
+    """Φ(upper) − Φ(lower) for finite bounds, as a difference of the two smaller tails."""
+    near, far = jnp.maximum(lower, -upper), jnp.maximum(upper, -lower)
+    return 0.5 * (lax.erfc(near * math.sqrt(0.5)) - lax.erfc(far * math.sqrt(0.5)))
+
+
+@standard_mass.defjvp
+def _standard_mass_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    (lower, upper), (d_lower, d_upper) = primals, tangents
+    return standard_mass(lower, upper), normal_pdf(upper) * d_upper - normal_pdf(lower) * d_lower
+
+
+def standard_outside(lower: Float[Array, "..."], upper: Float[Array, "..."]) -> Float[Array, "..."]:
+    """Φ(lower) + Φ(−upper)."""
+    return _cdf(lower) + _cdf(-upper)
+
+
+def standard_bounds(
+    means: ArrayLike, stds: ArrayLike, lower: ArrayLike, upper: ArrayLike
+) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
+    """Both bounds in standard deviations from the mean. Reversed bounds become an empty interval."""
+    upper = jnp.where(jnp.less(upper, lower), lower, upper)
+    return standardize(lower, means, stds), standardize(upper, means, stds)
+
+
+def interval_mass(
+    means: ArrayLike, stds: ArrayLike, lower: ArrayLike, upper: ArrayLike
+) -> Float[Array, "..."]:
+    """P(lower ≤ x ≤ upper) for x ~ N(mean, std²), elementwise, with relative accuracy in both tails.
+
+    Bounds may be infinite; derivatives of every order stay finite.
+
+    >>> print(f"{interval_mass(0.0, 1.0, 6.0, jnp.inf):.3e}")
+    9.866e-10
+    """
+    return standard_mass(*standard_bounds(means, stds, lower, upper))
+
+
+def interval_outside(
+    means: ArrayLike, stds: ArrayLike, lower: ArrayLike, upper: ArrayLike
+) -> Float[Array, "..."]:
+    """One minus `interval_mass`, keeping its relative accuracy when it is small."""
+    return standard_outside(*standard_bounds(means, stds, lower, upper))
