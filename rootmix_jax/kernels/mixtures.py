@@ -1,0 +1,138 @@
+"""Masses, expectations, draws and conditionals of a Gaussian mixture."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from rootmix_jax.kernels import regions, small_matrices
+from rootmix_jax.kernels.components import Components, log_of_weights, map_in_blocks, weighted_sum, whiten
+from rootmix_jax.kernels.cubature import standard_normal_rule
+
+# About how many quadrature nodes a box takes for each component under a full covariance.
+_BOX_COST = 256
+
+
+def mean(mixture: Components) -> Float[Array, " D"]:
+    """E[x]."""
+    return weighted_sum(mixture.weights, mixture.means)
+
+
+def centred(mixture: Components) -> Components:
+    """The mixture of x − E[x]."""
+    return mixture._replace(means=mixture.means - mean(mixture))
+
+
+def box_masses(
+    mixture: Components, lower: Float[Array, "N D"], upper: Float[Array, "N D"], outside: bool
+) -> Float[Array, " N"]:
+    """The mass inside, or outside, each box."""
+    is_correlated = mixture.is_full and mixture.dimension > 1
+    stds = jnp.sqrt(mixture.variances)
+
+    def of_components(box: tuple[Array, Array]) -> Array:
+        if is_correlated:
+            rule = regions.box_outside if outside else regions.box_mass
+            return rule(mixture.means, mixture.covariances, *box)
+        if not outside:
+            return regions.interval_mass(mixture.means, stds, *box).prod(-1)
+        # 1 − ∏(1 − t) as a sum of positive terms, which keeps the digits of small tails.
+        result, *tails = jnp.unstack(regions.interval_outside(mixture.means, stds, *box), axis=-1)
+        for tail in tails:
+            result = result + (1 - result) * tail
+        return result
+
+    cost = mixture.means.size * (_BOX_COST if is_correlated else 1)
+    return map_in_blocks(lambda box: (mixture.weights * of_components(box)).sum(), (lower, upper), cost)
+
+
+def tail_masses(mixture: Components, x: Float[Array, "N 1"], above: bool) -> Float[Array, " N"]:
+    """The mass of a scalar mixture below, or above, each point."""
+    means, scales = mixture.means[:, 0], jax.lax.rsqrt(mixture.variances[:, 0])
+
+    def at_point(point: Array) -> Array:
+        distances = means - point if above else point - means
+        return (mixture.weights * regions.normal_cdf(distances * scales)).sum()
+
+    # An infinite point is kept out of the arithmetic, where it would turn gradients into NaN.
+    points = x[:, 0]
+    is_infinite = jnp.isinf(points)
+    masses = map_in_blocks(at_point, jnp.where(is_infinite, 0, points), mixture.size)
+    return jnp.where(is_infinite, (points > 0) != above, masses)
+
+
+def _scale_factors(mixture: Components) -> Array:
+    """L with L Lᵀ = C, in the form of the covariances."""
+    return small_matrices.cholesky(mixture.covariances) if mixture.is_full else jnp.sqrt(mixture.covariances)
+
+
+def _from_standard(mean: Array, factor: Array, standard: Float[Array, "... D"]) -> Float[Array, "... D"]:
+    return mean + (small_matrices.matvec(factor, standard) if factor.ndim == 2 else factor * standard)
+
+
+def expectation(mixture: Components, fn: Callable[[Float[Array, " D"]], Any], cost: int = 1) -> Any:
+    """E[fn(x)], by a standard normal rule moved onto each component. `fn` needs `cost` numbers a point."""
+    nodes, node_weights = (
+        jnp.asarray(a, mixture.means.dtype) for a in standard_normal_rule(mixture.dimension)
+    )
+    cost = max(cost, mixture.dimension)
+
+    def of_component(component: tuple[Array, Array]) -> Any:
+        values = map_in_blocks(fn, _from_standard(*component, nodes), cost)
+        return jax.tree.map(lambda leaf: weighted_sum(node_weights, leaf), values)
+
+    # A component of no weight moves onto the heaviest, so that `fn` cannot overflow there and give 0 · ∞.
+    means, factors = mixture.means, _scale_factors(mixture)
+    heaviest, is_empty = jnp.argmax(mixture.weights), mixture.weights == 0
+    means, factors = (
+        jnp.where(is_empty.reshape(-1, *[1] * (a.ndim - 1)), jax.lax.stop_gradient(a)[heaviest], a)
+        for a in (means, factors)
+    )
+    values = map_in_blocks(of_component, (means, factors), len(nodes) * cost)
+    return jax.tree.map(lambda leaf: weighted_sum(mixture.weights, leaf), values)
+
+
+def sample(mixture: Components, key: PRNGKeyArray, count: int) -> Float[Array, "count D"]:
+    """Independent draws."""
+    choice_key, noise_key = jax.random.split(key)
+    chosen = jax.random.choice(choice_key, mixture.size, (count,), p=mixture.weights)
+    noise = jax.random.normal(noise_key, (count, mixture.dimension), mixture.means.dtype)
+    factors = _scale_factors(mixture)
+
+    def draw(item: tuple[Array, Array]) -> Array:
+        index, standard = item
+        return _from_standard(mixture.means[index], factors[index], standard)
+
+    return map_in_blocks(draw, (chosen, noise), factors[0].size)
+
+
+def marginal(mixture: Components, axes: tuple[int, ...]) -> Components:
+    """The mixture of the given axes."""
+    weights, means, covariances = mixture
+
+    def select(values: Array, axis: int) -> Array:
+        return jnp.concatenate([jax.lax.index_in_dim(values, a, axis) for a in axes], axis)
+
+    if mixture.is_full:
+        covariances = select(select(covariances, 1), 2)
+    elif covariances.shape[1] > 1:
+        covariances = select(covariances, 1)
+    return Components(weights, select(means, 1), covariances)
+
+
+def conditional(mixture: Components, axes: tuple[int, ...], values: Float[Array, " K"]) -> Components:
+    """The mixture of the other axes, given the values of `axes`."""
+    others = tuple(axis for axis in range(mixture.dimension) if axis not in axes)
+    given, (_, means, covariances) = marginal(mixture, axes), marginal(mixture, others)
+    whitening = whiten(given)
+    whitened = whitening.apply(values - given.means)
+    weights = jax.nn.softmax(log_of_weights(mixture.weights) + whitening.log_density(whitened))
+    if mixture.is_full:
+        cross = mixture.covariances[:, np.array(axes)[:, None], np.array(others)]
+        gains = small_matrices.matmul(whitening.factors, cross)
+        means = means + small_matrices.matvec(gains.mT, whitened)
+        covariances = covariances - small_matrices.matmul(gains.mT, gains)
+    return Components(weights, means, covariances)

@@ -1,0 +1,102 @@
+"""The terms that a pair of root components contributes to r² and to its Fisher information.
+
+With S = Pᵢ + Pⱼ and d = ρᵢ − ρⱼ, the product of two components is a Gaussian of mass
+o = vᵢ vⱼ N(d; 0, S), mean ρᵢ − Pᵢ S⁻¹ d and covariance Pᵢ S⁻¹ Pⱼ. With Z = Σ o over ordered pairs,
+the Fisher matrix of r² / Z is (4 / Z) Σ o (S⁻¹ − S⁻¹ d dᵀ S⁻¹).
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from rootmix_jax.kernels import small_matrices
+from rootmix_jax.kernels.components import Components, Whitening, log_of_weights, weighted_sum, whiten
+
+
+class PairTerms(NamedTuple):
+    """What the pairs of two equally long, or broadcasting, lists of components have in common."""
+
+    whitening: Whitening
+    """Of S."""
+    slopes: Float[Array, "... D"]
+    """S⁻¹ d."""
+    log_overlaps: Float[Array, "..."]
+    """log N(d; 0, S)."""
+
+
+class Expansion(NamedTuple):
+    """r² / Z as a mixture, with the pair terms it came from."""
+
+    mixture: Components
+    terms: PairTerms
+    log_mass: Float[Array, ""]
+
+
+def pair_terms(left: Components, right: Components) -> PairTerms:
+    """The terms of each pair, which do not depend on its weights."""
+    difference = left.means - right.means
+    whitening = whiten(Components(left.weights, difference, left.covariances + right.covariances))
+    whitened = whitening.apply(difference)
+    return PairTerms(whitening, whitening.apply_transposed(whitened), whitening.log_density(whitened))
+
+
+def all_pairs(values: Float[Array, "R ..."]) -> tuple[Float[Array, "L ..."], Float[Array, "L ..."]]:
+    """Both members of the L = R(R + 1)/2 unordered pairs: (i, i), then (i, i + 1 mod R), and so on.
+
+    This order needs only tiling and slicing, so the reverse pass has no scatter.
+    """
+    size, rest = len(values), values.shape[1:]
+    count, offsets = size * (size + 1) // 2, size // 2 + 1
+    tiled = jnp.broadcast_to(values, (offsets + 1, size, *rest)).reshape(-1, *rest)
+    shifted = tiled[: offsets * (size + 1)].reshape(offsets, size + 1, *rest)[:, :size]
+    return tiled[:count], shifted.reshape(-1, *rest)[:count]
+
+
+def expand_pairs(left: Components, right: Components, log_weights: Float[Array, " L"]) -> Expansion:
+    """The normalised mixture of the products of these pairs, each scaled by exp(`log_weights`)."""
+    terms = pair_terms(left, right)
+    log_masses = log_weights + terms.log_overlaps
+    shift = jax.lax.stop_gradient(log_masses).max()
+    masses = jnp.exp(log_masses - shift)
+    mass = masses.sum()
+    factors = terms.whitening.factors
+    if left.is_full:
+        means = left.means - small_matrices.matvec(left.covariances, terms.slopes)
+        whitened_left = small_matrices.matmul(factors, left.covariances)
+        whitened_right = small_matrices.matmul(factors, right.covariances)
+        covariances = small_matrices.symmetrize(small_matrices.matmul(whitened_left.mT, whitened_right))
+    else:
+        means = left.means - left.covariances * terms.slopes
+        covariances = (factors * left.covariances) * (factors * right.covariances)
+    return Expansion(Components(masses / mass, means, covariances), terms, shift + jnp.log(mass))
+
+
+def expand(root: Components) -> Expansion:
+    """r² / Z from all pairs."""
+    logs = root._replace(weights=log_of_weights(root.weights))
+    left, right = (Components(*side) for side in zip(*map(all_pairs, logs), strict=True))
+    is_cross = np.arange(left.size) >= root.size
+    log_counts = (math.log(2) * is_cross).astype(root.weights.dtype)
+    return expand_pairs(left, right, left.weights + right.weights + log_counts)
+
+
+def axis_fisher(expansion: Expansion) -> Float[Array, " D"]:
+    """The diagonal of the Fisher matrix."""
+    whitening, slopes, _ = expansion.terms
+    squares = whitening.factors * whitening.factors
+    precisions = squares.sum(-2) if whitening.is_full else squares
+    return 4 * weighted_sum(expansion.mixture.weights, precisions - slopes * slopes)
+
+
+def fisher_matrix(expansion: Expansion) -> Float[Array, "D D"]:
+    """The Fisher matrix."""
+    whitening, slopes, _ = expansion.terms
+    weights = expansion.mixture.weights
+    precision = weighted_sum(weights, whitening.precisions())
+    if not whitening.is_full:
+        precision = precision * jnp.eye(slopes.shape[-1], dtype=precision.dtype)
+    return 4 * small_matrices.symmetrize(precision - small_matrices.matmul(weights * slopes.T, slopes))

@@ -1,0 +1,105 @@
+"""Linear algebra on many small matrices at once.
+
+LAPACK takes one matrix at a time and XLA cannot fuse across it, so small sizes are written out as
+elementwise arithmetic on *planes*: arrays that hold one entry of every matrix.
+"""
+
+import functools
+import operator
+from collections.abc import Iterable
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float
+
+MAX_UNROLLED_DIMENSION = 3
+
+Planes = list[list[Array]]
+"""A matrix as rows of planes. The rows of a triangular or symmetric one may stop at the diagonal."""
+
+
+def total(terms: Iterable[Array]) -> Array:
+    """`sum`, without the operation that adds its starting zero."""
+    return functools.reduce(operator.add, terms)
+
+
+def to_planes(matrices: Float[Array, "... D D"]) -> Planes:
+    """The lower triangle of each matrix."""
+    size = matrices.shape[-1]
+    entries = jnp.unstack(matrices.reshape(*matrices.shape[:-2], size * size), axis=-1)
+    return [list(entries[row * size : row * size + row + 1]) for row in range(size)]
+
+
+def from_lower_planes(planes: Planes) -> Float[Array, "... D D"]:
+    """Lower triangular matrices with these entries."""
+    size, zero = len(planes), jnp.zeros_like(planes[0][0])
+    entries = [entry for row in planes for entry in row + [zero] * (size - len(row))]
+    return jnp.stack(entries, axis=-1).reshape(*zero.shape, size, size)
+
+
+def cholesky_planes(matrix: Planes) -> tuple[Planes, list[Array]]:
+    """The Cholesky factor, and the reciprocals of its diagonal."""
+    factor: Planes = []
+    reciprocals: list[Array] = []
+    for row, entries in enumerate(matrix):
+        factor.append([])
+        for column in range(row + 1):
+            rest = entries[column]
+            for k in range(column):
+                rest = rest - factor[row][k] * factor[column][k]
+            if column == row:
+                reciprocals.append(jax.lax.rsqrt(rest))
+            factor[row].append(rest * reciprocals[column])
+    return factor, reciprocals
+
+
+def whitening_planes(matrix: Planes) -> Planes:
+    """The inverse of the Cholesky factor."""
+    factor, reciprocals = cholesky_planes(matrix)
+    inverse: Planes = []
+    for row, reciprocal in enumerate(reciprocals):
+        below = [total(factor[row][k] * inverse[k][c] for k in range(c, row)) for c in range(row)]
+        inverse.append([-reciprocal * entry for entry in below] + [reciprocal])
+    return inverse
+
+
+def symmetrize(matrices: Float[Array, "... D D"]) -> Float[Array, "... D D"]:
+    """(A + Aᵀ) / 2."""
+    return 0.5 * (matrices + matrices.mT)
+
+
+def diagonal(matrices: Float[Array, "... D D"]) -> Float[Array, "... D"]:
+    """The diagonals, by a mask, because the derivative of `jnp.diagonal` is a scatter."""
+    return jnp.where(jnp.eye(matrices.shape[-1], dtype=bool), matrices, 0).sum(-1)
+
+
+def cholesky(matrices: Float[Array, "... D D"]) -> Float[Array, "... D D"]:
+    """Lower triangular L with L Lᵀ = A."""
+    if matrices.shape[-1] > MAX_UNROLLED_DIMENSION:
+        return jnp.linalg.cholesky(matrices)
+    return from_lower_planes(cholesky_planes(to_planes(symmetrize(matrices)))[0])
+
+
+def whitening(matrices: Float[Array, "... D D"]) -> tuple[Float[Array, "... D D"], Float[Array, "..."]]:
+    """Lower triangular W with Wᵀ W = A⁻¹, and log det W."""
+    size = matrices.shape[-1]
+    if size > MAX_UNROLLED_DIMENSION:
+        factor = jnp.linalg.cholesky(matrices)
+        identity = jnp.broadcast_to(jnp.eye(size, dtype=factor.dtype), factor.shape)
+        return solve_triangular(factor, identity, lower=True), -jnp.log(diagonal(factor)).sum(-1)
+    planes = whitening_planes(to_planes(symmetrize(matrices)))
+    return from_lower_planes(planes), total(jnp.log(row[-1]) for row in planes)
+
+
+def matvec(matrices: Float[Array, "... M N"], vectors: Float[Array, "... N"]) -> Float[Array, "... M"]:
+    """A x, broadcasting the leading axes."""
+    if matrices.shape[-1] > MAX_UNROLLED_DIMENSION:
+        return jnp.einsum("...ab,...b->...a", matrices, vectors, precision="highest")
+    columns, entries = jnp.unstack(matrices, axis=-1), jnp.unstack(vectors, axis=-1)
+    return total(column * entry[..., None] for column, entry in zip(columns, entries, strict=True))
+
+
+def matmul(left: Float[Array, "... M K"], right: Float[Array, "... K N"]) -> Float[Array, "... M N"]:
+    """A B, broadcasting the leading axes."""
+    return jnp.matmul(left, right, precision="highest")
