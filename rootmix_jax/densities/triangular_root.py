@@ -1,0 +1,67 @@
+"""The triangular root mixture: the paper's finitely supported components, in root space."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from rootmix_jax.densities.base import Root, Tandem
+from rootmix_jax.densities.gaussian_base import compiled
+from rootmix_jax.densities.triangular_base import HatSum
+from rootmix_jax.densities.triangular_mixture import TriangularMixture
+from rootmix_jax.kernels import hats
+
+
+class TriangularRootMixture(HatSum, Root):
+    """The scalar density r² / Z, with r a sum of hat functions and Z = ∫ r² (Hanebeck, ACC 2024).
+
+    The root runs linearly from knot to knot and is exactly zero outside the support. A positive height at
+    an end of the support is a jump, which costs no Fisher information: the integral runs over f > 0.
+
+    Args:
+        knots: `(R,)`, not decreasing. A repeated knot cuts the support there, so r may jump across it.
+        heights: `(R,)`, the root at each knot, not negative. Their scale does not matter.
+        connected: `(R − 1,)`, whether each cell between two knots belongs to the support. By default all do.
+
+    >>> root = TriangularRootMixture([-1, 0, 1], [0, 1, 0])
+    >>> round(float(root.fisher_information()), 6), round(float(root.pdf(0)), 6), float(root.pdf(2))
+    (12.0, 1.5, 0.0)
+    """
+
+    def __init__(self, knots: ArrayLike, heights: ArrayLike, connected: ArrayLike | None = None):
+        self._set_fields(knots, heights, connected)
+
+    @property
+    def weights(self) -> Float[Array, " R"]:
+        """The area under each hat, which is its weight as a triangular density."""
+        return self.heights * hats.per_knot(self._live_widths) / 2
+
+    def amplitude(self, x: ArrayLike) -> Float[Array, "..."]:
+        """r(x) itself, not normalised."""
+        return self._amplitude(self._as_array(x, "x"))
+
+    def log_amplitude(self, x: ArrayLike) -> Float[Array, "..."]:
+        """log r(x)."""
+        return self._log_amplitude(self._as_array(x, "x"))
+
+    @compiled
+    def tandem(self) -> Tandem:
+        """The mixture, the Fisher information and log Z."""
+        mixture = self.expand()
+        log_mass = -2 * jnp.log(hats.normalising_factor(self._cells))
+        return Tandem(mixture, mixture.fisher_information(), log_mass)
+
+    @compiled
+    def expand(self) -> TriangularMixture:
+        """r² / Z as a mixture of 2R − 1 pieces, since only neighbouring hats overlap."""
+        return TriangularMixture(self.knots, self.heights, self.connected)
+
+    def fisher_matrix(self) -> Float[Array, ""]:
+        """The Fisher information, as the density is scalar."""
+        return self.fisher_information()
+
+    @compiled
+    def _amplitude(self, x: Array) -> Array:
+        return hats.amplitude(self._cells, x)
+
+    @compiled
+    def _log_amplitude(self, x: Array) -> Array:
+        return hats.log_amplitude(self._cells, x)

@@ -1,0 +1,248 @@
+"""Integrals of r² for a root r that is a sum of hat functions, and so linear between knots."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from rootmix_jax.kernels.regions_interval import normal_pdf, standard_bounds, standard_mass
+
+# Below this many comparisons, making them all beats the loop of a binary search.
+_SMALL_SEARCH = 2**14
+
+
+class Cells(NamedTuple):
+    """The stretches between knots, on each of which r runs linearly from `left` to `right`.
+
+    A cell of no width or outside the support is not live. It has heights 0 and, to be safe to divide by,
+    width 1.
+    """
+
+    starts: Float[Array, " C"]
+    stops: Float[Array, " C"]
+    widths: Float[Array, " C"]
+    left: Float[Array, " C"]
+    right: Float[Array, " C"]
+    is_live: Bool[Array, " C"]
+
+    def take(self, index: Int[Array, "..."]) -> "Cells":
+        """The cell at each index."""
+        return Cells(*(field[index] for field in self))
+
+    def mirrored(self) -> "Cells":
+        """The cells of r(−x)."""
+        fields = -self.stops, -self.starts, self.widths, self.right, self.left, self.is_live
+        return Cells(*(field[::-1] for field in fields))
+
+    def line(self, x: Float[Array, "..."]) -> Float[Array, "..."]:
+        """r at one point of each cell, with relative accuracy next to an end where r is zero."""
+        return self.left * ((self.stops - x) / self.widths) + self.right * ((x - self.starts) / self.widths)
+
+    @property
+    def masses(self) -> Float[Array, " C"]:
+        """∫ r² over each cell."""
+        return _square_integral(self.widths, self.left, self.right)
+
+
+def cells_of(knots: Float[Array, " R"], heights: Float[Array, " R"], connected: Bool[Array, " R-1"]) -> Cells:
+    """The cells of r = Σ heightsᵢ hatᵢ, cut to the connected ones."""
+    widths = jnp.diff(knots)
+    # A NaN knot stays live, so that it shows in the results.
+    is_live = jnp.asarray(connected, bool) & (widths != 0)
+    left, right = jnp.where(is_live, heights[:-1], 0), jnp.where(is_live, heights[1:], 0)
+    return Cells(knots[:-1], knots[1:], jnp.where(is_live, widths, 1), left, right, is_live)
+
+
+def _square_integral(width: Array, first: Array, last: Array) -> Array:
+    return width * (first * first + first * last + last * last) / 3
+
+
+def mass_matrix(knots: Float[Array, " R"], connected: Bool[Array, " R-1"]) -> Float[Array, "R R"]:
+    """M with ∫ r² = hᵀ M h for heights h. A knot that touches no live cell has a row of zeros."""
+    cells = cells_of(knots, jnp.ones_like(knots), connected)
+    return _assemble(cells.masses / 3, cells.masses / 6)
+
+
+def stiffness_matrix(knots: Float[Array, " R"], connected: Bool[Array, " R-1"]) -> Float[Array, "R R"]:
+    """K with ∫ r′² = hᵀ K h, so that the Fisher information is 4 hᵀ K h / hᵀ M h.
+
+    >>> print(stiffness_matrix(jnp.array([0.0, 0.5]), jnp.array([True])))
+    [[ 2. -2.]
+     [-2.  2.]]
+    """
+    cells = cells_of(knots, jnp.ones_like(knots), connected)
+    conductances = jnp.where(cells.is_live, 1 / cells.widths, 0)
+    return _assemble(conductances, -conductances)
+
+
+def _assemble(own: Float[Array, " C"], shared: Float[Array, " C"]) -> Float[Array, "R R"]:
+    return jnp.diag(per_knot(own)) + jnp.diag(shared, 1) + jnp.diag(shared, -1)
+
+
+def per_knot(values: Float[Array, "*batch C"]) -> Float[Array, "*batch R"]:
+    """For each knot, the sum of the values of the cells on either side."""
+    padded = jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(1, 1)])
+    return padded[..., :-1] + padded[..., 1:]
+
+
+def normalising_factor(cells: Cells) -> Float[Array, ""]:
+    """1 / √Z with Z = ∫ r², without overflow for heights of any scale."""
+    scale = 1 / lax.stop_gradient(jnp.maximum(jnp.abs(cells.left), jnp.abs(cells.right)).max())
+    return scale * lax.rsqrt(_square_integral(cells.widths, scale * cells.left, scale * cells.right).sum())
+
+
+def fisher_information(cells: Cells) -> Float[Array, ""]:
+    """4 ∫ r′² over the support. A jump at an end of the support costs nothing."""
+    return 4 * ((cells.right - cells.left) ** 2 / cells.widths).sum()
+
+
+def _search(sorted_values: Array, x: Array, side: str) -> Int[Array, "..."]:
+    method = "compare_all" if sorted_values.size * x.size <= _SMALL_SEARCH else "scan"
+    return jnp.searchsorted(lax.stop_gradient(sorted_values), lax.stop_gradient(x), side, method=method)
+
+
+def _latest(is_usable: Bool[Array, " C"]) -> Int[Array, " C"]:
+    """For each cell the last usable one up to it, or else the first usable one."""
+    return lax.cummax(jnp.where(is_usable, jnp.arange(len(is_usable)), jnp.argmax(is_usable)))
+
+
+def _clamp(x: Array, low: Array | float, high: Array | float) -> Array:
+    """Unlike `jnp.clip`, this keeps the whole derivative of a value that equals a limit."""
+    return jnp.where(x < low, low, jnp.where(x > high, high, x))
+
+
+def _locate(cells: Cells, x: Array) -> tuple[Int[Array, "..."], Cells, Array]:
+    """The live cell that holds or precedes each point, its index, and the point moved into it."""
+    index = _latest(cells.is_live)[jnp.maximum(_search(cells.starts, x, "right") - 1, 0)]
+    cell = cells.take(index)
+    return index, cell, _clamp(x, cell.starts, cell.stops)
+
+
+def amplitude(cells: Cells, x: Float[Array, "..."]) -> Float[Array, "..."]:
+    """r(x): zero outside the support, and the limit from inside at its ends."""
+    _, cell, inside = _locate(cells, x)
+    return jnp.where((x < cell.starts) | (x > cell.stops), 0, cell.line(inside))
+
+
+def log_amplitude(cells: Cells, x: Float[Array, "..."]) -> Float[Array, "..."]:
+    """log |r(x)|, which is −∞ with a zero derivative where r is zero."""
+    values = jnp.abs(amplitude(cells, x))
+    return jnp.where(values == 0, -jnp.inf, jnp.log(jnp.where(values == 0, 1, values)))
+
+
+def _running_masses(cells: Cells) -> tuple[Float[Array, " R"], Float[Array, " R"]]:
+    """The mass below and the mass above each knot, each summed from its own tail."""
+    masses = cells.masses
+    return jnp.pad(lax.cumsum(masses), (1, 0)), jnp.pad(lax.cumsum(masses, reverse=True), (0, 1))
+
+
+def _split(cell: Cells, x: Array) -> tuple[Array, Array]:
+    """The mass of a cell on either side of a point in it."""
+    value = cell.line(x)
+    head = _square_integral(x - cell.starts, cell.left, value)
+    return head, _square_integral(cell.stops - x, value, cell.right)
+
+
+def tail_masses(cells: Cells, x: Float[Array, "..."]) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
+    """The shares of the mass below and above each point: exactly 0 and 1 beyond the support."""
+    index, cell, inside = _locate(cells, x)
+    (before, after), (head, rest) = _running_masses(cells), _split(cell, inside)
+    below, above = before[index] + head, after[index + 1] + rest
+    return below / (below + above), above / (below + above)
+
+
+def interval_masses(cells: Cells, lower: Float[Array, "..."], upper: Float[Array, "..."]) -> Array:
+    """∫ r² over intervals, with relative accuracy for narrow ones and in both tails."""
+    upper = jnp.where(upper < lower, lower, upper)
+    (first, first_cell, lower), (last, last_cell, upper) = _locate(cells, lower), _locate(cells, upper)
+    before, after = _running_masses(cells)
+    whole_cells = jnp.where(
+        before[last] < after[first + 1], before[last] - before[first + 1], after[first + 1] - after[last]
+    )
+    across = _split(first_cell, lower)[1] + _clamp(whole_cells, 0, jnp.inf) + _split(last_cell, upper)[0]
+    within = _square_integral(upper - lower, first_cell.line(lower), last_cell.line(upper))
+    return jnp.where(first == last, within, across)
+
+
+def quantile(cells: Cells, p: Float[Array, "..."]) -> Float[Array, "..."]:
+    """The inverse of the distribution function, worked from the nearer tail. NaN for p outside [0, 1]."""
+    x = jnp.where(p <= 0.5, _lower_quantile(cells, p), -_lower_quantile(cells.mirrored(), 1 - p))
+    return jnp.where((p >= 0) & (p <= 1), x, jnp.nan)
+
+
+def _lower_quantile(cells: Cells, p: Array) -> Array:
+    """Within a cell r³ is linear in the mass, so one cube root finds the point."""
+    before, _ = _running_masses(cells)
+    index = _latest(cells.masses > 0)[jnp.maximum(_search(before[:-1], p, "left") - 1, 0)]
+    cell = cells.take(index)
+    peak = lax.stop_gradient(jnp.maximum(jnp.abs(cell.left), jnp.abs(cell.right)))
+    left, right = cell.left / peak, cell.right / peak
+    share = 3 * _clamp(p - before[index], 0, cell.masses) / peak**2 / cell.widths
+    cube = left**3 + share * (right - left)
+    # Where the density is zero the true derivative is infinite; the point then just moves with its cell.
+    value = jnp.where(cube == 0, 0, jnp.cbrt(jnp.where(cube == 0, 1, cube)))
+    slope = left * left + left * value + value * value
+    x = cell.starts + cell.widths * jnp.where(slope == 0, 0, share / jnp.where(slope == 0, 1, slope))
+    return _clamp(x, cell.starts, cell.stops)
+
+
+def quadrature(
+    cells: Cells, count: int, origin: Float[Array, ""] | float = 0.0
+) -> tuple[Float[Array, "C count"], Float[Array, "C count"]]:
+    """Nodes x − origin and weights for ∫ g r², exact for polynomials g up to degree 2 count − 3.
+
+    Every node lies in the support, so g need not be defined elsewhere.
+    """
+    t, weights = np.polynomial.legendre.leggauss(count)
+    t, weights = (jnp.asarray(v, cells.widths.dtype) for v in ((t + 1) / 2, weights / 2))
+    host = _latest(cells.is_live)
+    values = cells.left[:, None] * (1 - t) + cells.right[:, None] * t
+    nodes = (cells.starts[host] - origin)[:, None] + cells.widths[host][:, None] * t
+    return nodes, cells.widths[:, None] * weights * values**2
+
+
+def entropy(cells: Cells) -> Float[Array, ""]:
+    """−∫ r² log r².
+
+    With b the larger height of a cell and q b the other, the cell gives
+    mass · (2/3 − log b²) + width · b² q³ log q² / (3 (1 − q)).
+    """
+    negligible = jnp.finfo(cells.widths.dtype).eps ** 2
+    is_rising = jnp.abs(cells.right) > jnp.abs(cells.left)
+    high, low = jnp.where(is_rising, cells.right, cells.left), jnp.where(is_rising, cells.left, cells.right)
+    is_empty = cells.masses < negligible
+    high = jnp.where(is_empty, 1, high)
+    q = jnp.where(is_empty, 0, low) / high
+    is_level = q > 0.97
+    steep = jnp.where(is_level | (q * q < negligible), -1, q)
+    series = -jnp.polyval(1 / jnp.arange(12, 0, -1, dtype=q.dtype), 1 - q)
+    log_ratio = jnp.where(is_level, series, jnp.log(jnp.abs(steep)) / (1 - steep))
+    terms = cells.masses * (1 / 3 - jnp.log(jnp.abs(high))) + cells.widths * high**2 * q**3 * log_ratio / 3
+    return 2 * jnp.where(is_empty, 0, terms).sum()
+
+
+def product_integral(first: Cells, second: Cells) -> Float[Array, ""]:
+    """∫ r² s², exactly: between the merged knots it is a polynomial of degree four."""
+    knots = jnp.sort(jnp.concatenate([first.starts, first.stops[-1:], second.starts, second.stops[-1:]]))
+    t, weights = (jnp.asarray(v, knots.dtype) for v in np.polynomial.legendre.leggauss(3))
+    halves = jnp.diff(knots)[:, None] / 2
+    x = knots[:-1, None] + halves * (t + 1)
+    return (halves * weights * amplitude(first, x) ** 2 * amplitude(second, x) ** 2).sum()
+
+
+def normal_integral(cells: Cells, mean: Float[Array, ""], std: Float[Array, ""]) -> Float[Array, ""]:
+    """∫ r² N(x; mean, std²), from the first three moments of the normal density cut to each cell."""
+    low, high = standard_bounds(mean, std, cells.starts, cells.stops)
+    is_narrow = cells.widths < std
+    mass, at_low, at_high = standard_mass(low, high), normal_pdf(low), normal_pdf(high)
+    # In a cell r = level + slope z, for z in standard deviations from the mean.
+    gradient = jnp.where(is_narrow, 0, cells.right - cells.left) / cells.widths
+    level, slope = cells.left + gradient * (mean - cells.starts), gradient * std
+    second_moment = mass + low * at_low - high * at_high
+    closed = level * (level * mass + 2 * slope * (at_low - at_high)) + slope**2 * second_moment
+    # Those terms cancel in a narrow cell, where a short Gauss-Legendre rule is exact to rounding.
+    offsets, weights = quadrature(cells, 12, mean)
+    summed = (weights * normal_pdf(offsets / std)).sum(-1) / std
+    return jnp.where(is_narrow, summed, closed).sum()
