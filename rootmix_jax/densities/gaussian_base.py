@@ -1,8 +1,8 @@
-"""What Gaussian root mixtures and Gaussian mixtures share: their fields, checks and batching."""
+"""What Gaussian root mixtures and Gaussian mixtures share: their fields, layout and batching."""
 
 import functools
 import inspect
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, Self, TypeVar, cast
 
 import equinox as eqx
@@ -11,13 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from rootmix_jax.inputs import MAX_DIMENSION, Rule, as_count, as_floats, enforce, is_traced
+from rootmix_jax.densities.gaussian_checks import check_shapes, value_rules
+from rootmix_jax.inputs import Rule, as_floats, enforce, is_traced
 from rootmix_jax.kernels.components import Components
 
 Method = TypeVar("Method", bound=Callable[..., Any])
-
-# The share of a standard deviation by which rounding to the working precision may move a mean.
-_MAX_ROUNDING_SHIFT = 1e-2
 
 
 def over_batch(fn: Callable[[Any], Any], density: "GaussianSum") -> Any:
@@ -44,14 +42,9 @@ def _is_jax_float(value: Any) -> bool:
     return isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jnp.floating)
 
 
-def as_array(value: Any, name: str) -> Float[Array, "..."]:
+def _as_floats(value: Any, name: str) -> Float[Array, "..."]:
     """A floating JAX array as it is, and anything else through `as_floats`."""
     return value if _is_jax_float(value) else as_floats(value, name)
-
-
-def on_host(value: Float[Array, "..."]) -> Any:
-    """Concrete numbers as a NumPy array, so that checking them works inside a trace and compiles nothing."""
-    return value if is_traced(value) else np.asarray(value)
 
 
 class GaussianSum(eqx.Module):
@@ -65,9 +58,9 @@ class GaussianSum(eqx.Module):
         given = {"weights": weights, "means": means, "covariances": covariances}
         typed = [value for value in given.values() if _is_jax_float(value)]
         dtype = jnp.result_type(jnp.float32, *typed) if typed else jnp.result_type(float)
-        arrays = [as_array(value, name) for name, value in given.items()]
-        _check_shapes(*(array.shape for array in arrays), limit)
-        enforce(_value_rules(*arrays, dtype))
+        arrays = [_as_floats(value, name) for name, value in given.items()]
+        check_shapes(*(array.shape for array in arrays), limit=limit)
+        enforce(value_rules(*arrays, dtype=dtype))
         self.weights, self.means, self.covariances = (jnp.asarray(array, dtype) for array in arrays)
 
     @property
@@ -88,7 +81,7 @@ class GaussianSum(eqx.Module):
         if not is_traced(shift):
             enforce([Rule(np.isfinite(shift), "`shift` must be finite", shift)])
         if not is_traced(scale):
-            enforce([Rule(np.isfinite(scale) & (on_host(scale) > 0), "`scale` must be positive", scale)])
+            enforce([Rule(np.isfinite(scale) & (np.asarray(scale) > 0), "`scale` must be positive", scale)])
         return self._affine(shift, scale)
 
     @compiled
@@ -144,59 +137,3 @@ class GaussianSum(eqx.Module):
         components = self._components
         values = kernel(components, x.reshape(-1, components.dimension))
         return values.reshape(x.shape[: x.ndim - len(self.event_shape)])
-
-
-def _check_shapes(
-    weights: tuple[int, ...], means: tuple[int, ...], covariances: tuple[int, ...], limit: int
-) -> None:
-    if len(weights) != 1 or weights == (0,):
-        raise ValueError(f"`weights` must have shape (R,) with R ≥ 1, got {weights}; use `vmap` for a batch")
-    size = as_count(weights[0], "len(weights)", limit=limit)
-    if len(means) not in (1, 2) or means[0] != size:
-        raise ValueError(f"`means` must have shape ({size},) or ({size}, D) to match `weights`, got {means}")
-    allowed = [weights]
-    if len(means) == 2:
-        allowed = [(*means, as_count(means[1], "means.shape[1]", limit=MAX_DIMENSION)), means, weights]
-    if covariances not in allowed:
-        shapes = " or ".join(map(str, allowed))
-        raise ValueError(f"`covariances` must have shape {shapes} to match `means`, got {covariances}")
-
-
-def rounding_tolerance(values: np.ndarray) -> float:
-    """How far rounding may have moved these numbers, relatively; more if they have been float32."""
-    return 1e-4 if np.array_equal(values, values.astype(np.float32)) else 1e-6
-
-
-def _value_rules(weights: Array, means: Array, covariances: Array, dtype: Any) -> Iterator[Rule]:
-    """The rules for those fields that are concrete."""
-    given = {"weights": weights, "means": means, "covariances": covariances}
-    known = {name: np.asarray(value, np.float64) for name, value in given.items() if not is_traced(value)}
-    advice = f"cannot be held in {dtype}; rescale, or enable float64 (jax_enable_x64)"
-    tiny = jnp.finfo(dtype).tiny
-    for name, values in known.items():
-        yield Rule(np.isfinite(values), f"`{name}` must be finite", cast(Array, values))
-        yield Rule(np.isfinite(values.astype(dtype)), f"`{name}` {advice}", cast(Array, values))
-    if "weights" in known:
-        yield Rule(known["weights"] >= 0, "`weights` must not be negative", cast(Array, known["weights"]))
-        yield Rule(known["weights"].max() > 0, "`weights` must not all be zero")
-        yield Rule(known["weights"].max() >= tiny, f"`weights` {advice}")
-    if "covariances" not in known:
-        return
-    values = known["covariances"]
-    variances = np.diagonal(values, axis1=1, axis2=2) if values.ndim == 3 else values
-    yield Rule(variances > 0, "`covariances` must have positive variances", cast(Array, variances))
-    yield Rule(variances >= tiny, f"`covariances` {advice}", cast(Array, variances))
-    stds = np.sqrt(variances).reshape(len(values), -1)
-    if values.ndim == 3:
-        correlations = values / stds[:, :, None] / stds[:, None, :]
-        asymmetry = np.abs(correlations - correlations.mT).max((1, 2))
-        yield Rule(asymmetry <= rounding_tolerance(values), "`covariances` must be symmetric", asymmetry)
-        least = np.linalg.eigvalsh(correlations)[:, 0]
-        message = (
-            "`covariances` must be positive definite, judged by the least eigenvalue of each correlation"
-        )
-        yield Rule(least > np.finfo(np.float64).eps, message, cast(Array, least))
-        yield Rule(least > jnp.finfo(dtype).eps, f"`covariances` so near to singular {advice}")
-    if "means" in known:
-        moved = np.abs(known["means"].astype(dtype) - known["means"]).reshape(len(values), -1)
-        yield Rule(moved <= _MAX_ROUNDING_SHIFT * stds, f"`means` so large beside their spread {advice}")

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,12 +11,21 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from rootmix_jax.densities.base import Mixture
-from rootmix_jax.densities.gaussian_base import GaussianSum, compiled, over_batch, rounding_tolerance
-from rootmix_jax.inputs import MAX_COMPONENTS, MAX_MOMENT_ORDER, Rule, as_count, as_floats, enforce, is_traced
-from rootmix_jax.kernels import mixtures, roughness, small_matrices
+from rootmix_jax.densities.gaussian_base import GaussianSum, compiled, over_batch
+from rootmix_jax.densities.gaussian_checks import as_axes, as_orders, check_bounds, rounding_tolerance
+from rootmix_jax.inputs import MAX_COMPONENTS, Rule, as_count, as_floats, enforce, is_traced
+from rootmix_jax.kernels import mixtures, pairs, reduction, roughness, small_matrices
 from rootmix_jax.kernels.components import Components, log_sum_at, map_in_blocks, sum_at, weighted_sum
 from rootmix_jax.kernels.moments import Order, component_moments
 from rootmix_jax.kernels.quantiles import quantile
+
+
+class Reduction(NamedTuple):
+    """What `GaussianMixture.reduce` returns."""
+
+    mixture: "GaussianMixture"
+    distance: Float[Array, ""]
+    """The L² distance from the original mixture, relative to that mixture's norm."""
 
 
 class GaussianMixture(GaussianSum, Mixture):
@@ -79,21 +88,7 @@ class GaussianMixture(GaussianSum, Mixture):
 
         `order` holds whole numbers, has shape `(..., *event_shape)` and cannot be traced.
         """
-        if is_traced(order):
-            raise TypeError("`order` sets the length of a recursion, so it cannot be traced")
-        orders = np.asarray(self._as_points(as_floats(order, "order"), "order"))
-        shape = orders.shape[: orders.ndim - len(self.event_shape)]
-        degrees = orders.sum(-1) if self.event_shape else orders
-        enforce(
-            [
-                Rule(orders.size > 0, "`order` must not be empty"),
-                Rule((orders >= 0) & (orders == np.round(orders)), "`order` must be whole and not negative"),
-                Rule(
-                    degrees <= MAX_MOMENT_ORDER, f"`order` is above the limit of {MAX_MOMENT_ORDER}", degrees
-                ),
-            ]
-        )
-        rows = tuple(map(tuple, orders.astype(int).reshape(math.prod(shape), -1).tolist()))
+        rows, shape = as_orders(order, self.event_shape)
         return self._moment(orders=rows, shape=shape, central=bool(central))
 
     def probability(self, lower: ArrayLike, upper: ArrayLike) -> Float[Array, "..."]:
@@ -134,7 +129,7 @@ class GaussianMixture(GaussianSum, Mixture):
 
     def marginal(self, axes: int | Sequence[int]) -> "GaussianMixture":
         """The density of some axes: scalar for one number, a vector density for a sequence."""
-        chosen = self._as_axes(axes)
+        chosen = as_axes(axes, self.event_shape)
         return self._marginal(axes=chosen, event_shape=np.shape(axes))
 
     def project(self, direction: ArrayLike) -> "GaussianMixture":
@@ -149,7 +144,7 @@ class GaussianMixture(GaussianSum, Mixture):
 
     def condition(self, axes: int | Sequence[int], values: ArrayLike) -> "GaussianMixture":
         """The vector density of the other axes, in their order, given `x[axes] = values`."""
-        chosen, values = self._as_axes(axes), self._as_array(values, "values")
+        chosen, values = as_axes(axes, self.event_shape), self._as_array(values, "values")
         if len(chosen) == self.event_shape[0]:
             raise ValueError("`axes` must leave at least one axis free")
         if values.ndim > 1 or values.size != len(chosen):
@@ -168,6 +163,17 @@ class GaussianMixture(GaussianSum, Mixture):
         """−∫ f log f in nats, by cubature."""
         return roughness.entropy(self._components)
 
+    def entropy_taylor(self, order: int = 2) -> Float[Array, ""]:
+        """The entropy with log f expanded about each mean, to order 0 or 2 (Huber et al. 2008)."""
+        if as_count(order, "order", least=0) not in (0, 2):
+            raise ValueError(f"`order` must be 0 or 2, got {order}")
+        return self._entropy_taylor(order=int(order))
+
+    @compiled
+    def entropy_bounds(self) -> tuple[Float[Array, ""], Float[Array, ""]]:
+        """Lower and upper bounds on the entropy, the upper refined by merges (Huber et al. 2008)."""
+        return roughness.entropy_bounds(self._components)
+
     def curvature(self, axis_weights: ArrayLike | None = None) -> Float[Array, ""]:
         """∫ Σ_ab wₐ w_b (∂ₐ∂_b f)² in closed form: by default ∫ |∇²f|², in the Frobenius norm."""
         weights = self._per_axis(1 if axis_weights is None else axis_weights, "axis_weights")
@@ -180,35 +186,26 @@ class GaussianMixture(GaussianSum, Mixture):
         """∫ f g in closed form."""
         return self._l2_inner(self._as_peer(other))
 
+    def l2_distance(self, other: "GaussianMixture") -> Float[Array, ""]:
+        """√∫ (f − g)² in closed form. Below √eps times the norm of f it is rounding error."""
+        return self._l2_distances(self._as_peer(other))[0]
+
+    def reduce(self, components: int) -> Reduction:
+        """At most this many components, by merges that keep mean and covariance (Runnalls 2007).
+
+        Each merge takes the pair with the least bound on the Kullback-Leibler divergence that it causes.
+        Merged components have full covariances.
+        """
+        return self._reduce(count=as_count(components, "components"))
+
     def _require_scalar(self, method: str) -> None:
         if self.event_shape:
             raise ValueError(f"`{method}` needs a scalar density; take `marginal(axis)` or `project` first")
 
     def _as_bounds(self, lower: ArrayLike, upper: ArrayLike) -> tuple[Array, Array]:
-        lower, upper = self._as_array(lower, "lower"), self._as_array(upper, "upper")
-        try:
-            shape = np.broadcast_shapes(lower.shape, upper.shape, self.event_shape)
-        except ValueError:
-            shape = None
-        if shape is None or shape[len(shape) - len(self.event_shape) :] != self.event_shape:
-            raise ValueError(
-                f"`lower` and `upper` must broadcast together and end in the event shape {self.event_shape}, "
-                f"got {lower.shape} and {upper.shape}"
-            )
-        if not is_traced((lower, upper)):
-            is_ordered = np.asarray(lower) <= np.asarray(upper)
-            enforce([Rule(is_ordered, "`lower` must not exceed `upper`, and neither may be NaN", lower)])
-        return lower, upper
-
-    def _as_axes(self, axes: Any) -> tuple[int, ...]:
-        if not self.event_shape:
-            raise ValueError("`axes` needs a vector density, and this one is scalar")
-        (size,) = self.event_shape
-        given = axes if np.ndim(axes) else [axes]
-        chosen = tuple(as_count(axis, "axes", least=-size, limit=size - 1) % size for axis in given)
-        if not chosen or len(set(chosen)) < len(chosen):
-            raise ValueError(f"`axes` must name at least one axis, and none twice, got {axes}")
-        return chosen
+        bounds = self._as_array(lower, "lower"), self._as_array(upper, "upper")
+        check_bounds(*bounds, self.event_shape)
+        return bounds
 
     @compiled
     def _pdf(self, x: Array) -> Array:
@@ -240,7 +237,7 @@ class GaussianMixture(GaussianSum, Mixture):
         dtype = jnp.result_type(p, self.means)
         fields = [field.astype(dtype) for field in (self.weights, self.means, jnp.sqrt(self.covariances))]
         levels = p.astype(dtype).ravel()
-        return map_in_blocks(lambda level: quantile(*fields, level), levels, len(self.weights)).reshape(
+        return map_in_blocks(lambda level: quantile(*fields, p=level), levels, len(self.weights)).reshape(
             p.shape
         )
 
@@ -265,7 +262,22 @@ class GaussianMixture(GaussianSum, Mixture):
 
     @compiled
     def _l2_inner(self, other: "GaussianMixture") -> Array:
-        return jnp.exp(roughness.log_inner(self._components, other._components))
+        return jnp.exp(pairs.log_inner(self._components, other._components))
+
+    @compiled
+    def _l2_distances(self, other: "GaussianMixture") -> tuple[Array, Array]:
+        return pairs.l2_distances(self._components, other._components)
+
+    @compiled
+    def _entropy_taylor(self, *, order: int) -> Array:
+        return roughness.entropy_taylor(self._components, order)
+
+    @compiled
+    def _reduce(self, *, count: int) -> Reduction:
+        if count >= len(self.weights):
+            return Reduction(self, jnp.zeros((), self.weights.dtype))
+        reduced = self._from_components(reduction.merged_to(self._components, count), self.event_shape)
+        return Reduction(reduced, self._l2_distances(reduced)[1])
 
 
 @functools.partial(jax.jit, static_argnames="shape")

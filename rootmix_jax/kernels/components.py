@@ -37,6 +37,11 @@ class Components(NamedTuple):
         return self.means.shape[-1]
 
     @property
+    def footprint(self) -> int:
+        """The size of the largest field, which is what a row of pair terms costs."""
+        return max(self.means.size, self.covariances.size)
+
+    @property
     def variances(self) -> Float[Array, "R D"]:
         if self.is_full:
             return small_matrices.diagonal(self.covariances)

@@ -1,12 +1,12 @@
 """Masses, expectations, draws and conditionals of a Gaussian mixture."""
 
+import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from rootmix_jax.kernels import regions, small_matrices
 from rootmix_jax.kernels.components import Components, log_of_weights, map_in_blocks, weighted_sum, whiten
@@ -73,26 +73,30 @@ def _from_standard(mean: Array, factor: Array, standard: Float[Array, "... D"]) 
     return mean + (small_matrices.matvec(factor, standard) if factor.ndim == 2 else factor * standard)
 
 
-def expectation(mixture: Components, fn: Callable[[Float[Array, " D"]], Any], cost: int = 1) -> Any:
-    """E[fn(x)], by a standard normal rule moved onto each component. `fn` needs `cost` numbers a point."""
+def component_expectations(
+    mixture: Components, fn: Callable[[Int[Array, ""], Float[Array, " D"]], Array], cost: int = 1
+) -> Float[Array, "L ..."]:
+    """E[fn(i, x)] under each component i, by a standard normal rule. `fn` needs `cost` numbers a point."""
     nodes, node_weights = (
         jnp.asarray(a, mixture.means.dtype) for a in standard_normal_rule(mixture.dimension)
     )
     cost = max(cost, mixture.dimension)
 
-    def of_component(component: tuple[Array, Array]) -> Any:
-        values = map_in_blocks(fn, _from_standard(*component, nodes), cost)
-        return jax.tree.map(lambda leaf: weighted_sum(node_weights, leaf), values)
+    def of_component(component: tuple[Array, Array, Array]) -> Array:
+        index, mean, factor = component
+        values = map_in_blocks(lambda point: fn(index, point), _from_standard(mean, factor, nodes), cost)
+        return weighted_sum(node_weights, values)
 
+    items = jnp.arange(mixture.size), mixture.means, _scale_factors(mixture)
+    return map_in_blocks(of_component, items, len(nodes) * cost)
+
+
+def expectation(mixture: Components, fn: Callable[[Float[Array, " D"]], Array]) -> Float[Array, "..."]:
+    """E[fn(x)]."""
     # A component of no weight moves onto the heaviest, so that `fn` cannot overflow there and give 0 · ∞.
-    means, factors = mixture.means, _scale_factors(mixture)
-    heaviest, is_empty = jnp.argmax(mixture.weights), mixture.weights == 0
-    means, factors = (
-        jnp.where(is_empty.reshape(-1, *[1] * (a.ndim - 1)), jax.lax.stop_gradient(a)[heaviest], a)
-        for a in (means, factors)
-    )
-    values = map_in_blocks(of_component, (means, factors), len(nodes) * cost)
-    return jax.tree.map(lambda leaf: weighted_sum(mixture.weights, leaf), values)
+    heaviest = jax.lax.stop_gradient(mixture).take(jnp.argmax(mixture.weights))
+    moved = jax.vmap(lambda one: jax.tree.map(functools.partial(jnp.where, one.weights == 0), heaviest, one))
+    return weighted_sum(mixture.weights, component_expectations(moved(mixture), lambda _, point: fn(point)))
 
 
 def sample(mixture: Components, key: PRNGKeyArray, count: int) -> Float[Array, "count D"]:

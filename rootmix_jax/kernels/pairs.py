@@ -11,10 +11,17 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from rootmix_jax.kernels import small_matrices
-from rootmix_jax.kernels.components import Components, Whitening, log_of_weights, weighted_sum, whiten
+from rootmix_jax.kernels.components import (
+    Components,
+    Whitening,
+    log_of_weights,
+    map_in_blocks,
+    weighted_sum,
+    whiten,
+)
 
 
 class PairTerms(NamedTuple):
@@ -42,6 +49,37 @@ def pair_terms(left: Components, right: Components) -> PairTerms:
     whitening = whiten(Components(left.weights, difference, left.covariances + right.covariances))
     whitened = whitening.apply(difference)
     return PairTerms(whitening, whitening.apply_transposed(whitened), whitening.log_density(whitened))
+
+
+def log_inners(first: Components, second: Components) -> Float[Array, " R"]:
+    """log ∫ N(x; mᵢ, Cᵢ) g(x) dx, for each component of the first sum and the whole second sum g."""
+    if first.is_full or second.is_full:
+        first, second = first.as_full(), second.as_full()
+    log_weights = log_of_weights(second.weights)
+    return map_in_blocks(
+        lambda one: jax.nn.logsumexp(log_weights + pair_terms(one, second).log_overlaps),
+        first,
+        second.footprint,
+    )
+
+
+def log_inner(first: Components, second: Components) -> Float[Array, ""]:
+    """log ∫ f g = log Σ wᵢ wⱼ N(mᵢ − mⱼ; 0, Cᵢ + Cⱼ)."""
+    return jax.nn.logsumexp(log_of_weights(first.weights) + log_inners(first, second))
+
+
+def distance_from_square(square: Float[Array, ""]) -> Float[Array, ""]:
+    """The root of a square that rounding may have made negative, with a zero gradient at zero."""
+    is_zero = square <= 0
+    return jnp.where(is_zero, 0, jnp.sqrt(jnp.where(is_zero, 1, square)))
+
+
+def l2_distances(first: Components, second: Components) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """‖f − g‖, and ‖f − g‖ / ‖f‖."""
+    own = log_inner(first, first)
+    square = jnp.expm1(log_inner(second, second) - own) - 2 * jnp.expm1(log_inner(first, second) - own)
+    relative = distance_from_square(square)
+    return relative * jnp.exp(0.5 * own), relative
 
 
 def all_pairs(values: Float[Array, "R ..."]) -> tuple[Float[Array, "L ..."], Float[Array, "L ..."]]:
@@ -82,6 +120,17 @@ def expand(root: Components) -> Expansion:
     is_cross = np.arange(left.size) >= root.size
     log_counts = (math.log(2) * is_cross).astype(root.weights.dtype)
     return expand_pairs(left, right, left.weights + right.weights + log_counts)
+
+
+def expand_listed(
+    root: Components, first: Int[Array, " L"], second: Int[Array, " L"], counts: Int[Array, " L"]
+) -> Expansion:
+    """r² / Z from the listed pairs alone, each standing for `counts` ordered pairs."""
+    logs = root._replace(weights=log_of_weights(root.weights))
+    left, right = logs.take(first), logs.take(second)
+    return expand_pairs(
+        left, right, left.weights + right.weights + jnp.log(counts.astype(root.weights.dtype))
+    )
 
 
 def axis_fisher(expansion: Expansion) -> Float[Array, " D"]:

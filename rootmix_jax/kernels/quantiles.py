@@ -50,5 +50,5 @@ def _lower_quantile_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...])
     weights, means, stds, _ = primals
     x = _lower_quantile(*primals)
     density = (weights / stds * jnp.exp(-0.5 * (((x - means) / stds) ** 2 + LOG_TWO_PI))).sum()
-    _, change = jax.jvp(lambda *parameters: _excess(*parameters, x), primals, tangents)
+    _, change = jax.jvp(lambda *parameters: _excess(*parameters, x=x), primals, tangents)
     return x, -change / density

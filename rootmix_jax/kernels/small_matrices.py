@@ -7,6 +7,7 @@ elementwise arithmetic on *planes*: arrays that hold one entry of every matrix.
 import functools
 import operator
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +23,15 @@ Planes = list[list[Array]]
 def total(terms: Iterable[Array]) -> Array:
     """`sum`, without the operation that adds its starting zero."""
     return functools.reduce(operator.add, terms)
+
+
+def dot(first: list[Array], second: list[Array]) -> Array:
+    """The inner product of two vectors of planes."""
+    return total(a * b for a, b in zip(first, second, strict=True))
+
+
+def _less(start: Array, first: list[Array], second: list[Array]) -> Array:
+    return start - dot(first, second) if first else start
 
 
 def to_planes(matrices: Float[Array, "... D D"]) -> Planes:
@@ -45,9 +55,7 @@ def cholesky_planes(matrix: Planes) -> tuple[Planes, list[Array]]:
     for row, entries in enumerate(matrix):
         factor.append([])
         for column in range(row + 1):
-            rest = entries[column]
-            for k in range(column):
-                rest = rest - factor[row][k] * factor[column][k]
+            rest = _less(entries[column], factor[row][:column], factor[column][:column])
             if column == row:
                 reciprocals.append(jax.lax.rsqrt(rest))
             factor[row].append(rest * reciprocals[column])
@@ -62,6 +70,49 @@ def whitening_planes(matrix: Planes) -> Planes:
         below = [total(factor[row][k] * inverse[k][c] for k in range(c, row)) for c in range(row)]
         inverse.append([-reciprocal * entry for entry in below] + [reciprocal])
     return inverse
+
+
+def ldl_planes(matrix: Planes) -> tuple[Planes, Planes]:
+    """A = L diag(p) Lᵀ: the entries of L below its unit diagonal, and L diag(p), whose diagonal is p."""
+    unit: Planes = []
+    scaled: Planes = []
+    for entries in matrix:
+        row: list[Array] = []
+        for entry, earlier in zip(entries, unit, strict=False):
+            row.append(_less(entry, row, earlier))
+        unit.append([entry * (1 / earlier[-1]) for entry, earlier in zip(row, scaled, strict=True)])
+        scaled.append([*row, _less(entries[-1], row, unit[-1])])
+    return unit, scaled
+
+
+class Solved(NamedTuple):
+    """What one factorisation tells about A x = b."""
+
+    inverse: Planes
+    solution: list[Array]
+    quadratic_form: Array
+    """bᵀ A⁻¹ b."""
+    pivots: list[Array]
+    """Their product is det A."""
+
+
+def solve_planes(matrix: Planes, vector: list[Array]) -> Solved:
+    """Solve and invert by back substitution."""
+    unit, scaled = ldl_planes(matrix)
+    pivots = [row[-1] for row in scaled]
+    forward: list[Array] = []
+    for entry, row in zip(vector, unit, strict=True):
+        forward.append(_less(entry, row, forward))
+    solution: list[Array] = []
+    inverse: Planes = []
+    for axis in reversed(range(len(vector))):  # both grow from the last axis to the first
+        column, scaled_column = ([row[axis] for row in factor[axis + 1 :]] for factor in (unit, scaled))
+        solution = [_less(forward[axis], scaled_column, solution) / pivots[axis], *solution]
+        border = [-dot(row, column) for row in inverse]
+        corner = _less(1 / pivots[axis], column, border)
+        inverse = [[corner, *border], *([entry, *row] for entry, row in zip(border, inverse, strict=True))]
+    quadratic_form = total(entry * (1 / pivot) * entry for entry, pivot in zip(forward, pivots, strict=True))
+    return Solved(inverse, solution, quadratic_form, pivots)
 
 
 def symmetrize(matrices: Float[Array, "... D D"]) -> Float[Array, "... D D"]:
