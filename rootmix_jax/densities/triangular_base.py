@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from rootmix_jax.densities.gaussian_base import as_array, compiled
-from rootmix_jax.inputs import MAX_COMPONENTS, Rule, as_count, enforce, is_traced
+from rootmix_jax.densities.gaussian_base import compiled
+from rootmix_jax.inputs import MAX_COMPONENTS, Rule, as_count, as_floats, enforce, is_traced
 from rootmix_jax.kernels import hats
 
 # The share of a cell's width by which rounding to the working precision may move one of its knots.
@@ -26,13 +26,13 @@ class HatSum(eqx.Module):
     """1 for a cell of the support and 0 for a gap. Floats, so that `jax.grad` accepts the whole density."""
 
     def _set_fields(self, knots: Any, heights: Any, connected: Any) -> None:
-        arrays = [as_array(knots, "knots"), as_array(heights, "heights")]
+        arrays = [_as_floats(knots, "knots"), _as_floats(heights, "heights")]
         typed = [array for array in arrays if isinstance(array, jax.Array)]
         dtype = jnp.result_type(jnp.float32, *typed) if typed else jnp.result_type(float)
         if arrays[0].ndim != 1:
             raise ValueError(f"`knots` must have shape (R,), got {arrays[0].shape}; use `vmap` for a batch")
         size = as_count(len(arrays[0]), "len(knots)", least=2, limit=MAX_COMPONENTS)
-        arrays.append(as_array(np.ones(size - 1) if connected is None else connected, "connected"))
+        arrays.append(_as_floats(np.ones(size - 1) if connected is None else connected, "connected"))
         for name, array, shape in (("heights", arrays[1], (size,)), ("connected", arrays[2], (size - 1,))):
             if array.shape != shape:
                 raise ValueError(f"`{name}` must have shape {shape} to match `knots`, got {array.shape}")
@@ -88,7 +88,7 @@ class HatSum(eqx.Module):
 
     def _as_array(self, value: Any, name: str) -> Float[Array, "..."]:
         """An argument in this density's precision, unless it is a JAX array with its own."""
-        array = as_array(value, name)
+        array = _as_floats(value, name)
         with np.errstate(over="ignore"):
             return array if isinstance(array, jax.Array) else array.astype(self.knots.dtype)
 
@@ -103,6 +103,11 @@ class HatSum(eqx.Module):
     @compiled
     def _log_prob(self, x: Array) -> Array:
         return 2 * hats.log_amplitude(self._unit_cells, x)
+
+
+def _as_floats(value: Any, name: str) -> Float[Array, "..."]:
+    is_ready = isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jnp.floating)
+    return value if is_ready else as_floats(value, name)
 
 
 def _advice(dtype: Any) -> str:

@@ -11,9 +11,10 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from rootmix_jax.densities.base import Mixture
 from rootmix_jax.densities.gaussian_base import compiled, over_batch
+from rootmix_jax.densities.gaussian_checks import as_orders, check_bounds
 from rootmix_jax.densities.gaussian_mixture import GaussianMixture
 from rootmix_jax.densities.triangular_base import HatSum
-from rootmix_jax.inputs import MAX_MOMENT_ORDER, Rule, as_count, as_floats, enforce, is_traced
+from rootmix_jax.inputs import Rule, as_count, enforce, is_traced
 from rootmix_jax.kernels import hats
 from rootmix_jax.kernels.components import map_in_blocks, weighted_sum
 
@@ -63,18 +64,8 @@ class TriangularMixture(HatSum, Mixture):
 
     def moment(self, order: Any, central: bool = False) -> Float[Array, "..."]:
         """E[x^order], or the same about the mean, exactly. `order` holds whole numbers, not traced ones."""
-        if is_traced(order):
-            raise TypeError("`order` sets the size of a quadrature rule, so it cannot be traced")
-        orders = as_floats(order, "order")
-        enforce(
-            [
-                Rule(orders.size > 0, "`order` must not be empty"),
-                Rule((orders >= 0) & (orders == np.round(orders)), "`order` must be whole and not negative"),
-                Rule(orders <= MAX_MOMENT_ORDER, f"`order` is above the limit of {MAX_MOMENT_ORDER}", orders),
-            ]
-        )
-        flat = tuple(orders.astype(int).ravel().tolist())
-        return self._moment(orders=flat, shape=orders.shape, central=bool(central))
+        rows, shape = as_orders(order, ())
+        return self._moment(orders=tuple(row[0] for row in rows), shape=shape, central=bool(central))
 
     def probability(self, lower: ArrayLike, upper: ArrayLike) -> Float[Array, "..."]:
         """The mass of intervals. The bounds broadcast together and may be infinite."""
@@ -143,15 +134,7 @@ class TriangularMixture(HatSum, Mixture):
 
     def _as_bounds(self, lower: ArrayLike, upper: ArrayLike) -> tuple[Array, Array]:
         lower, upper = self._as_array(lower, "lower"), self._as_array(upper, "upper")
-        try:
-            np.broadcast_shapes(lower.shape, upper.shape)
-        except ValueError:
-            raise ValueError(
-                f"`lower` and `upper` must broadcast together, got {lower.shape} and {upper.shape}"
-            ) from None
-        if not is_traced((lower, upper)):
-            is_ordered = np.asarray(lower) <= np.asarray(upper)
-            enforce([Rule(is_ordered, "`lower` must not exceed `upper`, and neither may be NaN", lower)])
+        check_bounds(lower, upper, ())
         return lower, upper
 
     @compiled

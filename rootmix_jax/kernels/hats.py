@@ -183,8 +183,11 @@ def _lower_quantile(cells: Cells, p: Array) -> Array:
     cube = left**3 + share * (right - left)
     # Where the density is zero the true derivative is infinite; the point then just moves with its cell.
     value = jnp.where(cube == 0, 0, jnp.cbrt(jnp.where(cube == 0, 1, cube)))
-    slope = left * left + left * value + value * value
-    x = cell.starts + cell.widths * jnp.where(slope == 0, 0, share / jnp.where(slope == 0, 1, slope))
+    level = left * left + left * value + value * value
+    # Dividing by a constant first keeps 1 / level² out of the derivative, where it would overflow.
+    size = lax.stop_gradient(jnp.where(level == 0, 1, level))
+    fraction = jnp.where(level == 0, 0, share / size) / jnp.where(level == 0, 1, level / size)
+    x = cell.starts + cell.widths * fraction
     return _clamp(x, cell.starts, cell.stops)
 
 

@@ -117,7 +117,8 @@ def _lead_with(box: Box, count: int) -> Box:
 @functools.cache
 def _orders(dimension: int, count: int) -> np.ndarray:
     choices = itertools.combinations(range(dimension), count)
-    return np.array([[*lead, *(i for i in range(dimension) if i not in lead)] for lead in choices]).T
+    orders = [[*lead, *(i for i in range(dimension) if i not in lead)] for lead in choices]
+    return np.array(orders, np.int32).T  # One integer type, whether or not x64 is on.
 
 
 def _pairs(matrix: Float[Array, "D D B"]) -> Float[Array, "pairs B"]:
