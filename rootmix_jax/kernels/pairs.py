@@ -5,7 +5,6 @@ o = vᵢ vⱼ N(d; 0, S), mean ρᵢ − Pᵢ S⁻¹ d and covariance Pᵢ S⁻�
 the Fisher matrix of r² / Z is (4 / Z) Σ o (S⁻¹ − S⁻¹ d dᵀ S⁻¹).
 """
 
-import math
 from typing import NamedTuple
 
 import jax
@@ -22,6 +21,9 @@ from rootmix_jax.kernels.components import (
     weighted_sum,
     whiten,
 )
+
+_MAX_SELECTED_BY_PRODUCT = 32
+_LOG_OF_ZERO = -1e30  # finite, so that zero times it is zero
 
 
 class PairTerms(NamedTuple):
@@ -82,18 +84,6 @@ def l2_distances(first: Components, second: Components) -> tuple[Float[Array, ""
     return relative * jnp.exp(0.5 * own), relative
 
 
-def all_pairs(values: Float[Array, "R ..."]) -> tuple[Float[Array, "L ..."], Float[Array, "L ..."]]:
-    """Both members of the L = R(R + 1)/2 unordered pairs: (i, i), then (i, i + 1 mod R), and so on.
-
-    This order needs only tiling and slicing, so the reverse pass has no scatter.
-    """
-    size, rest = len(values), values.shape[1:]
-    count, offsets = size * (size + 1) // 2, size // 2 + 1
-    tiled = jnp.broadcast_to(values, (offsets + 1, size, *rest)).reshape(-1, *rest)
-    shifted = tiled[: offsets * (size + 1)].reshape(offsets, size + 1, *rest)[:, :size]
-    return tiled[:count], shifted.reshape(-1, *rest)[:count]
-
-
 def expand_pairs(left: Components, right: Components, log_weights: Float[Array, " L"]) -> Expansion:
     """The normalised mixture of the products of these pairs, each scaled by exp(`log_weights`)."""
     terms = pair_terms(left, right)
@@ -114,12 +104,19 @@ def expand_pairs(left: Components, right: Components, log_weights: Float[Array, 
 
 
 def expand(root: Components) -> Expansion:
-    """r² / Z from all pairs."""
-    logs = root._replace(weights=log_of_weights(root.weights))
-    left, right = (Components(*side) for side in zip(*map(all_pairs, logs), strict=True))
-    is_cross = np.arange(left.size) >= root.size
-    log_counts = (math.log(2) * is_cross).astype(root.weights.dtype)
-    return expand_pairs(left, right, left.weights + right.weights + log_counts)
+    """r² / Z from all L = R(R + 1)/2 pairs: first (i, i), then (i, i + 1 mod R), and so on."""
+    size, dtype = root.size, root.weights.dtype
+    arrays = np if size <= _MAX_SELECTED_BY_PRODUCT else jnp
+    offsets, first = arrays.divmod(arrays.arange(size * (size + 1) // 2), size)
+    second, counts = (first + offsets) % size, 1 + (offsets > 0)
+    if size > _MAX_SELECTED_BY_PRODUCT:
+        return expand_listed(root, jnp.asarray(first), jnp.asarray(second), jnp.asarray(counts))
+    # In the solver's loop a product with a 0/1 matrix beats indexing, whose reverse pass is a scatter.
+    selection = np.eye(size, dtype=dtype)[np.concatenate([first, second])]
+    logs = root._replace(weights=jnp.maximum(log_of_weights(root.weights), _LOG_OF_ZERO))
+    halves = [jnp.split(jnp.tensordot(selection, field, 1, precision="highest"), 2) for field in logs]
+    left, right = (Components(*side) for side in zip(*halves, strict=True))
+    return expand_pairs(left, right, left.weights + right.weights + np.log(counts).astype(dtype))
 
 
 def expand_listed(
