@@ -191,7 +191,7 @@ class GaussianMixture(GaussianSum, Mixture):
         return self._l2_distances(self._as_peer(other))[0]
 
     def reduce(self, components: int) -> Reduction:
-        """At most this many components, by merges that keep mean and covariance (Runnalls 2007).
+        """At most this many components, from merges that keep mean and covariance, by Runnalls' criterion.
 
         Each merge takes the pair with the least bound on the Kullback-Leibler divergence that it causes.
         Merged components have full covariances.

@@ -3,23 +3,29 @@
 Stein's identity gives m(α + eₐ) = μₐ m(α) + Σ_b α_b C_ab m(α − e_b), from m(0) = 1.
 """
 
+import itertools
+
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from rootmix_jax.kernels.components import Components
 
-MAX_MOMENT_TERMS = 20_000
+MAX_MOMENT_TERMS = 50_000
+# Writing out each moment runs fastest, but the time to compile it grows faster than their number.
+_MAX_UNROLLED_MOMENTS = 64
 
 Order = tuple[int, ...]
+Steps = dict[Order, tuple[int, Order, list[int]]]
 
 
 def _lowered(order: Order, axis: int) -> Order:
     return (*order[:axis], order[axis] - 1, *order[axis + 1 :])
 
 
-def _recursion(orders: tuple[Order, ...], is_full: bool) -> dict[Order, tuple[int, Order, list[int]]]:
+def _recursion(orders: tuple[Order, ...], is_full: bool) -> Steps:
     """For each moment that `orders` need, lowest first: the axis a, the order α and the axes b."""
-    steps: dict[Order, tuple[int, Order, list[int]]] = {}
+    steps: Steps = {}
     pending, terms = list(orders), 0
     while pending:
         order = pending.pop()
@@ -41,15 +47,41 @@ def _recursion(orders: tuple[Order, ...], is_full: bool) -> dict[Order, tuple[in
 
 def component_moments(components: Components, orders: tuple[Order, ...]) -> Float[Array, "M R"]:
     """E[∏ xₐ^αₐ] of each component, for each order α."""
+    steps = _recursion(orders, components.is_full)
+    return (_unrolled if len(steps) <= _MAX_UNROLLED_MOMENTS else _by_degree)(components, orders, steps)
+
+
+def _unrolled(components: Components, orders: tuple[Order, ...], steps: Steps) -> Float[Array, "M R"]:
     size, dimension = components.means.shape
     means = jnp.unstack(components.means, axis=1)
     entries = components.covariances.reshape(size, -1) if components.is_full else components.variances
     covariances = jnp.unstack(entries, axis=1)
     moments = {(0,) * dimension: jnp.ones_like(means[0])}
-    for order, (axis, base, partners) in _recursion(orders, components.is_full).items():
+    for order, (axis, base, partners) in steps.items():
         moment = means[axis] * moments[base]
         for b in partners:
             covariance = covariances[axis * dimension + b if components.is_full else b]
             moment = moment + base[b] * covariance * moments[_lowered(base, b)]
         moments[order] = moment
     return jnp.stack([moments[order] for order in orders])
+
+
+def _by_degree(components: Components, orders: tuple[Order, ...], steps: Steps) -> Float[Array, "M R"]:
+    """All moments of one total degree at once, as new rows of a table."""
+    rows = {order: row for row, order in enumerate([(0,) * components.dimension, *steps])}
+    table, width = jnp.ones_like(components.means.T[:1]), max(len(step[2]) for step in steps.values())
+    for _, group in itertools.groupby(steps, key=sum):
+        level = [steps[order] for order in group]
+        axes, bases = np.array([(axis, rows[base]) for axis, base, _ in level]).T
+        terms = np.zeros((3, len(level), width), int)  # unused places have a factor of zero
+        for i, (_, base, partners) in enumerate(level):
+            for j, b in enumerate(partners):
+                terms[:, i, j] = base[b], b, rows[_lowered(base, b)]
+        factors, others, lowered = terms
+        if components.is_full:
+            covariances = components.covariances.transpose(1, 2, 0)[axes[:, None], others]
+        else:
+            covariances = components.variances.T[others]
+        coupled = (factors[..., None] * covariances * table[lowered]).sum(1)
+        table = jnp.concatenate([table, components.means.T[axes] * table[bases] + coupled])
+    return table[np.array([rows[order] for order in orders])]
