@@ -33,7 +33,7 @@ def libcint_fisher(weights: np.ndarray, means: np.ndarray, variances: np.ndarray
 
     def fisher() -> float:
         kinetic, overlap = (molecule.intor(name, hermi=1) for name in ("int1e_kin", "int1e_ovlp"))
-        return 8 * (coefficients @ kinetic @ coefficients) / (coefficients @ overlap @ coefficients)
+        return float(8 * (coefficients @ kinetic @ coefficients) / (coefficients @ overlap @ coefficients))
 
     return fisher
 
@@ -56,9 +56,10 @@ def report() -> str:
         value, both = median_seconds([root.fisher_information, lambda: gradient(root)], ROUNDS)
     return "\n".join(
         [
-            f"Fisher information at D = {DIMENSION}, R = {COMPONENTS}, in float64: medians of {ROUNDS} warm calls "
-            "that take turns with the peer. Ours has full covariances; libcint (PySCF, `hermi=1`) has isotropic "
-            f"ones, on which the two values differ by {difference:.0e}, relatively.",
+            f"Fisher information at D = {DIMENSION}, R = {COMPONENTS}, in float64: medians of {ROUNDS} "
+            "warm calls that take turns with the peer. Ours has full covariances; libcint (PySCF, "
+            "`hermi=1`) has isotropic ones, "
+            f"on which the two values differ by {difference:.0e}, relatively.",
             "",
             "| work | time | peer | its time | ratio | target |",
             "|---|---|---|---|---|---|",

@@ -45,8 +45,8 @@ def limited_rows(name: str, roots: list[GaussianRootMixture]) -> list[str]:
         sizes.append(search_bytes + compiled_bytes(fisher, root, pairs))
         error = abs(float(root.fisher_information(pairs) / root.fisher_information()) - 1)
         rows.append(
-            f"| {name} | {len(root.weights)} | {len(pairs.first)} | {time * 1e3:.1f} ms | {sizes[-1] / 1e6:.2f} MB "
-            f"| {float(pairs.dropped_mass):.0e} | {error:.0e} |"
+            f"| {name} | {len(root.weights)} | {len(pairs.first)} | {time * 1e3:.1f} ms "
+            f"| {sizes[-1] / 1e6:.2f} MB | {float(pairs.dropped_mass):.0e} | {error:.0e} |"
         )
     growth = f"{seconds[1] / seconds[0]:.1f} times | {sizes[1] / sizes[0]:.1f} times"
     return [*rows, f"| growth (target: 15 or less) | 10 times | | {growth} | | |"]
