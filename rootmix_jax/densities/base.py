@@ -32,6 +32,10 @@ class Density(eqx.Module):
     def fisher_information(self) -> Float[Array, ""]:
         """∫ |∇f|² / f."""
 
+    def with_full_covariances(self) -> Self:
+        """The same density with any compact covariances written out as matrices."""
+        return self
+
 
 class Mixture(Density):
     """A density in the paper's mixture space, where specifications are evaluated."""
@@ -77,8 +81,8 @@ class Mixture(Density):
         """The inverse of `cdf`."""
 
     @abc.abstractmethod
-    def expectation(self, fn: Callable[[Array], Array]) -> Float[Array, "..."]:
-        """E[fn(x)] by deterministic cubature, for a JAX function of one point."""
+    def expectation(self, fn: Callable[[Array], Array], *, refined: bool = False) -> Float[Array, "..."]:
+        """E[fn(x)] by deterministic cubature, for a JAX function of one point. `refined` takes a finer rule."""
 
 
 class Tandem(NamedTuple):

@@ -117,7 +117,7 @@ class GaussianMixture(GaussianSum, Mixture):
             enforce([Rule((np.asarray(p) >= 0) & (np.asarray(p) <= 1), "`p` must lie in [0, 1]", p)])
         return self._quantile(p)
 
-    def expectation(self, fn: Callable[[Array], Array]) -> Float[Array, "..."]:
+    def expectation(self, fn: Callable[[Array], Array], *, refined: bool = False) -> Float[Array, "..."]:
         """E[fn(x)] by deterministic cubature on each component, for a smooth JAX function of one point."""
         if not callable(fn):
             raise TypeError(f"`fn` must be a function of one point, got {fn!r:.80}")
@@ -125,7 +125,7 @@ class GaussianMixture(GaussianSum, Mixture):
         def at_point(point: Array) -> Array:
             return jnp.asarray(fn(point.reshape(self.event_shape)))
 
-        return over_batch(lambda one: mixtures.expectation(one._components, at_point), self)
+        return over_batch(lambda one: mixtures.expectation(one._components, at_point, refined), self)
 
     def marginal(self, axes: int | Sequence[int]) -> "GaussianMixture":
         """The density of some axes: scalar for one number, a vector density for a sequence."""

@@ -90,12 +90,12 @@ class TriangularMixture(HatSum, Mixture):
             enforce([Rule((np.asarray(p) >= 0) & (np.asarray(p) <= 1), "`p` must lie in [0, 1]", p)])
         return self._quantile(p)
 
-    def expectation(self, fn: Callable[[Array], Array]) -> Float[Array, "..."]:
+    def expectation(self, fn: Callable[[Array], Array], *, refined: bool = False) -> Float[Array, "..."]:
         """E[fn(x)] by Gauss-Legendre rules on the cells. `fn` takes one point, always within the support."""
         if not callable(fn):
             raise TypeError(f"`fn` must be a function of one point, got {fn!r:.80}")
         # About a thousand nodes in all, so that a kink in `fn` costs little also when knots are few.
-        count = min(max(1024 // self.connected.shape[-1], 6), 256)
+        count = min(max(1024 // self.connected.shape[-1], 6), 256) * (3 if refined else 1)
 
         def of_one(mixture: TriangularMixture) -> Array:
             nodes, weights = hats.quadrature(mixture._cells, count)

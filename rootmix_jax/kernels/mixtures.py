@@ -74,11 +74,14 @@ def _from_standard(mean: Array, factor: Array, standard: Float[Array, "... D"]) 
 
 
 def component_expectations(
-    mixture: Components, fn: Callable[[Int[Array, ""], Float[Array, " D"]], Array], cost: int = 1
+    mixture: Components,
+    fn: Callable[[Int[Array, ""], Float[Array, " D"]], Array],
+    cost: int = 1,
+    refined: bool = False,
 ) -> Float[Array, "L ..."]:
     """E[fn(i, x)] under each component i, by a standard normal rule. `fn` needs `cost` numbers a point."""
     nodes, node_weights = (
-        jnp.asarray(a, mixture.means.dtype) for a in standard_normal_rule(mixture.dimension)
+        jnp.asarray(a, mixture.means.dtype) for a in standard_normal_rule(mixture.dimension, refined)
     )
     cost = max(cost, mixture.dimension)
 
@@ -91,12 +94,16 @@ def component_expectations(
     return map_in_blocks(of_component, items, len(nodes) * cost)
 
 
-def expectation(mixture: Components, fn: Callable[[Float[Array, " D"]], Array]) -> Float[Array, "..."]:
+def expectation(
+    mixture: Components, fn: Callable[[Float[Array, " D"]], Array], refined: bool
+) -> Float[Array, "..."]:
     """E[fn(x)]."""
     # A component of no weight moves onto the heaviest, so that `fn` cannot overflow there and give 0 · ∞.
     heaviest = jax.lax.stop_gradient(mixture).take(jnp.argmax(mixture.weights))
     moved = jax.vmap(lambda one: jax.tree.map(functools.partial(jnp.where, one.weights == 0), heaviest, one))
-    return weighted_sum(mixture.weights, component_expectations(moved(mixture), lambda _, point: fn(point)))
+    return weighted_sum(
+        mixture.weights, component_expectations(moved(mixture), lambda _, point: fn(point), refined=refined)
+    )
 
 
 def sample(mixture: Components, key: PRNGKeyArray, count: int) -> Float[Array, "count D"]:

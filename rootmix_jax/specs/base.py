@@ -1,0 +1,181 @@
+"""The interface between a specification and the solver."""
+
+import abc
+from collections.abc import Callable, Iterator, Mapping
+from typing import NamedTuple, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from rootmix_jax.densities.base import Mixture, Root
+from rootmix_jax.inputs import Rule, enforce
+from rootmix_jax.specs.bands import Band, Target, edges, shape_of, target_rules
+from rootmix_jax.specs.clues import Clues
+from rootmix_jax.specs.facts import Facts
+
+Shape = tuple[int, ...]
+
+
+class Frame(NamedTuple):
+    """Standard units, z = (x - centre) / scale, in which the solver works."""
+
+    centre: Float[Array, "*event"]
+    scale: Float[Array, "*event"]
+    raw_moments: Mapping[int, tuple[Float[Array, " D"], Bool[np.ndarray, " D"]]] = {}
+    """For each order, the raw moments that equalities fix, and the axes on which they do."""
+    line: "Frame | None" = None
+    """For a specification that has a `line`, the scalar frame of direction · x."""
+
+    def standardise(self, x: ArrayLike) -> Float[Array, "..."]:
+        """Points in standard units. Infinite ones stay so, with finite gradients."""
+        is_finite = jnp.isfinite(x)
+        return jnp.where(is_finite, (jnp.where(is_finite, x, self.centre) - self.centre) / self.scale, x)
+
+
+class Candidate(NamedTuple):
+    """A density on trial. Point values come from the root where there is one, at O(R) and not O(R²)."""
+
+    mixture: Mixture
+    root: Root | None = None
+    log_mass: Float[Array, ""] | float = 0.0
+    is_final: bool = False
+    """Whether this is the last check, where a measure that approximates should use a finer rule."""
+
+    def pdf(self, x: ArrayLike) -> Float[Array, "..."]:
+        """The density at points."""
+        if self.root is None:
+            return self.mixture.pdf(x)
+        return (self.root.amplitude(x) * jnp.exp(-self.log_mass / 2)) ** 2
+
+    def log_prob(self, x: ArrayLike) -> Float[Array, "..."]:
+        """Its logarithm."""
+        if self.root is None:
+            return self.mixture.log_prob(x)
+        return 2 * self.root.log_amplitude(x) - self.log_mass
+
+
+class Constraint(eqx.Module):
+    """lower <= measure(candidate) <= upper, for a candidate in standard units."""
+
+    measure: Callable[[Candidate], Float[Array, "..."]]
+    """A `jax.tree_util.Partial` that holds every array it needs as an argument."""
+    lower: Float[Array, "..."]
+    upper: Float[Array, "..."]
+    unit: Float[Array, "..."] | float | None = 1.0
+    """The size against which a miss is judged. None lets the solver measure one."""
+    relative: bool = eqx.field(static=True, default=False)
+    """Whether the measure is a mass or density, met relative to its own size. `unit` is then added to it."""
+    rounding: Float[Array, "..."] | float = 0.0
+    """How much the edges lost to rounding on their way to standard units."""
+    accuracy: float = eqx.field(static=True, default=0.0)
+    """The miss that the last check must forgive, if the measure only approximates."""
+
+
+class Loss(eqx.Module):
+    """A term that is added to the objective, in the caller's units."""
+
+    measure: Callable[[Candidate], Float[Array, ""]]
+    """As for `Constraint`, a `Partial` that takes a candidate in standard units."""
+    size: Float[Array, ""]
+    """How much the term changes when the density changes a lot."""
+
+
+class Context(NamedTuple):
+    """What a specification may need to know of its problem before compilation."""
+
+    event_shape: Shape
+    example: Callable[[], Mixture]
+    """Makes a mixture of the type and shape that the solution will have."""
+    directions: list[Array]
+    """The distinct directions seen so far."""
+
+
+class Spec(eqx.Module):
+    """Something known about a density.
+
+    A new kind implements `event_shapes`, `achieved` and `constraint`, and may add `rules`, `facts` and `clues`.
+    """
+
+    target: eqx.AbstractVar[Target | None]
+
+    def __check_init__(self) -> None:
+        enforce(self.rules())
+
+    def rules(self) -> Iterator[Rule]:
+        """Conditions on the numbers, for NumPy and JAX arrays alike."""
+        if self.target is not None:
+            yield from target_rules(self.target)
+
+    @abc.abstractmethod
+    def event_shapes(self) -> dict[Shape, Shape]:
+        """The event shapes that the arguments fit, likeliest first, each with the shape of `achieved`."""
+
+    def shape_for(self, event_shape: Shape) -> Shape | None:
+        """The shape of `achieved` for such a density, or None if the arguments do not fit it."""
+        return self.event_shapes().get(event_shape)
+
+    def prepared(self, context: Context) -> Self:
+        """An equivalent specification that can be an argument of a compiled function."""
+        return self
+
+    def line(self) -> tuple[int, Float[Array, " D"]] | None:
+        """If facts and clues speak of direction · x: a label shared by equal directions, and the direction."""
+        return None
+
+    def facts(self, event_shape: Shape) -> Facts:
+        """The moments and quantiles that this states, for NumPy and JAX arrays alike."""
+        return Facts()
+
+    def clues(self, event_shape: Shape) -> Clues:
+        """What else this says about the density's place and size."""
+        return Clues()
+
+    @abc.abstractmethod
+    def achieved(self, candidate: Candidate, frame: Frame) -> Float[Array, "..."]:
+        """The stated quantity in the caller's units, for a candidate in standard units."""
+
+    @abc.abstractmethod
+    def constraint(self, frame: Frame) -> Constraint | None:
+        """The statement in standard units."""
+
+    def loss(self, frame: Frame) -> Loss | None:
+        """What this adds to the objective."""
+        return None
+
+    def has_bands(self) -> bool:
+        """Whether the constraint has inequalities."""
+        return isinstance(self.target, Band)
+
+    def label(self) -> str:
+        """A short name for tables and errors."""
+        return type(self).__name__
+
+
+def fitting(target: Target, readings: dict[Shape, Shape], name: str) -> dict[Shape, Shape]:
+    """The readings (event shape: result shape) to whose result the target broadcasts."""
+    given = shape_of(target)
+    fits = {
+        event: shape
+        for event, shape in readings.items()
+        if len(given) <= len(shape)
+        and all(a in (1, b) for a, b in zip(given[::-1], shape[::-1], strict=False))
+    }
+    if not fits:
+        expected = " or ".join(str(shape) for shape in readings.values())
+        raise ValueError(f"{name}: `target` has shape {given}, but the other arguments call for {expected}")
+    return fits
+
+
+def scaled_edges(target: Target, factor: ArrayLike, offset: ArrayLike = 0.0) -> tuple[Array, Array]:
+    """(edge - offset) * factor for both edges, with finite gradients at open ones."""
+
+    def scaled(edge: Array) -> Array:
+        if not isinstance(target, Band):
+            return (edge - offset) * factor
+        is_finite = jnp.isfinite(edge)
+        return jnp.where(is_finite, (jnp.where(is_finite, edge, 0.0) - offset) * factor, edge)
+
+    lower, upper = edges(target)
+    return scaled(lower), scaled(upper)

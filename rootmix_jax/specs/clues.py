@@ -1,0 +1,88 @@
+"""What specifications reveal about where a density lies and how fine its detail is.
+
+The solver reads clues to choose units, default bounds and starting points. They never change what is asked.
+"""
+
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from rootmix_jax.densities.base import Mixture
+from rootmix_jax.specs.bands import Target
+
+
+class Cuts(NamedTuple):
+    """Points of each axis's distribution function."""
+
+    x: Float[Array, "K D"]
+    below: Float[Array, "K D"]
+    stated: Bool[Array, "K D"]
+
+
+class Spots(NamedTuple):
+    """Places that a specification speaks of. All entries are finite."""
+
+    x: Float[Array, "K D"]
+    stated: Bool[Array, "K D"]
+    mass: Float[Array, "K D"]
+    """Roughly how much mass must lie there; zero where none is needed."""
+    width: Float[Array, "K D"]
+    """The standard deviation of that mass; zero where unknown."""
+    widest: Float[Array, "K D"]
+    """The standard deviation of the widest Gaussian that could put it there; zero where there is no limit."""
+
+
+class Clues(NamedTuple):
+    """Everything that some specifications reveal. Scalar densities count as D = 1."""
+
+    cuts: tuple[Cuts, ...] = ()
+    spots: tuple[Spots, ...] = ()
+    finest: tuple[Float[Array, " D"], ...] = ()
+    """Standard deviations that root components must be allowed to shrink to; zero where there is no need."""
+    volumes: tuple[Float[Array, ""], ...] = ()
+    """Limits on the geometric mean of the axes' standard deviations; zero where there is none."""
+    bulk: tuple[tuple[Float[Array, " D"], Float[Array, " D"]], ...] = ()
+    """A centre and a scale that are known outright, as from data. They outrank spots where the scale is not zero."""
+    correlations: tuple[Float[Array, "D D"], ...] = ()
+    probes: tuple[tuple[Callable[[Mixture], Array], Target], ...] = ()
+    """Opaque functions of the mixture with their targets, tried on Gaussians if nothing else fixes a scale."""
+    invites_needles: bool = False
+    """Whether a narrow bump could meet a specification at almost no cost in Fisher information."""
+    beyond_covariance: bool = True
+    """False if only means and covariances are stated, so that a Gaussian is the smoothest answer."""
+
+    @staticmethod
+    def merge(parts: Iterable["Clues"]) -> "Clues":
+        """The clues of several specifications together."""
+        columns = zip(*parts, strict=True)
+        return Clues(*(any(c) if isinstance(c[0], bool) else sum(c, ()) for c in columns))  # pyright: ignore[reportArgumentType]
+
+    def on_axis(self, axis: int, dimension: int) -> "Clues":
+        """Scalar clues, restated for one axis of a vector density."""
+        is_axis = np.arange(dimension) == axis
+        spread = jax.tree.map(
+            lambda x: jnp.where(is_axis, x, jnp.zeros_like(x)),
+            (self.cuts, self.spots, self.finest, self.bulk),
+        )
+        return self._replace(cuts=spread[0], spots=spread[1], finest=spread[2], bulk=spread[3], probes=())
+
+
+def positive_or(x: Array, fallback: Array | float) -> Array:
+    """`x` where it is positive and finite. Guards arguments, so that unused entries give no NaN gradient."""
+    return jnp.where((x > 0) & (x < jnp.inf), x, fallback)
+
+
+def least_positive(x: Float[Array, "K D"]) -> Float[Array, " D"]:
+    """The smallest positive entry of each column, or zero if it has none."""
+    return positive_or(jnp.min(positive_or(x, jnp.inf), axis=0, initial=jnp.inf), 0.0)
+
+
+def widest_gaussian(length: Array, mass: Array) -> Array:
+    """Roughly the standard deviation at which a Gaussian puts `mass` on a central interval of this length."""
+    # Pólya's approximation of the normal distribution function, inverted: cheap to compile.
+    inside = jnp.clip(mass, 1e-12, 1 - 1e-4)
+    return jnp.where(mass > 0, length / jnp.sqrt(-2 * np.pi * jnp.log1p(-(inside**2))), 0.0)

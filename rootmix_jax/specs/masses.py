@@ -1,0 +1,279 @@
+"""Specifications of the mass in regions."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import Array, ArrayLike, Float
+
+from rootmix_jax.densities.base import Mixture
+from rootmix_jax.inputs import Rule, as_floats, enforce, namespace
+from rootmix_jax.specs.bands import (
+    AtMost,
+    Band,
+    Target,
+    TargetLike,
+    as_bounds,
+    as_target,
+    edges,
+    shape_of,
+    typical,
+)
+from rootmix_jax.specs.base import Candidate, Constraint, Frame, Shape, Spec, fitting
+from rootmix_jax.specs.clues import Clues, Cuts, Spots, least_positive, widest_gaussian
+from rootmix_jax.specs.facts import AxisQuantiles, Facts
+
+
+def region_clues(lower: Float[Array, "K D"], upper: Float[Array, "K D"], mass: Target) -> Clues:
+    """What the masses of K boxes reveal. A box with a single finite bound is a point of a marginal cdf."""
+    has_lower, has_upper = jnp.isfinite(lower), jnp.isfinite(upper)
+    is_closed, is_stated = has_lower & has_upper, has_lower | has_upper
+    lower, upper = jnp.where(has_lower, lower, 0.0), jnp.where(has_upper, upper, 0.0)
+    x = jnp.where(is_closed, lower / 2 + upper / 2, lower + upper)
+    length = jnp.where(is_closed, upper - lower, 0.0)
+    axes = jnp.maximum(is_stated.sum(1, keepdims=True), 1)
+    is_cut = is_stated & ~is_closed & (axes == 1)
+    likely = jnp.clip(typical(mass), 0.0, 1.0)[:, None]
+    needed = jnp.where(is_stated & ~is_cut, jnp.clip(edges(mass)[0], 0.0, 1.0)[:, None], 0.0)
+    per_axis = jnp.where(needed > 0, jnp.where(needed > 0, needed, 1.0) ** (1 / axes), 0.0)
+    return Clues(
+        cuts=(Cuts(x, jnp.where(has_upper, likely, 1 - likely), is_cut),),
+        spots=(Spots(x, is_stated, needed, length / math.sqrt(12), widest_gaussian(length, per_axis)),),
+        finest=(least_positive(length) / 6,),
+    )
+
+
+def probability_rules(name: str, target: Target) -> Iterator[Rule]:
+    """Every finite edge of the target is a probability."""
+    for edge in jax.tree.leaves(target):
+        is_open = abs(edge) == np.inf
+        yield Rule(is_open | (edge >= 0), f"{name} is a probability, and cannot be negative", edge)
+        yield Rule(is_open | (edge <= 1), f"{name} is a probability from 0 to 1, not a percentage", edge)
+
+
+def _bound_rules(name: str, lower: Array, upper: Array) -> Iterator[Rule]:
+    yield Rule(lower < upper, f"{name}: `lower` must be below `upper`, and neither NaN", lower)
+
+
+def _disjoint(name: str, lower: Array, upper: Array) -> Rule:
+    lower, upper = lower.reshape(len(lower), -1), upper.reshape(len(upper), -1)
+    apart = ((upper[:, None] <= lower[None]) | (upper[None] <= lower[:, None])).any(-1)
+    return Rule(apart | np.eye(len(lower), dtype=bool), f"{name}: the regions of a union must not overlap")
+
+
+def _union_event_shape(name: str, lower: Array) -> Shape:
+    if lower.ndim not in (1, 2):
+        raise ValueError(
+            f"{name}: a union needs `lower` and `upper` of shape (regions,) or (regions, D), got {lower.shape}"
+        )
+    return lower.shape[1:]
+
+
+def _outside_union(mixture: Mixture, lower: Array, upper: Array) -> Float[Array, ""]:
+    if mixture.event_shape:
+        return 1 - mixture.probability(lower, upper).sum()
+    # Summing the gaps keeps the relative accuracy of a small remainder.
+    starts, ends = jnp.append(-jnp.inf, jnp.sort(upper)), jnp.append(jnp.sort(lower), jnp.inf)
+    return mixture.probability(starts, ends).sum()
+
+
+def _cancellation_floor() -> float:
+    """The size below which one minus a mass is judged absolutely, since subtraction has cost its digits."""
+    return float(jnp.finfo(jnp.result_type(float)).eps) ** (1 / 3)
+
+
+class Probability(Spec):
+    """The mass between `lower` and `upper` is `target`. Bounds may be infinite.
+
+    Bounds of shape `(..., D)` are boxes. With `union=True` the first axis of the bounds lists disjoint
+    regions, and `target` is their total. For a half-space, use `Along`.
+
+    >>> import numpy as np, rootmix_jax as rmx
+    >>> tail = rmx.Probability(4.0, np.inf, rmx.AtMost(1e-6))
+    >>> both_tails = rmx.Probability([-np.inf, 2.0], [-2.0, np.inf], 0.05, union=True)
+    >>> half_space = rmx.Along([1.0, 1.0], rmx.Probability(-np.inf, 0.0, 0.3))  # x + y < 0
+    """
+
+    lower: Float[Array, "..."]
+    upper: Float[Array, "..."]
+    target: Target
+    union: bool = eqx.field(static=True)
+
+    def __init__(self, lower: ArrayLike, upper: ArrayLike, target: TargetLike, *, union: bool = False):
+        self.lower, self.upper = as_bounds(lower, upper)
+        self.target = as_target(target)
+        self.union = bool(union)
+        self.event_shapes()
+
+    def rules(self) -> Iterator[Rule]:
+        yield from super().rules()
+        yield from probability_rules("Probability: `target`", self.target)
+        yield from _bound_rules("Probability", self.lower, self.upper)
+        if self.union:
+            yield _disjoint("Probability", self.lower, self.upper)
+
+    def event_shapes(self) -> dict[Shape, Shape]:
+        shape = self.lower.shape
+        if self.union:
+            return fitting(self.target, {_union_event_shape("Probability", self.lower): ()}, "Probability")
+        return fitting(self.target, {shape[-1:]: shape[:-1]} | {(): shape}, "Probability")
+
+    def clues(self, event_shape: Shape) -> Clues:
+        lower, upper = (jnp.reshape(x, (-1, math.prod(event_shape))) for x in (self.lower, self.upper))
+        share = np.full(len(lower), 1 / len(lower) if self.union else 1.0)
+        return region_clues(lower, upper, jax.tree.map(lambda x: x.reshape(-1) * share, self.target))
+
+    def achieved(self, candidate: Candidate, frame: Frame) -> Float[Array, "..."]:
+        masses = candidate.mixture.probability(frame.standardise(self.lower), frame.standardise(self.upper))
+        return masses.sum() if self.union else masses
+
+    def constraint(self, frame: Frame) -> Constraint:
+        union, is_scalar = self.union, frame.scale.ndim == 0
+        least, most = edges(self.target)
+        # A mass near one is stated through its complement, whose relative size is what matters.
+        flip = jnp.clip(least, 0.0, 1.0) + jnp.clip(most, 0.0, 1.0) > 1
+
+        def measure(lower: Array, upper: Array, flip: Array, candidate: Candidate) -> Array:
+            mixture = candidate.mixture
+            inside = mixture.probability(lower, upper)
+            inside = inside.sum() if union else inside
+            if not is_scalar:
+                return jnp.where(flip, 1 - inside, inside)
+            outside = (
+                _outside_union(mixture, lower, upper) if union else mixture.probability_outside(lower, upper)
+            )
+            return jnp.where(flip, outside, inside)
+
+        return Constraint(
+            Partial(measure, frame.standardise(self.lower), frame.standardise(self.upper), flip),
+            jnp.where(flip, 1 - most, least),
+            jnp.where(flip, 1 - least, most),
+            unit=0.0 if is_scalar else jnp.where(flip, _cancellation_floor(), 0.0),
+            relative=True,
+        )
+
+
+class Support(Spec):
+    """At most `leak` of the mass lies outside an interval, a box, or several disjoint ones.
+
+    A Gaussian mixture always leaks; `TriangularFamily` does not. Flat bounds are read as one box unless the
+    other specifications are scalar or `union=True`. `Solution.achieved` reports the mass outside.
+
+    >>> import numpy as np, rootmix_jax as rmx
+    >>> positive = rmx.Support(0.0, np.inf)
+    >>> two_intervals = rmx.Support([0.0, 2.0], [1.0, 3.0], union=True)
+    """
+
+    lower: Float[Array, "..."]
+    upper: Float[Array, "..."]
+    target: Target
+    union: bool = eqx.field(static=True)
+
+    def __init__(self, lower: ArrayLike, upper: ArrayLike, leak: TargetLike = 1e-3, *, union: bool = False):
+        self.lower, self.upper = as_bounds(lower, upper)
+        if not isinstance(leak, Band):
+            leak = as_floats(leak, "leak")
+            enforce([Rule(namespace(leak).isfinite(leak), "Support: `leak` must be finite", leak)])
+        self.target = leak if isinstance(leak, Band) else AtMost(leak)
+        self.union = bool(union) or self.lower.ndim > 1
+        if shape_of(self.target):
+            raise ValueError(f"Support: `leak` must be one number, got shape {shape_of(self.target)}")
+        self.event_shapes()
+
+    def rules(self) -> Iterator[Rule]:
+        yield from super().rules()
+        yield from probability_rules("Support: `leak`", self.target)
+        yield from _bound_rules("Support", self.lower, self.upper)
+        if self.union:
+            yield _disjoint("Support", self.lower, self.upper)
+
+    def event_shapes(self) -> dict[Shape, Shape]:
+        if self.union:
+            return {_union_event_shape("Support", self.lower): ()}
+        return {self.lower.shape: (), (): ()}
+
+    def prepared(self, context: Any) -> "Support":
+        if self.union or self.lower.shape == context.event_shape:
+            return self
+        return Support(self.lower, self.upper, self.target, union=True)
+
+    def clues(self, event_shape: Shape) -> Clues:
+        lower, upper = (jnp.reshape(x, (-1, math.prod(event_shape))) for x in (self.lower, self.upper))
+        inside = 1 - jnp.clip(edges(self.target)[1], 0.0, 1.0)
+        return region_clues(lower, upper, jnp.full(len(lower), inside / len(lower)))
+
+    def achieved(self, candidate: Candidate, frame: Frame) -> Float[Array, ""]:
+        return self.constraint(frame).measure(candidate)
+
+    def constraint(self, frame: Frame) -> Constraint:
+        union = self.union
+
+        def measure(lower: Array, upper: Array, candidate: Candidate) -> Array:
+            if union:
+                return _outside_union(candidate.mixture, lower, upper)
+            return candidate.mixture.probability_outside(lower, upper)
+
+        return Constraint(
+            Partial(measure, frame.standardise(self.lower), frame.standardise(self.upper)),
+            *edges(self.target),
+            unit=_cancellation_floor() if union and frame.scale.ndim else 0.0,
+            relative=True,
+        )
+
+
+class Quantile(Spec):
+    """The `p`-quantile of a scalar density lies at, or within, `target`.
+
+    >>> import rootmix_jax as rmx
+    >>> quartiles = rmx.Quantile([0.25, 0.5, 0.75], [-1.0, 0.0, 2.0])
+    >>> vague_tail = rmx.Quantile(0.99, rmx.Between(8.0, 12.0))
+    """
+
+    p: Float[Array, "..."]
+    target: Target
+
+    def __init__(self, p: ArrayLike, target: TargetLike):
+        self.p = as_floats(p, "p")
+        self.target = as_target(target)
+        self.event_shapes()
+
+    def rules(self) -> Iterator[Rule]:
+        yield from super().rules()
+        message = "Quantile: `p` must lie strictly between 0 and 1 (a probability, not a percentage)"
+        yield Rule((self.p > 0) & (self.p < 1), message, self.p)
+
+    def event_shapes(self) -> dict[Shape, Shape]:
+        return fitting(self.target, {(): self.p.shape}, "Quantile")
+
+    def clues(self, event_shape: Shape) -> Clues:
+        lower, upper = edges(self.target)
+        stated = jnp.isfinite(lower) | jnp.isfinite(upper)
+        return Clues(cuts=(Cuts(*(x.reshape(-1, 1) for x in (typical(self.target), self.p, stated))),))
+
+    def facts(self, event_shape: Shape) -> Facts:
+        return Facts(quantiles=(AxisQuantiles(self.p, self.target),))
+
+    def achieved(self, candidate: Candidate, frame: Frame) -> Float[Array, "..."]:
+        return frame.centre + frame.scale * candidate.mixture.quantile(self.p)
+
+    def constraint(self, frame: Frame) -> Constraint:
+        # Stated on the smaller tail's mass, which needs no root finding and keeps its relative accuracy.
+        is_upper = self.p > 0.5
+        tail = jnp.where(is_upper, 1 - self.p, self.p)
+        x, least, most = self.target, tail, tail
+        if isinstance(x, Band):
+            lower, upper = edges(x)
+            x = jnp.stack([jnp.where(is_upper, upper, lower), jnp.where(is_upper, lower, upper)])
+            least, most = jnp.stack([0 * tail, tail]), jnp.stack([tail, tail + jnp.inf])
+        z = frame.standardise(x)
+        measure = Partial(
+            lambda start, end, candidate: candidate.mixture.probability(start, end),
+            jnp.where(is_upper, z, -jnp.inf),
+            jnp.where(is_upper, jnp.inf, z),
+        )
+        return Constraint(measure, least, most, unit=0.0, relative=True)
