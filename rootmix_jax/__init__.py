@@ -1,1 +1,53 @@
 """The smoothest density that meets your specifications, as a Gaussian mixture."""
+
+from rootmix_jax.densities.gaussian_mixture import GaussianMixture
+from rootmix_jax.densities.gaussian_root import GaussianRootMixture, root_count
+from rootmix_jax.densities.storage import load, save
+from rootmix_jax.densities.trainable import TrainableMixture
+from rootmix_jax.densities.triangular_mixture import TriangularMixture
+from rootmix_jax.densities.triangular_root import TriangularRootMixture
+from rootmix_jax.solver.gaussian_family import GaussianFamily
+from rootmix_jax.solver.solution import Solution, SolveError
+from rootmix_jax.solver.solve import solve
+from rootmix_jax.solver.status import Status
+from rootmix_jax.specs.along import Along
+from rootmix_jax.specs.bands import AtLeast, AtMost, Between
+from rootmix_jax.specs.functions import Custom, Expectation
+from rootmix_jax.specs.histogram import Histogram
+from rootmix_jax.specs.masses import Probability, Quantile, Support
+from rootmix_jax.specs.moments import Covariance, ExcessKurtosis, Mean, Moment, Skewness, Variance
+from rootmix_jax.specs.points import Derivative, Value
+
+__all__ = [
+    "Along",
+    "AtLeast",
+    "AtMost",
+    "Between",
+    "Covariance",
+    "Custom",
+    "Derivative",
+    "ExcessKurtosis",
+    "Expectation",
+    "GaussianFamily",
+    "GaussianMixture",
+    "GaussianRootMixture",
+    "Histogram",
+    "Mean",
+    "Moment",
+    "Probability",
+    "Quantile",
+    "Skewness",
+    "Solution",
+    "SolveError",
+    "Status",
+    "Support",
+    "TrainableMixture",
+    "TriangularMixture",
+    "TriangularRootMixture",
+    "Value",
+    "Variance",
+    "load",
+    "root_count",
+    "save",
+    "solve",
+]

@@ -1,0 +1,111 @@
+"""The arguments of a solve, checked and packed into one pytree. Nothing here compiles."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, Float, Int
+
+from rootmix_jax.densities.base import Root
+from rootmix_jax.inputs import MAX_COMPONENTS, Rule, as_count, as_floats, enforce
+from rootmix_jax.solver.family import Family
+from rootmix_jax.solver.objectives import check_objective
+from rootmix_jax.solver.solution import Memory, Solution
+from rootmix_jax.solver.statement import as_specs, check_together, common_event_shape, with_full_target
+from rootmix_jax.specs.base import Context, Shape, Spec
+
+_LARGEST_COUNT = 10**9
+
+
+class Request(eqx.Module):
+    """Numbers are leaves, so only a new structure or shape compiles anew."""
+
+    specs: tuple[Spec, ...]
+    family: Family
+    init: Root | None
+    memory: Memory | None
+    settings: Float[Array, "2"]
+    """The tolerance, zero for the default, and the seed of the starts."""
+    counts: Int[Array, "2"]
+    """The numbers of starts and of steps, zero for the default."""
+    components: int = eqx.field(static=True)
+    event_shape: Shape = eqx.field(static=True)
+    objective: str = eqx.field(static=True)
+    optimizer: optax.GradientTransformation | None = eqx.field(static=True)
+
+
+def make_request(
+    specs: Any,
+    components: Any,
+    family: Any,
+    objective: Any,
+    init: Any,
+    key: Any,
+    starts: Any,
+    optimizer: Any,
+    tol: Any,
+    max_steps: Any,
+) -> Request:
+    """Check the arguments of `solve`, raising for any that is wrong."""
+    specs = as_specs(specs)
+    components = as_count(components, "components", limit=MAX_COMPONENTS)
+    if not isinstance(family, Family):
+        raise TypeError(f"`family` must be a family such as GaussianFamily(), got {family!r:.80}")
+    if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
+        raise TypeError(
+            f"`optimizer` must be an Optax optimiser such as optax.adam(0.01), got {optimizer!r:.80}"
+        )
+    root, memory = (init.root, init._memory) if isinstance(init, Solution) else (init, None)
+    if root is not None and not isinstance(root, Root):
+        raise TypeError(f"`init` must be a Solution or a root mixture, got {type(init).__name__}")
+    event_shape = common_event_shape(
+        specs, family.required_event_shape() if root is None else root.event_shape
+    )
+    family.check(components, event_shape, root)
+    context = Context(event_shape, lambda: family.example(components, event_shape), [])
+    specs = tuple(with_full_target(spec.prepared(context), event_shape) for spec in specs)
+    check_together(specs, event_shape)
+    counts = [
+        0 if count is None else as_count(count, name, limit=_LARGEST_COUNT)
+        for name, count in (("starts", starts), ("max_steps", max_steps))
+    ]
+    settings = [_as_tolerance(tol), 0.0 if key is None else _seed_of(key)]
+    return Request(
+        specs,
+        family,
+        root,
+        memory,
+        np.array(settings) if key is None and not isinstance(settings[0], jax.Array) else jnp.array(settings),  # pyright: ignore[reportArgumentType]
+        np.array(counts, np.int32),  # pyright: ignore[reportArgumentType]
+        components,
+        event_shape,
+        check_objective(objective),
+        optimizer,
+    )
+
+
+def _as_tolerance(tol: Any) -> Any:
+    if tol is None:
+        return 0.0
+    tol = as_floats(tol, "tol")
+    if tol.shape:
+        raise ValueError(f"`tol` must be one number, got shape {tol.shape}")
+    dtype = jnp.result_type(float)
+    least = 20 * jnp.finfo(dtype).eps
+    advice = "; enable float64 for less" if dtype == np.float32 else ""
+    enforce(
+        [Rule((tol >= least) & (tol < 1), f"`tol` must be from {least:.1e} to 1 in {dtype}{advice}", tol)]
+    )
+    return tol
+
+
+def _seed_of(key: Any) -> Float[Array, ""]:
+    try:
+        return jax.random.uniform(key)
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"`key` must be one JAX random key, such as jax.random.key(0), got {key!r:.80}"
+        ) from error

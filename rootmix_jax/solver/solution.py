@@ -1,0 +1,110 @@
+"""What a solve returns, and the error it raises."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from rootmix_jax.inputs import is_traced
+from rootmix_jax.solver import tables
+from rootmix_jax.solver.status import Status
+from rootmix_jax.specs.base import Spec
+
+
+class History(NamedTuple):
+    """Snapshots of the descent that led to the answer, denser at its start. Unused entries are NaN."""
+
+    steps: Float[Array, " K"]
+    objective: Float[Array, " K"]
+    scaled_violation: Float[Array, " K"]
+
+
+class Memory(NamedTuple):
+    """The solver's own state, for warm starts and messages. Not a stable interface."""
+
+    multipliers: Float[Array, " M"]
+    level: Int[Array, ""]
+    is_missed: Bool[Array, " S"]
+
+
+class Solution(eqx.Module):
+    """The result of a solve, in the caller's units. Under `vmap` or `sweep` every array has a batch axis.
+
+    Attributes:
+        root: the root mixture r.
+        mixture: the density r² / Z.
+        fisher_information: its Fisher information, whichever objective was minimised.
+        success: whether every specification holds within `tol` and the objective has stopped improving.
+        status: an integer array that compares with `Status`.
+        max_violation: the largest distance of an achieved value from its target.
+        scaled_violation: the largest miss as `tol` judges it, free of units.
+        steps: evaluations of the objective, over all starts.
+        at_resolution, at_reach: whether that bound shapes the answer.
+        centre, resolution, reach: the bounds that were in force, and the point that `reach` is measured from.
+        specs: the specifications.
+        achieved: for each, the value of what it states.
+        multipliers: for each, λ in the Lagrangian  objective + λ · (achieved − target). So the optimum falls
+            by λ for each unit that the target rises.
+        history: the objective and the scaled violation along the way.
+    """
+
+    root: Any
+    mixture: Any
+    fisher_information: Float[Array, ""]
+    success: Bool[Array, ""]
+    status: Int[Array, ""]
+    max_violation: Float[Array, ""]
+    scaled_violation: Float[Array, ""]
+    steps: Int[Array, ""]
+    at_resolution: Bool[Array, ""]
+    at_reach: Bool[Array, ""]
+    centre: Float[Array, "*event"]
+    resolution: Float[Array, "*event"]
+    reach: Float[Array, "*event"]
+    specs: tuple[Spec, ...]
+    achieved: tuple[Float[Array, "..."], ...]
+    multipliers: tuple[Float[Array, "..."], ...]
+    history: History
+    _memory: Memory
+
+    def _is_printable(self) -> bool:
+        return eqx.is_array(self.status) and not is_traced(self)
+
+    def __repr__(self) -> str:
+        return tables.as_text(self) if self._is_printable() else eqx.tree_pformat(self)
+
+    def _repr_html_(self) -> str | None:
+        return tables.as_html(self) if self._is_printable() else None
+
+
+class SolveError(RuntimeError):
+    """An unsuccessful solve. `solution` holds the attempt that came nearest, which is not an answer."""
+
+    def __init__(self, solution: Solution):
+        self.solution = solution
+        status = Status(int(solution.status))
+        missed = [
+            f"specs[{i}] {solution.specs[i].label()}" for i in np.flatnonzero(solution._memory.is_missed)
+        ]
+        named = f" Missed: {', '.join(missed)}." if missed else ""
+        super().__init__(
+            f"{status.name}.{named} {status.advice}\n{tables.as_text(solution, only_missed=True)}"
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.solution,)
+
+
+def raise_unless_solved(solution: Solution, throw: bool) -> None:
+    """Raise for wrong input, and if `throw` for any other failure. Traced solutions raise nothing."""
+    if is_traced((solution.status, solution.fisher_information)):
+        return
+    status = Status(int(solution.status))
+    if status == Status.NO_SCALE:
+        raise ValueError(f"`specs`: {status.advice}")
+    # Concrete input was checked in float64 when it was made, so it went bad only in the working precision.
+    if status in (Status.LOW_PRECISION, Status.BAD_INPUT):
+        raise ValueError(f"`specs` in {solution.centre.dtype}: {Status.LOW_PRECISION.advice}")
+    if throw and status != Status.SUCCESS:
+        raise SolveError(solution)

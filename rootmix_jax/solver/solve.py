@@ -1,0 +1,86 @@
+"""The entry point."""
+
+import functools
+import sys
+from collections.abc import Iterable
+from typing import Literal
+
+import jax
+import optax
+from jaxtyping import Array, PRNGKeyArray
+
+from rootmix_jax.densities.base import Root
+from rootmix_jax.solver.family import Family
+from rootmix_jax.solver.gaussian_family import GaussianFamily
+from rootmix_jax.solver.request import Request, make_request
+from rootmix_jax.solver.search import complete
+from rootmix_jax.solver.solution import Solution, raise_unless_solved
+from rootmix_jax.solver.stages import conclude, launch
+from rootmix_jax.specs.base import Spec
+
+DEFAULT_FAMILY = GaussianFamily()
+
+
+def solve(
+    specs: Spec | Iterable[Spec],
+    components: int = 5,
+    *,
+    family: Family = DEFAULT_FAMILY,
+    objective: Literal["fisher", "curvature", "entropy"] = "fisher",
+    init: Solution | Root | None = None,
+    key: PRNGKeyArray | None = None,
+    starts: int | None = None,
+    optimizer: optax.GradientTransformation | None = None,
+    tol: float | None = None,
+    max_steps: int | None = None,
+    throw: bool = True,
+    progress: bool = False,
+) -> Solution:
+    """The smoothest density that meets the specifications (Hanebeck, ACC 2024).
+
+    Works under `jit`, `vmap`, `grad`, `jvp` and `scan`. There nothing raises: `Solution.status` tells, and
+    a failed solve has NaN gradients.
+
+    Args:
+        specs: what is known, such as `[Mean(0.0), Variance(1.0)]`.
+        components: R, the size of the root mixture. Its square has R(R + 1)/2 Gaussian components.
+        family: the kind of root mixture, with its bounds.
+        objective: minimise the Fisher information or the curvature ∫|∇²f|², or maximise the entropy.
+        init: an earlier solution or a root to start from. It may have fewer components.
+        key: varies the starts. Without it the result is deterministic.
+        starts: how many starts to compare. By default the family decides, or one if `init` is given. Starts
+            that fail before any has succeeded are made up for.
+        optimizer: an Optax optimiser in place of the built-in one. Reuse the object, or it compiles anew.
+        tol: the largest miss of a specification, in units of the density's own scale, and relative for
+            masses, density values and variances. By default 1e-6 in float64 and 1e-4 in float32.
+        max_steps: a budget for all starts together.
+        throw: whether an unsuccessful solve raises, or is returned.
+        progress: print a line for each start to standard error.
+
+    Raises:
+        ValueError, TypeError: for wrong input, whatever `throw` says.
+        SolveError: if the solve is unsuccessful and `throw` is true.
+
+    >>> import rootmix_jax as rmx
+    >>> solution = rmx.solve([rmx.Mean(0.0), rmx.Variance(4.0)], components=3)
+    >>> round(float(solution.fisher_information), 6)
+    0.25
+    """
+    request = make_request(specs, components, family, objective, init, key, starts, optimizer, tol, max_steps)
+    solution = solve_request(request, bool(progress))
+    raise_unless_solved(solution, throw)
+    return solution
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def solve_request(request: Request, progress: bool = False) -> Solution:
+    """The compiled solve."""
+    # Accelerators would otherwise round the factors of float32 products to ten bits.
+    with jax.default_matmul_precision("highest"):
+        setup, job = launch(request)
+        search = complete(job, _print_progress if progress else None)
+        return conclude(request, setup, job.plan, search.best, search.steps)
+
+
+def _print_progress(descent: Array, steps: Array, objective: Array, miss: Array) -> None:
+    print(f"descent {descent}: {steps} steps, objective {objective:.7g}, miss {miss:.1e}", file=sys.stderr)

@@ -1,0 +1,180 @@
+"""The compiled solve in stages: launch a search, run it, and conclude with a fresh check."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from rootmix_jax.densities.base import Density
+from rootmix_jax.solver.first_order import FirstOrder, limited_memory
+from rootmix_jax.solver.implicit import Optimum, differentiable, nan_gradients_unless, with_tangent_of
+from rootmix_jax.solver.lagrangian import Method, Outcome, epsilon
+from rootmix_jax.solver.problem import Problem, Rows
+from rootmix_jax.solver.quasi_newton import QuasiNewton
+from rootmix_jax.solver.request import Request
+from rootmix_jax.solver.search import Answer, Job, Plan, Start
+from rootmix_jax.solver.setup import Setup, Units, set_up
+from rootmix_jax.solver.solution import History, Memory, Solution
+from rootmix_jax.solver.status import Status
+from rootmix_jax.specs.bands import edges, shape_of
+from rootmix_jax.specs.base import Candidate
+
+_MOST_DENSE_PARAMETERS = 1200
+_MOST_JACOBIAN_ENTRIES = 4 * 10**6
+_DEFAULT_STEPS = 20_000
+_MOST_ROUNDING = 1e-3
+"""The share of the density's scale that rounding may take before the problem is refused."""
+
+
+def launch(request: Request) -> tuple[Setup, Job]:
+    """The standardised problem, and the search for its minimum, through which no gradient flows."""
+    asked_tol, seed = jax.lax.stop_gradient(request.settings)
+    tol = jnp.where(asked_tol > 0, asked_tol, 1e-6 if epsilon() < 1e-10 else 1e-4)
+    setup = set_up(request, tol)
+    problem, start = setup.problem, None
+    if request.init is not None:
+        init, memory = jax.lax.stop_gradient((request.init, request.memory))
+        level = jnp.zeros((), jnp.int32) if memory is None else memory.level
+        multipliers = jnp.zeros_like(problem.rows.lower)
+        if memory is not None and memory.multipliers.shape == multipliers.shape:
+            multipliers = jnp.where(abs(memory.multipliers) < 1e4, memory.multipliers, 0.0).astype(float)
+        chart, units = jax.lax.stop_gradient((problem.chart.loosened(level), setup.units))
+        start = Start(chart.encode(_standardised(init, units)).astype(float), multipliers, level)
+    method = _method(request, problem)
+    defaults = jnp.array([problem.chart.default_starts if start is None else 1, _DEFAULT_STEPS * method.pace])
+    starts, max_steps = jnp.where(request.counts > 0, request.counts, defaults).astype(jnp.int32)
+    job = Job(problem, method, Plan(tol, starts, max_steps, seed), start, _refusal(setup) != Status.SUCCESS)
+    return setup, jax.lax.stop_gradient(job)
+
+
+def _method(request: Request, problem: Problem) -> Method:
+    if request.optimizer is not None:
+        return FirstOrder(request.optimizer)
+    size = problem.chart.size
+    is_small = size <= _MOST_DENSE_PARAMETERS and size * len(problem.rows.lower) <= _MOST_JACOBIAN_ENTRIES
+    return QuasiNewton() if is_small else limited_memory()
+
+
+def _standardised(density: Density, units: Units) -> Any:
+    return density.affine(-units.centre, 1.0).affine(0.0, 1 / units.scale)
+
+
+def _first_of(*cases: tuple[Bool[Array, ""], Status | Array]) -> Int[Array, ""]:
+    status = jnp.int32(Status.SUCCESS)
+    for condition, value in reversed(cases):
+        status = jnp.where(condition, jnp.int32(value), status)
+    return status
+
+
+def _refusal(setup: Setup) -> Int[Array, ""]:
+    return _first_of(
+        (~setup.is_valid, Status.BAD_INPUT),
+        (~setup.has_scale.all(), Status.NO_SCALE),
+        (~(setup.rounding <= _MOST_ROUNDING), Status.LOW_PRECISION),
+    )
+
+
+class _Audit(NamedTuple):
+    achieved: tuple[Array, ...]
+    multipliers: tuple[Array, ...]
+    misses: Float[Array, " S"]
+    is_missed: Bool[Array, " S"]
+
+
+def _audit(request: Request, setup: Setup, candidate: Candidate, multipliers: Array, tol: Array) -> _Audit:
+    """Measure the returned mixture afresh. Multipliers are the Lagrangian's slopes in the caller's targets."""
+
+    def lagrangian(shifts: list[Array]) -> tuple[Array, Any]:
+        specs = [
+            spec
+            if spec.target is None
+            else eqx.tree_at(lambda s: s.target, spec, jax.tree.map(shift.__add__, spec.target))
+            for spec, shift in zip(request.specs, shifts, strict=True)
+        ]
+        units, constraints = iter(setup.problem.rows.split(setup.problem.rows.units)), {}
+        for index, (spec, frame) in enumerate(zip(specs, setup.units.frames(specs), strict=True)):
+            if (constraint := spec.constraint(frame)) is not None:
+                constraints[index] = dataclasses.replace(
+                    constraint, unit=next(units).reshape(constraint.lower.shape)
+                )
+        rows = Rows(list(constraints.values()), setup.tol)
+        values = rows(candidate)
+        misses = dict(zip(constraints, rows.split(rows.misses(values)), strict=True))
+        worst = [misses.get(index, jnp.zeros(1)).max(initial=0.0) for index in range(len(specs))]
+        allowed = [
+            constraints[index].accuracy if index in constraints else 0.0 for index in range(len(specs))
+        ]
+        return -multipliers @ rows.excess(values, multipliers), (jnp.array(worst), jnp.array(allowed))
+
+    shifts = [jnp.zeros(() if spec.target is None else shape_of(spec.target)) for spec in request.specs]
+    slopes, (misses, accuracies) = jax.grad(lagrangian, has_aux=True)(shifts)
+    frames = setup.units.frames(request.specs)
+    achieved = tuple(
+        spec.achieved(candidate, frame) for spec, frame in zip(request.specs, frames, strict=True)
+    )
+    return _Audit(achieved, tuple(slopes), misses, ~(misses <= jnp.maximum(tol, accuracies)))
+
+
+def conclude(request: Request, setup: Setup, plan: Plan, answer: Answer, steps: Int[Array, ""]) -> Solution:
+    """The answer in the caller's units, judged afresh, and differentiable in the request's numbers."""
+    problem, units, refusal = setup.problem.loosened(answer.level), setup.units, _refusal(setup)
+    # A refused problem gets NaN, so that nothing that looks like a density comes back.
+    found = jnp.where(refusal == Status.SUCCESS, answer.parameters, jnp.nan)
+    optimum = differentiable(problem, Optimum(found, answer.multipliers, answer.cost))
+    candidate, tandem = problem.candidate(optimum.parameters)
+    assert candidate.root is not None
+    root, mixture = (d.affine(units.centre, units.scale) for d in (candidate.root, tandem.mixture))
+    information = (tandem.axis_fisher / units.scale**2).sum()
+    if problem.objective == "fisher" and not problem.losses:
+        source = problem.objective_value(optimum.cost)
+        if request.event_shape:  # What the floor on the axes' weights adds has no envelope.
+            source += information - problem.roughness(tandem) * problem.objective_factor
+        information = with_tangent_of(information, source)
+
+    # By default the answer need not be more exact than the floating-point type could state the question.
+    tol = plan.tol + jnp.where(request.settings[0] > 0, 0.0, 10 * setup.rounding)
+    checked = Candidate(_standardised(mixture, units), is_final=True)
+    audit = _audit(request, setup, checked, optimum.multipliers * problem.cost_unit(optimum.cost), tol)
+    is_wrong = audit.is_missed.any() | ~problem.chart.is_faithful(optimum.parameters, plan.tol)
+    is_unsettled = answer.outcome != Outcome.CONVERGED
+    status = _first_of(
+        (refusal != Status.SUCCESS, refusal),
+        (is_unsettled & (steps >= plan.max_steps), Status.MAX_STEPS),
+        (is_unsettled & audit.is_missed.any(), Status.INFEASIBLE),
+        (is_unsettled, Status.STALLED),
+        (~jnp.isfinite(information) | (is_wrong & (setup.rounding > plan.tol / 10)), Status.LOW_PRECISION),
+        (is_wrong, Status.INACCURATE),
+    )
+    violations = [
+        abs(achieved - jnp.clip(achieved, *edges(spec.target))).max(initial=0.0)
+        for spec, achieved in zip(request.specs, audit.achieved, strict=True)
+        if spec.target is not None
+    ]
+    bounds = jax.lax.stop_gradient(problem).chart.bounds(found)
+    solution = Solution(
+        root=root.with_full_covariances(),
+        mixture=mixture.with_full_covariances(),
+        fisher_information=information,
+        success=status == Status.SUCCESS,
+        status=status,
+        max_violation=jnp.array(violations).max(initial=0.0),
+        scaled_violation=audit.misses.max(initial=0.0),
+        steps=steps,
+        at_resolution=bounds.at_resolution,
+        at_reach=bounds.at_reach,
+        centre=units.centre,
+        resolution=bounds.resolution.reshape(request.event_shape) * units.scale,
+        reach=bounds.reach.reshape(request.event_shape) * units.scale,
+        specs=(),
+        achieved=audit.achieved,
+        multipliers=audit.multipliers,
+        history=jax.lax.stop_gradient(
+            History(answer.trace[:, 0], problem.objective_value(answer.trace[:, 1]), answer.trace[:, 2])
+        ),
+        _memory=Memory(answer.multipliers, answer.level, audit.is_missed),
+    )
+    solution = nan_gradients_unless(solution.success, solution, (request.specs, request.family))
+    return dataclasses.replace(solution, specs=request.specs)
