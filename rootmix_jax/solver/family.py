@@ -103,6 +103,10 @@ class Family(eqx.Module):
         """The event shape, if the family's own arguments fix it."""
         return None
 
+    def given_resolution(self) -> Float[Array, "*event"] | None:
+        """The finest detail allowed, if the caller has set it."""
+        return getattr(self, "resolution", None)
+
     @abc.abstractmethod
     def check(self, components: int, event_shape: Shape, init: Root | None) -> None:
         """Raise if the family cannot have this size, or start from this root."""

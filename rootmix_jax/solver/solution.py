@@ -1,5 +1,6 @@
 """What a solve returns, and the error it raises."""
 
+import importlib
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -67,6 +68,14 @@ class Solution(eqx.Module):
     multipliers: tuple[Float[Array, "..."], ...]
     history: History
     _memory: Memory
+
+    def plot(self, ax: Any = None, **options: Any) -> Any:
+        """Draw the density and its specifications, and return the axes. See `rootmix_jax.plot.density`."""
+        return importlib.import_module("rootmix_jax.plot").density(self, ax, **options)
+
+    def plot_convergence(self, ax: Any = None) -> Any:
+        """Draw the objective and the violation against the steps, and return the axes."""
+        return importlib.import_module("rootmix_jax.plot").convergence(self, ax)
 
     def _is_printable(self) -> bool:
         return eqx.is_array(self.status) and not is_traced(self)

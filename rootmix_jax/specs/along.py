@@ -73,7 +73,7 @@ class Along(Spec):
         return super().shape_for(event_shape)
 
     def prepared(self, context: Context) -> "Along":
-        scalar = Context((), lambda: context.example().marginal(0), [])  # pyright: ignore[reportAttributeAccessIssue]
+        scalar = Context((), lambda: context.example().marginal(0), [], context.resolution)  # pyright: ignore[reportAttributeAccessIssue]
         spec = self.spec.prepared(scalar)
         if self.direction is None:
             return self if spec is self.spec else Along(self.axis, spec)

@@ -90,6 +90,8 @@ class Context(NamedTuple):
     """Makes a mixture of the type and shape that the solution will have."""
     directions: list[Array]
     """The distinct directions seen so far."""
+    resolution: Float[Array, "*event"] | None = None
+    """The finest detail that the caller's family allows, if the caller has set it."""
 
 
 class Spec(eqx.Module):
