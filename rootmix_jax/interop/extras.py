@@ -13,7 +13,7 @@ def require(module_name: str, extra: Literal["plot", "sklearn", "numpyro"]) -> M
         return importlib.import_module(module_name)
     except ModuleNotFoundError as error:
         raise ImportError(
-            f"`{module_name}` cannot be imported ({error}). It comes with the `{extra}` extra of rootmix_jax: "
+            f"`{module_name}` cannot be imported ({error}). It comes with the `{extra}` extra: "
             f'run `pip install ".[{extra}]"` in a checkout, or `pip install {_PACKAGES[extra]}`.',
             name=module_name,
         ) from error
