@@ -1,15 +1,28 @@
 """What every family of densities offers to specifications and to the solver."""
 
 import abc
+import functools
+import types
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import equinox as eqx
+from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 
 class Density(eqx.Module):
     """A normalised density that can be evaluated at points."""
+
+    if not TYPE_CHECKING:
+
+        def __getattribute__(self, name: str) -> Any:
+            # `jax.jit(density.pdf)` hashes the method. Equinox's bound methods hash their arrays, and fail.
+            # A `Partial` is a pytree too, but hashes by identity, which is sound as densities are immutable.
+            found = object.__getattribute__(self, name)
+            if isinstance(found, types.MethodType) and found.__self__ is self and not name.startswith("_"):
+                return functools.update_wrapper(Partial(found.__func__, self), found)
+            return found
 
     @property
     @abc.abstractmethod

@@ -2,7 +2,6 @@
 
 import math
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
@@ -106,9 +105,7 @@ class GaussianRootMixture(GaussianSum, Root):
         """
         if self.weights.ndim > 1:
             raise ValueError("`pairs` needs one root; use `vmap` for a batch")
-        with jax.ensure_compile_time_eval():  # a concrete root stays concrete inside a caller's trace
-            components = self._components
-        return select_pairs(components, threshold, budget, neighbours)
+        return select_pairs(self, threshold, budget, neighbours)
 
     def hellinger_distance(self, other: "GaussianRootMixture") -> Float[Array, ""]:
         """√(1 − ∫ √(f g)) in closed form: from 0 for equal densities to 1 for disjoint ones."""

@@ -3,6 +3,7 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -27,12 +28,16 @@ class PairList(eqx.Module):
     counts: Int[Array, " L"]
     dropped_mass: Float[Array, ""]
     components: int = eqx.field(static=True)
+    _root: Any
+    """The root that the list was made from, near which a solve keeps its components."""
 
 
-def select_pairs(root: Components, threshold: Any, budget: Any, neighbours: Any) -> PairList:
-    """The list for the one rule that is given."""
+def select_pairs(source: Any, threshold: Any, budget: Any, neighbours: Any) -> PairList:
+    """The list of a Gaussian root mixture, by the one rule that is given."""
     if sum(rule is not None for rule in (threshold, budget, neighbours)) != 1:
         raise ValueError("give exactly one of `threshold`, `budget` and `neighbours`")
+    with jax.ensure_compile_time_eval():  # a concrete root stays concrete inside a caller's trace
+        root = source._components
     size = root.size
     if threshold is not None:
         first, second, dropped = search.above_threshold(root, _as_threshold(threshold, root))
@@ -46,7 +51,7 @@ def select_pairs(root: Components, threshold: Any, budget: Any, neighbours: Any)
     squares = np.arange(size, dtype=np.int32)
     lists = (squares, first), (squares, second), (np.ones_like(squares), counts)
     first, second, counts = (jnp.asarray(namespace(parts).concatenate(parts)) for parts in lists)
-    return PairList(first, second, counts, jnp.asarray(dropped), size)
+    return PairList(first, second, counts, jnp.asarray(dropped), size, source)
 
 
 def _as_threshold(threshold: Any, root: Components) -> float:

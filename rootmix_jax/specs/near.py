@@ -1,0 +1,125 @@
+"""Closeness to a mixture that the caller already has."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.tree_util import Partial
+from jaxtyping import Array, ArrayLike, Float
+
+from rootmix_jax.densities.gaussian_mixture import GaussianMixture
+from rootmix_jax.densities.triangular_mixture import TriangularMixture
+from rootmix_jax.inputs import Rule, as_floats, enforce, is_traced
+from rootmix_jax.kernels import small_matrices
+from rootmix_jax.kernels.pairs import distance_from_square
+from rootmix_jax.specs.bands import AtMost
+from rootmix_jax.specs.base import Candidate, Constraint, Frame, Shape, Spec
+from rootmix_jax.specs.clues import Clues, Spots, least_positive
+
+
+class Near(Spec):
+    """‖f − g‖ ≤ `tolerance` · ‖g‖ in the L² norm, for a given Gaussian or triangular mixture g.
+
+    Alone, it re-expresses g with more components, as smooth as the tolerance allows: the first application
+    in Hanebeck (ACC 2024). The distance is in closed form and free of units. It says little about tails, so
+    add `Mean` and `Variance` if they must be kept.
+
+    >>> import rootmix_jax as rmx
+    >>> within_5_percent = rmx.Near(rmx.GaussianMixture([0.4, 0.6], [-1, 1], [0.2, 0.5]), 0.05)
+    """
+
+    mixture: GaussianMixture | TriangularMixture
+    target: AtMost
+
+    def __init__(self, mixture: GaussianMixture | TriangularMixture, tolerance: ArrayLike):
+        if not isinstance(mixture, GaussianMixture | TriangularMixture):
+            raise TypeError(
+                "Near: `mixture` must be a GaussianMixture or a TriangularMixture (a root has `expand()`, "
+                f"a solution has `mixture`), got {type(mixture).__name__}"
+            )
+        if jax.tree.leaves(mixture)[0].ndim > 1:
+            raise ValueError("Near: `mixture` must be one density; use `vmap` for a batch")
+        tolerance = as_floats(tolerance, "tolerance")
+        if tolerance.shape:
+            raise ValueError(f"Near: `tolerance` must be one number, got shape {tolerance.shape}")
+        enforce([_tolerance_rule(tolerance)])
+        self.mixture, self.target = mixture, AtMost(tolerance)
+
+    def rules(self) -> Iterator[Rule]:
+        yield _tolerance_rule(self.target.upper)
+        mixture = self.mixture
+        if is_traced(mixture):  # A concrete one was checked when it was made.
+            is_valid = mixture.variance() > 0
+            if isinstance(mixture, GaussianMixture):
+                is_valid &= (mixture.weights >= 0).all() & (abs(mixture.weights.sum() - 1) < 1e-3)
+                is_valid &= jnp.isfinite(small_matrices.cholesky(_matrices(mixture))).all()
+            yield Rule(is_valid, "Near: `mixture` must be a density")
+
+    def event_shapes(self) -> dict[Shape, Shape]:
+        return {self.mixture.event_shape: ()}
+
+    def clues(self, event_shape: Shape) -> Clues:
+        mixture, dimension = self.mixture, math.prod(event_shape)
+        covariance = mixture.covariance().reshape(dimension, dimension)
+        scale = jnp.sqrt(small_matrices.diagonal(covariance))
+        x, mass, width, thinnest = _parts(mixture)
+        mass = jnp.broadcast_to(mass[:, None], x.shape)
+        return Clues(
+            spots=(Spots(x, mass > 0, mass, width, jnp.zeros_like(x)),),
+            finest=(least_positive(jnp.where(mass > 0, thinnest, 0.0)),),
+            bulk=((mixture.mean().reshape(dimension), scale),),
+            correlations=(covariance / jnp.outer(scale, scale),) if dimension > 1 else (),
+        )
+
+    def achieved(self, candidate: Candidate, frame: Frame) -> Float[Array, ""]:
+        return self.constraint(frame).measure(candidate)
+
+    def constraint(self, frame: Frame) -> Constraint:
+        given = self.mixture.affine(-frame.centre, 1.0).affine(0.0, 1 / frame.scale)
+        tolerance = jnp.asarray(self.target.upper)
+        return Constraint(
+            Partial(_relative_distance, given, _inner(given, given)),
+            jnp.full_like(tolerance, -jnp.inf),
+            tolerance,
+            # The square of the distance is a difference of numbers near one.
+            rounding=jnp.finfo(frame.scale.dtype).eps / tolerance,
+        )
+
+
+def _tolerance_rule(tolerance: Float[Array, ""]) -> Rule:
+    message = "Near: `tolerance` is a relative distance, and must lie strictly between 0 and 1"
+    return Rule((tolerance > 0) & (tolerance < 1), message, tolerance)
+
+
+def _inner(first: Any, second: Any) -> Float[Array, ""]:
+    """∫ f g. Of the two kinds, only the triangular one can integrate against the other."""
+    return second.l2_inner(first) if isinstance(second, TriangularMixture) else first.l2_inner(second)
+
+
+def _relative_distance(given: Any, squared_norm: Float[Array, ""], candidate: Candidate) -> Float[Array, ""]:
+    trial = candidate.mixture
+    return distance_from_square(1 + (_inner(trial, trial) - 2 * _inner(trial, given)) / squared_norm)
+
+
+def _matrices(mixture: GaussianMixture) -> Float[Array, "L D D"]:
+    dimension = math.prod(mixture.event_shape)
+    return mixture.with_full_covariances().covariances.reshape(-1, dimension, dimension)
+
+
+def _parts(
+    mixture: GaussianMixture | TriangularMixture,
+) -> tuple[Float[Array, "K D"], Float[Array, " K"], Float[Array, "K D"], Float[Array, "K D"]]:
+    """Each component's or cell's place, mass and standard deviations, and a resolution that can render it."""
+    if isinstance(mixture, TriangularMixture):
+        left, right = mixture.knots[:-1], mixture.knots[1:]
+        length = (right - left)[:, None]
+        return left[:, None] + length / 2, mixture.probability(left, right), length / 12**0.5, length / 6
+    matrices = _matrices(mixture)
+    dimension = matrices.shape[-1]
+    precisions = (small_matrices.whitening(matrices)[0] ** 2).sum(-2)
+    # diag(1 / (D C⁻¹ₐₐ)) lies below C however C is tilted.
+    thinnest = (dimension * precisions) ** -0.5
+    stds = jnp.sqrt(small_matrices.diagonal(matrices))
+    return mixture.means.reshape(-1, dimension), mixture.weights, stds, thinnest

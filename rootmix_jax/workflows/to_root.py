@@ -1,0 +1,145 @@
+"""The way back from a Gaussian mixture to a root."""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from rootmix_jax.densities.gaussian_mixture import GaussianMixture
+from rootmix_jax.densities.gaussian_root import GaussianRootMixture
+from rootmix_jax.inputs import as_count
+from rootmix_jax.kernels import pairs, projection, reduction, small_matrices
+from rootmix_jax.kernels.components import Components, log_of_weights
+from rootmix_jax.kernels.projection import LEAST_LOG_AMPLITUDE, Blobs
+
+MAX_ROOT_COMPONENTS = 64
+"""A step costs O(R⁴): every pair of components against every other pair."""
+MAX_PARAMETERS = 1000
+
+
+class NearestRoot(NamedTuple):
+    """What `to_root` returns."""
+
+    root: GaussianRootMixture
+    distance: Float[Array, ""]
+    """The L² distance of the root's density from the mixture, relative to the mixture's norm."""
+
+
+def to_root(mixture: GaussianMixture, components: int, *, starts: int = 12) -> NearestRoot:
+    """The root of this many components whose square is nearest to a Gaussian mixture in L².
+
+    An exact root need not exist, so look at `distance`. It is the best of several local minima. The first
+    start assumes that the mixture's components do not overlap, and the search ends early at an exact fit.
+
+    Works under `jit` and `vmap`. `distance` is differentiable in the mixture; the root's derivatives are NaN.
+
+    Args:
+        mixture: the density to match.
+        components: R, at most 64. A step costs O(R⁴).
+        starts: the most starts to compare.
+
+    >>> root = GaussianRootMixture([1, 2], [-1, 1], [1, 2])
+    >>> bool(to_root(root.expand(), 2).distance < 1e-3)
+    True
+    """
+    if not isinstance(mixture, GaussianMixture):
+        raise TypeError(f"`mixture` must be a GaussianMixture, got {type(mixture).__name__}")
+    if mixture.weights.ndim > 1:
+        raise ValueError("`mixture` must be one density; use `vmap` for a batch")
+    components = as_count(components, "components", limit=MAX_ROOT_COMPONENTS)
+    dimension = math.prod(mixture.event_shape)
+    if (size := components * projection.parameter_count(dimension)) > MAX_PARAMETERS:
+        raise ValueError(
+            f"`components` = {components} in {dimension} dimensions makes {size} parameters, above the limit "
+            f"of {MAX_PARAMETERS}"
+        )
+    return _to_root(mixture, np.int32(as_count(starts, "starts", limit=10**6)), components)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _to_root(mixture: GaussianMixture, starts: Int[Array, ""], count: int) -> NearestRoot:
+    with jax.default_matmul_precision("highest"):
+        fixed = jax.lax.stop_gradient(mixture)
+        centre, scale = fixed.mean(), jnp.sqrt(fixed.variance())
+        standard = fixed.affine(-centre, 1.0).affine(0.0, 1 / scale)._components.as_full()
+        found = _search(standard, count, starts).as_root()
+        root = GaussianRootMixture._from_components(found, mixture.event_shape).affine(centre, scale)
+        # Measured on the root as it is returned, so that rounding in the caller's units counts.
+        distance = pairs.l2_distances(mixture._components, root.expand()._components)[1]
+    return NearestRoot(_undifferentiable(root, mixture), distance)
+
+
+@jax.custom_jvp
+def _undifferentiable(outputs: Any, inputs: Any) -> Any:
+    """`outputs`, with derivatives that are NaN rather than a silent zero."""
+    return outputs
+
+
+@_undifferentiable.defjvp
+def _undifferentiable_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    taint = jnp.nan * sum(tangent.sum() for tangent in jax.tree.leaves(tangents[1]))
+    return primals[0], jax.tree.map(lambda leaf: jnp.broadcast_to(taint, leaf.shape), primals[0])
+
+
+def _search(mixture: Components, count: int, starts: Int[Array, ""]) -> Blobs:
+    log_norm, candidates = pairs.log_inner(mixture, mixture), _square_roots(mixture)
+    merged = reduction.merged_to(mixture, count).as_full() if mixture.size > count else mixture
+    no_overlap = _repeated(_square_roots(merged), count)
+
+    def attempt(state: tuple[Array, Blobs, Array]) -> tuple[Array, Blobs, Array]:
+        index, best, least = state
+        start = _choose(index == 0, no_overlap, _varied(best, candidates, index))
+        found, square = projection.descend(start, mixture, log_norm)
+        return index + 1, *_choose(square < least, (found, square), (best, least))
+
+    floor = 10 * projection.rounding_floor(log_norm.dtype)
+    first = jnp.zeros((), jnp.int32), no_overlap, jnp.full_like(log_norm, jnp.inf)
+    return jax.lax.while_loop(lambda state: (state[0] < starts) & (state[2] > floor), attempt, first)[1]
+
+
+def _take(blobs: Blobs, index: Any) -> Blobs:
+    return Blobs(*(field[index] for field in blobs))
+
+
+def _choose(condition: Array, chosen: Any, otherwise: Any) -> Any:
+    """`jnp.where` for pytrees, with the condition along their first axes."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a.T, b.T).T, chosen, otherwise)
+
+
+def _square_roots(mixture: Components) -> Blobs:
+    """The root of each component alone. Their sum is the mixture's root if no two overlap."""
+    logs = log_of_weights(mixture.weights) / 2
+    factors = small_matrices.cholesky(2 * mixture.covariances)
+    return Blobs(jnp.maximum(logs - logs.max(), LEAST_LOG_AMPLITUDE), mixture.means, factors)
+
+
+def _repeated(blobs: Blobs, count: int) -> Blobs:
+    """`count` components with nearly the same sum: the heaviest get faint copies, a little to one side."""
+    size, dimension = blobs.means.shape
+    if size == count:
+        return blobs
+    copies = _take(blobs, jnp.argsort(-blobs.log_amplitudes)[np.arange(count) % size])
+    is_new = np.arange(count) >= size
+    offsets = is_new[:, None] * np.cos(2.4 * np.arange(1, count * dimension + 1)).reshape(count, dimension)
+    means = copies.means + small_matrices.matvec(copies.factors, jnp.asarray(offsets, copies.means.dtype))
+    return Blobs(jnp.where(is_new, copies.log_amplitudes - 5, copies.log_amplitudes), means, copies.factors)
+
+
+def _varied(best: Blobs, candidates: Blobs, index: Int[Array, ""]) -> Blobs:
+    """Roots of the mixture's components, drawn at random, in place of all or of one of the best so far."""
+    (count, dimension), size = best.means.shape, len(candidates.means)
+    # Rotations by irrational numbers, which unlike `jax.random` compile in no time.
+    offsets, strides = np.random.default_rng(0).random((2, size + count * (dimension + 1)))
+    draws = ((offsets + index * strides) % 1).astype(best.means.dtype)
+    luck, shifts, fates = jnp.split(draws, [size, size + count * dimension])
+    order = jnp.argsort(jnp.log(-jnp.log(luck)) - candidates.log_amplitudes)
+    fresh = _take(candidates, order[np.arange(count) % size])
+    moves = small_matrices.matvec(fresh.factors, shifts.reshape(count, dimension) - 0.5)
+    fresh = fresh._replace(means=fresh.means + moves)
+    worth = best.log_amplitudes + 4 * fates
+    faint = fresh._replace(log_amplitudes=fresh.log_amplitudes - 1)
+    return _choose(index % 2 == 0, fresh, _choose(worth > worth.min(), best, faint))
