@@ -15,7 +15,7 @@ from rootmix_jax.inputs import MAX_COMPONENTS, Rule, as_count, as_floats, enforc
 from rootmix_jax.solver.family import Family
 from rootmix_jax.solver.scaling import Survey
 from rootmix_jax.solver.triangular_chart import Grid, TriangularChart
-from rootmix_jax.solver.triangular_knots import default_knots, is_within
+from rootmix_jax.solver.triangular_knots import default_knots
 from rootmix_jax.specs.base import Shape
 from rootmix_jax.specs.clues import positive_or
 
@@ -106,7 +106,7 @@ class TriangularFamily(Family):
         least = 3 * len(self.edges)
         if self.knots is None and components < least:
             raise ValueError(
-                f"`components` counts knots, and must be at least {least} (three an interval), got {components}"
+                f"`components` counts knots, three or more an interval, so at least {least}; got {components}"
             )
         if init is not None and np.ndim(getattr(init, "weights", 0.0)) > 1:
             raise ValueError("`init` must be one root, not a batch")

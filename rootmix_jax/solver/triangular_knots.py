@@ -65,7 +65,7 @@ def default_knots(intervals: Float[Array, "K 2"], survey: Survey, count: int) ->
 
 
 def _anchors(intervals: Float[Array, "K 2"], survey: Survey, count: int) -> tuple[Array, Array, Array]:
-    """The ends and the distinct named points in order, padded with the last end; which are named; which count."""
+    """The ends and distinct named points in order, then padding; which are named; which are not padding."""
     ends = intervals.ravel()
     points, stated = named_points(survey.spots)
     room = min(math.ceil(_MOST_NAMED * max(count - 3 * len(intervals), 0)), len(points))
@@ -87,7 +87,7 @@ def _anchors(intervals: Float[Array, "K 2"], survey: Survey, count: int) -> tupl
 def _spacing_law(z: Float[Array, " A"], is_named: Bool[Array, " A"]) -> tuple[Callable, Callable]:
     """How knots accumulate, and their density: Cauchy laws about the centre and about each named point.
 
-    A point's law is as narrow as the distance to its neighbours, so cells grow gradually away from fine detail.
+    The law of a point is as narrow as its neighbours are near, so cells grow gradually away from detail.
     """
     gaps = jnp.diff(z)
     crowding = jnp.pad(1 / jnp.where(gaps > 0, gaps, 1.0), 1)

@@ -1,0 +1,206 @@
+"""Growing a mixture until its Fisher information is provably close to the least."""
+
+import dataclasses
+import html
+import math
+import sys
+from collections.abc import Iterable, Sequence
+from typing import Any, Literal, NamedTuple
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from rootmix_jax.inputs import MAX_COMPONENTS, Rule, as_count, as_floats, enforce, is_traced
+from rootmix_jax.solver.family import Family
+from rootmix_jax.solver.solution import Solution, raise_unless_solved
+from rootmix_jax.solver.solve import DEFAULT_FAMILY, solve
+from rootmix_jax.solver.statement import as_specs
+from rootmix_jax.solver.triangular_family import TriangularFamily
+from rootmix_jax.specs.base import Spec
+from rootmix_jax.workflows.lower_bound import WINDOW_REACHES, ConflictError, LowerBound, covering_bound
+from rootmix_jax.workflows.lower_bound_rows import NoBoundError
+
+Stop = Literal["gap", "stalled", "cap"]
+
+_NEGLIGIBLE = 1e-6
+"""Fisher information below this, over the variance, counts as none: a uniform density has a bound of zero."""
+_REASONS = {
+    "gap": "the gap is closed",
+    "stalled": "the Fisher information stopped falling",
+    "cap": "no more components are allowed",
+}
+
+
+class AdaptiveSolution(Solution):
+    """A `Solution`, with how far it can be from the smoothest density.
+
+    Attributes:
+        gap: `fisher_information / bound.value - 1`, or NaN where there is no bound.
+        bound: the `LowerBound`, or None where none is known.
+        stopped: "gap" if the gap asked for was reached, "stalled" if there is no bound and the Fisher
+            information stopped falling, and "cap" if neither happened by `max_components`.
+    """
+
+    gap: float
+    bound: LowerBound | None
+    stopped: Stop = eqx.field(static=True)
+
+    def _verdict(self) -> str:
+        size = f"{len(self.root.weights)} components"
+        if self.bound is None:
+            return f"{size}, with no lower bound known. Stopped because {_REASONS[self.stopped]}."
+        distance = f"{100 * self.gap:.2g} % above the lower bound {self.bound.value:.7g}"
+        return f"{size}, {distance}. Stopped because {_REASONS[self.stopped]}."
+
+    def __repr__(self) -> str:
+        return super().__repr__() + (f"\n{self._verdict()}" if self._is_printable() else "")
+
+    def _repr_html_(self) -> str | None:
+        table = super()._repr_html_()
+        return table and f"{table}<p>{html.escape(self._verdict())}</p>"
+
+
+class _Growth(NamedTuple):
+    """How a family grows, and where its densities live."""
+
+    first: int
+    factor: int
+    most: int
+    window: Any
+    edges: Any
+    reaches: float
+    """How many reaches from the centre they extend."""
+
+
+def _growth_of(family: Family) -> _Growth:
+    if not isinstance(family, TriangularFamily):
+        return _Growth(5, 2, 40, None, "free", WINDOW_REACHES)
+    return _Growth(100, 3, 900, family.support, family.edges, 1.0)
+
+
+def solve_adaptive(
+    specs: Spec | Iterable[Spec],
+    gap: float = 1e-3,
+    *,
+    components: int | None = None,
+    max_components: int | None = None,
+    family: Family = DEFAULT_FAMILY,
+    key: PRNGKeyArray | None = None,
+    starts: int | None = None,
+    tol: float | None = None,
+    throw: bool = True,
+    progress: bool = False,
+) -> AdaptiveSolution:
+    """`solve` with more and more components, each time from the last answer, until `lower_bound` is near.
+
+    Every size compiles anew, so sizes grow fast: 5, 10, 20 and 40 Gaussians, or 100, 300 and 900 knots. A gap
+    that stays open is no failure: see `.gap` and `.stopped`. This cannot be traced or differentiated; pass
+    the answer as `init` to `solve` for that.
+
+    Args:
+        specs: what is known.
+        gap: by what share the Fisher information may exceed the bound. Where no bound is known, the search
+            stops when a new size lowers it by less than this share.
+        components, max_components: the first size and the largest.
+        family: as for `solve`. The bound takes the support and the edges of a `TriangularFamily`.
+        key, starts, tol: as for `solve`.
+        throw: whether to raise `SolveError` if no size meets the specifications.
+        progress: print a line for each size to standard error.
+
+    >>> import rootmix_jax as rmx
+    >>> solution = rmx.solve_adaptive([], family=rmx.TriangularFamily((-1.0, 1.0)))
+    >>> solution.stopped, round(float(solution.fisher_information), 2)
+    ('gap', 9.87)
+    """
+    specs = as_specs(specs)
+    if is_traced((specs, gap, family, key, tol)):
+        raise TypeError("`solve_adaptive` needs concrete numbers; use `solve` under `jit`, `vmap` and `grad`")
+    wanted = as_floats(gap, "gap")
+    enforce([Rule(wanted.shape == () and 0 < wanted < np.inf, "`gap` must be one positive number")])
+    growth = _growth_of(family)
+    sizes = _sizes(growth, components, max_components)
+    if getattr(family, "knots", None) is not None:
+        sizes = sizes[:1]
+    has_loss = any(spec.target is None for spec in specs)
+
+    best: Solution | None = None
+    attempt, bound, reached, stopped = None, None, math.nan, "cap"
+    for size in sizes:
+        if attempt is not None and not _allows(family, size, attempt):
+            break
+        attempt = solve(specs, size, family=family, init=best, key=key, starts=starts, tol=tol, throw=False)
+        if not attempt.success:
+            _report(progress, f"{size} components: unsuccessful")
+            if best is None and size == sizes[0] and _is_hopeless(specs, growth, tol):
+                break
+            continue
+        information = float(attempt.fisher_information)
+        earlier = math.inf if best is None else float(best.fisher_information)
+        if best is None or np.any(attempt.reach > 1.01 * best.reach):
+            bound = _bound_over(attempt, specs, growth, tol)
+        # With samples the objective is not I alone, and a better answer may have more of it.
+        fall = abs(earlier - information) if has_loss else earlier - information
+        best = attempt if best is None or fall >= 0 else best
+        floor = _NEGLIGIBLE / float(np.sum(best.mixture.variance()))
+        if bound is not None:
+            reached = (float(best.fisher_information) - bound.value) / max(bound.value, floor)
+        _report(progress, f"{size} components: Fisher information {information:.7g}, gap {reached:.1e}")
+        if reached <= wanted or (bound is None and fall <= wanted * max(information, floor)):
+            stopped = "stalled" if bound is None else "gap"
+            break
+
+    answer = attempt if best is None else best
+    assert answer is not None
+    fields = {field.name: getattr(answer, field.name) for field in dataclasses.fields(answer)}
+    solution = AdaptiveSolution(**fields, gap=reached, bound=bound, stopped=stopped)
+    raise_unless_solved(solution, throw)
+    return solution
+
+
+def _sizes(growth: _Growth, first: Any, most: Any) -> list[int]:
+    first, most = (
+        None if count is None else as_count(count, name, limit=MAX_COMPONENTS)
+        for name, count in (("components", first), ("max_components", most))
+    )
+    most = most or max(growth.most, first or 0)
+    sizes = [first or min(growth.first, most)]
+    if sizes[0] > most:
+        raise ValueError(f"`components` is {first}, above `max_components` = {most}")
+    while sizes[-1] < most:
+        sizes.append(min(growth.factor * sizes[-1], most))
+    return sizes
+
+
+def _allows(family: Family, size: int, earlier: Solution) -> bool:
+    """Whether the size is within the family's own limit, which falls as the dimension rises."""
+    try:
+        family.check(size, earlier.root.event_shape, None)
+    except ValueError:
+        return False
+    return True
+
+
+def _is_hopeless(specs: Sequence[Spec], growth: _Growth, tol: Any) -> bool:
+    """Whether the bound finds that no density meets the specifications, so that growing cannot help."""
+    try:
+        covering_bound(specs, growth.window, growth.edges, tol, None)
+    except ConflictError:
+        return True
+    except NoBoundError:
+        pass
+    return False
+
+
+def _bound_over(solution: Solution, specs: Sequence[Spec], growth: _Growth, tol: Any) -> LowerBound | None:
+    """The bound on a window that holds this solution, whose reach may be longer than the default."""
+    centre, half = float(np.max(solution.centre)), growth.reaches * float(np.max(solution.reach))
+    try:
+        return covering_bound(specs, growth.window, growth.edges, tol, (centre - half, centre + half))
+    except (NoBoundError, ConflictError):
+        return None
+
+
+def _report(progress: bool, line: str) -> None:
+    if progress:
+        print(line, file=sys.stderr)
