@@ -36,7 +36,7 @@ class Samples(Spec):
         weights: shape `(N,)`, by default ones. Whole numbers count as repeats.
         smoothing: in the squared units of `x`, one number or one for each axis (which weighs that axis's
             part of I). It adds about 2 · smoothing / Σ w to the variance. By default it is
-            Σ w · s² / (2 n^0.8) on each axis, where s is a robust standard deviation of a typical cluster
+            Σ w · s² / n^0.8 on each axis, where s is a robust standard deviation of a typical cluster
             and n the effective number of samples, so that the answer is the same in any units.
 
     >>> import rootmix_jax as rmx
@@ -65,13 +65,13 @@ class Samples(Spec):
         if self.weights.shape != shape[:1]:
             raise ValueError(f"Samples: `weights` must have shape {shape[:1]}, got {self.weights.shape}")
         enforce(self._data_rules())
-        points, widths = _points_and_widths(self.x)
+        points, widths = points_and_widths(self.x)
         self._summary = summarise(points, widths, self.weights, _precision(x))
         self._is_admitted = np.ones(())  # pyright: ignore[reportAttributeAccessIssue]
         if smoothing is None:
             summary, xp = self._summary, namespace(self._summary)
             scale = xp.where(summary.local_scale > 0, summary.local_scale, np.inf)
-            default = self.weights.sum() * scale**2 / (2 * summary.count**0.8)
+            default = self.weights.sum() * scale**2 / summary.count**0.8
             self.smoothing = default.reshape(shape[1:])
         else:
             self.smoothing = as_floats(smoothing, "smoothing")
@@ -216,7 +216,7 @@ def _as_rows(x: Array) -> Array:
     return x.reshape(len(x), -1)
 
 
-def _points_and_widths(x: Target) -> tuple[Float[Array, "N D"], Float[Array, "N D"]]:
+def points_and_widths(x: Target) -> tuple[Float[Array, "N D"], Float[Array, "N D"]]:
     """A point that stands for each row, and the finite widths of the boxes."""
     points = _as_rows(typical(x))
     if not isinstance(x, Band):
