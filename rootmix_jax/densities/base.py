@@ -95,7 +95,7 @@ class Mixture(Density):
 
     @abc.abstractmethod
     def expectation(self, fn: Callable[[Array], Array], *, refined: bool = False) -> Float[Array, "..."]:
-        """E[fn(x)] by deterministic cubature, for a JAX function of one point. `refined` takes a finer rule."""
+        """E[fn(x)] by deterministic cubature, for a JAX function of one point. `refined` is a finer rule."""
 
 
 class Tandem(NamedTuple):

@@ -22,6 +22,8 @@ _SHIFT = 0.25
 """How far a component may move along each of its own axes, in its standard deviations."""
 _LOG_STRETCH = 0.1
 """How much the logarithm of its width may change."""
+_LINEAR_RANGE = 30.0
+"""Amplitudes are linear in their parameters until they fall by this factor, so that tails stay stiff."""
 _WAVES = 32
 _INSIDE = np.cos(0.05)
 _PRESSING = 0.99
@@ -31,9 +33,9 @@ _FISHER_SLACK = 100.0
 
 
 class SparseChart(Chart):
-    """Changes from an anchor: for each component its log-amplitude, place and width, then some long waves.
+    """Changes from an anchor: for each component its amplitude, place and width, then some long waves.
 
-    The waves in the log-amplitudes add no freedom. They let one step reshape the whole density, which steps
+    The waves in the amplitudes add no freedom. They let one step reshape the whole density, which steps
     in single components would take O(R) of.
     """
 
@@ -43,7 +45,7 @@ class SparseChart(Chart):
     """Square roots of the anchor's covariances, in their form."""
     log_amplitudes: Float[Array, " R"]
     steps: Float[Array, " R"]
-    """The change in a component that one unit of its parameters makes, so that all are about equally stiff."""
+    """What one unit of a component's parameters does, chosen so that all are about equally stiff."""
     waves: Float[Array, "R K"]
     event_shape: Shape = eqx.field(static=True)
 
@@ -69,7 +71,8 @@ class SparseChart(Chart):
         """Log-amplitudes, and the shifts and stretches as shares of their limits."""
         own, waves = jnp.split(parameters, [self.size - self.waves.shape[1]])
         own = own.reshape(-1, self.anchor.size) * self.steps
-        log_amplitudes = self.log_amplitudes + own[0] + self.waves @ waves
+        growth = jnp.arcsinh(_LINEAR_RANGE * (1 + own[0] + self.waves @ waves)) - np.arcsinh(_LINEAR_RANGE)
+        log_amplitudes = self.log_amplitudes + growth
         return log_amplitudes, jnp.sin(own[1:-1].T / _SHIFT), jnp.sin(own[-1] / _LOG_STRETCH)
 
     def decode(self, parameters: Parameters) -> GaussianRootMixture:
@@ -97,7 +100,8 @@ class SparseChart(Chart):
         def unfolded(change: Array, limit: float) -> Array:
             return limit * jnp.arcsin(jnp.clip(change / limit, -_INSIDE, _INSIDE))
 
-        amplitudes = _log_amplitudes(given) - self.log_amplitudes
+        growth = _log_amplitudes(given) - self.log_amplitudes
+        amplitudes = jnp.sinh(growth + np.arcsinh(_LINEAR_RANGE)) / _LINEAR_RANGE - 1
         own = jnp.vstack([amplitudes, unfolded(shifts, _SHIFT), unfolded(log_stretches, _LOG_STRETCH)])
         return jnp.append((own / self.steps).ravel(), jnp.zeros(self.waves.shape[1]))
 
@@ -121,7 +125,7 @@ class SparseChart(Chart):
         )
 
     def is_faithful(self, parameters: Parameters, tol: Float[Array, ""]) -> Bool[Array, ""]:
-        """One pass over all pairs, in blocks, to see that the list still gives the mass and the information."""
+        """One pass over all pairs, in blocks, to see that the list still gives Z and the information."""
         root = jax.lax.stop_gradient(self).decode(jax.lax.stop_gradient(parameters))
         listed, parts = root.tandem(jax.lax.stop_gradient(self.pairs)), root._components
         exact = jnp.diagonal(dense.fisher_matrix(parts))
