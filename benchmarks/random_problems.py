@@ -22,6 +22,7 @@ class Statement(NamedTuple):
 class RandomProblem(NamedTuple):
     kinds: list[str]
     specs: list
+    dimension: int
     components: int
     fisher_information: float
     """Of the mixture that the specifications were read off."""
@@ -188,4 +189,4 @@ def random_problem(layout: int, draw: int, seed: int = 0) -> RandomProblem:
         values = [measure(mixture) for measure, *_ in checks]
         return max(np.max(abs(v - np.clip(v, *c[1:3])) / c[3]) for v, c in zip(values, checks, strict=True))
 
-    return RandomProblem(kinds, specs, 5, information, miss)
+    return RandomProblem(kinds, specs, dimension, 5, information, miss)

@@ -1,5 +1,6 @@
 """The smoothest density that meets your specifications, as a Gaussian mixture."""
 
+from rootmix_jax import interop
 from rootmix_jax.densities.gaussian_mixture import GaussianMixture
 from rootmix_jax.densities.gaussian_root import GaussianRootMixture, root_count
 from rootmix_jax.densities.storage import load, save
@@ -10,13 +11,21 @@ from rootmix_jax.solver.gaussian_family import GaussianFamily
 from rootmix_jax.solver.solution import Solution, SolveError
 from rootmix_jax.solver.solve import solve
 from rootmix_jax.solver.status import Status
+from rootmix_jax.solver.triangular_family import TriangularFamily
 from rootmix_jax.specs.along import Along
 from rootmix_jax.specs.bands import AtLeast, AtMost, Between
 from rootmix_jax.specs.functions import Custom, Expectation
 from rootmix_jax.specs.histogram import Histogram
 from rootmix_jax.specs.masses import Probability, Quantile, Support
 from rootmix_jax.specs.moments import Covariance, ExcessKurtosis, Mean, Moment, Skewness, Variance
+from rootmix_jax.specs.near import Near
 from rootmix_jax.specs.points import Derivative, Value
+from rootmix_jax.specs.samples import Samples
+from rootmix_jax.workflows.adaptive import solve_adaptive
+from rootmix_jax.workflows.fit import fit
+from rootmix_jax.workflows.lower_bound import lower_bound
+from rootmix_jax.workflows.sweep import sweep
+from rootmix_jax.workflows.to_root import to_root
 
 __all__ = [
     "Along",
@@ -34,20 +43,29 @@ __all__ = [
     "Histogram",
     "Mean",
     "Moment",
+    "Near",
     "Probability",
     "Quantile",
+    "Samples",
     "Skewness",
     "Solution",
     "SolveError",
     "Status",
     "Support",
     "TrainableMixture",
+    "TriangularFamily",
     "TriangularMixture",
     "TriangularRootMixture",
     "Value",
     "Variance",
+    "fit",
+    "interop",
     "load",
+    "lower_bound",
     "root_count",
     "save",
     "solve",
+    "solve_adaptive",
+    "sweep",
+    "to_root",
 ]

@@ -9,8 +9,16 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from rootmix_jax.kernels import regions, small_matrices
-from rootmix_jax.kernels.components import Components, log_of_weights, map_in_blocks, weighted_sum, whiten
+from rootmix_jax.kernels.components import (
+    BLOCK_SIZE,
+    Components,
+    log_of_weights,
+    map_in_blocks,
+    weighted_sum,
+    whiten,
+)
 from rootmix_jax.kernels.cubature import standard_normal_rule
+from rootmix_jax.kernels.regions_interval import mixture_masses
 
 # About how many quadrature nodes a box takes for each component under a full covariance.
 _BOX_COST = 256
@@ -32,6 +40,10 @@ def box_masses(
     """The mass inside, or outside, each box."""
     is_correlated = mixture.is_full and mixture.dimension > 1
     stds = jnp.sqrt(mixture.variances)
+    if mixture.dimension == 1 and len(lower) * mixture.size <= BLOCK_SIZE:
+        return mixture_masses(
+            outside, mixture.weights, mixture.means[:, 0], stds[:, 0], lower[:, 0], upper[:, 0]
+        )
 
     def of_components(box: tuple[Array, Array]) -> Array:
         if is_correlated:

@@ -112,10 +112,14 @@ def expand(root: Components) -> Expansion:
     if size > _MAX_SELECTED_BY_PRODUCT:
         return expand_listed(root, jnp.asarray(first), jnp.asarray(second), jnp.asarray(counts))
     # In the solver's loop a product with a 0/1 matrix beats indexing, whose reverse pass is a scatter.
-    selection = np.eye(size, dtype=dtype)[np.concatenate([first, second])]
+    # One product for both sides would put a concatenation there, which XLA compiles badly.
     logs = root._replace(weights=jnp.maximum(log_of_weights(root.weights), _LOG_OF_ZERO))
-    halves = [jnp.split(jnp.tensordot(selection, field, 1, precision="highest"), 2) for field in logs]
-    left, right = (Components(*side) for side in zip(*halves, strict=True))
+    left, right = (
+        Components(
+            *(jnp.tensordot(np.eye(size, dtype=dtype)[side], field, 1, precision="highest") for field in logs)
+        )
+        for side in (first, second)
+    )
     return expand_pairs(left, right, left.weights + right.weights + np.log(counts).astype(dtype))
 
 

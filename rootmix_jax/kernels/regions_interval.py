@@ -1,5 +1,6 @@
 """The mass of a scalar normal density inside and outside an interval."""
 
+import functools
 import math
 
 import jax
@@ -76,6 +77,49 @@ def interval_mass(
     9.866e-10
     """
     return standard_mass(*standard_bounds(means, stds, lower, upper))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def mixture_masses(
+    outside: bool,
+    weights: Float[Array, " L"],
+    means: Float[Array, " L"],
+    stds: Float[Array, " L"],
+    lower: Float[Array, " N"],
+    upper: Float[Array, " N"],
+) -> Float[Array, " N"]:
+    """The mass of a scalar mixture inside, or outside, each interval."""
+    return _mixed(
+        _component_masses(outside, *standard_bounds(means, stds, lower[:, None], upper[:, None])), weights
+    )
+
+
+def _component_masses(outside: bool, lower: Array, upper: Array) -> Array:
+    # Both answers come from the same two tails, so asking for both costs no more.
+    near, far = jnp.maximum(lower, -upper), jnp.maximum(upper, -lower)
+    is_one_sided = near > 0
+    near_tail, far_tail = _cdf(jnp.where(is_one_sided, -near, near)), _cdf(-far)
+    small = jnp.where(is_one_sided, near_tail - far_tail, near_tail + far_tail)
+    return jnp.where(is_one_sided != outside, small, 1 - small)
+
+
+def _mixed(values: Float[Array, "N L"], weights: Float[Array, " L"]) -> Float[Array, " N"]:
+    return jnp.matmul(values, weights, precision="highest")
+
+
+@mixture_masses.defjvp
+def _mixture_masses_jvp(
+    outside: bool, primals: tuple[Array, ...], tangents: tuple[Array, ...]
+) -> tuple[Array, Array]:
+    # As matrix products, the partial derivatives are computed once for all rows of a Jacobian.
+    weights, means, stds, lower, upper = primals
+    d_weights, d_means, d_stds, d_lower, d_upper = tangents
+    low, high = standard_bounds(means, stds, lower[:, None], upper[:, None])
+    masses = _component_masses(outside, low, high)
+    at_low, at_high = (normal_pdf(z) * (weights / stds) for z in (low, high))
+    inflow = _mixed(at_low - at_high, d_means) + _mixed(low * at_low - high * at_high, d_stds)
+    inflow += at_high.sum(1) * d_upper - at_low.sum(1) * d_lower
+    return _mixed(masses, weights), _mixed(masses, d_weights) + (-inflow if outside else inflow)
 
 
 def interval_outside(

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -79,6 +79,10 @@ class Chart(eqx.Module):
     @abc.abstractmethod
     def bounds(self, parameters: Parameters) -> Bounds:
         """The chart's limits, and whether these parameters press on them."""
+
+    def restored(self, density: Any, centre: Float[Array, "*event"], scale: Float[Array, "*event"]) -> Any:
+        """A root or mixture of this chart in the caller's units."""
+        return density.affine(centre, scale)
 
     def is_faithful(self, parameters: Parameters, tol: Float[Array, ""]) -> Bool[Array, ""]:
         """Whether any shortcut that `tandem` takes still holds at these parameters."""

@@ -35,6 +35,8 @@ class FirstOrder(Method):
     optimizer: optax.GradientTransformation = eqx.field(static=True)
     first_weight: ClassVar[float] = 30.0
     pace: ClassVar[int] = 20
+    aim: ClassVar[float] = 0.1
+    least_stall: ClassVar[float] = 1e-7
 
     def init(self, problem: Problem, point: Point) -> _State:
         state = self.optimizer.init(point.parameters)

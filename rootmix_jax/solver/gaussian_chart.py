@@ -19,6 +19,7 @@ from rootmix_jax.solver.family import Attempt, Bounds, Chart, Parameters
 from rootmix_jax.solver.gaussian_starts import Blobs, Sketch, grown, propose
 from rootmix_jax.specs.base import Shape
 
+_STARTS = 20
 _EASING = 3.0
 """The factor by which each level of loosening eases a default bound."""
 _FOLD_MARGIN = 0.05
@@ -61,7 +62,7 @@ class GaussianChart(Chart):
     @property
     def default_starts(self) -> int:
         is_restricted = self.covariance != "full" and self._sizes[1] > 1
-        return 1 if self.gaussian_suffices and not is_restricted else 6
+        return 1 if self.gaussian_suffices and not is_restricted else _STARTS
 
     def _split(self, parameters: Parameters) -> _Fields:
         parts = jnp.split(parameters, self.components * np.cumsum(self._sizes)[:-1])

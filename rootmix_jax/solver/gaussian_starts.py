@@ -15,6 +15,23 @@ from rootmix_jax.specs.clues import positive_or
 _UNIT_ROOT_STD = math.sqrt(2)
 """The root with this standard deviation squares to the standard normal."""
 
+_DETAIL_LOG_AMPLITUDE = -2.5
+_SLIVER_SHARE = 0.15
+
+_SPREAD, _DETAILED, _VARIATION = range(3)
+_SCHEDULE = np.array(
+    [
+        _SPREAD,
+        *[_DETAILED, _VARIATION] * 2,
+        _SPREAD,
+        _VARIATION,
+        _DETAILED,
+        *[_VARIATION] * 2,
+        _DETAILED,
+        _VARIATION,
+    ]
+)
+
 
 class Blobs(NamedTuple):
     """Root components, without their correlations."""
@@ -47,52 +64,82 @@ def sketch_of(survey: Survey, correlation: Float[Array, "D D"] | None) -> Sketch
 def propose(
     sketch: Sketch, attempt: Attempt, best: Blobs, is_gaussian: Array, reach: Float[Array, " D"]
 ) -> tuple[Blobs, Bool[Array, " R"]]:
-    """A start, and which of its components are taken over from the best answer so far."""
+    """A start, and which of its components are taken over from the best answer so far.
+
+    Three kinds take turns: components spread over the bulk, one Gaussian with fine detail added, and the
+    best answer with a few of its components replaced by detail or by slivers far out.
+    """
     count, dimension = best.means.shape
-    draws = attempt.uniform((count, 2 * dimension + 3))
-    offsets, sizes = 2 * draws[:, :dimension] - 1, draws[:, dimension : 2 * dimension]
-    pick, kind, rank = draws[:, -3:].T
-    position = np.arange(count)
-    # Latin-hypercube places on the first axis, so that no start leaves one side empty.
-    strata = 2 * (position + draws[:, 0]) / count - 1
-    means = 1.7 * jnp.where(np.arange(dimension) == 0, strata[:, None], offsets) / dimension**0.25
-    stds = jnp.exp((-0.6 + 0.9 * sizes) / dimension**0.5)
-    log_amplitudes = -(means**2).sum(1) / 6
-    if len(sketch.masses):
-        shares = jnp.cumsum(jnp.sqrt(sketch.masses))
-        chosen = (shares < ((position + pick[0]) / count * shares[-1])[:, None]).sum(1)
-        at_spot = ((kind < 0.7) | (attempt.index == 0)) & (shares[-1] > 0) & (count > 1)
-        spot_stds = sketch.stds[chosen] * jnp.exp(sizes - 0.3)
-        means = jnp.where(at_spot[:, None], sketch.means[chosen] + 0.7 * offsets * spot_stds, means)
-        stds = jnp.where(at_spot[:, None], spot_stds, stds)
-        log_amplitudes = jnp.where(
-            at_spot, jnp.log(count * sketch.masses[chosen] + 1e-12).clip(max=0.0) / 2, log_amplitudes
-        )
-    fresh = Blobs(log_amplitudes, means, stds)
-    gaussian = Blobs(0.0, 0.0, _UNIT_ROOT_STD)
-    fresh = jax.tree.map(lambda a, b: jnp.where(is_gaussian, a, b), gaussian, fresh)
+    columns = attempt.uniform((count, 2 * dimension + 3))
+    draws = _Draws(2 * columns[:, :dimension] - 1, columns[:, dimension:-3], *columns[:, -3:].T)
+    kind = jnp.asarray(_SCHEDULE)[attempt.index % len(_SCHEDULE)]
+    varies = (kind == _VARIATION) & attempt.has_best & (count > 1)
+    is_detailed = (kind == _DETAILED) | ((kind == _VARIATION) & (attempt.index % 4 == 0))
 
-    # A variation replaces a few components by detail at a spot, or by a sliver far out.
-    is_far = kind < _FAR
-    near = sketch.means[(pick * len(sketch.masses)).astype(int)] if len(sketch.masses) else 2 * offsets
-    novel = Blobs(
-        jnp.where(is_far, -4.0, -2.5),
-        jnp.where(is_far[:, None], reach * jnp.sign(offsets) * 0.8, near),
-        jnp.where(is_far[:, None], reach * (0.2 + 0.5 * sizes), jnp.exp(-2.0 + 1.5 * sizes)),
+    detail = _detail(sketch, draws)
+    is_bulk = is_gaussian | (is_detailed & (np.arange(count) == 0))
+    fresh = _either(
+        is_bulk, Blobs(0.0, 0.0, _UNIT_ROOT_STD), _either(is_detailed, detail, _spread(sketch, draws))
+    )  # pyright: ignore[reportArgumentType]
+
+    sliver = Blobs(-4.0, 0.8 * reach * jnp.sign(draws.offsets), reach * (0.2 + 0.5 * draws.sizes))  # pyright: ignore[reportArgumentType]
+    # Faint components are the likeliest to go: one of them, or every other time up to a fifth of all.
+    usefulness = best.log_amplitudes + 2 * draws.ranks
+    is_kept = varies & ((usefulness[:, None] > usefulness).sum(1) >= 1 + 0.2 * count * (draws.picks[0] > 0.5))
+    novel = _either(draws.kinds < _SLIVER_SHARE, sliver, detail)
+    return _either(is_kept, best, _either(varies, novel, fresh)), is_kept
+
+
+class _Draws(NamedTuple):
+    """Pseudo-random numbers for each component. Offsets run from -1 to 1, the others from 0 to 1."""
+
+    offsets: Float[Array, "R D"]
+    sizes: Float[Array, "R D"]
+    picks: Float[Array, " R"]
+    kinds: Float[Array, " R"]
+    ranks: Float[Array, " R"]
+
+
+def _either(condition: Array, chosen: Blobs, otherwise: Blobs) -> Blobs:
+    """For each component, one of two."""
+    masks = condition, condition[..., None], condition[..., None]
+    return Blobs(*map(jnp.where, masks, chosen, otherwise))
+
+
+def _spots_at(sketch: Sketch, levels: Float[Array, " R"]) -> Blobs:
+    """The spots at these levels of the cumulative amplitude."""
+    amplitudes = jnp.sqrt(sketch.masses) + 1e-9
+    totals = jnp.cumsum(amplitudes)
+    chosen = (totals[:-1] < levels[:, None] * totals[-1]).sum(1)
+    return Blobs(jnp.log(amplitudes[chosen]), sketch.means[chosen], sketch.stds[chosen])
+
+
+def _spread(sketch: Sketch, draws: _Draws) -> Blobs:
+    count, dimension = draws.offsets.shape
+    # One component in each stratum of the first axis, so that no start leaves a side empty.
+    strata = (np.arange(count) + draws.picks) / count
+    means = (
+        1.7 * jnp.where(np.arange(dimension) == 0, 2 * strata[:, None] - 1, draws.offsets) / dimension**0.25
     )
-    usefulness = best.log_amplitudes + _NOISE * rank
-    is_kept = (usefulness[:, None] > usefulness).sum(1) >= 1 + _SHARE * count * (attempt.index % 2)
-    varies = attempt.has_best & (attempt.index % _PERIOD != 1) & (count > 1)
-    blobs = Blobs(
-        *(
-            jnp.where(varies, jnp.where(is_kept.reshape(-1, *[1] * (a.ndim - 1)), a, b), c)
-            for a, b, c in zip(best, novel, fresh)
-        )
-    )
-    return blobs, is_kept & varies
+    bulk = Blobs(-(means**2).sum(1) / 6, means, jnp.exp((0.9 * draws.sizes - 0.6) / dimension**0.5))
+    if not len(sketch.masses) or count == 1:
+        return bulk
+    spots = _spots_at(sketch, strata)
+    stds = spots.stds * jnp.exp(draws.sizes - 0.3)
+    log_amplitudes = jnp.minimum(spots.log_amplitudes + math.log(count) / 2, 0.0)
+    near_spots = Blobs(log_amplitudes, spots.means + 0.7 * draws.offsets * stds, stds)
+    return _either((draws.kinds < 0.75) & (log_amplitudes > -15), near_spots, bulk)
 
 
-_FAR, _NOISE, _SHARE, _PERIOD = 0.25, 3.0, 0.15, 3
+def _detail(sketch: Sketch, draws: _Draws) -> Blobs:
+    """Faint, narrow components at the spots, or anywhere in the bulk if there are none."""
+    count, dimension = draws.offsets.shape
+    shrinking = jnp.exp(-1.7 * draws.sizes / dimension)
+    if not len(sketch.masses):
+        return Blobs(jnp.full(count, _DETAIL_LOG_AMPLITUDE), 2 * draws.offsets, shrinking)
+    spots = _spots_at(sketch, (np.arange(count) / max(count - 1, 1) + draws.picks[0]) % 1)
+    stds = shrinking * spots.stds
+    return Blobs(jnp.full(count, _DETAIL_LOG_AMPLITUDE), spots.means + 0.6 * draws.offsets * stds, stds)
 
 
 def grown(blobs: Blobs, components: int) -> tuple[Blobs, Int[Array, " R"]]:

@@ -15,7 +15,6 @@ from rootmix_jax.solver.family import Parameters
 from rootmix_jax.solver.lagrangian import epsilon
 from rootmix_jax.solver.problem import Problem
 
-_CUTOFF = 0.6
 
 
 class Optimum(NamedTuple):
@@ -67,7 +66,7 @@ def _optimum_jvp(primals: tuple[Problem, Problem, Optimum], tangents: Any) -> tu
 def _least_squares(matrix: Float[Array, "K K"], vector: Float[Array, " K"]) -> Float[Array, " K"]:
     """The shortest solution of a symmetric system that redundant components and slack rows make singular."""
     values, vectors = jnp.linalg.eigh(jax.lax.stop_gradient(matrix))
-    cutoff = epsilon() ** _CUTOFF * abs(values).max()
+    cutoff = epsilon() ** 0.7 * abs(values).max()
     inverses = values / (values**2 + cutoff**2)
 
     def solve(_: Any, vector: Array) -> Array:

@@ -18,8 +18,6 @@ Tree = TypeVar("Tree")
 _SNAPSHOTS = 48
 _HARDENING = 4.0
 _MOST_STRIKES = 20
-_PATIENCE = 150
-"""Steps after which the stall threshold starts to rise, so that a creep along a flat valley ends."""
 _LOOSEST_STALL = 1e-5
 _STATIONARY = 0.03
 """The Lagrangian's slope, in natural steps, above which a stall is not a minimum."""
@@ -98,6 +96,10 @@ class Method(eqx.Module):
     first_weight: eqx.AbstractClassVar[float]
     pace: eqx.AbstractClassVar[int]
     """About how many of its steps achieve what one quasi-Newton step does."""
+    aim: eqx.AbstractClassVar[float]
+    """The share of the tolerance that it tries to bring the misses down to."""
+    least_stall: eqx.AbstractClassVar[float]
+    """Progress below this is not worth its steps."""
 
     @abc.abstractmethod
     def init(self, problem: Problem, point: Point) -> Any:
@@ -136,6 +138,7 @@ class Run(NamedTuple):
     weight: Float[Array, ""]
     inner: Any
     progress: Float[Array, ""]
+    merit: Float[Array, ""]
     miss: Float[Array, ""]
     miss_to_beat: Float[Array, ""]
     strikes: Int[Array, ""]
@@ -165,6 +168,7 @@ def begin(problem: Problem, method: Method, parameters: Parameters, multipliers:
         jnp.ones_like(far),
         far,
         far,
+        far,
         zero,
         zero,
         zero,
@@ -173,15 +177,23 @@ def begin(problem: Problem, method: Method, parameters: Parameters, multipliers:
     )
 
 
+def _stall_threshold(goal: Goal, steps: Float[Array, ""], size: int) -> Float[Array, ""]:
+    """The goal's at first, then ever looser, so that a creep along a flat valley ends.
+
+    Small problems get longer, since their steps are cheap and their valleys usually do end.
+    """
+    patience = min(max(15_000 / size, 150), 1000)
+    decades = jnp.clip(8 * (steps / patience - 1), 0, 20).astype(goal.stall.dtype)
+    return jnp.maximum(goal.stall, jnp.minimum(goal.stall * 10**decades, _LOOSEST_STALL))
+
+
 def advance(problem: Problem, method: Method, goal: Goal, run: Run) -> Run:
     """One step of the optimiser, then the multipliers, the penalty's weight and the verdict."""
-    age = run.steps.astype(run.weight.dtype) / (_PATIENCE * method.pace)
-    stall = jnp.clip(
-        goal.stall * jnp.maximum(age, 1.0) ** 5, goal.stall, jnp.maximum(goal.stall, _LOOSEST_STALL)
-    )
+    stall = _stall_threshold(goal, run.steps / method.pace, problem.chart.size)
     inner, report = method.step(problem, run, run.progress < stall)
     # Gaps also count a row that is held inside its band by a multiplier that should have gone.
-    gaps = run.penalty(problem)._replace(multipliers=report.multipliers).gaps(report.point.rows)
+    penalty = run.penalty(problem)._replace(multipliers=report.multipliers)
+    gaps = penalty.gaps(report.point.rows)
     miss = jnp.max(abs(gaps) / problem.rows.stiffness, initial=0.0)
     has_halved = miss < run.miss_to_beat
     has_stalled = report.progress < stall
@@ -201,6 +213,7 @@ def advance(problem: Problem, method: Method, goal: Goal, run: Run) -> Run:
         jnp.where(hardens, jnp.minimum(run.weight * _HARDENING, epsilon() ** -0.62), run.weight),
         inner,
         report.progress,
+        report.point.merit(penalty),
         miss,
         jnp.where(has_halved | (miss > 100 * run.miss_to_beat), miss / 2, run.miss_to_beat),
         strikes,

@@ -17,17 +17,18 @@ from rootmix_jax.solver.lagrangian import Method, Penalty, Point, Report, Run, e
 from rootmix_jax.solver.problem import Problem
 
 _LONGEST_STEP = 2.0
-_POWELL = 0.2
-_UP, _DOWN = 4.0, 3.0
-_MEMORY = 0.7
+_FIRST_CURVATURE = 0.1
+"""Low, since BFGS raises a curvature far more readily than it lowers one. The damping covers for it."""
+_POWELL = 0.3
+"""No update takes the curvature along a step below this share of what it was."""
+_DAMPING_RISE, _DAMPING_FALL = 6.0, 3.0
+_MEMORY = 0.55
 """How much of the recent progress is remembered after each step."""
-_NEAR = 0.3
-"""Gaps below which the model's multipliers are trusted at every good step."""
-_SOLVED = 0.1
-_SOC = 1.0
-_B0 = 0.05
-_S0 = 1.0
-_REJ = 0.0
+_TRUSTED_CHANGE = 0.3
+"""The relative change up to which the model's multipliers are adopted at every accepted step."""
+_SOLVED = 0.05
+"""The inner problem is solved when a step promises less than this share of what the gaps cost."""
+_MOST_UNROLLED_ROWS = 8
 _MOST_ACTIVE_SET_CHANGES = 8
 
 
@@ -53,7 +54,8 @@ class State(NamedTuple):
     """The model's estimate, at the step on trial."""
     expected_gain: Float[Array, ""]
     is_full_step: Bool[Array, ""]
-    is_corrected: Bool[Array, ""]
+    uncorrected_gain: Float[Array, ""]
+    """The gain of the rejected trial that the step on trial corrects, or minus infinity."""
 
 
 def gain_over(anchor: Point, trial: Linearisation, penalty: Penalty) -> tuple[Array, Array]:
@@ -78,7 +80,16 @@ def structured_bfgs(
         point = Point(parameters, jnp.inf * one, jnp.zeros(rows))
         anchor = Linearisation(point, jnp.zeros((1 + rows, len(parameters))))
         metric = natural_steps**-2
-        return State(anchor, _B0 * jnp.diag(metric), metric, _S0 * one, jnp.zeros(rows), 0 * one, no, no)
+        return State(
+            anchor,
+            _FIRST_CURVATURE * jnp.diag(metric),
+            metric,
+            one,
+            jnp.zeros(rows),
+            0 * one,
+            no,
+            -jnp.inf * one,
+        )
 
     def update(updates: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Parameters, State]:
         del updates  # The linearisation holds the gradient.
@@ -98,28 +109,26 @@ def _learn(
     anchor = state.anchor
     step = trial.point.parameters - anchor.point.parameters
     change = trial.lagrangian_gradient(state.multipliers) - anchor.lagrangian_gradient(state.multipliers)
-    # A rejected trial still measures curvature, unless it went wildly wrong.
-    is_telling = (gain > -_REJ) & (gain < jnp.inf)
+    is_telling = is_accepted & (gain < jnp.inf)
     curvature = _damped_bfgs(state.curvature, step, jnp.where(is_telling, change, 0.0), is_telling)
 
     # A step that lowered the Lagrangian was spoilt only by the rows' bending: retry it with that allowed for.
     moved = trial.point.rows - anchor.point.rows
     has_fallen = trial.point.cost + state.multipliers @ moved < anchor.point.cost
-    corrects = (
-        ~is_accepted & (gain > -jnp.inf) & has_fallen & state.is_full_step & ~state.is_corrected & (_SOC > 0)
-    )
+    is_closer = gain > state.uncorrected_gain / 2
+    corrects = ~is_accepted & has_fallen & state.is_full_step & is_closer
     correction = jnp.where(corrects, moved - anchor.slopes[1:] @ step, 0.0)
 
     is_good = state.is_full_step & (gain >= state.expected_gain / 2)
     is_poor = ~state.is_full_step | (gain < state.expected_gain / 10)
-    after_success = jnp.where(is_good, 1 / _DOWN, jnp.where(is_poor, 2.0, 1.0))
-    factor = jnp.where(is_accepted, after_success, jnp.where(corrects, 1.0, _UP))
-    factor = jnp.where(is_finishing & (state.damping < 1), _UP, factor)
+    after_success = jnp.where(is_good, 1 / _DAMPING_FALL, jnp.where(is_poor, 2.0, 1.0))
+    factor = jnp.where(is_accepted, after_success, jnp.where(corrects, 1.0, _DAMPING_RISE))
+    factor = jnp.where(is_finishing & (state.damping < 1), _DAMPING_RISE, factor)
     state = state._replace(
         anchor=select(is_accepted, trial, anchor),
         curvature=curvature,
         damping=jnp.clip(state.damping * factor, epsilon() ** 0.75, 1 / epsilon()),
-        is_corrected=corrects,
+        uncorrected_gain=jnp.where(corrects, gain, -jnp.inf),
     )
     return state, correction
 
@@ -171,7 +180,7 @@ def _minimise_model(
         return (penalty.slopes(rows) != 0) | (penalty.lower == penalty.upper)
 
     def newton(gradient: Parameters, rows: Array) -> Parameters:
-        matrix = hessian + (jacobian.T * (penalty.weight * is_active(rows))) @ jacobian
+        matrix = hessian + _gram(jacobian, penalty.weight * is_active(rows))
         factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
         return -jax.scipy.linalg.cho_solve((factor, True), gradient + penalty.slopes(rows) @ jacobian)
 
@@ -193,11 +202,22 @@ def _minimise_model(
     return jax.lax.while_loop(lambda c: ~c[1] & (c[2] < _MOST_ACTIVE_SET_CHANGES), improve, start)[0]
 
 
+def _gram(jacobian: Float[Array, "M N"], weights: Float[Array, " M"]) -> Float[Array, "N N"]:
+    """Jᵀ diag(weights) J. A few outer products fuse with their neighbours, where a matrix product would not."""
+    if len(weights) > _MOST_UNROLLED_ROWS:
+        return (jacobian.T * weights) @ jacobian
+    return sum(
+        (weight * row[:, None] * row for weight, row in zip(weights, jacobian, strict=True)), jnp.zeros(())
+    )
+
+
 class QuasiNewton(Method):
     """`structured_bfgs`, fed with the rows' Jacobian."""
 
     first_weight: ClassVar[float] = 100.0
     pace: ClassVar[int] = 1
+    aim: ClassVar[float] = 0.01
+    least_stall: ClassVar[float] = 0.0
 
     def init(self, problem: Problem, point: Point) -> tuple[Parameters, State, Array]:
         steps = problem.chart.natural_steps(point.parameters)
@@ -217,7 +237,13 @@ class QuasiNewton(Method):
         gap = gaps @ gaps
         is_modelled = state.is_full_step & (is_accepted | (state.damping > 1e4))
         is_solved = is_modelled & (state.expected_gain < _SOLVED * penalty.weight * gap + 4 * epsilon())
-        updates = is_solved | (is_modelled & (gap < _NEAR**2))
+        updates = is_solved | (
+            is_modelled
+            & (
+                abs(state.multipliers - penalty.multipliers).max(initial=0.0)
+                < _TRUSTED_CHANGE * (1 + abs(penalty.multipliers).max(initial=0.0))
+            )
+        )
         # Gaps that the model foresaw come from too soft a penalty; others come from moving along a valley.
         surprise = gaps - (state.multipliers - penalty.multipliers) / penalty.weight
         is_stuck = (is_solved & (gap > last_gap / 4) & (surprise @ surprise < gap / 10)) | is_finishing
@@ -243,6 +269,7 @@ class QuasiNewton(Method):
         progress = _MEMORY * run.progress + jnp.clip(earned, 0.0, 1.0)
         slopes = jnp.stack([anchor.lagrangian_gradient(multipliers), anchor.slopes[0]])
         sizes = jnp.sqrt((slopes**2 / state.metric).sum(1))
+        progress = jnp.minimum(progress, 1e3 * (sizes[0] ** 2 + penalty.weight * gap))
         report = Report(anchor.point, progress, multipliers, is_stuck, sizes[0] / (1 + sizes[1]))
         inner = optax.apply_updates(parameters, change), new_state, jnp.where(updates, gap, last_gap)
         return inner, report

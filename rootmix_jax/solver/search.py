@@ -3,6 +3,7 @@
 The search is a state machine, so that a sweep can pause it, and refill the lanes that have finished.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -14,13 +15,13 @@ from rootmix_jax.solver.family import Attempt, Parameters
 from rootmix_jax.solver.lagrangian import Goal, Method, Outcome, Run, advance, begin, epsilon, select
 from rootmix_jax.solver.problem import Problem
 
-_ROUGH_MISS = 1e-3
-_ROUGH_STALL = 1e-5
-_FINE = 1e-4
-_ROUGH_STEPS = 400
-_FINE_STEPS = 5000
-_FAILURES_PER_LEVEL = 3
-_LEVELS = 4
+_ROUGH_MISS, _ROUGH_STALL = 1e-3, 1e-5
+_MOST_ROUGH_STEPS, _MOST_FINE_STEPS = 400, 5000
+_GRACE_STEPS, _HOPE = 15, 15.0
+"""After these steps, a start is dropped if it trails the best by this many times its recent progress."""
+_AGREEING_STARTS, _AGREEMENT = 5, 3e-4
+"""If the first starts all end this near each other, the landscape is plain and the rest are skipped."""
+_FAILURES_PER_LEVEL, _LEVELS = 3, 4
 
 
 class Plan(NamedTuple):
@@ -73,7 +74,10 @@ class Search(NamedTuple):
     best: Answer
     level: Int[Array, ""]
     attempts: Int[Array, ""]
-    successes: Int[Array, ""]
+    compared: Int[Array, ""]
+    """Starts since the first that met the specifications, with that one."""
+    is_rugged: Bool[Array, ""]
+    """Whether any of those has ended away from the best."""
     failures: Int[Array, ""]
     steps: Int[Array, ""]
     """Of the descents that have ended."""
@@ -93,7 +97,7 @@ def open_search(job: Job) -> Search:
         run = begin(problem.loosened(start.level), method, start.parameters, start.multipliers)
         level, failures = start.level, zero
     best = _answer(run, level, run.miss, no)
-    return Search(run, best, level, zero, zero, failures, zero, no, job.is_refused)
+    return Search(run, best, level, zero, zero, no, failures, zero, no, job.is_refused)
 
 
 def _answer(run: Run, level: Array, score: Array, is_feasible: Array) -> Answer:
@@ -115,73 +119,79 @@ def _is_fine(plan: Plan, search: Search) -> Bool[Array, ""]:
     return search.is_polishing | (plan.starts == 1)
 
 
-def _has_ended(method: Method, plan: Plan, search: Search, run: Run) -> Bool[Array, ""]:
+def _has_ended(job: Job, search: Search, run: Run) -> Bool[Array, ""]:
+    plan, pace = job.plan, job.method.pace
     is_fine = _is_fine(plan, search)
     # Exploring leaves half of the budget for polishing.
     budget = jnp.where(is_fine, plan.max_steps, (plan.max_steps + 1) // 2) - search.steps
-    limit = jnp.minimum(budget, method.pace * jnp.where(is_fine, _FINE_STEPS, _ROUGH_STEPS))
-    return (run.outcome != Outcome.RUNNING) | (run.steps >= limit) | search.is_done
+    limit = jnp.minimum(budget, pace * jnp.where(is_fine, _MOST_FINE_STEPS, _MOST_ROUGH_STEPS))
+    trails = (run.steps > _GRACE_STEPS * pace) & (run.merit - search.best.score > _HOPE * run.progress)
+    is_hopeless = ~is_fine & (search.compared > 0) & trails
+    return (run.outcome != Outcome.RUNNING) | (run.steps >= limit) | is_hopeless | search.is_done
+
+
+def _goal(job: Job, search: Search) -> Goal:
+    tol, is_fine = job.plan.tol, _is_fine(job.plan, search)
+    # Gradients need a true stationary point, so at the default float64 `tol` the stall is near rounding.
+    stall = jnp.clip(1e10 * tol**4, max(job.method.least_stall, 10 * epsilon()), 1e-4)
+    fine = Goal(jnp.maximum(tol * job.method.aim, 10 * epsilon()), tol / 2, stall)
+    rough = Goal(*map(jnp.maximum, fine, (_ROUGH_MISS, _ROUGH_MISS, _ROUGH_STALL)))
+    return select(is_fine, fine, rough)
 
 
 def descend(job: Job, search: Search, pause_after: int | None = None) -> Search:
     """Go on with the current descent until it ends, or for at most `pause_after` steps."""
-    problem, method, plan = job.problem, job.method, job.plan
-    fine = Goal(
-        jnp.maximum(plan.tol / 100, 10 * epsilon()), plan.tol / 2, jnp.maximum(plan.tol * _FINE, epsilon())
-    )
-    rough = Goal(
-        *(
-            jnp.maximum(bound, least)
-            for bound, least in zip(fine, (_ROUGH_MISS, _ROUGH_MISS, _ROUGH_STALL), strict=True)
-        )
-    )
-    goal, loosened = select(_is_fine(plan, search), fine, rough), problem.loosened(search.level)
+    step = functools.partial(advance, job.problem.loosened(search.level), job.method, _goal(job, search))
+    has_ended = functools.partial(_has_ended, job, search)
     if pause_after is None:
-        run = jax.lax.while_loop(
-            lambda run: ~_has_ended(method, plan, search, run),
-            lambda run: advance(loosened, method, goal, run),
-            search.run,
-        )
+        run = jax.lax.while_loop(lambda run: ~has_ended(run), step, search.run)
     else:
-
-        def step(_: Array, run: Run) -> Run:
-            return select(_has_ended(method, plan, search, run), run, advance(loosened, method, goal, run))
-
-        run = jax.lax.fori_loop(0, pause_after, step, search.run)
+        run = jax.lax.fori_loop(
+            0, pause_after, lambda _, run: select(has_ended(run), run, step(run)), search.run
+        )
     return search._replace(run=run)
 
 
 def turn(job: Job, search: Search) -> Search:
     """If the descent has ended, record it, and begin the next one or finish."""
-    problem, method, plan = job.problem, job.method, job.plan
-    run, is_fine = search.run, _is_fine(plan, search)
-    is_feasible = jnp.where(
-        is_fine, run.miss <= plan.tol, run.miss <= 10 * jnp.maximum(plan.tol, _ROUGH_MISS)
-    )
-    score = jnp.where(is_feasible, run.point.merit(run.penalty(problem)), run.miss)
-    answer = _answer(run, search.level, score, is_feasible)
+    has_turned = _has_ended(job, search, search.run) & ~search.is_done
+    return select(has_turned, _begin_next(job, _record(job.plan, search)), search)
+
+
+def _record(plan: Plan, search: Search) -> Search:
+    run, best, is_fine = search.run, search.best, _is_fine(plan, search)
+    is_feasible = run.miss <= jnp.where(is_fine, plan.tol, 10 * jnp.maximum(plan.tol, _ROUGH_MISS))
+    score = jnp.where(is_feasible, run.merit, run.miss)
     is_solved = is_fine & (run.outcome == Outcome.CONVERGED)
-    is_better = jnp.where(is_feasible == search.best.is_feasible, score < search.best.score, is_feasible)
-    best = select(is_better | search.is_polishing | is_solved, answer, search.best)
+    is_better = jnp.where(is_feasible == best.is_feasible, score < best.score, is_feasible)
+    replaces = is_better | search.is_polishing | is_solved
+    has_failed = jnp.where(is_fine, ~is_solved, ~is_feasible & (search.compared == 0))
+    # A failed polish shows that roughly feasible was not feasible, and so counts for a whole level.
+    failures = search.failures + has_failed * jnp.where(search.is_polishing, _FAILURES_PER_LEVEL, 1)
+    steps = search.steps + run.steps
+    is_spent = (steps >= plan.max_steps) | (failures >= _FAILURES_PER_LEVEL * _LEVELS)
+    return search._replace(
+        best=select(replaces, _answer(run, search.level, score, is_feasible), best),
+        compared=jnp.where(has_failed, 0, search.compared + 1),
+        is_rugged=search.is_rugged | ((search.compared > 0) & ~(abs(run.merit - best.score) < _AGREEMENT)),
+        failures=failures.astype(jnp.int32),
+        steps=steps,
+        is_done=is_solved | is_spent,
+    )
 
-    has_failed = jnp.where(is_fine, ~is_solved, ~is_feasible)
-    steps, failures = search.steps + run.steps, search.failures + has_failed
-    successes = jnp.where(search.is_polishing, 0, search.successes + (~has_failed | (search.successes > 0)))
-    is_spent = failures >= _FAILURES_PER_LEVEL * _LEVELS
-    is_late = 2 * steps >= plan.max_steps
-    polishes = ~is_fine & ((successes >= plan.starts) | is_late) | (search.is_polishing & is_late)
-    is_done = is_solved | (steps >= plan.max_steps) | (is_spent & (successes == 0))
-    eased = jnp.clip(failures // _FAILURES_PER_LEVEL, search.level, _LEVELS - 1)
-    level = jnp.where(polishes, best.level, jnp.where(successes > 0, search.level, eased))
 
-    loosened = problem.loosened(level)
-    attempt = Attempt(search.attempts, plan.seed, best.parameters, successes > 0)
-    parameters = jnp.where(polishes, best.parameters, loosened.chart.start(attempt))
-    multipliers = jnp.where(best.is_feasible & (polishes | attempt.has_best), best.multipliers, 0.0)
-    run = begin(loosened, method, parameters, multipliers)
+def _begin_next(job: Job, search: Search) -> Search:
+    plan, best, has_best = job.plan, search.best, search.compared > 0
+    enough = jnp.where(search.is_rugged, plan.starts, jnp.minimum(plan.starts, _AGREEING_STARTS))
+    polishes = (plan.starts > 1) & ((search.compared >= enough) | (2 * search.steps >= plan.max_steps))
+    eased = jnp.clip(search.failures // _FAILURES_PER_LEVEL, search.level, _LEVELS - 1)
+    level = jnp.where(polishes, best.level, eased)
+    problem = job.problem.loosened(level)
+    start = problem.chart.start(Attempt(search.attempts, plan.seed, best.parameters, has_best))
+    multipliers = jnp.where(has_best, best.multipliers, 0.0)
+    run = begin(problem, job.method, jnp.where(polishes, best.parameters, start), multipliers)
     run = select(polishes, run._replace(earlier_steps=best.steps, trace=best.trace), run)
-    turned = Search(run, best, level, search.attempts + 1, successes, failures, steps, polishes, is_done)
-    return select(_has_ended(method, plan, search, search.run) & ~search.is_done, turned, search)
+    return search._replace(run=run, level=level, attempts=search.attempts + 1, is_polishing=polishes)
 
 
 def complete(job: Job, report: Callable[[Array, Array, Array, Array], None] | None = None) -> Search:

@@ -31,7 +31,9 @@ class Frame(NamedTuple):
     def standardise(self, x: ArrayLike) -> Float[Array, "..."]:
         """Points in standard units. Infinite ones stay so, with finite gradients."""
         is_finite = jnp.isfinite(x)
-        return jnp.where(is_finite, (jnp.where(is_finite, x, self.centre) - self.centre) / self.scale, x)
+        offsets = jnp.where(is_finite, x, self.centre) - self.centre
+        # The reciprocal rounds as `affine` does, so a point on the edge of a support stays on it.
+        return jnp.where(is_finite, offsets * (1 / self.scale), x)
 
 
 class Candidate(NamedTuple):

@@ -36,19 +36,23 @@ class TracedFunction(eqx.Module):
 
     program: _Program = eqx.field(static=True)
     numbers: list[Array]
-    shape: tuple[int, ...] = eqx.field(static=True)
-    """The shape of the result."""
+    structure: Any = eqx.field(static=True)
+    """The pytree structure of the result."""
 
     def __init__(self, fn: Callable[[Any], Any], example: Any):
         # A fresh wrapper, since JAX would otherwise reuse a trace that holds the closure's earlier values.
-        closed = jax.make_jaxpr(lambda argument: jnp.asarray(fn(argument), dtype=float))(example)
+        closed, result = jax.make_jaxpr(lambda argument: fn(argument), return_shape=True)(example)
         jaxpr, literals = _lift_literals(closed.jaxpr)
-        self.program = _Program(jaxpr)
+        self.program, self.structure = _Program(jaxpr), jax.tree.structure(result)
         self.numbers = [x if isinstance(x, jax.Array) else np.asarray(x) for x in [*closed.consts, *literals]]  # pyright: ignore[reportAttributeAccessIssue]
-        self.shape = closed.out_avals[0].shape  # pyright: ignore[reportAttributeAccessIssue]
 
-    def __call__(self, argument: Any) -> Array:
-        return jax.core.eval_jaxpr(self.program.jaxpr, self.numbers, *jax.tree.leaves(argument))[0]
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the result, if that is one array."""
+        return self.program.jaxpr.outvars[0].aval.shape  # pyright: ignore[reportAttributeAccessIssue]
+
+    def __call__(self, argument: Any) -> Any:
+        return self.structure.unflatten(jax.core.eval_jaxpr(self.program.jaxpr, self.numbers, *jax.tree.leaves(argument)))
 
 
 def _lift_literals(jaxpr: core.Jaxpr) -> tuple[core.Jaxpr, list[Any]]:
@@ -63,12 +67,13 @@ def _lift_literals(jaxpr: core.Jaxpr) -> tuple[core.Jaxpr, list[Any]]:
         return variables[-1]
 
     equations = [eqn.replace(invars=[lifted(atom) for atom in eqn.invars]) for eqn in jaxpr.eqns]
-    return jaxpr.replace(constvars=[*jaxpr.constvars, *variables], eqns=equations), values
+    results = [lifted(atom) for atom in jaxpr.outvars]
+    return jaxpr.replace(constvars=[*jaxpr.constvars, *variables], eqns=equations, outvars=results), values
 
 
 def _hidden_parts(jaxpr: core.Jaxpr) -> list[Any]:
     """What the printed program leaves out: exact nested numbers, and callbacks."""
-    parts: list[Any] = []
+    parts: list[Any] = [_digest(atom.val) for atom in jaxpr.outvars if isinstance(atom, core.Literal)]
     for eqn in jaxpr.eqns:
         parts += [_digest(atom.val) for atom in eqn.invars if isinstance(atom, core.Literal)]
         if "callback" in eqn.params:
