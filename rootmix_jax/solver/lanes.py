@@ -1,0 +1,67 @@
+"""A batch of searches that share a few vectorised lanes. A lane whose search is done takes the next one."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int
+
+from rootmix_jax.solver.request import Request
+from rootmix_jax.solver.search import Answer, Job, Search, descend, open_search, turn
+from rootmix_jax.solver.solution import Solution
+from rootmix_jax.solver.stages import conclude, launch
+
+_STEPS_A_ROUND = 8
+"""A descent that ends waits for the end of its round; a turn costs about as much as a step or two."""
+
+
+class _Pool(NamedTuple):
+    holds: Int[Array, " lanes"]
+    """The problem in each lane, or the number of problems once none is left."""
+    searches: Search
+    taken: Int[Array, ""]
+    results: tuple[Answer, Int[Array, " B"]]
+
+
+def solve_in_lanes(requests: Request, is_padding: Bool[Array, " B"], lanes: int) -> Solution:
+    """The same solutions as `vmap` would give. Padding is skipped, and gets meaningless results."""
+    with jax.default_matmul_precision("highest"):
+        setups, jobs = jax.vmap(launch)(requests)
+        answers, steps = _search_all(jobs._replace(is_refused=jobs.is_refused | is_padding), lanes)
+        return jax.vmap(conclude)(requests, setups, jobs.plan, answers, steps)
+
+
+def _search_all(jobs: Job, lanes: int) -> tuple[Answer, Int[Array, " B"]]:
+    count = len(jobs.is_refused)
+
+    def jobs_in(holds: Array) -> Job:
+        held = jax.tree.map(lambda x: x.at[holds].get(mode="clip"), jobs)
+        return held._replace(is_refused=held.is_refused | (holds >= count))
+
+    def play(job: Job, search: Search) -> Search:
+        return turn(job, descend(job, search, _STEPS_A_ROUND))
+
+    def next_round(pool: _Pool) -> _Pool:
+        searches = jax.vmap(play)(jobs_in(pool.holds), pool.searches)
+        is_free = searches.is_done
+        slots = jnp.where(is_free, pool.holds, count)
+        results = jax.tree.map(
+            lambda whole, part: whole.at[slots].set(part, mode="drop"),
+            pool.results,
+            (searches.best, searches.steps),
+        )
+        holds = jnp.where(is_free, jnp.minimum(pool.taken + jnp.cumsum(is_free) - 1, count), pool.holds)
+
+        def refill(fresh: Any, current: Any) -> Array:
+            return jnp.where(is_free.reshape(-1, *[1] * (current.ndim - 1)), fresh, current)
+
+        searches = jax.tree.map(refill, jax.vmap(open_search)(jobs_in(holds)), searches)
+        return _Pool(holds, searches, pool.taken + is_free.sum(), results)
+
+    holds = jnp.arange(lanes)
+    searches = jax.vmap(open_search)(jobs_in(holds))
+    results = jax.tree.map(
+        lambda x: jnp.zeros((count, *x.shape[1:]), x.dtype), (searches.best, searches.steps)
+    )
+    pool = _Pool(holds, searches, holds[-1] + 1, results)
+    return jax.lax.while_loop(lambda pool: (pool.holds < count).any(), next_round, pool).results
