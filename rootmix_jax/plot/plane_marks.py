@@ -42,7 +42,9 @@ def _value(plane: Plane, spec: Value, colour: str, label: str) -> None:
     x = _points(spec.x)
     plane.ax.plot(*x.T, "o", color=colour, markeredgecolor="white", zorder=5, label=label)
     if len(x) <= MOST_CAPTIONS:
-        for point, lower, upper in zip(x, *floats(*edges(spec.target)), strict=True):
+        for *point, lower, upper in zip(
+            *floats(*x.T, *(np.ravel(e) for e in edges(spec.target))), strict=True
+        ):
             text = f"{lower:.3g}" if lower == upper else f"{lower:.3g}–{upper:.3g}"
             text = f"≥ {lower:.3g}" if upper == np.inf else f"≤ {upper:.3g}" if lower == -np.inf else text
             caption(plane.ax, text, tuple(point), colour, 6)

@@ -41,7 +41,7 @@ def density(
     """Draw the density, its components and its specifications, and return the axes.
 
     A scalar density is a curve, a planar one has contours, and one of more dimensions gets a panel for each
-    marginal, in which case an array of axes is returned. A failed solve is dashed, and titled with its status.
+    marginal, and then an array of axes is returned. A failed solve is dashed, and titled with its status.
 
     Args:
         solution: one solution.
