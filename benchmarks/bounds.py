@@ -1,4 +1,4 @@
-"""Triangular answers, the lower bound and adaptive sizes beside known minima: `python -m benchmarks.bounds`."""
+"""Knots, the lower bound and adaptive sizes beside known minima: `python -m benchmarks.bounds`."""
 
 import jax
 import numpy as np
@@ -52,11 +52,11 @@ def report() -> str:
     return "\n\n".join(
         [
             "## Bounded support and the lower bound",
-            "`python -m benchmarks.bounds`, float64, default settings. Each figure is the Fisher information's "
+            "`python -m benchmarks.bounds`, float64, default settings. A figure is the Fisher information's "
             "excess over the known minimum, which is given to five to seven digits.",
             table(["problem", "minimum", f"{KNOTS} knots", "`lower_bound`"], exact_rows()),
             "The reference problems on the whole line. Where the minimum is not attained, the bound holds on "
-            "its window only, and so lies above it. `solve_adaptive` grows Gaussians to a gap of 0.1 %; it is "
+            "its window only, and so lies above it. `solve_adaptive` aims at 0.1 % with Gaussians; it is "
             "not run with value specifications, whose kinks Gaussians approach too slowly.",
             table(
                 ["problem", "`lower_bound`", f"{KNOTS} knots", "`solve_adaptive` gap", "Gaussians"],

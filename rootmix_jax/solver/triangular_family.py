@@ -100,6 +100,9 @@ class TriangularFamily(Family):
     def _is_free(self) -> Bool[np.ndarray, "K 2"]:
         return np.array(self.edges) == "free"
 
+    def required_event_shape(self) -> Shape:
+        return ()
+
     def check(self, components: int, event_shape: Shape, init: Root | None) -> None:
         if event_shape:
             raise ValueError(f"TriangularFamily is scalar, but `specs` or `init` have shape {event_shape}")

@@ -74,7 +74,7 @@ def lower_bound(
         window: where the densities live, given like the `support` of a `TriangularFamily`. By default, and in
             place of an infinite end, it extends to five times the default reach of `solve`.
         edges: "zero" narrows the bound to densities that vanish at the finite ends of `window`.
-        tol: the bound also covers densities that miss the specifications by this much, as those of `solve` may.
+        tol: the bound also covers densities that miss the specifications by this much, as in `solve`.
 
     Raises:
         ValueError: if no bound is known for these specifications, or no density on the window meets them.
@@ -135,8 +135,8 @@ def _gaussian_bound(specs: Sequence[Spec]) -> LowerBound:
             values.append((np.linalg.inv(correlation).diagonal() / variances).sum())
         elif type(spec) is not Mean:
             raise NoBoundError(
-                f"`specs[{index}]`: no lower bound is known with this {spec.label()}. For a vector density the "
-                "bound takes only Mean, Variance and a Covariance that is not a band"
+                f"`specs[{index}]`: no lower bound is known with this {spec.label()}. For a vector density "
+                "the bound takes only Mean, Variance and a Covariance that is not a band"
             )
     return LowerBound(float(max(values)), 0.0, None)
 
@@ -158,8 +158,8 @@ def _scalar_bound(specs: Sequence[Spec], family: TriangularFamily, slack: Slack,
         centre, scale, reach = map(float, _place(specs, family))
     if not scale > 0:
         raise NoBoundError(
-            "`specs` fix no scale, so ever wider densities are ever smoother. Add one that limits the spread, "
-            "or give a finite `window`"
+            "`specs` fix no scale, so ever wider densities are ever smoother. Add one that limits the "
+            "spread, or give a finite `window`"
         )
     support = np.asarray(family.support)
     half = WINDOW_REACHES * reach

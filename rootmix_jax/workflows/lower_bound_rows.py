@@ -198,7 +198,7 @@ def _expectation(spec: Expectation, setting: Setting) -> Iterator[Linear]:
             values = np.asarray(evaluate(x), float).reshape(len(x), -1)
         if not (is_finite := np.isfinite(values).all(1)).all():
             raise NoBoundError(
-                f"Expectation: `fn` is not finite at {x[is_finite.argmin()]:.6g}; give a `window` on which it is"
+                f"Expectation: `fn` is not finite at {x[is_finite.argmin()]:.6g}; give a narrower `window`"
             )
         return values[: len(z)]
 
