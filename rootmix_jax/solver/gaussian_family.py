@@ -112,7 +112,7 @@ class GaussianFamily(Family):
 
     def example(self, components: int, event_shape: Shape) -> GaussianMixture:
         size = components * (components + 1) // 2 if self.pairs is None else len(self.pairs.first)
-        unit = np.eye(*event_shape) if event_shape else np.ones(())
+        unit = np.eye(event_shape[0]) if event_shape else np.ones(())
         covariances = np.broadcast_to(unit, (size, *unit.shape))
         return GaussianMixture(np.full(size, 1 / size), np.zeros((size, *event_shape)), covariances)
 
