@@ -44,8 +44,8 @@ class Gaussians(NamedTuple):
         return Gaussians(*(field[chosen[self.weights[chosen] > 1e-4]] for field in self))
 
 
-def projected(mixture: GaussianMixture, directions: np.ndarray) -> Gaussians:
-    """The density of `directions @ x`."""
+def projected(mixture: Any, directions: np.ndarray) -> Gaussians:
+    """The density of `directions @ x`, for a Gaussian mixture."""
     size, dimension = len(mixture.weights), directions.shape[1]
     weights, means, covariances = (
         np.asarray(field, np.float64) for field in (mixture.weights, mixture.means, mixture.covariances)
@@ -62,9 +62,9 @@ class Curve:
         self._mixture = mixture
         self.gaussians = projected(mixture, direction[None]) if isinstance(mixture, GaussianMixture) else None
         if self.gaussians is None:
-            self.knots = np.asarray(mixture.knots, np.float64)
-            inside = np.asarray(mixture.knots)
-            hair = 4 * np.finfo(inside.dtype).eps * abs(inside).max()  # makes the jumps at edges upright
+            self.knots = np.asarray(self._mixture.knots, np.float64)
+            eps = np.finfo(self._mixture.knots.dtype).eps
+            hair = 4 * eps * abs(self.knots).max()  # makes the jumps at edges upright
             self._landmarks = np.concatenate([self.knots - hair, self.knots, self.knots + hair])
         else:
             _, means, covariances = self.gaussians.heaviest(100)
