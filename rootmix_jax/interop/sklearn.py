@@ -10,6 +10,7 @@ from rootmix_jax.densities.gaussian_mixture import GaussianMixture
 from rootmix_jax.inputs import as_count
 from rootmix_jax.interop.extras import require
 from rootmix_jax.solver.gaussian_family import GaussianFamily
+from rootmix_jax.specs.samples import Samples
 from rootmix_jax.workflows.fit import fit
 
 if not TYPE_CHECKING:
@@ -28,7 +29,8 @@ class RootMixtureDensity(DensityMixin, BaseEstimator):
     Args:
         components, smoothing: as for `fit`, which chooses those that are None.
         specs: what else is known. One feature gives a scalar density, and so takes scalar specifications.
-        family: by default `GaussianFamily()`.
+        family: by default `GaussianFamily()`, or a diagonal one if there are too few distinct rows for a full
+            covariance, that is, no more than there are features.
         random_state: varies the folds and the starts. With None the fit is deterministic.
 
     Attributes:
@@ -64,7 +66,7 @@ class RootMixtureDensity(DensityMixin, BaseEstimator):
                 rows,
                 sample_weight,
                 specs=self.specs,
-                family=GaussianFamily() if self.family is None else self.family,
+                family=_default_family(rows, sample_weight) if self.family is None else self.family,
                 components=self.components,
                 smoothing=self.smoothing,
                 key=None if self.random_state is None else _key_of(self.random_state),
@@ -99,6 +101,17 @@ class RootMixtureDensity(DensityMixin, BaseEstimator):
     def _rows(self, X: Any, reset: bool) -> np.ndarray:
         rows: Any = validate_data(self, X, dtype=[np.float64, np.float32], reset=reset)  # pyright: ignore[reportArgumentType]
         return rows[:, 0] if rows.shape[1] == 1 else rows
+
+
+def _default_family(rows: np.ndarray, weights: Any) -> GaussianFamily:
+    if rows.ndim == 1:
+        return GaussianFamily()
+    summary = Samples(rows, weights)._summary
+    if summary.has_spread or not summary.scale.all():
+        return GaussianFamily()
+    used = rows if weights is None else rows[np.asarray(weights) > 0]
+    is_wide = len(np.unique(used, axis=0)) <= rows.shape[1]
+    return GaussianFamily("diagonal", summary.resolution) if is_wide else GaussianFamily()
 
 
 def _key_of(random_state: Any) -> Any:
@@ -166,7 +179,12 @@ def to_sklearn(
         model.precisions_ = model.precisions_cholesky_ @ model.precisions_cholesky_.mT
     else:
         model.precisions_cholesky_, model.precisions_ = covariances**-0.5, 1 / covariances
-    model.n_features_in_, model.converged_, model.n_iter_, model.lower_bound_ = len(identity), True, 0, -np.inf
+    model.n_features_in_, model.converged_, model.n_iter_, model.lower_bound_ = (
+        len(identity),
+        True,
+        0,
+        -np.inf,
+    )
     return model
 
 

@@ -16,7 +16,7 @@ from rootmix_jax.kernels.components import map_in_blocks
 from rootmix_jax.specs.bands import Band, Between, Target, edges, shape_of, target_rules, typical
 from rootmix_jax.specs.base import Candidate, Context, Frame, Loss, Shape, Spec
 from rootmix_jax.specs.clues import Clues, Spots
-from rootmix_jax.specs.samples_summary import Summary, summarise
+from rootmix_jax.specs.samples_summary import REMOTE, Summary, summarise
 
 _COARSEST = 0.7
 """The widest default resolution that a family grants, in units of the scale."""
@@ -36,8 +36,8 @@ class Samples(Spec):
         weights: shape `(N,)`, by default ones. Whole numbers count as repeats.
         smoothing: in the squared units of `x`, one number or one for each axis (which weighs that axis's
             part of I). It adds about 2 · smoothing / Σ w to the variance. By default it is
-            Σ w · s² / n^0.8 on each axis, where s is a robust standard deviation of a typical cluster
-            and n the effective number of samples, so that the answer is the same in any units.
+            Σ w · s² / n^0.8 on each axis, where s is a robust standard deviation of a typical cluster,
+            given the other axes, and n the effective number of samples. So units do not matter.
 
     >>> import rootmix_jax as rmx
     >>> exact = rmx.Samples([1.2, 0.7, 3.1, 2.2])
@@ -70,14 +70,14 @@ class Samples(Spec):
         self._is_admitted = np.ones(())  # pyright: ignore[reportAttributeAccessIssue]
         if smoothing is None:
             summary, xp = self._summary, namespace(self._summary)
-            scale = xp.where(summary.local_scale > 0, summary.local_scale, np.inf)
+            scale = xp.where(summary.smoothing_scale > 0, summary.smoothing_scale, np.inf)
             default = self.weights.sum() * scale**2 / summary.count**0.8
             self.smoothing = default.reshape(shape[1:])
         else:
             self.smoothing = as_floats(smoothing, "smoothing")
             if self.smoothing.shape not in ((), shape[1:]):
                 raise ValueError(
-                    f"Samples: `smoothing` must be one number or one an axis, got shape {self.smoothing.shape}"
+                    f"Samples: `smoothing` must be one number or one an axis, got {self.smoothing.shape}"
                 )
             enforce([Rule(self.smoothing < np.inf, "Samples: `smoothing` must be finite", self.smoothing)])
 
@@ -105,7 +105,8 @@ class Samples(Spec):
         summary = self._summary
         if context.resolution is None:
             if is_traced(summary):
-                return eqx.tree_at(lambda spec: spec._is_admitted, self, summary.has_spread)
+                is_admitted = summary.has_spread * jnp.isfinite(self.smoothing).all()
+                return eqx.tree_at(lambda spec: spec._is_admitted, self, is_admitted)
             if not summary.has_spread:
                 raise ValueError(
                     f"Samples: `x` has no spread{self._flat_direction()}, so no density fits it best. Give "
@@ -114,12 +115,13 @@ class Samples(Spec):
             return self
         xp = namespace((summary, self.smoothing, context.resolution))
         least = xp.broadcast_to(context.resolution, summary.scale.shape)
-        summary = summary._replace(
-            scale=xp.maximum(summary.scale, least), local_scale=xp.maximum(summary.local_scale, least)
-        )
+        scales = {name: getattr(summary, name) for name in ("scale", "local_scale", "smoothing_scale")}
+        summary = summary._replace(**{name: xp.where(s > 0, s, least) for name, s in scales.items()})
         # An axis without spread has no default smoothing. This little leaves its width at the resolution.
         slight = self.weights.sum() * least.reshape(context.event_shape) ** 2 / 100
-        smoothing = xp.where(self.smoothing < np.inf, self.smoothing, slight) if self._has_axes else self.smoothing
+        smoothing = (
+            xp.where(self.smoothing < np.inf, self.smoothing, slight) if self._has_axes else self.smoothing
+        )
         return eqx.tree_at(lambda spec: (spec._summary, spec.smoothing), self, (summary, smoothing))
 
     @property
@@ -144,7 +146,11 @@ class Samples(Spec):
     def clues(self, event_shape: Shape) -> Clues:
         summary = self._summary
         nothing = jnp.zeros_like(summary.places)
-        spots = Spots(summary.places, nothing == 0, nothing + summary.masses[:, None], nothing, nothing)
+        masses = nothing + summary.masses[:, None]
+        # An outlier's width takes the reach well past it, so that its component does not sit on that bound.
+        offsets = abs(summary.places - summary.centre)
+        widths = jnp.where(offsets > REMOTE * summary.scale, offsets / 100, 0.0)
+        spots = Spots(summary.places, masses > 0, masses, widths, nothing)
         return Clues(
             spots=(spots,),
             finest=(summary.resolution,),
@@ -162,7 +168,7 @@ class Samples(Spec):
         return None
 
     def loss(self, frame: Frame) -> Loss:
-        """−Σ w log f / smoothing, up to a constant. Axes smoothed more than the least add their excess of I."""
+        """−Σ w log f / the least smoothing, up to a constant. Other axes add their excess of I."""
         least = jnp.min(self.smoothing)
         excess = (self.smoothing / least - 1) / frame.scale**2 if self.smoothing.size > 1 else None
         total = self.weights.sum()
@@ -199,7 +205,9 @@ def log_likelihoods(x: Target, candidate: Candidate) -> Float[Array, " N"]:
         # Where the mass underflows, the density at the box's nearest point still shows the way.
         is_held = ~is_exact & (mass > jnp.finfo(mass.dtype).tiny ** 0.4)
         nearest = candidate.log_prob(jnp.clip(middle, lower, upper))
-        fallback = jnp.where(is_exact, nearest, jnp.minimum(nearest, 0.4 * np.log(jnp.finfo(mass.dtype).tiny)))
+        fallback = jnp.where(
+            is_exact, nearest, jnp.minimum(nearest, 0.4 * np.log(jnp.finfo(mass.dtype).tiny))
+        )
         return jnp.where(is_held, jnp.log(jnp.where(is_held, mass, 1.0)), fallback)
 
     numbers = max(leaf.size for leaf in jax.tree.leaves(mixture)) * _NUMBERS_A_BOX ** min(dimension - 1, 2)

@@ -11,13 +11,16 @@ from jaxtyping import Array, Float
 
 from rootmix_jax.inputs import namespace
 
+REMOTE = 20.0
+"""A sample this many scales from the centre is an outlier."""
+
 _PLACES = 12
 _WINSOR = 4.0
 """Deviations count up to this many robust standard deviations."""
 _LEAST_STEPS = 0.85
 """Root components at least this many lattice steps wide cannot single out one value."""
-_EVEN_SHARE = 0.4
-"""The share of the data between equal gaps that marks it as rounded."""
+_LATTICE_SHARE = 0.7
+"""The share of the data that must lie on a lattice for it to count as rounded."""
 _NORMAL_LENGTH = 2.9
 """Number of samples times their median spacing, for a standard normal."""
 
@@ -30,6 +33,8 @@ class Summary(NamedTuple):
     """A standard deviation that outliers cannot inflate; zero on an axis without spread."""
     local_scale: Float[Array, " D"]
     """The same for a typical cluster, judged by how densely the samples lie."""
+    smoothing_scale: Float[Array, " D"]
+    """The local scale, or if it is less, the standard deviation given the other axes."""
     resolution: Float[Array, " D"]
     correlation: Float[Array, "D D"]
     count: Float[Array, ""]
@@ -50,7 +55,7 @@ def summarise(
 ) -> Summary:
     """`widths` are those of intervals about the points, and `precision` is their relative rounding error."""
     xp, dimension = namespace((points, widths, weights)), points.shape[1]
-    shares = weights / weights.sum()
+    points, shares = xp.asarray(points), xp.asarray(weights / weights.sum())
     points = xp.where(weights[:, None] > 0, points, points[xp.argmax(weights)])
     columns, shares_of = _sorted(points, shares)
     centre = _quantile(columns, shares_of, 0.5)
@@ -65,7 +70,7 @@ def summarise(
     draws = xp.where((weights == xp.round(weights)).all(), weights.sum(), 1 / (shares**2).sum())
     distinct, spacing, is_lattice = _gaps(columns, shares_of, precision)
     counts = xp.where(is_lattice, draws, xp.minimum(draws, distinct))
-    count = counts.max()
+    count = xp.where(is_lattice.all(), draws, xp.minimum(draws, distinct.max()))
     local_scale = xp.clip(distinct * spacing / _NORMAL_LENGTH, xp.minimum(blur, scale), scale)
     # No component may be so narrow that it covers fewer than about √N / 2 samples.
     resolution = spacing * xp.maximum(distinct / xp.sqrt(counts) / 2, _LEAST_STEPS)
@@ -85,9 +90,10 @@ def summarise(
         centre,
         scale,
         local_scale,
+        xp.minimum(local_scale, scale * xp.diagonal(xp.linalg.inv(correlation)) ** -0.5),
         resolution,
         correlation,
-        xp.asarray(count),
+        count,
         flags[0],
         places,
         masses,
@@ -121,7 +127,7 @@ def _quantile(columns: Float[Array, "N D"], weights: Float[Array, "N D"], p: flo
 
 
 def _gaps(columns: Float[Array, "N D"], shares: Float[Array, "N D"], precision: float) -> tuple[Array, ...]:
-    """For each axis: the number of distinct values, their typical spacing, and whether they form a lattice."""
+    """For each axis: how many distinct values, their typical spacing, and whether they form a lattice."""
     xp = namespace((columns, shares))
     noise = precision * abs(columns)
     is_new = xp.concatenate([xp.ones_like(columns[:1], bool), xp.diff(columns, axis=0) > noise[1:]])
@@ -136,9 +142,12 @@ def _gaps(columns: Float[Array, "N D"], shares: Float[Array, "N D"], precision: 
     spacing = _quantile(*_sorted((before + after) / xp.maximum(steps_back + steps_on, 1), shares), 0.5)
     (before, steps_back), (after, steps_on) = neighbour(-1), neighbour(1)
     is_inner = (steps_back > 0) & (steps_on > 0)
-    is_even = is_inner & (abs(before - after) < 1e-3 * after + noise)
-    is_lattice = (shares * is_even).sum(0) >= _EVEN_SHARE * (shares * is_inner).sum(0)
-    return rank[-1] + 1.0, spacing, is_lattice
+    # A lattice may be bent, as by a logarithm, or have most of its places empty.
+    is_even = is_inner & (abs(before - after) < (before + after) / 8)
+    steps = after / xp.where(steps_on > 0, after, np.inf).min(0)
+    is_multiple = is_inner & (abs(steps - xp.round(steps)) < 0.02) & (steps < 100)
+    on_lattice = xp.maximum((shares * is_even).sum(0), (shares * is_multiple).sum(0))
+    return rank[-1] + 1.0, spacing, on_lattice >= _LATTICE_SHARE * (shares * is_inner).sum(0)
 
 
 def _shape(z: Float[Array, "N D"], blur: Array, shares: Array, noise: Array) -> tuple[Array, Array, Array]:
@@ -156,7 +165,11 @@ def _shape(z: Float[Array, "N D"], blur: Array, shares: Array, noise: Array) -> 
     least = 10 * len(identity) * xp.finfo(values.dtype).eps + ((flattest * noise) ** 2).sum()
     # A singular matrix is used only if the caller's resolution stands in for the missing spread.
     has_spread = values[0] > least
-    return xp.where(has_spread, correlation, (correlation * (1 - identity)) / 2 + identity), flattest, has_spread
+    return (
+        xp.where(has_spread, correlation, (correlation * (1 - identity)) / 2 + identity),
+        flattest,
+        has_spread,
+    )
 
 
 def _constant(x: Array) -> Array:
@@ -171,5 +184,6 @@ def _places(points: Float[Array, "N D"], z: Float[Array, "N D"], shares: Array) 
     inner = order[xp.searchsorted(below, (np.arange(_PLACES) + 0.4999) / _PLACES * below[-1])]
     outer = xp.concatenate([z.argmin(0), z.argmax(0)])
     # An outlier dominates the likelihood until a component sits on it, so starts must not overlook it.
-    urgency = xp.where(abs(z[outer]).max(1) > 5 * _WINSOR, 1.0, 1e-3) / z.shape[1]
+    distances = abs(z[outer]).max(1)
+    urgency = xp.where(distances > REMOTE, 1.0, 1e-3 * (distances > 2)) / z.shape[1]
     return points[xp.concatenate([inner, outer])], xp.concatenate([np.full(_PLACES, 1 / _PLACES), urgency])

@@ -1,5 +1,6 @@
 """A density from samples, with its size and smoothing chosen from the data."""
 
+import contextlib
 import dataclasses
 import math
 import sys
@@ -22,14 +23,15 @@ from rootmix_jax.solver.statement import as_specs
 from rootmix_jax.specs.bands import Band
 from rootmix_jax.specs.base import Candidate, Spec
 from rootmix_jax.specs.samples import Samples, log_likelihoods, points_and_widths
-from rootmix_jax.workflows.fit_data import held_out_weights, tabulate
-from rootmix_jax.workflows.fit_selection import CrossValidation, Sizes, cross_validate, grow
-from rootmix_jax.workflows.fit_trials import Trial, Trials
+from rootmix_jax.workflows.fit_data import held_out_weights, tabulate, thinned
+from rootmix_jax.workflows.fit_selection import CrossValidation, Sizes, cross_validate, grow, refine
+from rootmix_jax.workflows.fit_trials import ROUGH_TOL, Trial, Trials
 
 _PILOT = 0.75
 """The pilot smoothing, in squared cluster scales for each sample's worth of weight."""
 _DOUBT = 0.5
-_KNOTS = 64
+"""In nats. As a prior on the smoothing, it is log-normal about the pilot, give or take a factor e."""
+_KNOTS = (16, 32, 64, 128)
 _MOST_FOLDS = 100
 
 
@@ -83,7 +85,7 @@ def fit(
     Args:
         samples, weights: as for `Samples`, including `Between(lower, upper)` for rounded or censored data.
         specs: what else is known. It holds in every fold.
-        family: as for `solve`. A family of knots gets 64, and is shaped by the smoothing alone.
+        family: as for `solve`. A family of knots is tried with 16, 32, 64 and 128, while more do better.
         components, smoothing: fix these, where they would be chosen.
         folds: how many parts cross-validation deals the samples into.
         key: varies the folds and the starts. Without it the result is deterministic.
@@ -99,42 +101,50 @@ def fit(
     if is_traced((samples, weights, specs, family, smoothing, key, tol)):
         raise TypeError("`fit` cannot be traced; under jit, vmap or grad use solve([Samples(...), ...])")
     can_grow = _can_grow(family)
-    first_size = (1 if can_grow else _KNOTS) if components is None else components
+    size = (1 if can_grow else _KNOTS[-1]) if components is None else components
     # This checks every argument before anything is compiled.
     stated = [Samples(samples, weights, smoothing), *specs]
-    request = make_request(stated, first_size, family, "fisher", None, key, None, None, tol, None)
+    request = make_request(stated, size, family, "fisher", None, key, None, None, tol, None)
     given: Any = request.specs[0]
-    table, event_shape = tabulate(given), request.event_shape
     rng = np.random.default_rng(0 if key is None else np.asarray(jax.random.bits(key, (4,), np.uint32)))
-    log = _print if progress else _ignore
-
-    strength, sizes = np.asarray(given.smoothing), Sizes(np.zeros(0, int), np.zeros(0))
+    whole, log = tabulate(given), _print if progress else _ignore
+    table, event_shape = thinned(whole, rng), request.event_shape
     trials = Trials(table, specs, family, request.components, key)
+
+    strength = np.asarray(given.smoothing)
+    if smoothing is None:
+        strength = (_PILOT if can_grow else table.count**0.2) * given._summary.smoothing_scale**2
+        strength = (strength * given.weights.sum() / table.count).reshape(event_shape)
     if can_grow:
         parameters = _parameters_of_a_component(family, math.prod(event_shape))
-        if smoothing is None:
-            strength = _PILOT * given.weights.sum() / table.count * given._summary.local_scale**2
-            strength = strength.reshape(event_shape)
         if components is None:
             trials = dataclasses.replace(trials, capacity=_capacity(table.count, parameters, bool(specs)))
         trial, sizes = grow(trials, strength, parameters, components is not None, rng.random(), log)
     else:
-        trial = trials.solve(None, strength)
+        choices = [request.components] if components is not None else _knot_counts(family, event_shape)
+        trial, sizes = refine(trials, strength, choices, log)
+        trials = dataclasses.replace(trials, capacity=choices[np.argmax(sizes.components == trial.size)])
         _refuse_impossible_rows(given, trial)
 
     validation = CrossValidation(np.zeros((0, *event_shape)), np.zeros(0))
     if smoothing is None and math.isfinite(trial.cost):
-        held_out = held_out_weights(table, folds, rng)
-        strength, validation = cross_validate(trials, trial, strength, held_out, _DOUBT * can_grow, log)
-    final = trials.solve(trials.start(trial), strength, is_final=True, tol=tol)
+        held_out, doubt = held_out_weights(table, folds, rng), _DOUBT if can_grow else _DOUBT / 4
+        strength, validation = cross_validate(trials, trial, strength, held_out, doubt, log)
+        # Like a prior, the penalty keeps its strength when more samples join those that the search saw.
+        strength = np.asarray(strength * table.count / whole.count)
+    if tol is None and table is not whole and not specs:
+        tol = ROUGH_TOL  # Each step is now a pass over many rows, and only the likelihood is at stake.
+    final = dataclasses.replace(trials, table=whole).solve(
+        trials.start(trial), strength, is_final=True, tol=tol
+    )
 
-    strength = np.asarray(strength)
     fields = {field.name: getattr(final.solution, field.name) for field in dataclasses.fields(Solution)}
     fields["specs"] = (eqx.tree_at(lambda spec: spec.smoothing, given, strength), *request.specs[1:])
     if can_grow:
         fields["root"], fields["mixture"] = _leading(final.solution.root, final.size)
-    size = len(fields["root"].weights)
-    result = Fit(**fields, components=size, smoothing=strength, sizes=sizes, cross_validation=validation)
+    result = Fit(
+        **fields, components=final.size, smoothing=strength, sizes=sizes, cross_validation=validation
+    )
     raise_unless_solved(result, throw)
     return result
 
@@ -159,16 +169,27 @@ def _parameters_of_a_component(family: Any, dimension: int) -> int:
 
 def _capacity(count: float, parameters: int, has_specs: bool) -> int:
     """The most components to try. There are few values, since each is compiled anew."""
-    if parameters <= 6:
-        return 8 if count <= 2000 else 12 if count <= 20_000 else 16
+    if parameters <= 15:
+        return 8 if count <= 1500 else 12 if count <= 20_000 else 16
     affordable = max(count / parameters, 4 if has_specs else 2)
-    return 2 if affordable < 3 else 4 if affordable < 6 or parameters > 100 else 8 if affordable < 300 else 12
+    return 2 if affordable < 3 else 4 if affordable < 6 or parameters > 150 else 8
+
+
+def _knot_counts(family: Family, event_shape: tuple[int, ...]) -> list[int]:
+    counts = []
+    for count in _KNOTS:
+        with contextlib.suppress(ValueError):  # too few for a support in many pieces
+            family.check(count, event_shape, None)
+            counts.append(count)
+    return counts
 
 
 def _refuse_impossible_rows(samples: Samples, trial: Trial) -> None:
     if np.isneginf(trial.log_likelihoods).any():
         rows = np.asarray(log_likelihoods(samples.x, Candidate(trial.solution.mixture)))
-        message = "`samples` must lie inside the family's support, and not on an edge where the density is zero"
+        message = (
+            "`samples` must lie inside the family's support, and not on an edge where the density is zero"
+        )
         shown = points_and_widths(samples.x)[0][:, 0]
         enforce([Rule((rows > -np.inf) | (samples.weights == 0), message, shown)])
 

@@ -44,7 +44,9 @@ class MaskedFamily(Family):
         return self.whole.adjusted(survey)
 
     def chart(self, survey: Survey, components: int, event_shape: Shape) -> Chart:
-        return _MaskedChart(self.whole.chart(survey, components, event_shape), jnp.arange(components) < self.size)
+        return _MaskedChart(
+            self.whole.chart(survey, components, event_shape), jnp.arange(components) < self.size
+        )
 
 
 class _MaskedChart(Chart):

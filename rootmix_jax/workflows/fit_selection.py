@@ -1,5 +1,6 @@
 """Choosing the number of components by an information criterion, and the smoothing by cross-validation."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,6 +10,7 @@ from jaxtyping import Float
 from scipy.special import gammaln
 
 from rootmix_jax.specs.samples import exact_rows, points_and_widths
+from rootmix_jax.specs.samples_summary import REMOTE
 from rootmix_jax.workflows import fit_starts
 from rootmix_jax.workflows.fit_trials import Trial, Trials
 
@@ -17,6 +19,8 @@ Log = Callable[[str], None]
 _LEAST_PRICE = 1.5
 _PATIENCE = 3.0
 """Growth ends when the criterion is worse than its best by the price of this many components."""
+_FREEDOM_OF_A_KNOT = 0.5
+"""The penalty ties a knot to its neighbours, so it is not a whole parameter."""
 _STEP = 2.5
 _MOST_STEPS = {-1: 4, 1: 10}
 _HOPELESS = 3.0
@@ -47,7 +51,7 @@ def grow(
     Returns the best by the criterion, with `parameters` for each component, or if `exactly` the largest.
     """
     cloud, table = trials.cloud(), trials.table
-    price = parameters * max(math.log(math.log(max(table.count, 3.0))), _LEAST_PRICE)
+    price = parameters * _price(table.count)
     strength = smoothing / (table.samples.weights.sum() * np.asarray(table.samples._summary.scale) ** 2)
 
     def criterion(trial: Trial) -> float:
@@ -55,6 +59,8 @@ def grow(
 
     def best_of(starts: list[fit_starts.Bumps], *earlier: Trial) -> Trial:
         best = min([*earlier, *(trials.solve(start, smoothing) for start in starts)], key=_merit)
+        for start in fit_starts.tightened(trials.bumps(best), cloud):
+            best = min(best, trials.solve(start, smoothing), key=_merit)
         log(f"{best.size} components: criterion {criterion(best):.2f}")
         return best
 
@@ -67,10 +73,32 @@ def grow(
         path.append(best_of([*fit_starts.with_bump(root, cloud, strength, phase, 2), *splits]))
     if not exactly:
         for index in range(len(path) - 2, 0, -1):
-            path[index] = best_of(fit_starts.without_one(trials.bumps(path[index + 1]), cloud, 1), path[index])
+            path[index] = best_of(
+                fit_starts.without_one(trials.bumps(path[index + 1]), cloud, 1), path[index]
+            )
     scores = np.array([criterion(trial) for trial in path])
     chosen = -1 if exactly or np.isinf(scores).all() else scores.argmin()
     return path[chosen], Sizes(np.arange(1, len(path) + 1), scores)
+
+
+def refine(trials: Trials, smoothing: np.ndarray, sizes: list[int], log: Log) -> tuple[Trial, Sizes]:
+    """Try ever more knots, until the criterion stops improving. Each size is compiled anew."""
+    count, path, scores = trials.table.count, [], []
+    for size in sizes:
+        trial = dataclasses.replace(trials, capacity=size).solve(None, smoothing)
+        path.append(trial)
+        scores.append(count * trial.cost + _FREEDOM_OF_A_KNOT * _price(count) * trial.size)
+        log(f"{trial.size} components: criterion {scores[-1]:.2f}")
+        has_own_knots, has_no_mass = trial.size != size, np.isneginf(trial.log_likelihoods).any()
+        if scores[-1] > min(scores) or has_own_knots or has_no_mass:
+            break
+    chosen = -1 if np.isinf(scores).all() else int(np.argmin(scores))
+    return path[chosen], Sizes(np.array([trial.size for trial in path]), np.array(scores))
+
+
+def _price(count: float) -> float:
+    """Of one parameter, in nats (Hannan and Quinn 1979)."""
+    return max(math.log(math.log(max(count, 3.0))), _LEAST_PRICE)
 
 
 def _merit(trial: Trial) -> tuple[float, float]:
@@ -91,6 +119,8 @@ def cross_validate(
     ratio to the pilot's: where the scores are level, their noise then does not decide.
     """
     weights, count = np.asarray(trials.table.samples.weights), trials.table.count
+    # Folds start from the pilot, and would score on an outlier by how fast they forget it.
+    held_out = held_out * (abs(_standard_points(trials)).max(1) < REMOTE)
     held_out = held_out[(held_out.sum(1) > 0) & (held_out < weights).any(1)]
     if not len(held_out):
         return smoothing, CrossValidation(np.zeros((0, *smoothing.shape)), np.zeros(0))
@@ -102,7 +132,9 @@ def cross_validate(
             trials.solve(trials.start(start), strength * (1 - fold.sum() / weights.sum()), weights - fold)
             for start, fold in zip(starts, held_out, strict=True)
         ]
-        total = sum(fold @ np.logaddexp(fit.log_likelihoods, floor) for fit, fold in zip(fits, held_out, strict=True))
+        total = sum(
+            fold @ np.logaddexp(fit.log_likelihoods, floor) for fit, fold in zip(fits, held_out, strict=True)
+        )
         is_met = all(math.isfinite(fit.cost) for fit in fits) and np.isfinite(total)
         scores[step] = total / held_out.sum() if is_met else -math.inf
         log(f"smoothing {np.array2string(strength, precision=4)}: held-out log-likelihood {scores[step]:.5f}")
@@ -124,13 +156,18 @@ def cross_validate(
     return smoothing * _STEP ** max(scores, key=merit), table
 
 
+def _standard_points(trials: Trials) -> Float[np.ndarray, "N D"]:
+    samples = trials.table.samples
+    return np.asarray((points_and_widths(samples.x)[0] - samples._summary.centre) / samples._summary.scale)
+
+
 def _floor(trials: Trials) -> Float[np.ndarray, " N"]:
-    """A slight Cauchy background for the scores, or one held-out outlier would choose the smoothing alone."""
+    """A slight Cauchy background for the scores, or one stray sample would choose the smoothing alone."""
     samples = trials.table.samples
     summary = samples._summary
-    points, widths = points_and_widths(samples.x)
+    points, widths = _standard_points(trials), points_and_widths(samples.x)[1]
     half = (points.shape[1] + 1) / 2
-    distances = (((points - summary.centre) / summary.scale) ** 2).sum(1)
+    distances = (points**2).sum(1)
     density = gammaln(half) - half * np.log(np.pi * (1 + distances)) - np.log(summary.scale).sum()
     volumes = np.log(np.where(widths > 0, np.minimum(widths, summary.scale), summary.scale)).sum(1)
     return density + (1 - exact_rows(samples.x)) * volumes - np.log(trials.table.count)

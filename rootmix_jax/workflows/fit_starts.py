@@ -1,10 +1,12 @@
-"""Starts with one component more or fewer than a fitted root. In NumPy, and in the samples' standard units."""
+"""Starts with one component more or fewer than a fitted root. In NumPy and standard units."""
 
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 from scipy.special import logsumexp
+
+from rootmix_jax.specs.samples_summary import REMOTE
 
 _CENTRES = 40
 _WORST_FITTED = 3
@@ -121,8 +123,29 @@ def without_one(root: Bumps, cloud: Cloud, count: int) -> list[Bumps]:
     root = root.normalised()
     points, shares = _thinned(root, cloud, 0.5)
     rests = [root.take(np.arange(len(root.means)) != index).normalised() for index in range(len(root.means))]
-    fits = [logsumexp(np.log(rest.amplitudes)[:, None] + rest.log_shapes(points), 0) @ shares for rest in rests]
+    fits = [
+        logsumexp(np.log(rest.amplitudes)[:, None] + rest.log_shapes(points), 0) @ shares for rest in rests
+    ]
     return [rests[index] for index in np.argsort(fits, kind="stable")[::-1][:count]]
+
+
+def tightened(root: Bumps, cloud: Cloud) -> list[Bumps]:
+    """The root with its giant components moved onto the rows that they explain, if it has any.
+
+    A component that has stretched to reach an outlier would need thousands of steps to go there.
+    """
+    is_giant = np.diagonal(root.covariances, axis1=1, axis2=2).max(1) > REMOTE**2
+    if len(is_giant) == 1 or not is_giant.any():
+        return []
+    root = root.normalised()
+    owners = (np.log(root.amplitudes)[:, None] + root.log_shapes(cloud.points)).argmax(0)
+    amplitudes, means, covariances = (field.copy() for field in root)
+    for index in np.intersect1d(np.flatnonzero(is_giant), owners):
+        points, shares = cloud.points[owners == index], cloud.shares[owners == index]
+        own = single(cloud._replace(points=points, shares=shares / shares.sum()))
+        amplitudes[index], means[index] = np.sqrt(shares.sum()), own.means[0]
+        covariances[index] = own.covariances[0] + cloud.cluster
+    return [Bumps(amplitudes, means, covariances)]
 
 
 def _evenly(shares: np.ndarray, count: int, phase: float) -> np.ndarray:
@@ -135,6 +158,8 @@ def _thinned(root: Bumps, cloud: Cloud, phase: float) -> tuple[np.ndarray, np.nd
     """Few enough rows to try many components on, with the one that is fitted worst."""
     if len(cloud.points) <= _MOST_ROWS:
         return cloud.points, cloud.shares
-    nearest = np.max([root.take(slice(i, i + 1)).log_shapes(cloud.points)[0] for i in range(len(root.means))], 0)
+    nearest = np.max(
+        [root.take(slice(i, i + 1)).log_shapes(cloud.points)[0] for i in range(len(root.means))], 0
+    )
     rows = np.append(_evenly(cloud.shares, _MOST_ROWS, phase), nearest.argmin())
     return cloud.points[rows], np.append(np.full(_MOST_ROWS, 1 / _MOST_ROWS), cloud.shares[rows[-1]])

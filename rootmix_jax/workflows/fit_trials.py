@@ -17,12 +17,15 @@ from rootmix_jax.solver.solution import Solution
 from rootmix_jax.solver.solve import solve
 from rootmix_jax.specs.bands import Target
 from rootmix_jax.specs.base import Candidate, Spec
-from rootmix_jax.specs.samples import Samples, log_likelihoods, points_and_widths
+from rootmix_jax.specs.samples import log_likelihoods, points_and_widths
 from rootmix_jax.workflows.fit_data import Table
 from rootmix_jax.workflows.fit_family import MaskedFamily
 from rootmix_jax.workflows.fit_starts import Bumps, Cloud
 
+ROUGH_TOL = 1e-4
 _TRIAL_STEPS = 600
+_TRIAL_MISS = 1e-2
+"""A trial that ran out of steps still counts if it misses no specification by more."""
 
 
 class Trial(NamedTuple):
@@ -55,7 +58,7 @@ class Trials:
 
     def solve(
         self,
-        start: Bumps | Root | None,
+        start: Bumps | None,
         smoothing: np.ndarray,
         weights: np.ndarray | None = None,
         *,
@@ -66,16 +69,13 @@ class Trials:
         samples = self.table.samples
         weights = np.asarray(samples.weights) if weights is None else weights
         samples = eqx.tree_at(lambda spec: (spec.weights, spec.smoothing), samples, (weights, smoothing))
-        family, size = self.family, self.capacity
-        if isinstance(start, Bumps):
-            size = len(start.means)
-            family, start = MaskedFamily(family, np.array(float(size))), self._as_root(start)  # pyright: ignore[reportArgumentType]
-        rough = float(np.clip(1 / self.table.count, 1e-4, 3e-3))
+        size = None if start is None else len(start.means)
+        rough = ROUGH_TOL if self.table.count < 5000 else ROUGH_TOL / 2
         solution = solve(
             [samples, *self.specs],
             self.capacity,
-            family=family,
-            init=start,
+            family=self.family if size is None else MaskedFamily(self.family, np.array(float(size))),  # pyright: ignore[reportArgumentType]
+            init=None if start is None else self._as_root(start),
             key=self.key,
             tol=tol if is_final else rough,
             max_steps=None if is_final or start is None else _TRIAL_STEPS,
@@ -84,12 +84,18 @@ class Trials:
         rows, fisher = jax.device_get(_measure(solution.root, solution.mixture, samples.x))
         rows, is_used = rows.astype(float), weights > 0
         cost = (np.sum(smoothing * fisher) - weights[is_used] @ rows[is_used]) / weights.sum()
-        is_met = float(solution.scaled_violation) <= 10 * rough and math.isfinite(cost)
-        return Trial(solution, size, family is not self.family, rows, cost if is_met else math.inf)
+        is_met = float(solution.scaled_violation) <= _TRIAL_MISS and math.isfinite(cost)
+        return Trial(
+            solution,
+            size or len(solution.root.weights),
+            start is not None,
+            rows,
+            cost if is_met else math.inf,
+        )
 
-    def start(self, trial: Trial) -> Bumps | Root:
-        """A trial's answer, as the start of another."""
-        return self.bumps(trial) if trial.is_masked else trial.solution.root
+    def start(self, trial: Trial) -> Bumps | None:
+        """A trial's answer as the start of another. Knots start afresh, which spares a compilation."""
+        return self.bumps(trial) if trial.is_masked else None
 
     def _units(self) -> tuple[np.ndarray, np.ndarray]:
         summary = self.table.samples._summary

@@ -1,0 +1,234 @@
+import pickle
+
+import jax
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import optimize, stats
+
+import rootmix_jax as rmx
+from rootmix_jax.solver.solve import solve_request
+from rootmix_jax.workflows.fit_data import held_out_weights, tabulate, thinned
+from rootmix_jax.workflows.fit_starts import Bumps
+
+# Up to 128 distinct rows share one compiled shape.
+Z = np.random.default_rng(1).normal(size=120)
+TWO = Z / 2 + np.resize([-1.5, 1.5], 120)
+GRID = np.linspace(-5, 5, 1001)
+
+
+def peaks(density):
+    f = np.asarray(density.pdf(GRID))
+    return ((f[1:-1] > f[2:]) & (f[1:-1] > f[:-2])).sum()
+
+
+def test_it_finds_two_modes_and_reports_its_choices(capsys):
+    result = rmx.fit(TWO)
+    assert capsys.readouterr() == ("", "")
+    assert isinstance(result, rmx.Solution) and result.success
+    assert result.components == 2 == result.sizes.components[result.sizes.criterion.argmin()]
+    assert result.root.weights.shape == (2,) and result.mixture.weights.shape == (3,)
+    assert result.smoothing in result.cross_validation.smoothing
+    assert result.specs[0].smoothing == result.smoothing
+    assert result.achieved[0] == pytest.approx(result.mixture.log_prob(TWO).sum())
+    assert result.fisher_information == pytest.approx(result.root.fisher_information())
+    assert result.cross_validation.score.max() < result.achieved[0] / len(TWO)
+    assert "components=2" in repr(result) and "components=2" in result._repr_html_()
+    assert repr(pickle.loads(pickle.dumps(result))) == repr(result)
+
+    truth = (stats.norm.pdf(GRID, -1.5, 0.5) + stats.norm.pdf(GRID, 1.5, 0.5)) / 2
+    ours, kernel = (((f(GRID) - truth) ** 2).sum() for f in (result.mixture.pdf, stats.gaussian_kde(TWO)))
+    assert ours < kernel / 3
+
+
+def test_scores_are_those_of_held_out_gaussians():
+    result = rmx.fit(Z, folds=4)
+    assert result.components == 1
+    x, rng = np.sort(Z), np.random.default_rng(0)
+    rng.random()
+    folds = held_out_weights(tabulate(rmx.Samples(Z)), 4, rng)[:, : len(x)] > 0
+    for smoothing, score in zip(*result.cross_validation, strict=True):
+        widths = [np.sqrt(x[~out].var() + 2 * smoothing / len(x)) for out in folds]
+        logs = [stats.norm.logpdf(x[out], x[~out].mean(), w) for out, w in zip(folds, widths, strict=True)]
+        # The background that guards against outliers adds about 1 / N.
+        assert score == pytest.approx(np.concatenate(logs).mean() + 1 / len(x), abs=5e-3)
+
+
+def test_the_objective_approaches_that_of_the_exact_exponential_spline():
+    x, smoothing = TWO[:6], 1.0
+
+    def spline(rate):
+        """r = Σ c exp(−rate |x − xᵢ|) solves 4 smoothing (rate² r − r″) = Σ δᵢ / r; its objective and mass."""
+        distances = abs(x[:, None] - x)
+        kernel, c = np.exp(-rate * distances), np.ones(len(x))
+        for _ in range(200):
+            c = np.sqrt(c / (8 * smoothing * rate * (kernel @ c)))
+        mass = c @ (kernel * (1 / rate + distances)) @ c
+        fisher = 4 * rate**2 * c @ (kernel * (1 / rate - distances)) @ c
+        return smoothing * fisher - 2 * np.log(kernel @ c).sum(), mass
+
+    exact = spline(optimize.brentq(lambda rate: spline(rate)[1] - 1, 0.1, 50))[0]
+    result = rmx.fit(x, components=8, smoothing=smoothing, family=rmx.GaussianFamily(resolution=0.01))
+    assert result.components == 8 and not len(result.cross_validation.score)
+    # The criterion is the objective plus 1.5 for each of a component's three parameters.
+    gaps = result.sizes.criterion - 4.5 * result.sizes.components - exact
+    reached = smoothing * result.root.fisher_information() - result.root.log_prob(x).sum()
+    assert reached - exact == pytest.approx(gaps[-1], abs=0.02)
+    assert (gaps > 0).all() and (np.diff(gaps) < 1e-3).all()
+    assert gaps[-1] < 0.015 * exact and gaps[-1] < gaps[3] / 2 < gaps[0] / 10
+
+
+@pytest.mark.parametrize(("shift", "scale"), [(5e6, 2.0), (0.0, 1e-6), (0.0, 1e6)])
+def test_units_do_not_matter(shift, scale):
+    unit, moved = rmx.fit(TWO), rmx.fit(shift + scale * TWO)
+    assert moved.smoothing == pytest.approx(scale**2 * unit.smoothing)
+    np.testing.assert_allclose(moved.root.pdf(shift + scale * GRID) * scale, unit.root.pdf(GRID), atol=1e-5)
+
+
+def test_a_resolution_stands_in_for_spread():
+    for x in ([3.0], [3.0] * 5):
+        mixture = rmx.fit(x, family=rmx.GaussianFamily(resolution=0.5), smoothing=1e-3).mixture
+        np.testing.assert_allclose([mixture.mean(), mixture.variance()], [3.0, 0.5**2 / 2], rtol=1e-3)
+    assert rmx.fit([3.0], family=rmx.GaussianFamily(resolution=0.5)).mixture.variance() < 0.5
+
+
+def test_units_of_each_axis_do_not_matter():
+    x, scale = np.c_[TWO, np.roll(Z, 7) + TWO], np.array([1e-3, 1e3])
+    unit, scaled = rmx.fit(x), rmx.fit(x * scale)
+    assert unit.components == scaled.components == 2
+    np.testing.assert_allclose(scaled.root.log_prob(x * scale), unit.root.log_prob(x), atol=1e-3)
+
+
+def test_an_outlier_or_a_thin_direction_does_not_blur_two_dimensions():
+    x = np.c_[Z, Z + np.roll(Z, 7) / 1000]
+    assert rmx.fit(x).mixture.project([1, -1]).variance() < 1.5e-6
+    x = np.c_[Z, np.roll(Z, 7)]
+    at = np.array([[0.0, 0.0], [1.0, 1.0], [1.0, -1.0]])
+    np.testing.assert_allclose(
+        rmx.fit(np.r_[x, [[1e4, 1e4]]]).root.pdf(at), rmx.fit(x).root.pdf(at), rtol=0.1
+    )
+
+
+def test_order_repeats_and_the_scale_of_weights_do_not_matter_and_nothing_recompiles():
+    counts = np.arange(120) % 3
+    expected = rmx.fit(TWO, counts).root.pdf(GRID)
+    compiled = solve_request._cache_size()
+    np.testing.assert_allclose(rmx.fit(TWO.repeat(counts)[::-1].tolist()).root.pdf(GRID), expected, atol=1e-8)
+    np.testing.assert_allclose(
+        rmx.fit(TWO, np.full(120, 1e-3)).root.pdf(GRID), rmx.fit(TWO).root.pdf(GRID), atol=1e-5
+    )
+    assert rmx.fit(Z[:17]).components == 1
+    assert solve_request._cache_size() == compiled
+
+
+def test_a_key_varies_the_folds_and_progress_goes_to_standard_error(capsys):
+    first, again, other = (rmx.fit(Z, key=jax.random.key(k), progress=True) for k in (0, 0, 1))
+    np.testing.assert_array_equal(first.cross_validation.score, again.cross_validation.score)
+    assert first.cross_validation.score.max() != other.cross_validation.score.max()
+    out, err = capsys.readouterr()
+    assert not out and "criterion" in err and "held-out" in err
+
+
+@pytest.mark.parametrize("step", [1.0, 0.5, 0.1])
+def test_rounded_samples_give_one_smooth_mode(step):
+    result = rmx.fit(np.round(np.random.default_rng(3).normal(size=1000) / step) * step)
+    assert peaks(result.mixture) == 1
+    np.testing.assert_allclose(result.mixture.pdf(GRID), stats.norm.pdf(GRID), atol=0.03)
+
+
+def test_copies_make_no_spikes_and_rounding_hides_no_mode():
+    assert peaks(rmx.fit(Z[:25].repeat(40)).mixture) == 1
+    assert peaks(rmx.fit(np.round(2 * TWO)).mixture) == 2
+
+
+@pytest.mark.parametrize("outliers", [[1e4], [1e4, -5e3], [1e7]])
+def test_outliers_leave_the_bulk_alone(outliers):
+    result = rmx.fit(np.append(TWO, outliers))
+    np.testing.assert_allclose(result.mixture.pdf(GRID), rmx.fit(TWO).mixture.pdf(GRID), atol=0.03)
+    assert np.isfinite(result.mixture.log_prob(np.array([-1e6, 5e3, 1e4]))).all()
+
+
+def test_intervals_undo_rounding_and_censoring():
+    z = np.random.default_rng(3).normal(size=1000)
+    lower = np.minimum(np.floor(z), 1.0)
+    result = rmx.fit(rmx.Between(lower, np.where(lower == 1, np.inf, lower + 1)))
+    assert result.mixture.mean() == pytest.approx(z.mean(), abs=0.04)
+    assert result.mixture.variance() == pytest.approx(z.var(), abs=0.06)
+
+
+def test_other_specifications_hold_or_fail_loudly():
+    x = np.random.default_rng(4).gamma(3, size=120)
+    result = rmx.fit(x, specs=[rmx.Mean(3.0), rmx.Probability(-np.inf, 0.0, rmx.AtMost(0.01))])
+    assert result.mixture.mean() == pytest.approx(3.0, abs=1e-5)
+    assert result.mixture.cdf(0.0) <= 0.01 + 1e-7
+    assert result.achieved[0] > stats.gamma(3).logpdf(x).sum() - 5
+    conflict = [rmx.Mean(3.0), rmx.Probability(-np.inf, np.inf, rmx.AtMost(0.01))]
+    with pytest.raises(rmx.SolveError, match="Probability") as error:
+        rmx.fit(x, specs=conflict)
+    assert not error.value.solution.success
+
+
+@pytest.mark.parametrize(("truth", "support"), [(stats.uniform(), (0, 1)), (stats.expon(), (0, np.inf))])
+def test_free_edges_have_no_mass_outside_and_no_sag(truth, support):
+    family = rmx.TriangularFamily(support, edges="free")
+    results = [rmx.fit(truth.rvs(500, random_state=seed), family=family) for seed in range(3)]
+    assert all(result.mixture.probability_outside(*support) == 0 for result in results)
+    # A kernel estimate has a half here.
+    assert np.mean([result.mixture.pdf(0.0) for result in results]) == pytest.approx(1.0, abs=0.15)
+    with pytest.raises(ValueError, match=r"inside the family's support.*1 of 500.*index 499"):
+        rmx.fit(np.append(truth.rvs(499, random_state=0), -1.0), family=family)
+
+
+def test_float32_works_or_asks_for_float64(float32):
+    result = rmx.fit(TWO)
+    assert result.components == 2 and result.root.means.dtype == np.float32
+    assert result.mixture.variance() == pytest.approx(TWO.var(), rel=0.03)
+    for x in (5e6 + 2 * Z, np.float32(5e6 + 2 * Z), 1e9 + Z, 1e-30 * Z, 1e30 * Z):
+        with pytest.raises(ValueError, match=r"(?i)enable.*(float64|x64)"):
+            rmx.fit(x)
+
+
+def test_wrong_arguments_are_refused():
+    for arguments, message in [
+        ({"folds": 1}, "`folds`"),
+        ({"components": 10**6}, "limit"),
+        ({"specs": [rmx.Mean([0.0, 0.0])]}, "dimension"),
+        ({"family": "gaussian"}, "`family`"),
+        ({"key": 0}, "`key`"),
+    ]:
+        with pytest.raises((TypeError, ValueError), match=message):
+            rmx.fit(Z, **arguments)
+    with pytest.raises(TypeError, match="cannot be traced"):
+        jax.jit(rmx.fit)(Z)
+
+
+@given(st.integers(0, 1000), st.integers(2, 7), st.booleans())
+def test_folds_share_out_the_weight_and_keep_copies_together(seed, folds, is_rounded):
+    rng = np.random.default_rng(seed)
+    x = np.round(2 * rng.normal(size=300)) if is_rounded else rng.normal(size=60).repeat(5)
+    table = tabulate(rmx.Samples(x))
+    held_out = held_out_weights(table, folds, rng)
+    np.testing.assert_allclose(held_out.sum(0), table.samples.weights)
+    assert (held_out.sum(1) > 100 / folds).all()
+    assert ((held_out > 0).sum(0).max() > 1) == is_rounded
+
+
+@pytest.mark.parametrize(("shape", "error"), [((50_000,), 1e-4), ((50_000, 2), 0.06)])
+def test_thinning_keeps_the_weight_the_bulk_and_an_outlier(shape, error):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=shape)
+    x[0] = 1e4
+    thin = thinned(tabulate(rmx.Samples(x)), rng).samples
+    assert len(thin.x) <= 4096 and thin.weights.sum() == pytest.approx(len(x))
+    is_far = thin.x.reshape(len(thin.x), -1)[:, 0] > 100
+    assert thin.weights[is_far].sum() == 1
+    squares = np.average(thin.x[~is_far] ** 2, 0, thin.weights[~is_far])
+    np.testing.assert_allclose(squares, (x[1:] ** 2).mean(0), atol=error)
+
+
+def test_the_overlaps_of_starts_match_quadrature():
+    bumps = Bumps(np.ones(2), np.array([[0.0], [1.0]]), np.array([[[0.5]], [[0.1]]]))
+    shapes = np.exp(bumps.log_shapes(GRID[:, None]))
+    np.testing.assert_allclose(bumps.overlaps(bumps), shapes @ shapes.T * (GRID[1] - GRID[0]))
+    np.testing.assert_allclose(np.diag(bumps.overlaps(bumps)), 1.0)
