@@ -1,8 +1,8 @@
 """The heights of a triangular root as a function of parameters in which the roughness is well conditioned.
 
 Let K be the stiffness matrix, M the lumped mass matrix, and V a guess at the potential that the multipliers
-will make, which grows away from the mass. With K + M V = LᵀL the heights are |L⁻¹ p|. L is bidiagonal, so
-this costs O(R), and finer knots do not slow any optimiser down.
+will make, which grows away from the mass. With K + M V = LᵀL the heights are about |L⁻¹ p|. L is bidiagonal,
+so this costs O(R), and finer knots do not slow any optimiser down.
 """
 
 from typing import NamedTuple, TypeVar
@@ -26,6 +26,8 @@ AnyDensity = TypeVar("AnyDensity", bound=Density)
 _CURVATURE = 6.0
 """The cost's Hessian is about this multiple of K + M V."""
 _NATURAL_STEP = 0.25
+_FOLD = 1e-2
+"""Below this |u| is rounded off, so that a height of zero, as in an empty bin, is a smooth minimum."""
 _FAR = 20.0
 """The distance from the mass, in scales, at which V stops growing."""
 _PRESSING = 1e-4
@@ -44,7 +46,7 @@ class Grid(NamedTuple):
 
 
 class TriangularChart(Chart):
-    """uᵢ = carryᵢ uᵢ₋₁ + gainᵢ pᵢ and heights = |u|. Repeated knots share one height, so r cannot jump."""
+    """uᵢ = carryᵢ uᵢ₋₁ + gainᵢ pᵢ and heights ≈ |u|. Repeated knots share one height, so r cannot jump."""
 
     grid: Grid
     z: Float[Array, " R"]
@@ -82,12 +84,14 @@ class TriangularChart(Chart):
             return value, value
 
         carry, gain = jax.lax.stop_gradient((self.carry, self.gain))
-        return abs(jax.lax.scan(step, jnp.zeros((), gain.dtype), (carry, gain * parameters))[1])
+        u = jax.lax.scan(step, jnp.zeros((), gain.dtype), (carry, gain * parameters))[1]
+        return u**2 * jax.lax.rsqrt(u**2 + _FOLD**2)
 
     def _parameters(self, heights: Float[Array, " R"]) -> Parameters:
         heights = jnp.where(self.grid.is_pinned, 0.0, heights)
         heights *= hats.normalising_factor(hats.cells_of(self.z, heights, self.grid.connected))
-        return (heights - self.carry * jnp.roll(heights, 1)) / positive_or(self.gain, jnp.inf)
+        u = jnp.sqrt(heights * (heights + jnp.sqrt(heights**2 + 4 * _FOLD**2)) / 2)
+        return (u - self.carry * jnp.roll(u, 1)) / positive_or(self.gain, jnp.inf)
 
     def decode(self, parameters: Parameters) -> TriangularRootMixture:
         return TriangularRootMixture(self.z, self._heights(parameters), self.grid.connected)

@@ -122,6 +122,8 @@ class TriangularFamily(Family):
         lower, upper = self.support[0, 0], self.support[-1, 1]
         if self.knots is not None:
             lower, upper = self.knots[0], self.knots[-1]
+        # Probing gives NaN for a function that is defined only on the support.
+        survey = survey._replace(centre=jnp.where(jnp.isnan(survey.centre), 0.0, survey.centre))
         ends = jnp.stack([lower, upper])
         is_finite = jnp.isfinite(ends)
         finite = jnp.where(is_finite, ends, 0.0)

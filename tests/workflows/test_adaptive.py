@@ -13,7 +13,7 @@ def test_gaussians_grow_until_the_gap_closes(capsys):
     assert isinstance(solution, rmx.Solution) and solution.success
     assert solution.stopped == "gap" and len(solution.root.weights) > 5
     assert 0 < solution.fisher_information / PROBLEMS["quartiles"]["minimum"] - 1 <= solution.gap <= 1e-3
-    assert solution.gap == pytest.approx(solution.fisher_information / solution.bound.value - 1)
+    assert solution.gap == pytest.approx(float(solution.fisher_information) / solution.bound.value - 1)
     assert "above the lower bound" in repr(solution) and "gap is closed" in solution._repr_html_()
     assert capsys.readouterr().err.startswith("5 components: Fisher information")
 
@@ -33,7 +33,7 @@ def test_conflicts_raise_without_growing():
 def test_the_bound_takes_the_familys_support_and_edges():
     solution = rmx.solve_adaptive([], family=INTERVAL)
     assert solution.bound.window == (-1, 1) and solution.stopped == "gap"
-    assert solution.gap == pytest.approx(solution.fisher_information / np.pi**2 - 1, abs=1e-5)
+    assert solution.gap == pytest.approx(float(solution.fisher_information) / np.pi**2 - 1, abs=1e-5)
 
 
 def test_a_bound_of_zero_can_be_reached():
@@ -42,7 +42,7 @@ def test_a_bound_of_zero_can_be_reached():
 
 
 def test_without_a_bound_it_stops_when_the_information_stalls():
-    spec = rmx.Custom(lambda mixture: mixture.mean(), 0.0)
+    spec = rmx.Skewness(0.0)
     solution = rmx.solve_adaptive(spec, 1e-2, family=INTERVAL, components=20)
     assert solution.stopped == "stalled" and solution.bound is None and np.isnan(solution.gap)
     assert len(solution.root.knots) == 60 and solution.fisher_information == pytest.approx(np.pi**2, rel=1e-3)

@@ -117,7 +117,7 @@ def test_never_above_a_feasible_density_of_either_family(seed, log_scale, offset
 
 def test_covers_the_leak_that_solve_allows_in_an_empty_bin():
     specs = [rmx.Probability([-inf, 1.0], [0.0, inf], [0.0, 0.0])]
-    solution = rmx.solve(specs, 200, family=rmx.TriangularFamily((-1, 2)))
+    solution = rmx.solve(specs, 80, family=rmx.TriangularFamily((-1, 2)))
     assert rmx.lower_bound(specs).value <= solution.fisher_information < 4 * np.pi**2
     assert rmx.lower_bound(specs, tol=1e-12).value == pytest.approx(4 * np.pi**2, rel=2e-3)
 
