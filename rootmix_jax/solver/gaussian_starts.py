@@ -19,18 +19,8 @@ _DETAIL_LOG_AMPLITUDE = -2.5
 _SLIVER_SHARE = 0.15
 
 _SPREAD, _DETAILED, _VARIATION = range(3)
-_SCHEDULE = np.array(
-    [
-        _SPREAD,
-        *[_DETAILED, _VARIATION] * 2,
-        _SPREAD,
-        _VARIATION,
-        _DETAILED,
-        *[_VARIATION] * 2,
-        _DETAILED,
-        _VARIATION,
-    ]
-)
+_SCHEDULE = np.array([0, 1, 2, 1, 2, 0, 2, 1, 2, 2, 1, 2], np.int32)
+"""The kind of each start, repeating."""
 
 
 class Blobs(NamedTuple):
