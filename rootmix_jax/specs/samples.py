@@ -71,7 +71,7 @@ class Samples(Spec):
         if smoothing is None:
             summary, xp = self._summary, namespace(self._summary)
             scale = xp.where(summary.smoothing_scale > 0, summary.smoothing_scale, np.inf)
-            default = self.weights.sum() * scale**2 / summary.count**0.8
+            default = self.weights.sum() * scale**2 / summary.worth**0.8
             self.smoothing = default.reshape(shape[1:])
         else:
             self.smoothing = as_floats(smoothing, "smoothing")

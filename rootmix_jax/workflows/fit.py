@@ -10,7 +10,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
 from rootmix_jax.densities.gaussian_mixture import GaussianMixture
 from rootmix_jax.densities.gaussian_root import GaussianRootMixture
@@ -23,7 +23,7 @@ from rootmix_jax.solver.statement import as_specs
 from rootmix_jax.specs.bands import Band
 from rootmix_jax.specs.base import Candidate, Spec
 from rootmix_jax.specs.samples import Samples, log_likelihoods, points_and_widths
-from rootmix_jax.workflows.fit_data import held_out_weights, tabulate, thinned
+from rootmix_jax.workflows.fit_data import Table, held_out_weights, tabulate, thinned
 from rootmix_jax.workflows.fit_selection import CrossValidation, Sizes, cross_validate, grow, refine
 from rootmix_jax.workflows.fit_trials import ROUGH_TOL, Trial, Trials
 
@@ -46,7 +46,7 @@ class Fit(Solution):
     """
 
     components: int = eqx.field(static=True)
-    smoothing: Float[Array, "*event"]
+    smoothing: Float[np.ndarray, "*event"]
     sizes: Sizes
     cross_validation: CrossValidation
 
@@ -113,12 +113,11 @@ def fit(
 
     strength = np.asarray(given.smoothing)
     if smoothing is None:
-        strength = (_PILOT if can_grow else table.count**0.2) * given._summary.smoothing_scale**2
-        strength = (strength * given.weights.sum() / table.count).reshape(event_shape)
+        strength = _pilot(table, can_grow).reshape(event_shape)
     if can_grow:
         parameters = _parameters_of_a_component(family, math.prod(event_shape))
         if components is None:
-            trials = dataclasses.replace(trials, capacity=_capacity(table.count, parameters, bool(specs)))
+            trials = dataclasses.replace(trials, capacity=_capacity(table.worth, parameters, bool(specs)))
         trial, sizes = grow(trials, strength, parameters, components is not None, rng.random(), log)
     else:
         choices = [request.components] if components is not None else _knot_counts(family, event_shape)
@@ -131,7 +130,7 @@ def fit(
         held_out, doubt = held_out_weights(table, folds, rng), _DOUBT if can_grow else _DOUBT / 4
         strength, validation = cross_validate(trials, trial, strength, held_out, doubt, log)
         # Like a prior, the penalty keeps its strength when more samples join those that the search saw.
-        strength = np.asarray(strength * table.count / whole.count)
+        strength = np.asarray(strength * table.worth / whole.worth)
     if tol is None and table is not whole and not specs:
         tol = ROUGH_TOL  # Each step is now a pass over many rows, and only the likelihood is at stake.
     final = dataclasses.replace(trials, table=whole).solve(
@@ -147,6 +146,12 @@ def fit(
     )
     raise_unless_solved(result, throw)
     return result
+
+
+def _pilot(table: Table, can_grow: bool) -> Float[np.ndarray, " D"]:
+    """Light where few components keep the density smooth. Knots start at the default of `Samples`."""
+    samples, factor = table.samples, _PILOT if can_grow else table.worth**0.2
+    return np.asarray(factor * samples.weights.sum() / table.worth * samples._summary.smoothing_scale**2)
 
 
 def _print(line: str) -> None:

@@ -51,11 +51,11 @@ def grow(
     Returns the best by the criterion, with `parameters` for each component, or if `exactly` the largest.
     """
     cloud, table = trials.cloud(), trials.table
-    price = parameters * _price(table.count)
+    price = parameters * _price(table.worth)
     strength = smoothing / (table.samples.weights.sum() * np.asarray(table.samples._summary.scale) ** 2)
 
     def criterion(trial: Trial) -> float:
-        return table.count * trial.cost + price * trial.size
+        return table.worth * trial.cost + price * trial.size
 
     def best_of(starts: list[fit_starts.Bumps], *earlier: Trial) -> Trial:
         best = min([*earlier, *(trials.solve(start, smoothing) for start in starts)], key=_merit)
@@ -83,7 +83,7 @@ def grow(
 
 def refine(trials: Trials, smoothing: np.ndarray, sizes: list[int], log: Log) -> tuple[Trial, Sizes]:
     """Try ever more knots, until the criterion stops improving. Each size is compiled anew."""
-    count, path, scores = trials.table.count, [], []
+    count, path, scores = trials.table.worth, [], []
     for size in sizes:
         trial = dataclasses.replace(trials, capacity=size).solve(None, smoothing)
         path.append(trial)
@@ -118,7 +118,7 @@ def cross_validate(
     The choice has the best total held-out log-likelihood, less `doubt` times the squared logarithm of its
     ratio to the pilot's: where the scores are level, their noise then does not decide.
     """
-    weights, count = np.asarray(trials.table.samples.weights), trials.table.count
+    weights, count = np.asarray(trials.table.samples.weights), trials.table.worth
     # Folds start from the pilot, and would score on an outlier by how fast they forget it.
     held_out = held_out * (abs(_standard_points(trials)).max(1) < REMOTE)
     held_out = held_out[(held_out.sum(1) > 0) & (held_out < weights).any(1)]
@@ -170,4 +170,4 @@ def _floor(trials: Trials) -> Float[np.ndarray, " N"]:
     distances = (points**2).sum(1)
     density = gammaln(half) - half * np.log(np.pi * (1 + distances)) - np.log(summary.scale).sum()
     volumes = np.log(np.where(widths > 0, np.minimum(widths, summary.scale), summary.scale)).sum(1)
-    return density + (1 - exact_rows(samples.x)) * volumes - np.log(trials.table.count)
+    return density + (1 - exact_rows(samples.x)) * volumes - np.log(trials.table.worth)

@@ -80,7 +80,7 @@ def with_bump(root: Bumps, cloud: Cloud, smoothing: np.ndarray, phase: float, co
     root = root.normalised()
     points, shares = _thinned(root, cloud, phase)
     terms = np.log(root.amplitudes)[:, None] + root.log_shapes(points)
-    log_root = logsumexp(terms, axis=0)
+    log_root = np.asarray(logsumexp(terms, axis=0))
     rows = np.append(_evenly(shares, _CENTRES, phase), np.argsort(log_root, kind="stable")[:_WORST_FITTED])
     shapes = root.covariances[terms[:, rows].argmax(0), None] * _WIDTHS[:, None, None] ** 2
     shapes = np.concatenate([shapes, np.broadcast_to(cloud.cluster, shapes[:, :1].shape)], 1)
@@ -97,7 +97,7 @@ def with_bump(root: Bumps, cloud: Cloud, smoothing: np.ndarray, phase: float, co
 
     starts = []
     for _ in range(count):
-        best = news.take(gains.argmax(keepdims=True))
+        best = news.take(np.array([gains.argmax()]))
         starts.append(root.joined(best))
         gains = np.where(news.overlaps(best)[:, 0] > 0.7, -np.inf, gains)
     return starts

@@ -70,7 +70,7 @@ class Trials:
         weights = np.asarray(samples.weights) if weights is None else weights
         samples = eqx.tree_at(lambda spec: (spec.weights, spec.smoothing), samples, (weights, smoothing))
         size = None if start is None else len(start.means)
-        rough = ROUGH_TOL if self.table.count < 5000 else ROUGH_TOL / 2
+        rough = ROUGH_TOL if self.table.worth < 5000 else ROUGH_TOL / 2
         solution = solve(
             [samples, *self.specs],
             self.capacity,

@@ -59,7 +59,7 @@ def test_the_objective_approaches_that_of_the_exact_exponential_spline():
     x, smoothing = TWO[:6], 1.0
 
     def spline(rate):
-        """r = Σ c exp(−rate |x − xᵢ|) solves 4 smoothing (rate² r − r″) = Σ δᵢ / r; its objective and mass."""
+        """r = Σ c exp(−rate |x − xᵢ|) solves 4 smoothing (rate² r − r″) = Σ δᵢ / r: objective, mass."""
         distances = abs(x[:, None] - x)
         kernel, c = np.exp(-rate * distances), np.ones(len(x))
         for _ in range(200):
