@@ -41,11 +41,18 @@ def specs_of(name, targets=None):
     return specs
 
 
-def violation(name, mixture):
-    """The largest miss of a `benchmarks.independent.Mixture`."""
+def miss(entries, mixture):
+    """The largest violation by a `benchmarks.independent.Mixture`. An entry may speak of a `direction`."""
     measures = {
-        "value": lambda entry: mixture.pdf([entry["x"]]),
-        "moment": lambda entry: mixture.moment([entry["order"]]),
-        "probability": lambda entry: mixture.probability(*np.array(bounds_of(entry))[:, None]),
+        "value": lambda line, entry: line.pdf([entry["x"]]),
+        "moment": lambda line, entry: line.moment([entry["order"]]),
+        "probability": lambda line, entry: line.probability(*np.array(bounds_of(entry))[:, None]),
     }
-    return max(abs(measures[entry["kind"]](entry) - entry["target"]) for entry in PROBLEMS[name]["specs"])
+    lines = [mixture.project(entry.get("direction", np.ones(1))) for entry in entries]
+    return np.max(
+        [abs(measures[e["kind"]](line, e) - e["target"]) for line, e in zip(lines, entries, strict=True)]
+    )
+
+
+def violation(name, mixture):
+    return miss(PROBLEMS[name]["specs"], mixture)

@@ -1,0 +1,82 @@
+"""Awkward but legitimate statements are solved at default settings."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import rootmix_jax as rmx
+from benchmarks.independent import Mixture
+from benchmarks.random_problems import random_problem
+from benchmarks.stress import judge
+
+
+def test_redundancy_is_no_error():
+    bins = rmx.Probability([-np.inf, -1, 1], [-1, 1, np.inf], [0.2, 0.6, 0.2])
+    solution = rmx.solve([bins, rmx.Mean(0), bins], 3)
+    assert Mixture.of(solution.mixture).probability([-1], [1]) == pytest.approx(0.6, abs=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("p", "x"),
+    [([0.75, 0.25, 0.5], [2, -1, 0]), ([0.25, 0.5, 0.6], [10, 400, 405]), ([0.1, 0.5, 0.9], [1e-2, 1, 1e2])],
+)
+def test_quantiles_in_any_order_and_spacing(p, x):
+    mixture = Mixture.of(rmx.solve(rmx.Quantile(p, x)).mixture)
+    np.testing.assert_allclose([mixture.probability([-np.inf], [point]) for point in x], p, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("edges", "counts"),
+    [
+        ([0, 1, 2, 3, 4, 5, 6], [0, 30, 80, 50, 10, 0]),
+        ([0, 1, 2, 3, 4, 5, 6], [40, 90, 0, 0, 70, 20]),
+        ([0, 5, 10, 25, 50, 200, np.inf], [30, 120, 400, 300, 140, 10]),
+        ([-3, -1, 0, 0.02, 1, 2, 4], [100, 300, 60, 300, 150, 40]),
+        ([0, 1, 2, 3, 4, 5, 6], [0.05, 0.2, 0.3, 0.25, 0.15, 0.05]),
+    ],
+    ids=["empty ends", "empty middle", "open top", "narrow bin", "masses"],
+)
+def test_histograms(edges, counts):
+    spec = rmx.Histogram(edges, counts)
+    mixture = Mixture.of(rmx.solve(spec).mixture)
+    masses = np.array([mixture.probability([a], [b]) for a, b in zip(edges, edges[1:], strict=False)])
+    np.testing.assert_allclose(masses, np.clip(masses, spec.target.lower, spec.target.upper), atol=1e-6)
+    assert 1 - masses.sum() <= float(spec.beyond) + 1e-6
+
+
+def test_support_of_two_intervals():
+    mixture = Mixture.of(rmx.solve(rmx.Support([0, 3], [1, 5], leak=0.01, union=True), 4).mixture)
+    assert mixture.probability([0], [1]) + mixture.probability([3], [5]) == pytest.approx(0.99, abs=1e-7)
+
+
+def test_expectations_alone_find_their_own_scale():
+    solution = rmx.solve(rmx.Expectation(lambda x: jnp.array([x, x**2]), [1e4, 1e8 + 900]), 2)
+    assert solution.fisher_information == pytest.approx(1 / 900, rel=1e-4)
+
+
+def test_an_indicator_expectation_is_never_a_wrong_success():
+    solution = rmx.solve(
+        [rmx.Variance(1), rmx.Mean(0), rmx.Expectation(lambda x: x > 1.5, 0.12)], 2, throw=False
+    )
+    assert not solution.success or solution.mixture.sf(1.5) == pytest.approx(0.12, abs=1e-3)
+
+
+def test_a_derivative_gets_no_needle():
+    solution = rmx.solve([rmx.Mean(0), rmx.Variance(1), rmx.Derivative(0.0, 0.15)])
+    x = np.linspace(-4, 4, 801)
+    bends = np.diff(solution.mixture.pdf(x), 2) / 0.01**2
+    assert solution.at_resolution and abs(bends).max() < 3 * stats.norm.pdf(0)
+
+
+def test_values_in_two_dimensions_get_no_needle():
+    specs = [rmx.Mean([0, 0]), rmx.Covariance(np.eye(2)), rmx.Value([[1, 0], [-1, 1]], [0.16, 0.03])]
+    mixture = rmx.solve(specs, 4).mixture
+    assert np.all(
+        mixture.pdf(np.array([1, 0]) + 0.2 * np.array([[1, 0], [-1, 0], [0, 1], [0, -1]])) > 0.8 * 0.16
+    )
+
+
+@pytest.mark.parametrize("layout", [1, 2, 4])
+def test_random_feasible_problems(layout):
+    assert [judge(random_problem(layout, draw, seed=7))[0] for draw in range(3)] == ["good"] * 3
