@@ -10,8 +10,7 @@ from rootmix_jax.solver.scaling import Survey
 from rootmix_jax.specs.bands import edges, typical
 from rootmix_jax.specs.clues import positive_or
 
-_LOG_SCALES = np.log(10) * np.arange(-8.0, 8.1, 0.5)
-_STEP_LENGTHS = np.append(0.0, 0.5 ** np.arange(10))
+_DECADES = 8
 _REFINEMENTS = 40
 
 Guess = Float[Array, "2 D"]
@@ -45,10 +44,13 @@ def probe(survey: Survey, standard: Mixture) -> Survey:
         units = jnp.stack([place(guess)[1], jnp.ones_like(guess[1])])
         jacobian = jnp.nan_to_num(jax.jacfwd(misses)(guess) * units)
         step = jnp.linalg.lstsq(jacobian.reshape(len(jacobian), -1), -misses(guess), rcond=1e-7)[0]
-        guess = best_of(guess + _STEP_LENGTHS[:, None, None] * units * step.reshape(2, -1))
+        guess = best_of(
+            guess + np.append(0.0, 0.5 ** np.arange(10))[:, None, None] * units * step.reshape(2, -1)
+        )
         return jax.lax.stop_gradient((guess, abs(jacobian[:, 1]).max(0)))
 
-    grid = jnp.zeros((len(_LOG_SCALES), 2, len(needs_scale))).at[:, 1].set(_LOG_SCALES[:, None])
+    log_scales = np.log(10) * np.arange(-_DECADES, _DECADES + 0.1, 0.5)
+    grid = jnp.zeros((len(log_scales), 2, len(needs_scale))).at[:, 1].set(log_scales[:, None])
     start = jax.lax.stop_gradient(best_of(grid)), jnp.zeros_like(survey.scale)
     guess, sensitivity = jax.lax.fori_loop(0, _REFINEMENTS, refine, start)
     centre, scale = place(guess)

@@ -10,6 +10,7 @@ import optax
 from jaxtyping import Array, PRNGKeyArray
 
 from rootmix_jax.densities.base import Root
+from rootmix_jax.solver.compilation import quickly_compiled
 from rootmix_jax.solver.family import Family
 from rootmix_jax.solver.gaussian_family import GaussianFamily
 from rootmix_jax.solver.request import Request, make_request
@@ -67,13 +68,13 @@ def solve(
     0.25
     """
     request = make_request(specs, components, family, objective, init, key, starts, optimizer, tol, max_steps)
-    solution = solve_request(request, bool(progress))
+    solution = _solve(request, progress=bool(progress))
     raise_unless_solved(solution, throw)
     return solution
 
 
-@functools.partial(jax.jit, static_argnums=1)
-def solve_request(request: Request, progress: bool = False) -> Solution:
+@functools.partial(quickly_compiled, static_argnames=("progress",))
+def _solve(request: Request, *, progress: bool) -> Solution:
     """The compiled solve."""
     # Accelerators would otherwise round the factors of float32 products to ten bits.
     with jax.default_matmul_precision("highest"):

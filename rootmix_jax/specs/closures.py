@@ -52,7 +52,9 @@ class TracedFunction(eqx.Module):
         return self.program.jaxpr.outvars[0].aval.shape  # pyright: ignore[reportAttributeAccessIssue]
 
     def __call__(self, argument: Any) -> Any:
-        return self.structure.unflatten(jax.core.eval_jaxpr(self.program.jaxpr, self.numbers, *jax.tree.leaves(argument)))
+        return self.structure.unflatten(
+            jax.core.eval_jaxpr(self.program.jaxpr, self.numbers, *jax.tree.leaves(argument))
+        )
 
 
 def _lift_literals(jaxpr: core.Jaxpr) -> tuple[core.Jaxpr, list[Any]]:

@@ -45,7 +45,9 @@ class _ThroughFunction(Spec):
 
     def prepared(self, context: Context) -> Self:
         try:
-            fn = TracedFunction(lambda argument: jnp.asarray(self.fn(argument), float), self._example_argument(context))
+            fn = TracedFunction(
+                lambda argument: jnp.asarray(self.fn(argument), float), self._example_argument(context)
+            )
         except (jax.errors.JAXTypeError, IndexError) as error:
             raise TypeError(
                 f"{self.label()}: `fn` must be written in jax.numpy, for a density of event shape "

@@ -16,6 +16,7 @@ from jaxtyping import Array, Int, PRNGKeyArray
 
 from rootmix_jax.densities.base import Root
 from rootmix_jax.inputs import as_count, as_floats, is_traced
+from rootmix_jax.solver.compilation import is_inside_transform, quickly_compiled
 from rootmix_jax.solver.family import Family
 from rootmix_jax.solver.lanes import solve_in_lanes
 from rootmix_jax.solver.request import Request, make_request
@@ -72,7 +73,9 @@ def sweep(
     [1.0, 0.5, 0.25]
     """
     if not callable(make_specs):
-        raise TypeError(f"`make_specs` must be a function of one problem's parameters, got {make_specs!r:.80}")
+        raise TypeError(
+            f"`make_specs` must be a function of one problem's parameters, got {make_specs!r:.80}"
+        )
     parameters, count = _as_batch(parameters)
     mesh = _flat_mesh(mesh)
     default_lanes = _CPU_LANES if mesh.devices.flat[0].platform == "cpu" else _ACCELERATOR_LANES
@@ -83,20 +86,24 @@ def sweep(
 
     def request_for(row: Any) -> Request:
         specs = make_specs(row)
-        return make_request(specs, components, family, objective, init, key, starts, optimizer, tol, max_steps)
+        return make_request(
+            specs, components, family, objective, init, key, starts, optimizer, tol, max_steps
+        )
 
     example = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], jnp.result_type(x)), parameters)
     builder = TracedFunction(request_for, example)
     solve_chunk = functools.partial(_solve_chunk, builder, mesh=mesh, lanes=min(lanes, share))
-    if is_traced((builder, parameters, jnp.zeros(()) + 0)):
+    if is_inside_transform((builder, parameters)):
         return _sweep_traced(solve_chunk, parameters, count, size)
     return _sweep_eagerly(solve_chunk, parameters, count, size, mesh, progress)
 
 
 def _as_batch(parameters: Any) -> tuple[Any, int]:
     def is_array(node: Any) -> bool:
-        return isinstance(node, list) and all(np.ndim(leaf) == 0 for leaf in jax.tree.leaves(node)) and not any(
-            isinstance(entry, dict) for entry in node
+        return (
+            isinstance(node, list)
+            and all(np.ndim(leaf) == 0 for leaf in jax.tree.leaves(node))
+            and not any(isinstance(entry, dict) for entry in node)
         )
 
     def as_array(leaf: Any) -> Any:
@@ -124,8 +131,10 @@ def _flat_mesh(mesh: Mesh | None) -> Mesh:
     return Mesh(devices, ("problems",), axis_types=(AxisType.Auto,))
 
 
-@functools.partial(jax.jit, static_argnames=("mesh", "lanes"))
-def _solve_chunk(builder: TracedFunction, rows: Any, is_padding: Array, *, mesh: Mesh, lanes: int) -> Solution:
+@functools.partial(quickly_compiled, static_argnames=("mesh", "lanes"))
+def _solve_chunk(
+    builder: TracedFunction, rows: Any, is_padding: Array, *, mesh: Mesh, lanes: int
+) -> Solution:
     """`shard_map` goes around the whole loop, so that devices never wait for each other's steps."""
 
     def on_device(builder: TracedFunction, rows: Any, is_padding: Array) -> Solution:
