@@ -169,7 +169,7 @@ def _scalar_bound(specs: Sequence[Spec], family: TriangularFamily, slack: Slack,
     is_whole_line = bool(np.isinf(support).all())
     if is_whole_line and all(is_shift_free(spec) or type(spec) is Mean for spec in specs):
         # Moving a density does not change I, so any mean that is allowed will do.
-        specs = [*specs, Mean(centre)]
+        specs = [*specs, Mean(as_floats(centre, "centre"))]
     setting = setting_of(specs, centre, scale)
     parts = linear_rows(specs, setting)
     if (count := sum(len(part.lower) for part in parts)) > MAX_ROWS:

@@ -6,10 +6,10 @@ mass lies far out. So this is solved as a semidefinite programme, by Newton's me
 barrier. The matrix is tridiagonal, so a step costs O(nodes · rows²), and every iterate is a valid bound.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import eigvalsh_tridiagonal, lapack
+from scipy.linalg import eigvalsh_tridiagonal, get_lapack_funcs
 
 _SHRINK = 10.0
 _FIRST_WEIGHT, _WARM_WEIGHT, _FINAL_WEIGHT = 1e-2, 1e-4, 2e-7
@@ -21,6 +21,8 @@ _MOST_SHIFTS = 30
 _CENTRED = 0.25
 """The squared Newton decrement at which the barrier's weight may shrink."""
 _MOST_STEPS = 300
+_factorise: Any = get_lapack_funcs("pttrf", dtype=float)
+_solve_banded: Any = get_lapack_funcs("tbtrs", dtype=float)
 
 
 class Programme(NamedTuple):
@@ -109,7 +111,7 @@ def _point_at(programme: Programme, multipliers: np.ndarray, weight: float) -> _
     lowest = eigvalsh_tridiagonal(diagonal / masses, couplings, "i", (0, 0), tol=weight / 100)[0]
     point, gap = None, weight
     for _ in range(_MOST_SHIFTS):
-        pivots, ratios, failure = lapack.dpttrf(diagonal + (gap - lowest) * masses, programme.off_diagonal)
+        pivots, ratios, failure = _factorise(diagonal + (gap - lowest) * masses, programme.off_diagonal)
         if failure:
             gap *= 4
             continue
@@ -139,7 +141,7 @@ def _edge_barrier(programme: Programme, multipliers: np.ndarray, weight: float) 
 def _accumulate(point: _Point, terms: np.ndarray) -> np.ndarray:
     """yᵢ = termsᵢ + ratiosᵢ² yᵢ₊₁, for each column."""
     band = np.stack([np.append(0.0, -(point.ratios**2)), np.ones_like(point.pivots)])
-    return lapack.dtbtrs(band, terms, uplo="U", diag="U")[0]  # pyright: ignore[reportAttributeAccessIssue]
+    return _solve_banded(band, terms, uplo="U", diag="U")[0]
 
 
 def _inverse_diagonal(point: _Point) -> np.ndarray:

@@ -29,7 +29,8 @@ class Domain(NamedTuple):
 
     def holds(self, z: np.ndarray, margin: float = 0.0) -> np.ndarray:
         """Whether each point is in an interval, by at least `margin`."""
-        return ((z - margin >= self.intervals[:, :1]) & (z + margin <= self.intervals[:, 1:])).any(0)
+        is_inside = (z - margin >= self.intervals[:, :1]) & (z + margin <= self.intervals[:, 1:])
+        return np.asarray(is_inside.any(0))
 
     def live_widths(self, nodes: np.ndarray) -> np.ndarray:
         """The width of each cell, and zero for a gap between intervals."""
@@ -47,7 +48,8 @@ class Slack(NamedTuple):
 def least_information(parts: Sequence[Linear], domain: Domain, slack: Slack) -> tuple[float, float]:
     """The dual value on the finest grid and its error. The value is infinite if no grid has a solution."""
     anchors = _anchors(parts, domain)
-    probe = np.union1d(anchors, np.sinh(np.linspace(*np.arcsinh(anchors[[0, -1]]), 4 * _CELLS))[1:-1])
+    first, last = np.arcsinh(anchors[[0, -1]])
+    probe = np.union1d(anchors, np.sinh(np.linspace(first, last, 4 * _CELLS))[1:-1])
     nodes = _spread(anchors, probe, _prior(probe, domain), domain)
     dual = None
     for _ in range(_ADAPTATIONS):
@@ -103,7 +105,7 @@ def _spread(anchors: np.ndarray, nodes: np.ndarray, shares: np.ndarray, domain: 
     marks, pieces = np.interp(anchors, nodes, levels), [anchors]
     for index in np.flatnonzero(domain.live_widths(anchors)):
         count = int(marks[index + 1] - marks[index]) + 2
-        pieces.append(np.interp(np.linspace(*marks[index : index + 2], count + 1)[1:-1], levels, nodes))
+        pieces.append(np.interp(np.linspace(marks[index], marks[index + 1], count + 1)[1:-1], levels, nodes))
     spread = np.unique(np.concatenate(pieces))
     return _graded(spread[domain.holds(spread)], domain)
 

@@ -145,7 +145,7 @@ def test_many_knots_start_from_few_and_use_limited_memory():
 
 
 def test_float32(float32):
-    solution = solve([rmx.Mean(1.3), rmx.Value(0.3, rmx.AtLeast(0.1))], (0.3, inf), "free")
+    solution = solve([rmx.Mean(1.3), rmx.Value(0.3, rmx.AtLeast(0.5))], (0.3, inf), "free")
     assert solution.mixture.knots.dtype == np.float32
     assert solution.fisher_information == pytest.approx(0.62663, rel=1e-3)
 

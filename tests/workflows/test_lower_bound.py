@@ -119,7 +119,7 @@ def test_covers_the_leak_that_solve_allows_in_an_empty_bin():
     specs = [rmx.Probability([-inf, 1.0], [0.0, inf], [0.0, 0.0])]
     solution = rmx.solve(specs, 80, family=rmx.TriangularFamily((-1, 2)))
     assert rmx.lower_bound(specs).value <= solution.fisher_information < 4 * np.pi**2
-    assert rmx.lower_bound(specs, tol=1e-12).value == pytest.approx(4 * np.pi**2, rel=2e-3)
+    assert rmx.lower_bound(specs, tol=1e-10).value == pytest.approx(4 * np.pi**2, rel=2e-3)
 
 
 def test_vector_densities():
