@@ -8,7 +8,6 @@ from hypothesis import strategies as st
 from scipy import optimize, stats
 
 import rootmix_jax as rmx
-from rootmix_jax.solver.solve import solve_request
 from rootmix_jax.workflows.fit_data import held_out_weights, tabulate, thinned
 from rootmix_jax.workflows.fit_starts import Bumps
 
@@ -110,16 +109,22 @@ def test_an_outlier_or_a_thin_direction_does_not_blur_two_dimensions():
     )
 
 
-def test_order_repeats_and_the_scale_of_weights_do_not_matter_and_nothing_recompiles():
+def test_order_repeats_and_the_scale_of_weights_do_not_matter():
     counts = np.arange(120) % 3
     expected = rmx.fit(TWO, counts).root.pdf(GRID)
-    compiled = solve_request._cache_size()
     np.testing.assert_allclose(rmx.fit(TWO.repeat(counts)[::-1].tolist()).root.pdf(GRID), expected, atol=1e-8)
     np.testing.assert_allclose(
         rmx.fit(TWO, np.full(120, 1e-3)).root.pdf(GRID), rmx.fit(TWO).root.pdf(GRID), atol=1e-5
     )
-    assert rmx.fit(Z[:17]).components == 1
-    assert solve_request._cache_size() == compiled
+
+
+def test_data_of_another_length_compiles_nothing(caplog):
+    rmx.fit(Z)
+    with jax.log_compiles():
+        assert rmx.fit(3 * Z[:17]).components == 1
+        assert "Compiling" not in caplog.text
+        jax.jit(lambda x: x + 1)(0.0)
+        assert "Compiling" in caplog.text
 
 
 def test_a_key_varies_the_folds_and_progress_goes_to_standard_error(capsys):
