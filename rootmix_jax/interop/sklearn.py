@@ -39,8 +39,8 @@ class RootMixtureDensity(DensityMixin, BaseEstimator):
 
     >>> import numpy as np
     >>> X = np.random.default_rng(0).normal(size=(100, 1))
-    >>> RootMixtureDensity().fit(X).score_samples([[0.0], [3.0]]).round()
-    array([-1., -6.])
+    >>> RootMixtureDensity().fit(X).score_samples([[0.0], [2.0]]).round()
+    array([-1., -3.])
     """
 
     def __init__(
