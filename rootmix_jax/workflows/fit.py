@@ -127,7 +127,7 @@ def fit(
 
     validation = CrossValidation(np.zeros((0, *event_shape)), np.zeros(0))
     if smoothing is None and math.isfinite(trial.cost):
-        held_out, doubt = held_out_weights(table, folds, rng), _DOUBT if can_grow else _DOUBT / 4
+        held_out, doubt = held_out_weights(table, folds, rng), _DOUBT if can_grow else _DOUBT / 2
         strength, validation = cross_validate(trials, trial, strength, held_out, doubt, log)
         # Like a prior, the penalty keeps its strength when more samples join those that the search saw.
         strength = np.asarray(strength * table.worth / whole.worth)
