@@ -17,6 +17,14 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+@pytest.fixture(autouse=True)
+def quick_compilation(request):
+    """Most tests compile for far longer than they run, so only the others get optimised machine code."""
+    jax.config.update(
+        "jax_disable_most_optimizations", request.node.get_closest_marker("long_running") is None
+    )
+
+
 @pytest.fixture
 def float32():
     """Run a test in JAX's default precision."""

@@ -16,7 +16,7 @@ from rootmix_jax.densities.gaussian_checks import as_axes, as_orders, check_boun
 from rootmix_jax.inputs import MAX_COMPONENTS, Rule, as_count, as_floats, enforce, is_traced
 from rootmix_jax.kernels import mixtures, pairs, reduction, roughness, small_matrices
 from rootmix_jax.kernels.components import Components, log_sum_at, map_in_blocks, sum_at, weighted_sum
-from rootmix_jax.kernels.moments import Order, component_moments
+from rootmix_jax.kernels.moments import Order, mixture_moments
 from rootmix_jax.kernels.quantiles import quantile
 
 
@@ -218,7 +218,7 @@ class GaussianMixture(GaussianSum, Mixture):
     @compiled
     def _moment(self, *, orders: tuple[Order, ...], shape: tuple[int, ...], central: bool) -> Array:
         components = mixtures.centred(self._components) if central else self._components
-        return (self.weights * component_moments(components, orders)).sum(-1).reshape(shape)
+        return mixture_moments(components, orders).reshape(shape)
 
     @compiled
     def _box_masses(self, lower: Array, upper: Array, *, outside: bool) -> Array:

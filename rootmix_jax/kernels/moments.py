@@ -3,8 +3,12 @@
 Stein's identity gives m(α + eₐ) = μₐ m(α) + Σ_b α_b C_ab m(α − e_b), from m(0) = 1.
 """
 
+import functools
 import itertools
+import math
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -49,6 +53,34 @@ def component_moments(components: Components, orders: tuple[Order, ...]) -> Floa
     """E[∏ xₐ^αₐ] of each component, for each order α."""
     steps = _recursion(orders, components.is_full)
     return (_unrolled if len(steps) <= _MAX_UNROLLED_MOMENTS else _by_degree)(components, orders, steps)
+
+
+def mixture_moments(mixture: Components, orders: tuple[Order, ...]) -> Float[Array, " M"]:
+    """The same for the whole mixture."""
+    if mixture.dimension == 1:
+        return _scalar_moments(orders, mixture.weights, mixture.means[:, 0], mixture.variances[:, 0])
+    return (mixture.weights * component_moments(mixture, orders)).sum(-1)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _scalar_moments(orders: tuple[Order, ...], weights: Array, means: Array, variances: Array) -> Array:
+    table = component_moments(Components(weights, means[:, None], variances[:, None]), orders)
+    return jnp.matmul(table, weights, precision="highest")
+
+
+@_scalar_moments.defjvp
+def _scalar_moments_jvp(orders: tuple[Order, ...], primals: Any, tangents: Any) -> tuple[Array, Array]:
+    # ∂mₖ/∂μ = k mₖ₋₁ and ∂mₖ/∂σ² = k (k − 1) mₖ₋₂ / 2 spare a Jacobian the recursion for each of its rows.
+    weights, means, variances = primals
+    components = Components(weights, means[:, None], variances[:, None])
+    tables = [component_moments(components, tuple((max(k - j, 0),) for (k,) in orders)) for j in range(3)]
+    factors = [jnp.array([math.comb(k, j) for (k,) in orders], weights.dtype) for j in range(3)]
+    moves = tangents[0], weights * tangents[1], weights * tangents[2]
+    product = functools.partial(jnp.matmul, precision="highest")
+    parts = [
+        factor * product(table, move) for factor, table, move in zip(factors, tables, moves, strict=True)
+    ]
+    return product(tables[0], weights), parts[0] + parts[1] + parts[2]
 
 
 def _unrolled(components: Components, orders: tuple[Order, ...], steps: Steps) -> Float[Array, "M R"]:

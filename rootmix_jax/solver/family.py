@@ -30,7 +30,7 @@ class Bounds(NamedTuple):
 class Attempt(NamedTuple):
     """What a chart may use to choose a start."""
 
-    index: Int[Array, ""]
+    number: Int[Array, ""]
     seed: Float[Array, ""]
     """From 0 to 1."""
     best: Parameters
@@ -40,7 +40,7 @@ class Attempt(NamedTuple):
     def uniform(self, shape: tuple[int, ...]) -> Float[Array, "..."]:
         """Numbers from 0 to 1 that differ between attempts. Unlike `jax.random`, this compiles in no time."""
         offsets, strides = np.random.default_rng(0).random((2, *shape))
-        return (offsets + (self.index + 1000 * self.seed) * strides) % 1
+        return (offsets + (self.number + 1000 * self.seed) * strides) % 1
 
 
 class Chart(eqx.Module):
@@ -95,6 +95,8 @@ class Chart(eqx.Module):
 
 class Family(eqx.Module):
     """A kind of root mixture for `solve` to search."""
+
+    __getattribute__ = object.__getattribute__  # as for Spec
 
     def __check_init__(self) -> None:
         enforce(self.rules())

@@ -90,5 +90,5 @@ class FirstOrder(Method):
 
 @functools.cache
 def limited_memory() -> FirstOrder:
-    """The default for problems too large for dense matrices. One instance, since Optax's never compare equal."""
+    """The default where dense matrices are too large. Cached, since Optax optimisers never compare equal."""
     return FirstOrder(optax.lbfgs(memory_size=20))

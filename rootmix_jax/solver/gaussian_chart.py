@@ -142,7 +142,7 @@ class GaussianChart(Chart):
         return self._encode(blobs, (matrices / stds[:, :, None] / stds[:, None, :])[parents])
 
     def start(self, attempt: Attempt) -> Parameters:
-        is_gaussian = self.gaussian_suffices & (attempt.index == 0)
+        is_gaussian = self.gaussian_suffices & (attempt.number == 0)
         blobs, is_kept = propose(self.sketch, attempt, self._blobs(attempt.best), is_gaussian, self.reach)
         fresh = self._encode(blobs, self.sketch.correlation)
         is_tilt = np.arange(self.size) >= self.components * sum(self._sizes[:3])

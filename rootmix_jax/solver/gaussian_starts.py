@@ -62,17 +62,19 @@ def propose(
     count, dimension = best.means.shape
     columns = attempt.uniform((count, 2 * dimension + 3))
     draws = _Draws(2 * columns[:, :dimension] - 1, columns[:, dimension:-3], *columns[:, -3:].T)
-    kind = jnp.asarray(_SCHEDULE)[attempt.index % len(_SCHEDULE)]
+    kind = jnp.asarray(_SCHEDULE)[attempt.number % len(_SCHEDULE)]
     varies = (kind == _VARIATION) & attempt.has_best & (count > 1)
-    is_detailed = (kind == _DETAILED) | ((kind == _VARIATION) & (attempt.index % 4 == 0))
+    is_detailed = (kind == _DETAILED) | ((kind == _VARIATION) & (attempt.number % 4 == 0))
 
     detail = _detail(sketch, draws)
     is_bulk = is_gaussian | (is_detailed & (np.arange(count) == 0))
     fresh = _either(
-        is_bulk, Blobs(0.0, 0.0, _UNIT_ROOT_STD), _either(is_detailed, detail, _spread(sketch, draws))
-    )  # pyright: ignore[reportArgumentType]
+        is_bulk,
+        Blobs(*jnp.array([0.0, 0.0, _UNIT_ROOT_STD])),
+        _either(is_detailed, detail, _spread(sketch, draws)),
+    )
 
-    sliver = Blobs(-4.0, 0.8 * reach * jnp.sign(draws.offsets), reach * (0.2 + 0.5 * draws.sizes))  # pyright: ignore[reportArgumentType]
+    sliver = Blobs(jnp.array(-4.0), 0.8 * reach * jnp.sign(draws.offsets), reach * (0.2 + 0.5 * draws.sizes))
     # Faint components are the likeliest to go: one of them, or every other time up to a fifth of all.
     usefulness = best.log_amplitudes + 2 * draws.ranks
     is_kept = varies & ((usefulness[:, None] > usefulness).sum(1) >= 1 + 0.2 * count * (draws.picks[0] > 0.5))
@@ -107,7 +109,7 @@ def _spots_at(sketch: Sketch, levels: Float[Array, " R"]) -> Blobs:
 def _spread(sketch: Sketch, draws: _Draws) -> Blobs:
     count, dimension = draws.offsets.shape
     # One component in each stratum of the first axis, so that no start leaves a side empty.
-    strata = (np.arange(count) + draws.picks) / count
+    strata = (jnp.arange(count) + draws.picks) / count
     means = (
         1.7 * jnp.where(np.arange(dimension) == 0, 2 * strata[:, None] - 1, draws.offsets) / dimension**0.25
     )
@@ -127,7 +129,7 @@ def _detail(sketch: Sketch, draws: _Draws) -> Blobs:
     shrinking = jnp.exp(-1.7 * draws.sizes / dimension)
     if not len(sketch.masses):
         return Blobs(jnp.full(count, _DETAIL_LOG_AMPLITUDE), 2 * draws.offsets, shrinking)
-    spots = _spots_at(sketch, (np.arange(count) / max(count - 1, 1) + draws.picks[0]) % 1)
+    spots = _spots_at(sketch, (jnp.arange(count) / max(count - 1, 1) + draws.picks[0]) % 1)
     stds = shrinking * spots.stds
     return Blobs(jnp.full(count, _DETAIL_LOG_AMPLITUDE), spots.means + 0.6 * draws.offsets * stds, stds)
 

@@ -16,7 +16,6 @@ from rootmix_jax.solver.lagrangian import epsilon
 from rootmix_jax.solver.problem import Problem
 
 
-
 class Optimum(NamedTuple):
     """A point that meets the Karush-Kuhn-Tucker conditions."""
 

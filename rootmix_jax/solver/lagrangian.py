@@ -34,16 +34,12 @@ def epsilon() -> float:
 
 
 class Penalty(NamedTuple):
-    """The Powell-Hestenes-Rockafellar term (weight / 2) dist(rows + multipliers / weight, [lower, upper])²."""
+    """Powell, Hestenes and Rockafellar's (weight / 2) dist(rows + multipliers / weight, the band)²."""
 
     multipliers: Float[Array, " M"]
     weight: Float[Array, ""]
     lower: Float[Array, " M"]
     upper: Float[Array, " M"]
-
-    def residuals(self, rows: Float[Array, "... M"]) -> Float[Array, "... M"]:
-        """How far each row lies outside its band, after the multipliers have shifted it."""
-        return rows + self.multipliers / self.weight - self._nearest(rows)
 
     def _nearest(self, rows: Float[Array, "... M"]) -> Float[Array, "... M"]:
         return jnp.clip(rows + self.multipliers / self.weight, self.lower, self.upper)
@@ -58,7 +54,7 @@ class Penalty(NamedTuple):
         return (gaps * (self.multipliers + self.weight / 2 * gaps)).sum(-1)
 
     def slopes(self, rows: Float[Array, " M"]) -> Float[Array, " M"]:
-        """The penalty's derivative, which is also the next estimate of the multipliers. Exactly 0 if slack."""
+        """The penalty's derivative, and so the next estimate of the multipliers. Exactly 0 if slack."""
         shifted = rows + self.multipliers / self.weight
         return self.weight * (shifted - jnp.clip(shifted, self.lower, self.upper))
 

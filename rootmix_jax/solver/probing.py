@@ -18,7 +18,7 @@ Guess = Float[Array, "2 D"]
 
 
 def probe(survey: Survey, standard: Mixture) -> Survey:
-    """Fill in missing scales, and their centres, so that a shifted and scaled `standard` fits the probes best."""
+    """Fill in missing scales and centres with those at which `standard` fits the probes best."""
     needs_scale = survey.scale == 0
     needs_centre = needs_scale & ~survey.is_located
 

@@ -1,4 +1,4 @@
-"""The specifications and the family as one smooth programme: minimise cost(x) with lower <= rows(x) <= upper."""
+"""A request as one smooth programme: minimise cost(x) with lower <= rows(x) <= upper."""
 
 import math
 from collections.abc import Callable, Sequence

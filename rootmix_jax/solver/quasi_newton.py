@@ -1,256 +1,61 @@
-"""The default optimiser: damped BFGS for the Lagrangian, with the penalty's Gauss-Newton term kept exact.
-
-The model of the merit is  gᵀp + ½ pᵀ(B + damping) p + penalty(rows + J p).  B learns only the Lagrangian's
-curvature, so it stays valid when multipliers and weight change, and they can change at every step.
-"""
+"""The default inner method: `structured_bfgs` with the rows' Jacobian, and its multiplier updates."""
 
 from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-import optax
 from jaxtyping import Array, Bool, Float
 
 from rootmix_jax.solver.family import Parameters
 from rootmix_jax.solver.lagrangian import Method, Penalty, Point, Report, Run, epsilon, select
 from rootmix_jax.solver.problem import Problem
+from rootmix_jax.solver.structured_bfgs import Linearisation, State, structured_bfgs
 
-_LONGEST_STEP = 2.0
-_FIRST_CURVATURE = 0.1
-"""Low, since BFGS raises a curvature far more readily than it lowers one. The damping covers for it."""
-_POWELL = 0.3
-"""No update takes the curvature along a step below this share of what it was."""
-_DAMPING_RISE, _DAMPING_FALL = 6.0, 3.0
 _MEMORY = 0.55
 """How much of the recent progress is remembered after each step."""
 _TRUSTED_CHANGE = 0.3
 """The relative change up to which the model's multipliers are adopted at every accepted step."""
 _SOLVED = 0.05
 """The inner problem is solved when a step promises less than this share of what the gaps cost."""
-_MOST_UNROLLED_ROWS = 8
-_MOST_ACTIVE_SET_CHANGES = 8
+_LEAST_CURVATURE = 1e-3
+"""Assumed, to bound what is left to gain from the slope, so that a stationary point ends the wait."""
+_HOPELESS_DAMPING = 1e4
+"""At this damping even rejected steps show that the inner problem has nothing left to give."""
 
 
-class Linearisation(NamedTuple):
-    """A point with the gradients of its cost and of each row."""
-
-    point: Point
-    slopes: Float[Array, "1+M N"]
-
-    def lagrangian_gradient(self, multipliers: Float[Array, " M"]) -> Parameters:
-        return self.slopes[0] + multipliers @ self.slopes[1:]
-
-
-class State(NamedTuple):
-    """What the optimiser remembers."""
-
-    anchor: Linearisation
-    """The last accepted point."""
-    curvature: Float[Array, "N N"]
-    metric: Parameters
-    damping: Float[Array, ""]
-    multipliers: Float[Array, " M"]
-    """The model's estimate, at the step on trial."""
-    expected_gain: Float[Array, ""]
-    is_full_step: Bool[Array, ""]
-    uncorrected_gain: Float[Array, ""]
-    """The gain of the rejected trial that the step on trial corrects, or minus infinity."""
-
-
-def gain_over(anchor: Point, trial: Linearisation, penalty: Penalty) -> tuple[Array, Array]:
-    """How much lower the trial's merit is, and whether to accept it."""
-    merit = trial.point.merit(penalty)
-    gain = jnp.where(jnp.isfinite(merit + trial.slopes.sum()), anchor.merit(penalty) - merit, -jnp.inf)
-    return gain, gain > -4 * epsilon() * (1 + abs(penalty.multipliers).sum())
-
-
-def structured_bfgs(
-    natural_steps: Parameters | None, rows: int, has_bands: bool
-) -> optax.GradientTransformationExtraArgs:
-    """An optimiser that makes one evaluation a step. A rejected step is undone by the next update.
-
-    `update` takes the `trial` linearisation at the parameters, its `gain`, whether it `is_accepted`, the
-    `penalty` for the next step, and whether the run `is_finishing`.
-    """
-
-    def init(parameters: Any) -> State:
-        assert natural_steps is not None
-        one, no = jnp.ones((), parameters.dtype), jnp.array(False)
-        point = Point(parameters, jnp.inf * one, jnp.zeros(rows))
-        anchor = Linearisation(point, jnp.zeros((1 + rows, len(parameters))))
-        metric = natural_steps**-2
-        return State(
-            anchor,
-            _FIRST_CURVATURE * jnp.diag(metric),
-            metric,
-            one,
-            jnp.zeros(rows),
-            0 * one,
-            no,
-            -jnp.inf * one,
-        )
-
-    def update(updates: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Parameters, State]:
-        del updates  # The linearisation holds the gradient.
-        state, correction = _learn(
-            state, extra["trial"], extra["gain"], extra["is_accepted"], extra["is_finishing"]
-        )
-        step, state = _propose(state, correction, extra["penalty"], has_bands)
-        return state.anchor.point.parameters + step - params, state
-
-    return optax.GradientTransformationExtraArgs(init, update)
-
-
-def _learn(
-    state: State, trial: Linearisation, gain: Array, is_accepted: Array, is_finishing: Array
-) -> tuple[State, Float[Array, " M"]]:
-    """Update the model from a trial, and return the correction to the rows for the next step."""
-    anchor = state.anchor
-    step = trial.point.parameters - anchor.point.parameters
-    change = trial.lagrangian_gradient(state.multipliers) - anchor.lagrangian_gradient(state.multipliers)
-    is_telling = is_accepted & (gain < jnp.inf)
-    curvature = _damped_bfgs(state.curvature, step, jnp.where(is_telling, change, 0.0), is_telling)
-
-    # A step that lowered the Lagrangian was spoilt only by the rows' bending: retry it with that allowed for.
-    moved = trial.point.rows - anchor.point.rows
-    has_fallen = trial.point.cost + state.multipliers @ moved < anchor.point.cost
-    is_closer = gain > state.uncorrected_gain / 2
-    corrects = ~is_accepted & has_fallen & state.is_full_step & is_closer
-    correction = jnp.where(corrects, moved - anchor.slopes[1:] @ step, 0.0)
-
-    is_good = state.is_full_step & (gain >= state.expected_gain / 2)
-    is_poor = ~state.is_full_step | (gain < state.expected_gain / 10)
-    after_success = jnp.where(is_good, 1 / _DAMPING_FALL, jnp.where(is_poor, 2.0, 1.0))
-    factor = jnp.where(is_accepted, after_success, jnp.where(corrects, 1.0, _DAMPING_RISE))
-    factor = jnp.where(is_finishing & (state.damping < 1), _DAMPING_RISE, factor)
-    state = state._replace(
-        anchor=select(is_accepted, trial, anchor),
-        curvature=curvature,
-        damping=jnp.clip(state.damping * factor, epsilon() ** 0.75, 1 / epsilon()),
-        uncorrected_gain=jnp.where(corrects, gain, -jnp.inf),
-    )
-    return state, correction
-
-
-def _damped_bfgs(
-    curvature: Float[Array, "N N"], step: Parameters, change: Parameters, applies: Array
-) -> Array:
-    """Powell's update, which stays positive definite where the Lagrangian is not."""
-    image = curvature @ step
-    modelled, measured = step @ image, step @ change
-    applies &= modelled > epsilon() ** 2
-    blend = jnp.where(measured < _POWELL * modelled, (1 - _POWELL) * modelled / (modelled - measured), 1.0)
-    change = (blend * change + (1 - blend) * image) * jax.lax.rsqrt(jnp.maximum(measured, _POWELL * modelled))
-    image = image * jax.lax.rsqrt(modelled)
-    return jnp.where(applies, curvature + change[:, None] * change - image[:, None] * image, curvature)
-
-
-def _propose(
-    state: State, correction: Float[Array, " M"], penalty: Penalty, has_bands: bool
-) -> tuple[Parameters, State]:
-    """The step that minimises the model."""
-    gradient, jacobian = state.anchor.slopes[0], state.anchor.slopes[1:]
-    rows = state.anchor.point.rows + correction
-    damped = state.curvature + jnp.diag(state.damping * state.metric)
-    step = _minimise_model(gradient, damped, rows, jacobian, penalty, has_bands)
-    longest = abs(step).max()
-    # An indefinite model gives NaN, and counts as a shortened step: that raises the damping.
-    is_full_step = longest <= _LONGEST_STEP
-    multipliers = jnp.where(longest < jnp.inf, penalty.slopes(rows + jacobian @ step), penalty.multipliers)
-    step = jnp.where(longest < jnp.inf, step * jnp.minimum(1.0, _LONGEST_STEP / longest), 0.0)
-    modelled = step @ (gradient + state.curvature @ step / 2) + penalty.value(rows + jacobian @ step)
-    expected_gain = penalty.value(state.anchor.point.rows) - modelled
-    return step, state._replace(
-        multipliers=multipliers, expected_gain=expected_gain, is_full_step=is_full_step
-    )
-
-
-def _minimise_model(
-    gradient: Parameters,
-    hessian: Float[Array, "N N"],
-    rows: Float[Array, " M"],
-    jacobian: Float[Array, "M N"],
-    penalty: Penalty,
-    has_bands: bool,
-) -> Parameters:
-    """Newton's method on a convex piecewise quadratic, whose pieces are the sets of active rows."""
-
-    def is_active(rows: Array) -> Array:
-        return (penalty.slopes(rows) != 0) | (penalty.lower == penalty.upper)
-
-    def newton(gradient: Parameters, rows: Array) -> Parameters:
-        matrix = hessian + _gram(jacobian, penalty.weight * is_active(rows))
-        factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
-        return -jax.scipy.linalg.cho_solve((factor, True), gradient + penalty.slopes(rows) @ jacobian)
-
-    if not has_bands:
-        return newton(gradient, rows)
-    lengths = 0.5 ** np.arange(10)
-
-    def improve(carry: tuple[Parameters, Array, Array]) -> tuple[Parameters, Array, Array]:
-        step, _, count = carry
-        slope, reached = gradient + hessian @ step, rows + jacobian @ step
-        direction = newton(slope, reached)
-        moved = jacobian @ direction
-        is_exact = (is_active(reached + moved) == is_active(reached)).all()
-        values = lengths * (slope @ direction) + lengths**2 / 2 * (direction @ hessian @ direction)
-        best = jnp.argmin(values + penalty.value(reached + lengths[:, None] * moved))
-        return step + jnp.where(is_exact, 1.0, 0.5**best) * direction, is_exact, count + 1
-
-    start = jnp.zeros_like(gradient), jnp.array(False), jnp.array(0)
-    return jax.lax.while_loop(lambda c: ~c[1] & (c[2] < _MOST_ACTIVE_SET_CHANGES), improve, start)[0]
-
-
-def _gram(jacobian: Float[Array, "M N"], weights: Float[Array, " M"]) -> Float[Array, "N N"]:
-    """Jᵀ diag(weights) J. A few outer products fuse with their neighbours, where a matrix product would not."""
-    if len(weights) > _MOST_UNROLLED_ROWS:
-        return (jacobian.T * weights) @ jacobian
-    return sum(
-        (weight * row[:, None] * row for weight, row in zip(weights, jacobian, strict=True)), jnp.zeros(())
-    )
+class _Inner(NamedTuple):
+    parameters: Parameters
+    """The point on trial."""
+    optimizer: Any
+    last_gap: Float[Array, ""]
+    """The squared gaps when the multipliers last changed."""
 
 
 class QuasiNewton(Method):
-    """`structured_bfgs`, fed with the rows' Jacobian."""
+    """Close to sequential quadratic programming, since the multipliers change at most steps."""
 
     first_weight: ClassVar[float] = 100.0
     pace: ClassVar[int] = 1
     aim: ClassVar[float] = 0.01
     least_stall: ClassVar[float] = 0.0
 
-    def init(self, problem: Problem, point: Point) -> tuple[Parameters, State, Array]:
+    def init(self, problem: Problem, point: Point) -> _Inner:
         steps = problem.chart.natural_steps(point.parameters)
-        return (
-            point.parameters,
-            structured_bfgs(steps, len(point.rows), problem.has_bands).init(point.parameters),
-            jnp.inf * jnp.ones(()),
-        )
+        state = structured_bfgs(len(point.rows), problem.has_bands, steps).init(point.parameters)
+        return _Inner(point.parameters, state, jnp.full_like(point.cost, jnp.inf))
 
-    def step(self, problem: Problem, run: Run, is_finishing: Bool[Array, ""]) -> tuple[Any, Report]:
+    def step(self, problem: Problem, run: Run, is_finishing: Bool[Array, ""]) -> tuple[_Inner, Report]:
         parameters, state, last_gap = run.inner
         penalty, trial = run.penalty(problem), _linearise(problem, parameters)
-        gain, is_accepted = gain_over(run.point, trial, penalty)
+        merit, noise = trial.point.merit(penalty), 4 * epsilon() * (1 + abs(penalty.multipliers).sum())
+        gain = jnp.where(jnp.isfinite(merit + trial.slopes.sum()), run.point.merit(penalty) - merit, -jnp.inf)
+        is_accepted = gain > -noise
         anchor = select(is_accepted, trial, state.anchor)
 
         gaps = penalty.gaps(anchor.point.rows)
-        gap = gaps @ gaps
-        is_modelled = state.is_full_step & (is_accepted | (state.damping > 1e4))
-        is_solved = is_modelled & (state.expected_gain < _SOLVED * penalty.weight * gap + 4 * epsilon())
-        updates = is_solved | (
-            is_modelled
-            & (
-                abs(state.multipliers - penalty.multipliers).max(initial=0.0)
-                < _TRUSTED_CHANGE * (1 + abs(penalty.multipliers).max(initial=0.0))
-            )
-        )
-        # Gaps that the model foresaw come from too soft a penalty; others come from moving along a valley.
-        surprise = gaps - (state.multipliers - penalty.multipliers) / penalty.weight
-        is_stuck = (is_solved & (gap > last_gap / 4) & (surprise @ surprise < gap / 10)) | is_finishing
-        multipliers = jnp.where(updates, state.multipliers, penalty.multipliers)
-
-        optimizer = structured_bfgs(None, len(multipliers), problem.has_bands)
-        change, new_state = optimizer.update(
+        adopts, is_stuck = _judge_multipliers(state, penalty, gaps, last_gap, is_accepted)
+        multipliers = jnp.where(adopts, state.multipliers, penalty.multipliers)
+        change, new_state = structured_bfgs(len(multipliers), problem.has_bands).update(
             trial.lagrangian_gradient(multipliers),
             state,
             parameters,
@@ -260,19 +65,34 @@ class QuasiNewton(Method):
             is_finishing=is_finishing,
             penalty=penalty._replace(multipliers=multipliers),
         )
-        noise = 4 * epsilon() * (1 + abs(penalty.multipliers).sum())
-        earned = jnp.where(
-            is_accepted & state.is_full_step,
-            gain - noise,
-            jnp.minimum(state.expected_gain, (1 - _MEMORY) * run.progress),
-        )
-        progress = _MEMORY * run.progress + jnp.clip(earned, 0.0, 1.0)
+
+        # A rejected or shortened step is no sign of a stall, unless it also promised little.
+        promised = jnp.minimum(state.expected_gain, (1 - _MEMORY) * run.progress)
+        earned = jnp.where(is_accepted & state.is_full_step, gain - noise, promised)
         slopes = jnp.stack([anchor.lagrangian_gradient(multipliers), anchor.slopes[0]])
-        sizes = jnp.sqrt((slopes**2 / state.metric).sum(1))
-        progress = jnp.minimum(progress, 1e3 * (sizes[0] ** 2 + penalty.weight * gap))
-        report = Report(anchor.point, progress, multipliers, is_stuck, sizes[0] / (1 + sizes[1]))
-        inner = optax.apply_updates(parameters, change), new_state, jnp.where(updates, gap, last_gap)
-        return inner, report
+        slope, cost_slope = jnp.sqrt((slopes**2 / state.metric).sum(1))
+        remaining = (slope**2 + penalty.weight * (gaps @ gaps)) / _LEAST_CURVATURE
+        progress = jnp.minimum(_MEMORY * run.progress + jnp.clip(earned, 0.0, 1.0), remaining)
+        report = Report(
+            anchor.point, progress, multipliers, is_stuck | is_finishing, slope / (1 + cost_slope)
+        )
+        return _Inner(parameters + change, new_state, jnp.where(adopts, gaps @ gaps, last_gap)), report
+
+
+def _judge_multipliers(
+    state: State, penalty: Penalty, gaps: Float[Array, " M"], last_gap: Array, is_accepted: Array
+) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
+    """Whether to adopt the model's multipliers, and whether the penalty is too soft to close the gaps."""
+    gap, change = gaps @ gaps, state.multipliers - penalty.multipliers
+    is_modelled = state.is_full_step & (is_accepted | (state.damping > _HOPELESS_DAMPING))
+    is_solved = is_modelled & (state.expected_gain < _SOLVED * penalty.weight * gap + 4 * epsilon())
+    is_small = abs(change).max(initial=0.0) < _TRUSTED_CHANGE * (
+        1 + abs(penalty.multipliers).max(initial=0.0)
+    )
+    # Gaps that the model foresaw come from too soft a penalty; others come from moving along a valley.
+    surprise = gaps - change / penalty.weight
+    is_stuck = is_solved & (gap > last_gap / 4) & (surprise @ surprise < gap / 10)
+    return is_solved | (is_modelled & is_small), is_stuck
 
 
 def _linearise(problem: Problem, parameters: Parameters) -> Linearisation:

@@ -65,7 +65,9 @@ def make_request(
         specs, family.required_event_shape() if root is None else root.event_shape
     )
     family.check(components, event_shape, root)
-    context = Context(event_shape, lambda: family.example(components, event_shape), [], family.given_resolution())
+    context = Context(
+        event_shape, lambda: family.example(components, event_shape), [], family.given_resolution()
+    )
     specs = tuple(with_full_target(spec.prepared(context), event_shape) for spec in specs)
     check_together(specs, event_shape)
     counts = [

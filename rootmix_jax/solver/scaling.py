@@ -106,7 +106,7 @@ def _scale_limits(moment: AxisMoment, facts: Facts) -> tuple[Array, Array, Array
     least, most = _root(lower / gaussian, order), _root(upper / gaussian, order)
     if moment.kind == "central":
         return least, most, _root(lower, order)
-    mean, has_mean = facts.fixed("raw").get(1, (0.0, np.False_))
+    mean, has_mean = facts.fixed("raw").get(1, (jnp.zeros_like(lower), np.False_))
     if not (has_mean & moment.stated).any():
         return 0 * least, most, _root(lower, order)
 
@@ -138,7 +138,8 @@ def _share_volume(volume: Array, scale: Array, is_pinned: np.ndarray) -> tuple[A
 def with_lines(axes: Survey, directions: Float[Array, "K D"], lines: Sequence[Survey]) -> Survey:
     """The survey of the axes, completed by scalar surveys of direction · x."""
     centres, scales, located, extents, finests = (
-        jnp.concatenate([line[field] for line in lines]) for field in range(5)
+        jnp.concatenate([getattr(line, name) for line in lines])
+        for name in ("centre", "scale", "is_located", "extent", "finest")
     )
     # A line of scale s limits each axis that it involves, and the tightest limit is the telling one.
     involved = (directions != 0).sum(1, keepdims=True)

@@ -195,14 +195,14 @@ def _begin_next(job: Job, search: Search) -> Search:
 
 
 def complete(job: Job, report: Callable[[Array, Array, Array, Array], None] | None = None) -> Search:
-    """Run a search to its end. After each descent the host may `report` its number, steps, objective and miss."""
+    """Run a search to its end. The host may `report` each descent's number, steps, objective and miss."""
 
     def next_descent(search: Search) -> Search:
         search = descend(job, search)
         if report is not None:
             run, number = search.run, search.attempts + (job.start is not None)
             figures = number, run.steps, job.problem.objective_value(run.point.cost), run.miss
-            jax.debug.callback(lambda *figures: report(*figures) if figures[1] else None, *figures)
+            jax.debug.callback(report, *figures)
         return turn(job, search)
 
     return jax.lax.while_loop(lambda search: ~search.is_done, next_descent, open_search(job))

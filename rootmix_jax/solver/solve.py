@@ -84,4 +84,7 @@ def _solve(request: Request, *, progress: bool) -> Solution:
 
 
 def _print_progress(descent: Array, steps: Array, objective: Array, miss: Array) -> None:
-    print(f"descent {descent}: {steps} steps, objective {objective:.7g}, miss {miss:.1e}", file=sys.stderr)
+    if steps:
+        print(
+            f"descent {descent}: {steps} steps, objective {objective:.7g}, miss {miss:.1e}", file=sys.stderr
+        )

@@ -107,7 +107,7 @@ class SparseChart(Chart):
 
     def start(self, attempt: Attempt) -> Parameters:
         count = self.waves.shape[1]
-        waves = jnp.where(attempt.index > 0, attempt.uniform((count,)) - 0.5, 0.0)
+        waves = jnp.where(attempt.number > 0, attempt.uniform((count,)) - 0.5, 0.0)
         return jnp.append(jnp.zeros(self.size - count), waves)
 
     def natural_steps(self, parameters: Parameters) -> Parameters:

@@ -85,7 +85,7 @@ class _Audit(NamedTuple):
 
 
 def _audit(request: Request, setup: Setup, candidate: Candidate, multipliers: Array, tol: Array) -> _Audit:
-    """Measure the returned mixture afresh. Multipliers are the Lagrangian's slopes in the caller's targets."""
+    """Measure the returned mixture afresh. Multipliers are the Lagrangian's slopes in the targets."""
 
     def lagrangian(shifts: list[Array]) -> tuple[Array, Any]:
         specs = [
@@ -126,7 +126,9 @@ def conclude(request: Request, setup: Setup, plan: Plan, answer: Answer, steps: 
     optimum = differentiable(problem, Optimum(found, answer.multipliers, answer.cost))
     candidate, tandem = problem.candidate(optimum.parameters)
     assert candidate.root is not None
-    root, mixture = (problem.chart.restored(d, units.centre, units.scale) for d in (candidate.root, tandem.mixture))
+    root, mixture = (
+        problem.chart.restored(d, units.centre, units.scale) for d in (candidate.root, tandem.mixture)
+    )
     information = (tandem.axis_fisher / units.scale**2).sum()
     if problem.objective == "fisher" and not problem.losses:
         source = problem.objective_value(optimum.cost)

@@ -27,7 +27,7 @@ def _summary(solution: Any) -> str:
     return f"Solution ({Status(int(statuses)).name}): {', '.join(parts)}"
 
 
-def _asked(lower: float, upper: float) -> str:
+def _asked(lower: Any, upper: Any) -> str:
     if lower == upper:
         return f"{lower:.7g}"
     if np.isinf(lower) != np.isinf(upper):

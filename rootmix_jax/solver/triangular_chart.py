@@ -118,7 +118,7 @@ class TriangularChart(Chart):
         return jnp.sqrt(bumps + 1e-6 / (1 + z**2) ** 4) * jnp.tanh(z - before) * jnp.tanh(after - z)
 
     def start(self, attempt: Attempt) -> Parameters:
-        shift, log_width = (2 * attempt.uniform((2,)) - 1) * ((attempt.index > 0) | (attempt.seed > 0))
+        shift, log_width = (2 * attempt.uniform((2,)) - 1) * ((attempt.number > 0) | (attempt.seed > 0))
         return self._parameters(self._guess(shift / 2, jnp.exp(log_width)))
 
     def natural_steps(self, parameters: Parameters) -> Parameters:

@@ -99,10 +99,14 @@ class Context(NamedTuple):
 class Spec(eqx.Module):
     """Something known about a density.
 
-    A new kind implements `event_shapes`, `achieved` and `constraint`, and may add `rules`, `facts` and `clues`.
+    A new kind implements `event_shapes`, `achieved` and `constraint`. It may add `rules`, `facts`
+    and `clues`.
     """
 
     target: eqx.AbstractVar[Target | None]
+
+    # Equinox makes every bound method a pytree, which would take most of an eager call's time on the host.
+    __getattribute__ = object.__getattribute__
 
     def __check_init__(self) -> None:
         enforce(self.rules())
@@ -125,7 +129,7 @@ class Spec(eqx.Module):
         return self
 
     def line(self) -> tuple[int, Float[Array, " D"]] | None:
-        """If facts and clues speak of direction · x: a label shared by equal directions, and the direction."""
+        """If facts and clues speak of direction · x: a label, equal for equal directions, and direction."""
         return None
 
     def facts(self, event_shape: Shape) -> Facts:

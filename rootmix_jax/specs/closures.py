@@ -11,6 +11,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import eval_jaxpr
 from jax.extend import core
 from jaxtyping import Array
 
@@ -53,7 +54,7 @@ class TracedFunction(eqx.Module):
 
     def __call__(self, argument: Any) -> Any:
         return self.structure.unflatten(
-            jax.core.eval_jaxpr(self.program.jaxpr, self.numbers, *jax.tree.leaves(argument))
+            eval_jaxpr(self.program.jaxpr, self.numbers, *jax.tree.leaves(argument))
         )
 
 

@@ -46,10 +46,10 @@ class Clues(NamedTuple):
     volumes: tuple[Float[Array, ""], ...] = ()
     """Limits on the geometric mean of the axes' standard deviations; zero where there is none."""
     bulk: tuple[tuple[Float[Array, " D"], Float[Array, " D"]], ...] = ()
-    """A centre and a scale that are known outright, as from data. They outrank spots where the scale is not zero."""
+    """A centre and a scale known outright, as from data. They outrank spots where the scale is not zero."""
     correlations: tuple[Float[Array, "D D"], ...] = ()
     probes: tuple[tuple[Callable[[Mixture], Array], Target], ...] = ()
-    """Opaque functions of the mixture with their targets, tried on Gaussians if nothing else fixes a scale."""
+    """Opaque measures with their targets, tried on Gaussians if nothing else fixes a scale."""
     invites_needles: bool = False
     """Whether a narrow bump could meet a specification at almost no cost in Fisher information."""
     beyond_covariance: bool = True

@@ -132,7 +132,8 @@ def _is_complete(moments: dict[int, float]) -> bool:
 def _check_pearson(skewness: float, kurtosis: float, where: str) -> None:
     if kurtosis <= skewness**2 + 1:
         raise _refuse(
-            f"the excess kurtosis{where} ({kurtosis - 3:.6g}) must exceed skewness² - 2 ({skewness**2 - 2:.6g})"
+            f"the excess kurtosis{where} ({kurtosis - 3:.6g}) must exceed skewness² - 2 "
+            f"({skewness**2 - 2:.6g})"
         )
 
 
@@ -143,7 +144,7 @@ def _check_pearson_bands(moments: list[AxisMoment], axis: int) -> None:
 
 
 def _check_hankel(moments: dict[int, float], name: str) -> None:
-    """Every principal minor of the Hankel matrix E[x^(i+j)] is positive. These are the ones that are known."""
+    """Every principal minor of the Hankel matrix E[x^(i+j)] is positive; check those that are known."""
     moments = moments | {0: 1.0}
     halves = sorted(order // 2 for order in moments if order % 2 == 0)
     for i, j in itertools.combinations(halves, 2):
@@ -174,6 +175,7 @@ def _check_quantiles(parts: list[AxisQuantiles]) -> None:
         later = int(broken.argmax())
         earlier = int((lower == highest[later]).argmax())
         raise ValueError(
-            f"Quantile: `target` must increase with `p`, and not decrease or repeat: p = {p[earlier]:.6g} is at "
+            "Quantile: `target` must increase with `p`, and not decrease or repeat: p = "
+            f"{p[earlier]:.6g} is at "
             f"{lower[earlier]:.6g} or above, but p = {p[later]:.6g} is at {upper[later]:.6g} or below"
         )

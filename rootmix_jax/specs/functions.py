@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
-from rootmix_jax.specs.bands import Target, TargetLike, as_target, edges, shape_of
+from rootmix_jax.specs.bands import TargetLike, as_target, edges, shape_of
 from rootmix_jax.specs.base import Candidate, Constraint, Context, Frame, Shape, Spec, fitting
 from rootmix_jax.specs.closures import TracedFunction
 from rootmix_jax.specs.clues import Clues
@@ -21,7 +21,7 @@ class _ThroughFunction(Spec):
     """A statement about a function that the library cannot see into. It fits any event shape."""
 
     fn: Callable[[Any], Array]
-    target: Target
+    target: Any  # a Target; type checkers give subclasses a constructor made from this annotation
     _accuracy: ClassVar[float] = 0.0
 
     def __init__(self, fn: Callable[[Any], Any], target: TargetLike):

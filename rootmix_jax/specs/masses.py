@@ -69,7 +69,8 @@ def _disjoint(name: str, lower: Array, upper: Array) -> Rule:
 def _union_event_shape(name: str, lower: Array) -> Shape:
     if lower.ndim not in (1, 2):
         raise ValueError(
-            f"{name}: a union needs `lower` and `upper` of shape (regions,) or (regions, D), got {lower.shape}"
+            f"{name}: a union needs `lower` and `upper` of shape (regions,) or (regions, D), got "
+            f"{lower.shape}"
         )
     return lower.shape[1:]
 

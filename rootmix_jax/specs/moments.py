@@ -28,7 +28,7 @@ def _on_every_axis(order: int, kind: str, target: Target) -> Facts:
 class _PerAxis(Spec):
     """A statement with one number for each axis."""
 
-    target: Target
+    target: Any  # a Target; type checkers give subclasses a constructor made from this annotation
 
     def __init__(self, target: TargetLike):
         self.target = as_target(target)
@@ -87,7 +87,7 @@ class Variance(_PerAxis):
 
 
 class Covariance(Spec):
-    """The covariance matrix is `target`, which is symmetric and positive definite. A band acts entry by entry.
+    """The covariance matrix is `target`, symmetric and positive definite. A band acts entry by entry.
 
     >>> import rootmix_jax as rmx
     >>> spec = rmx.Covariance([[2.0, 0.5], [0.5, 1.0]])
@@ -100,7 +100,8 @@ class Covariance(Spec):
         shape = shape_of(self.target)
         if shape and (len(shape) != 2 or shape[0] != shape[1]):
             raise ValueError(
-                f"Covariance: `target` must be a square matrix, got shape {shape}; Variance takes one number an axis"
+                f"Covariance: `target` must be a square matrix, got shape {shape}; Variance takes "
+                "one number an axis"
             )
 
     def _matrices(self) -> Target:
@@ -118,7 +119,7 @@ class Covariance(Spec):
             yield Rule(is_close, "Covariance: `target` must be symmetric")
         if not isinstance(self.target, Band):
             least = xp.linalg.eigvalsh(upper / xp.outer(sizes, sizes))[0]
-            message = "Covariance: `target` must be positive definite, so its correlations' least eigenvalue above 0"
+            message = "Covariance: `target` must be positive definite, judged by its least eigenvalue"
             yield Rule(least > 8 * xp.finfo(upper.dtype).eps, message, least)
 
     def event_shapes(self) -> dict[Shape, Shape]:

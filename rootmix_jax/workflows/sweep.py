@@ -4,7 +4,7 @@ import functools
 import math
 import sys
 from collections.abc import Callable, Iterable
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +25,7 @@ from rootmix_jax.solver.solve import DEFAULT_FAMILY
 from rootmix_jax.specs.base import Spec
 from rootmix_jax.specs.closures import TracedFunction
 
-_CPU_LANES, _ACCELERATOR_LANES = 16, 2048
+_CPU_LANES, _ACCELERATOR_LANES = 64, 2048
 _PROBLEMS_A_LANE = 16
 """In one chunk. Lanes idle only while its last few problems finish."""
 
@@ -80,9 +80,6 @@ def sweep(
     mesh = _flat_mesh(mesh)
     default_lanes = _CPU_LANES if mesh.devices.flat[0].platform == "cpu" else _ACCELERATOR_LANES
     lanes = default_lanes if lanes is None else as_count(lanes, "lanes")
-    # Small sweeps round up to a power of four, so that few sizes ever compile.
-    share = min(lanes * _PROBLEMS_A_LANE, 4 ** math.ceil(math.log2(-(-count // mesh.size)) / 2))
-    size = share * mesh.size
 
     def request_for(row: Any) -> Request:
         specs = make_specs(row)
@@ -92,10 +89,16 @@ def sweep(
 
     example = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], jnp.result_type(x)), parameters)
     builder = TracedFunction(request_for, example)
+    each, is_nested = -(-count // mesh.size), is_inside_transform((builder, parameters))
+    if is_nested:
+        share = -(-each // -(-each // (lanes * _PROBLEMS_A_LANE)))
+    else:
+        # Small sweeps round up to a power of four, so that few sizes ever compile.
+        share = min(lanes * _PROBLEMS_A_LANE, 4 ** math.ceil(math.log2(each) / 2))
     solve_chunk = functools.partial(_solve_chunk, builder, mesh=mesh, lanes=min(lanes, share))
-    if is_inside_transform((builder, parameters)):
-        return _sweep_traced(solve_chunk, parameters, count, size)
-    return _sweep_eagerly(solve_chunk, parameters, count, size, mesh, progress)
+    if is_nested:
+        return _sweep_traced(solve_chunk, parameters, count, share * mesh.size)
+    return _sweep_eagerly(solve_chunk, parameters, count, share * mesh.size, mesh, progress)
 
 
 def _as_batch(parameters: Any) -> tuple[Any, int]:
@@ -148,22 +151,15 @@ def _solve_chunk(
     )(builder, rows, is_padding)
 
 
-class _Chunk(NamedTuple):
-    """Which problem each slot holds. Slots past the end repeat the last one, and are skipped."""
-
-    rows: Int[np.ndarray, " size"]
-    is_padding: np.ndarray
-
-
-def _chunk(first: int, size: int, count: int) -> _Chunk:
-    rows = first + np.arange(size)
-    return _Chunk(np.minimum(rows, count - 1), rows >= count)
+def _rows(parameters: Any, slots: Int[np.ndarray, "..."], count: int) -> Any:
+    """The parameters for these slots. Slots past the end repeat the last problem."""
+    return jax.tree.map(lambda x: x[np.minimum(slots, count - 1)], parameters)
 
 
 def _sweep_traced(solve_chunk: Callable[..., Solution], parameters: Any, count: int, size: int) -> Solution:
-    chunk = _chunk(0, -(-count // size) * size, count)
-    rows = jax.tree.map(lambda x: x[chunk.rows.reshape(-1, size)], parameters)
-    solutions = jax.lax.map(lambda part: solve_chunk(*part), (rows, chunk.is_padding.reshape(-1, size)))
+    rows = _rows(parameters, np.arange(-(-count // size) * size).reshape(-1, size), count)
+    # The few repeats are solved too: skipped, they would count as failures and put NaN in gradients.
+    solutions = jax.lax.map(lambda part: solve_chunk(part, np.zeros(size, bool)), rows)
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], solutions)
 
 
@@ -172,10 +168,10 @@ def _sweep_eagerly(
 ) -> Solution:
     sharding, results = NamedSharding(mesh, PartitionSpec("problems")), None
     for first in range(0, count, size):
-        chunk = _chunk(first, size, count)
+        slots = first + np.arange(size)
         rows, is_padding = jax.tree.map(
             lambda x: jax.make_array_from_callback(x.shape, sharding, x.__getitem__),
-            (jax.tree.map(lambda x, chunk=chunk: x[chunk.rows], parameters), chunk.is_padding),
+            (_rows(parameters, slots, count), slots >= count),
         )
         solved = solve_chunk(rows, is_padding)
         solved = multihost_utils.process_allgather(solved, tiled=True) if mesh.is_multi_process else solved

@@ -1,6 +1,7 @@
 """`solve` inside JAX programs, and how often it compiles."""
 
 import os
+import re
 import subprocess
 import sys
 
@@ -82,7 +83,9 @@ def test_constant_specifications_inside_jit_raise_nothing():
 def test_it_lowers_for_cuda_without_callbacks():
     fn = jax.jit(jax.value_and_grad(lambda mass: with_tail(mass).mixture.pdf(0.0)))
     module = jax.export.export(fn, platforms=["cuda"])(0.12).mlir_module()
-    assert "stablehlo.while" in module and "callback" not in module
+    targets = set(re.findall(r"custom_call @(\w+)", module))
+    assert any("cusolver" in target for target in targets)
+    assert not any("callback" in target or "lapack" in target for target in targets)
 
 
 def test_the_persistent_cache_serves_a_second_process(tmp_path):

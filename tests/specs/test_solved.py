@@ -1,5 +1,7 @@
 """Awkward but legitimate statements are solved at default settings."""
 
+import itertools
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -40,7 +42,7 @@ def test_quantiles_in_any_order_and_spacing(p, x):
 def test_histograms(edges, counts):
     spec = rmx.Histogram(edges, counts)
     mixture = Mixture.of(rmx.solve(spec).mixture)
-    masses = np.array([mixture.probability([a], [b]) for a, b in zip(edges, edges[1:], strict=False)])
+    masses = np.array([mixture.probability([a], [b]) for a, b in itertools.pairwise(edges)])
     np.testing.assert_allclose(masses, np.clip(masses, spec.target.lower, spec.target.upper), atol=1e-6)
     assert 1 - masses.sum() <= float(spec.beyond) + 1e-6
 

@@ -51,9 +51,12 @@ def test_a_sweep_over_several_chunks_matches_single_solves(singles, capsys):
 
 
 def test_pytree_parameters_and_gradients():
+    def specs_for(mean, variance):
+        return [rmx.Mean(mean), rmx.Expectation(lambda x: (x - mean) ** 2 / variance, 1.0)]
+
     def total(variances):
         parameters = {"mean": np.arange(3), "variance": variances}
-        solutions = rmx.sweep(lambda p: [rmx.Mean(p["mean"]), rmx.Variance(p["variance"])], parameters, 1)
+        solutions = rmx.sweep(lambda p: specs_for(**p), parameters, 1)
         return solutions.fisher_information.sum()
 
     variances = np.array([1.0, 2.0, 4.0])
