@@ -41,9 +41,12 @@ def report():
     return "\n".join(
         [
             "## Gradients\n",
-            "`python -m benchmarks.gradients`. Reverse-mode Jacobians with respect to all targets, at R = 5 and",
-            "`resolution=0.05`, against central differences of warm-started solves with a relative step of 1e-3.",
-            "Each figure is the largest error over the largest entry, with `pdf` and `cdf` at three points.\n",
+            "`python -m benchmarks.gradients`. Reverse-mode Jacobians with respect to all targets, "
+            "at R = 5 and",
+            "`resolution=0.05`, against central differences of warm-started solves with a relative "
+            "step of 1e-3.",
+            "Each figure is the largest error over the largest entry, with `pdf` and `cdf` at "
+            "three points.\n",
             "| problem | I | pdf | cdf |",
             "|---|---|---|---|",
             *rows,

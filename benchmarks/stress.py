@@ -52,10 +52,14 @@ def report(seed=0, layouts=range(LAYOUTS), verbose=False):
     return "\n".join(
         [
             "## Reliability on random problems\n",
-            f"`python -m benchmarks.stress --seed {seed}`. Specifications of mixed kinds, a third of them bands, are",
-            "read off a random root mixture of 1 to 4 components in random units, and solved at default settings.",
-            f"{len(layouts)} random combinations of kinds have {DRAWS} draws each. A solve is good if it succeeds, a NumPy",
-            f"check finds no scaled miss above {CHECKED_MISS:g}, and I is no higher than the source's (to {SLACK:g}).\n",
+            f"`python -m benchmarks.stress --seed {seed}`. Specifications of mixed kinds, a third "
+            "of them bands, are",
+            "read off a random root mixture of 1 to 4 components in random units, and solved at "
+            "default settings.",
+            f"{len(layouts)} random combinations of kinds have {DRAWS} draws each. A solve is good "
+            "if it succeeds, a NumPy",
+            f"check finds no scaled miss above {CHECKED_MISS:g}, and I is no higher than the "
+            f"source's (to {SLACK:g}).\n",
             "| D | problems | " + " | ".join(verdicts) + " |",
             "|---|---|---|---|---|---|",
             *(f"| {d} | {c.total()} | " + " | ".join(str(c[v]) for v in verdicts) + " |" for d, c in rows),
