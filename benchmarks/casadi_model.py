@@ -19,8 +19,8 @@ def _components(x, chart):
         factor[0, 0] = lengths[0]
         for row in range(1, dimension):
             below = x[position : position + row]
-            norm, position = ca.sumsqr(below), position + row
-            factor[row, : row + 1] = lengths[row] * ca.vertcat(2 * below, 1 - norm).T / (1 + norm)
+            angle, position = ca.sqrt(ca.sumsqr(below) + np.finfo(float).eps), position + row
+            factor[row, : row + 1] = lengths[row] * ca.vertcat(ca.sin(angle) / angle * below, ca.cos(angle)).T
         covariance = factor @ factor.T + np.diag(least**2)
         yield (
             x[i] + ca.sum1(ca.log(ca.diag(ca.chol(covariance)))) / 2,

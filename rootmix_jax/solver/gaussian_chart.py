@@ -34,7 +34,7 @@ class _Fields(NamedTuple):
     places: Float[Array, "R D"]
     widths: Float[Array, "R W"]
     tilts: Float[Array, "R T"]
-    """Stereographic coordinates of the unit rows of a Cholesky factor."""
+    """The rotation vectors that turn the axes into the unit rows of a Cholesky factor."""
 
 
 class GaussianChart(Chart):
@@ -179,8 +179,9 @@ def _unit_rows(tilts: Float[Array, "R T"], dimension: int) -> Float[Array, "R D 
     positions = np.zeros((dimension, dimension), int)
     positions[np.tril_indices(dimension, -1)] = np.arange(tilts.shape[1])
     below = tilts[:, positions] * np.tri(dimension, k=-1)
-    norms = (below**2).sum(-1, keepdims=True)
-    return (2 * below + (1 - norms) * np.eye(dimension)) / (1 + norms)
+    # The map must wrap around: with a stereographic one a descent can run off to the pole and stall there.
+    angles = jnp.sqrt((below**2).sum(-1, keepdims=True) + jnp.finfo(tilts.dtype).eps)
+    return jnp.sin(angles) / angles * below + jnp.cos(angles) * np.eye(dimension)
 
 
 def _tilts(correlations: Float[Array, "... D D"], stds: Float[Array, "R D"]) -> Float[Array, "R T"]:
@@ -191,4 +192,5 @@ def _tilts(correlations: Float[Array, "... D D"], stds: Float[Array, "R D"]) -> 
     floor = jnp.maximum(_FOLD_MARGIN**2 / 2, 100 * jnp.finfo(values.dtype).eps * values[:, -1:])
     factor = jnp.linalg.cholesky((vectors * jnp.maximum(values, floor)[:, None, :]) @ vectors.mT)
     rows = factor / jnp.linalg.norm(factor, axis=-1, keepdims=True)
-    return (rows / (1 + small_matrices.diagonal(rows))[..., None])[:, *np.tril_indices(len(identity), -1)]
+    angles = jnp.arccos(jnp.minimum(small_matrices.diagonal(rows), 1.0))
+    return (rows / jnp.sinc(angles / np.pi)[..., None])[:, *np.tril_indices(len(identity), -1)]

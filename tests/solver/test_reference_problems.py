@@ -106,3 +106,14 @@ def test_constraints_that_separate_along_rotated_directions():
     solution = rmx.solve(specs)
     assert solution.fisher_information == pytest.approx(1.752632 + 1, rel=0.005)
     assert Mixture.of(solution.mixture).project(along).moment([4]) == pytest.approx(2, abs=1e-6)
+
+
+def test_a_single_descent_finds_any_correlation():
+    """Each start is far too wide, and correlated the wrong way."""
+    for correlation in (-0.95, 0.6):
+        covariance = np.array([[1, correlation], [correlation, 1]])
+        start = rmx.GaussianRootMixture(
+            [1], [[0, 0]], [[[150, -140 * correlation], [-140 * correlation, 150]]]
+        )
+        solution = rmx.solve([rmx.Mean([0, 0]), rmx.Covariance(covariance)], 1, init=start)
+        np.testing.assert_allclose(solution.mixture.covariance(), covariance, atol=1e-6)

@@ -8,6 +8,8 @@ from scipy import stats
 import rootmix_jax as rmx
 from rootmix_jax.solver.sparse_chart import SparseChart
 
+pytestmark = pytest.mark.long_running
+
 
 def chain(size, centre=0.0, scale=1.0):
     x, step = np.linspace(-6, 6, size, retstep=True)
