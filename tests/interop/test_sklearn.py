@@ -13,6 +13,8 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 import rootmix_jax as rmx
 from rootmix_jax.interop.sklearn import RootMixtureDensity, from_sklearn, to_sklearn
 
+pytestmark = pytest.mark.long_running
+
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(120, 2)) * [1, 2] + np.resize([-3, 3], 120)[:, None]
 TYPES = ["full", "tied", "diag", "spherical"]

@@ -11,6 +11,8 @@ import rootmix_jax as rmx
 from rootmix_jax.workflows.fit_data import held_out_weights, tabulate, thinned
 from rootmix_jax.workflows.fit_starts import Bumps
 
+pytestmark = pytest.mark.long_running
+
 # Up to 128 distinct rows share one compiled shape.
 Z = np.random.default_rng(1).normal(size=120)
 TWO = Z / 2 + np.resize([-1.5, 1.5], 120)

@@ -6,6 +6,8 @@ from hypothesis import strategies as st
 
 import rootmix_jax as rmx
 
+pytestmark = pytest.mark.long_running
+
 
 def random_root(rng, size, event_shape):
     weights, means = rng.uniform(0.2, 1, size), 1.5 * rng.normal(size=(size, *event_shape))
