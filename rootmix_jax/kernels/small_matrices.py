@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 MAX_UNROLLED_DIMENSION = 3
@@ -128,19 +127,42 @@ def diagonal(matrices: Float[Array, "... D D"]) -> Float[Array, "... D"]:
 def cholesky(matrices: Float[Array, "... D D"]) -> Float[Array, "... D D"]:
     """Lower triangular L with L Lᵀ = A."""
     if matrices.shape[-1] > MAX_UNROLLED_DIMENSION:
-        return jnp.linalg.cholesky(matrices)
+        return jnp.tril(matmul(symmetrize(matrices), whitening(matrices)[0].mT))
     return from_lower_planes(cholesky_planes(to_planes(symmetrize(matrices)))[0])
 
 
 def whitening(matrices: Float[Array, "... D D"]) -> tuple[Float[Array, "... D D"], Float[Array, "..."]]:
     """Lower triangular W with Wᵀ W = A⁻¹, and log det W."""
-    size = matrices.shape[-1]
-    if size > MAX_UNROLLED_DIMENSION:
-        factor = jnp.linalg.cholesky(matrices)
-        identity = jnp.broadcast_to(jnp.eye(size, dtype=factor.dtype), factor.shape)
-        return solve_triangular(factor, identity, lower=True), -jnp.log(diagonal(factor)).sum(-1)
+    if matrices.shape[-1] > MAX_UNROLLED_DIMENSION:
+        factor = _eliminate(symmetrize(matrices))
+        return factor, jnp.log(diagonal(factor)).sum(-1)
     planes = whitening_planes(to_planes(symmetrize(matrices)))
     return from_lower_planes(planes), total(jnp.log(row[-1]) for row in planes)
+
+
+@jax.custom_jvp
+def _eliminate(matrices: Float[Array, "... D D"]) -> Float[Array, "... D D"]:
+    """The whitening of larger matrices, by Gaussian elimination on all of them at once.
+
+    In jaxlib 0.10, batched LAPACK calls wait on the thread pool that runs them, so a few at once can deadlock.
+    """
+    rows = jnp.arange(matrices.shape[-1])
+
+    def clear_column(k: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
+        column = pair[0][..., k]
+        shares = jnp.where(rows > k, column / column[..., k, None], 0)[..., None]
+        return pair[0] - shares * pair[0][..., k, None, :], pair[1] - shares * pair[1][..., k, None, :]
+
+    identity = jnp.broadcast_to(jnp.eye(len(rows), dtype=matrices.dtype), matrices.shape)
+    upper, inverse = jax.lax.fori_loop(0, len(rows), clear_column, (matrices, identity))
+    return inverse * jax.lax.rsqrt(diagonal(upper))[..., None]
+
+
+@_eliminate.defjvp
+def _eliminate_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    factor, size = _eliminate(*primals), primals[0].shape[-1]
+    half_triangle = jnp.tri(size, dtype=factor.dtype) - jnp.eye(size, dtype=factor.dtype) / 2
+    return factor, -matmul(half_triangle * matmul(matmul(factor, tangents[0]), factor.mT), factor)
 
 
 def matvec(matrices: Float[Array, "... M N"], vectors: Float[Array, "... N"]) -> Float[Array, "... M"]:

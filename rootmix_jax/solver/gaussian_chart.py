@@ -159,14 +159,14 @@ class GaussianChart(Chart):
     def bounds(self, parameters: Parameters) -> Bounds:
         log_amplitudes, means, stds = self._blobs(parameters)
         matters = log_amplitudes > _NEGLIGIBLE_LOG_AMPLITUDE
-        thinnest = (stds / self.resolution).min(1)
+        is_thin = (stds < _PRESSING * self.resolution).any(1)
         if self.covariance == "full":
-            covariances = self._geometry(self._split(parameters))[1]
-            thinnest = jnp.sqrt(
-                jnp.linalg.eigvalsh(covariances / jnp.outer(self.resolution, self.resolution))[:, 0]
+            margins = self._geometry(self._split(parameters))[1] - jnp.diag(
+                (_PRESSING * self.resolution) ** 2
             )
+            is_thin = ~jnp.isfinite(small_matrices.whitening(margins)[1])
         farthest = (jnp.maximum(abs(means), stds) / self.reach).max(1)
-        at_resolution, at_reach = matters & (thinnest < _PRESSING), matters & (farthest * _PRESSING > 1)
+        at_resolution, at_reach = matters & is_thin, matters & (farthest * _PRESSING > 1)
         return Bounds(self.resolution, self.reach, at_resolution.any(), at_reach.any())
 
     def loosened(self, level: Int[Array, ""]) -> "GaussianChart":
@@ -190,7 +190,7 @@ def _tilts(correlations: Float[Array, "... D D"], stds: Float[Array, "R D"]) -> 
     excess = correlations * stds[:, :, None] * stds[:, None, :] - identity
     values, vectors = jnp.linalg.eigh(excess)
     floor = jnp.maximum(_FOLD_MARGIN**2 / 2, 100 * jnp.finfo(values.dtype).eps * values[:, -1:])
-    factor = jnp.linalg.cholesky((vectors * jnp.maximum(values, floor)[:, None, :]) @ vectors.mT)
+    factor = small_matrices.cholesky((vectors * jnp.maximum(values, floor)[:, None, :]) @ vectors.mT)
     rows = factor / jnp.linalg.norm(factor, axis=-1, keepdims=True)
     angles = jnp.arccos(jnp.minimum(small_matrices.diagonal(rows), 1.0))
     return (rows / jnp.sinc(angles / np.pi)[..., None])[:, *np.tril_indices(len(identity), -1)]

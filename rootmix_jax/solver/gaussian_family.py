@@ -14,6 +14,7 @@ from rootmix_jax.densities.gaussian_mixture import GaussianMixture
 from rootmix_jax.densities.gaussian_root import GaussianRootMixture
 from rootmix_jax.densities.pair_list import PairList
 from rootmix_jax.inputs import Rule, as_floats
+from rootmix_jax.kernels import small_matrices
 from rootmix_jax.solver.family import Chart, Family
 from rootmix_jax.solver.gaussian_chart import GaussianChart
 from rootmix_jax.solver.gaussian_starts import sketch_of
@@ -139,7 +140,9 @@ class GaussianFamily(Family):
             resolution = jnp.minimum(coarsest, positive_or(survey.finest / scale, coarsest))
             if correlation is not None:
                 # 1 / sqrt(tr C⁻¹) is at most the standard deviation in the thinnest direction.
-                resolution = jnp.minimum(resolution, jnp.trace(jnp.linalg.inv(correlation)) ** -0.5)
+                resolution = jnp.minimum(
+                    resolution, 1 / jnp.linalg.norm(small_matrices.whitening(correlation)[0])
+                )
         else:
             resolution = self.resolution / scale
         if self.reach is None:

@@ -95,14 +95,13 @@ class Histogram(Spec):
         return masses.reshape(self.counts.shape)
 
     def constraint(self, frame: Frame) -> Constraint:
-        def measure(lower: Array, upper: Array, candidate: Candidate) -> Array:
+        def measure(lower: Array, upper: Array, is_empty: Array, candidate: Candidate) -> Array:
             outside = candidate.mixture.probability_outside(lower[0], upper[-1])
-            return jnp.append(candidate.mixture.probability(lower, upper), outside)
+            masses = jnp.append(candidate.mixture.probability(lower, upper), outside)
+            # Exact masses that sum to one leave no room for the leak that stands in for zero. Shares do.
+            leak = jnp.where(is_empty, masses, 0.0).sum()
+            return jnp.where(is_empty, leak, masses * (1 + leak))
 
-        return Constraint(
-            Partial(measure, *(frame.standardise(x) for x in self._bins())),
-            jnp.append(self.target.lower, 0.0),
-            jnp.append(self.target.upper, self.beyond),
-            unit=0.0,
-            relative=True,
-        )
+        least, most = jnp.append(self.target.lower, 0.0), jnp.append(self.target.upper, self.beyond)
+        bins = (frame.standardise(x) for x in self._bins())
+        return Constraint(Partial(measure, *bins, most == 0), least, most, unit=0.0, relative=True)

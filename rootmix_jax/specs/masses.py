@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from rootmix_jax.densities.base import Mixture
 from rootmix_jax.inputs import Rule, as_floats, enforce, namespace
@@ -88,6 +88,30 @@ def _cancellation_floor() -> float:
     return float(jnp.finfo(jnp.result_type(float)).eps) ** (1 / 3)
 
 
+class _Partition(NamedTuple):
+    """Adjoining intervals whose masses sum to one, which says that the rest of the line is empty.
+
+    No Gaussian mixture is empty anywhere. So the masses are restated as shares of what does not leak, and the
+    largest, which the others then imply, gives up its row to limit the leak.
+    """
+
+    is_whole: Bool[Array, ""]
+    """Whether the intervals are such a partition at all."""
+    is_empty: Bool[Array, "..."]
+    states_leak: Bool[Array, "..."]
+
+    @staticmethod
+    def of(lower: Array, upper: Array, masses: Array) -> "_Partition":
+        adjoin = (jnp.sort(upper, None)[:-1] == jnp.sort(lower, None)[1:]).all()
+        is_whole = adjoin & (abs(masses.sum() - 1) < 4 * masses.size * jnp.finfo(masses.dtype).eps)
+        is_largest = np.arange(masses.size).reshape(masses.shape) == jnp.argmax(masses)
+        return _Partition(is_whole, masses == 0, is_whole & (is_largest | (masses == 0)))
+
+    def restate(self, masses: Array, outside_all: Array) -> Array:
+        leak = jnp.where(self.is_whole, outside_all + jnp.where(self.is_empty, masses, 0.0).sum(), 0.0)
+        return jnp.where(self.states_leak, leak, masses * (1 + leak))
+
+
 class Probability(Spec):
     """The mass between `lower` and `upper` is `target`. Bounds may be infinite.
 
@@ -139,7 +163,17 @@ class Probability(Spec):
         # A mass near one is stated through its complement, whose relative size is what matters.
         flip = jnp.clip(least, 0.0, 1.0) + jnp.clip(most, 0.0, 1.0) > 1
 
-        def measure(lower: Array, upper: Array, flip: Array, candidate: Candidate) -> Array:
+        least, most = jnp.where(flip, 1 - most, least), jnp.where(flip, 1 - least, most)
+        unit = jnp.where(flip & (not is_scalar), _cancellation_floor(), 0.0)
+        partition = None
+        if is_scalar and not isinstance(self.target, Band) and self.target.size > 1:
+            partition = _Partition.of(self.lower, self.upper, self.target)
+            flip &= ~partition.is_whole
+            least, most = (jnp.where(partition.states_leak, 0.0, edge) for edge in (least, most))
+
+        def measure(
+            lower: Array, upper: Array, flip: Array, partition: _Partition | None, candidate: Candidate
+        ) -> Array:
             mixture = candidate.mixture
             inside = mixture.probability(lower, upper)
             inside = inside.sum() if union else inside
@@ -148,15 +182,13 @@ class Probability(Spec):
             outside = (
                 _outside_union(mixture, lower, upper) if union else mixture.probability_outside(lower, upper)
             )
-            return jnp.where(flip, outside, inside)
+            masses = jnp.where(flip, outside, inside)
+            if partition is None:
+                return masses
+            return partition.restate(masses, mixture.probability_outside(lower.min(), upper.max()))
 
-        return Constraint(
-            Partial(measure, frame.standardise(self.lower), frame.standardise(self.upper), flip),
-            jnp.where(flip, 1 - most, least),
-            jnp.where(flip, 1 - least, most),
-            unit=0.0 if is_scalar else jnp.where(flip, _cancellation_floor(), 0.0),
-            relative=True,
-        )
+        bounds = frame.standardise(self.lower), frame.standardise(self.upper)
+        return Constraint(Partial(measure, *bounds, flip, partition), least, most, unit=unit, relative=True)
 
 
 class Support(Spec):

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 
 from rootmix_jax.densities.base import Mixture
 from rootmix_jax.inputs import MAX_MOMENT_ORDER, Rule, as_floats, is_traced, namespace
+from rootmix_jax.kernels import small_matrices
 from rootmix_jax.specs.bands import Band, Target, TargetLike, as_target, edges, shape_of, typical
 from rootmix_jax.specs.base import Candidate, Constraint, Frame, Shape, Spec, fitting, scaled_edges
 from rootmix_jax.specs.clues import Clues, positive_or
@@ -145,7 +146,7 @@ class Covariance(Spec):
         whitening = identity = jnp.eye(scale.size)
         if not isinstance(self.target, Band):
             # Whitened, the thin directions of a strongly correlated target are met as closely as the thick.
-            whitening = jax.scipy.linalg.solve_triangular(jnp.linalg.cholesky(upper), identity, lower=True)
+            whitening = small_matrices.whitening(upper)[0]
             lower = upper = identity
 
         def measure(whitening: Array, candidate: Candidate) -> Array:

@@ -36,8 +36,9 @@ def test_quantiles_in_any_order_and_spacing(p, x):
         ([0, 5, 10, 25, 50, 200, np.inf], [30, 120, 400, 300, 140, 10]),
         ([-3, -1, 0, 0.02, 1, 2, 4], [100, 300, 60, 300, 150, 40]),
         ([0, 1, 2, 3, 4, 5, 6], [0.05, 0.2, 0.3, 0.25, 0.15, 0.05]),
+        ([0, 1, 2, 3, 4, 5, 6], [0, 0.2, 0.3, 0.25, 0.25, 0]),
     ],
-    ids=["empty ends", "empty middle", "open top", "narrow bin", "masses"],
+    ids=["empty ends", "empty middle", "open top", "narrow bin", "masses", "masses with empty bins"],
 )
 def test_histograms(edges, counts):
     spec = rmx.Histogram(edges, counts)
@@ -45,6 +46,17 @@ def test_histograms(edges, counts):
     masses = np.array([mixture.probability([a], [b]) for a, b in itertools.pairwise(edges)])
     np.testing.assert_allclose(masses, np.clip(masses, spec.target.lower, spec.target.upper), atol=1e-6)
     assert 1 - masses.sum() <= float(spec.beyond) + 1e-6
+
+
+@pytest.mark.parametrize(
+    ("edges", "masses"),
+    [([0, 1, 2, 3, 4], [0.1, 0.6, 0.2, 0.1]), ([-np.inf, 0, 1, 2, np.inf], [0, 0.3, 0.7, 0])],
+)
+def test_probabilities_that_sum_to_one_and_leave_no_room(edges, masses):
+    mixture = Mixture.of(rmx.solve(rmx.Probability(edges[:-1], edges[1:], masses)).mixture)
+    np.testing.assert_allclose(
+        [mixture.probability([a], [b]) for a, b in itertools.pairwise(edges)], masses, atol=1e-6
+    )
 
 
 def test_support_of_two_intervals():
@@ -74,9 +86,8 @@ def test_a_derivative_gets_no_needle():
 def test_values_in_two_dimensions_get_no_needle():
     specs = [rmx.Mean([0, 0]), rmx.Covariance(np.eye(2)), rmx.Value([[1, 0], [-1, 1]], [0.16, 0.03])]
     mixture = rmx.solve(specs, 4).mixture
-    assert np.all(
-        mixture.pdf(np.array([1, 0]) + 0.2 * np.array([[1, 0], [-1, 0], [0, 1], [0, -1]])) > 0.8 * 0.16
-    )
+    # A Gaussian would have 0.097 there, and a needle would fall back to that at once.
+    assert mixture.pdf(np.array([[1.2, 0], [0.8, 0], [1, 0.2], [1, -0.2]])).mean() > 0.9 * 0.16
 
 
 @pytest.mark.parametrize("layout", [1, 2, 4])
