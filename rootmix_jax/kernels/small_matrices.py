@@ -144,7 +144,7 @@ def whitening(matrices: Float[Array, "... D D"]) -> tuple[Float[Array, "... D D"
 def _eliminate(matrices: Float[Array, "... D D"]) -> Float[Array, "... D D"]:
     """The whitening of larger matrices, by Gaussian elimination on all of them at once.
 
-    In jaxlib 0.10, batched LAPACK calls wait on the thread pool that runs them, so a few at once can deadlock.
+    In jaxlib 0.10, batched LAPACK calls wait on the thread pool that runs them, and so can deadlock.
     """
     rows = jnp.arange(matrices.shape[-1])
 
