@@ -10,13 +10,17 @@ import optax
 from jaxtyping import Array, Bool, Float
 
 from rootmix_jax.solver.family import Parameters
-from rootmix_jax.solver.lagrangian import Method, Point, Report, Run, select
+from rootmix_jax.solver.lagrangian import Method, Penalty, Point, Report, Run, epsilon, remaining_gain, select
 from rootmix_jax.solver.problem import Problem
+from rootmix_jax.solver.quasi_newton import linearise
 
-_WINDOW = 20
+_WINDOW = 50
 """Steps between looks at the progress, since single steps of such optimisers say little."""
-_SOLVED = 0.02
+_PROJECTIONS = 8
+_SOLVED = 0.005
 """The inner problem is solved when a window gains less than this share of what the gaps cost."""
+_LEVEL = 0.003
+"""Or at once, when the merit's slope is this share of the pull that the gaps exert."""
 
 
 class _State(NamedTuple):
@@ -35,8 +39,8 @@ class FirstOrder(Method):
     optimizer: optax.GradientTransformation = eqx.field(static=True)
     first_weight: ClassVar[float] = 30.0
     pace: ClassVar[int] = 20
-    aim: ClassVar[float] = 0.1
-    least_stall: ClassVar[float] = 1e-7
+    least_miss: ClassVar[float] = 1e-4
+    least_stall: ClassVar[float] = 1e-6
 
     def init(self, problem: Problem, point: Point) -> _State:
         state = self.optimizer.init(point.parameters)
@@ -66,18 +70,22 @@ class FirstOrder(Method):
         fall, gaps = state.opening_merit - best.merit(penalty), penalty.gaps(best.rows)
         gap = gaps @ gaps
         overshoots = looks & ~(value - best.merit(penalty) <= fall / 2)
-        is_solved = looks & ~overshoots & ((fall < _SOLVED * penalty.weight * gap) | is_finishing)
-        is_solved |= looks & (state.throttle < 1e-9)
+        slope = jnp.linalg.norm(gradient * problem.chart.natural_steps(best.parameters))
+        has_slowed = (fall < _SOLVED * penalty.weight * gap) | is_finishing
+        is_solved = looks & ((has_slowed & ~overshoots) | (state.throttle < 1e-9))
+        is_solved |= is_best & (slope < _LEVEL * penalty.weight * jnp.sqrt(gap))
         multipliers = jnp.where(is_solved, penalty.slopes(best.rows), penalty.multipliers)
         restarts = is_solved | (looks & (fall <= 0))
         throttle = jnp.where(overshoots, 0.3, jnp.where(looks & ~is_solved, 2.0, 1.0)) * state.throttle
-        slope = jnp.linalg.norm(gradient * problem.chart.natural_steps(best.parameters))
-        slope = jnp.where(is_best & (gap < 1e-4), slope / (1 + abs(multipliers).sum()), jnp.inf)
+        remaining = jnp.where(is_best, remaining_gain(slope, penalty.weight, gap), jnp.inf)
+        slope = jnp.where(
+            is_best & (gap < 1e-4), slope / (1 + jnp.minimum(abs(multipliers).sum(), 5)), jnp.inf
+        )
         state = _State(
             jnp.where(restarts, best.parameters, parameters),
             select(restarts, self.optimizer.init(best.parameters), optimizer_state),
             jnp.clip(throttle, 1e-10, 1.0),
-            jnp.where(looks, jnp.where(is_solved, jnp.inf, best.merit(penalty)), state.opening_merit),
+            jnp.where(is_solved, jnp.inf, jnp.where(looks, best.merit(penalty), state.opening_merit)),
             jnp.where(is_solved, gap, state.last_gap),
             jnp.fmin(state.least_slope, slope),
         )
@@ -85,7 +93,26 @@ class FirstOrder(Method):
         is_telling = looks & ~overshoots & (fall < jnp.inf)
         progress = jnp.where(is_telling, run.progress / 3 + jnp.minimum(fall, 1.0), run.progress)
         is_stuck = is_solved & (gap > run.inner.last_gap / 4)
-        return state, Report(best, progress, multipliers, is_stuck, state.least_slope)
+        return state, Report(best, jnp.minimum(progress, remaining), multipliers, is_stuck, state.least_slope)
+
+    def settle(self, problem: Problem, parameters: Parameters, multipliers: Array) -> Parameters:
+        """Gauss-Newton projections onto the constraints, whose last digits gradient steps find slowly."""
+        if not len(multipliers):
+            return parameters
+        # So stiff a penalty counts a row as active only if it presses on an edge that it is near.
+        penalty = Penalty(multipliers, jnp.array(1e3), problem.rows.lower, problem.rows.upper)
+        steps = problem.chart.natural_steps(parameters)
+
+        def project(_: Array, parameters: Parameters) -> Parameters:
+            point, slopes = linearise(problem, parameters)
+            gaps = penalty.gaps(point.rows)
+            is_active = (penalty.slopes(point.rows) != 0) | (penalty.lower == penalty.upper)
+            move = (
+                steps * jnp.linalg.lstsq(is_active[:, None] * slopes[1:] * steps, gaps, epsilon() ** 0.5)[0]
+            )
+            return jnp.where(abs(move).max() < 1, parameters - move, parameters)
+
+        return jax.lax.fori_loop(0, _PROJECTIONS, project, parameters)
 
 
 @functools.cache

@@ -18,6 +18,7 @@ Tree = TypeVar("Tree")
 _SNAPSHOTS = 48
 _HARDENING = 4.0
 _MOST_STRIKES = 20
+_LEAST_CURVATURE = 1e-3
 _LOOSEST_STALL = 1e-5
 _STATIONARY = 0.03
 """The Lagrangian's slope, in natural steps, above which a stall is not a minimum."""
@@ -31,6 +32,11 @@ def select(condition: Bool[Array, ""], chosen: Tree, otherwise: Tree) -> Tree:
 def epsilon() -> float:
     """The rounding error of the working precision."""
     return float(jnp.finfo(jnp.result_type(float)).eps)
+
+
+def remaining_gain(slope: Array, weight: Array, squared_gaps: Array) -> Float[Array, ""]:
+    """A generous estimate of how far the merit can still fall, so that a stationary point ends the wait."""
+    return (slope**2 + weight * squared_gaps) / _LEAST_CURVATURE
 
 
 class Penalty(NamedTuple):
@@ -92,8 +98,8 @@ class Method(eqx.Module):
     first_weight: eqx.AbstractClassVar[float]
     pace: eqx.AbstractClassVar[int]
     """About how many of its steps achieve what one quasi-Newton step does."""
-    aim: eqx.AbstractClassVar[float]
-    """The share of the tolerance that it tries to bring the misses down to."""
+    least_miss: eqx.AbstractClassVar[float]
+    """Misses below this are left to `settle`."""
     least_stall: eqx.AbstractClassVar[float]
     """Progress below this is not worth its steps."""
 
@@ -104,6 +110,10 @@ class Method(eqx.Module):
     @abc.abstractmethod
     def step(self, problem: Problem, run: "Run", is_finishing: Bool[Array, ""]) -> tuple[Any, Report]:
         """One evaluation and one update. While finishing, it seeks only to meet the specifications."""
+
+    def settle(self, problem: Problem, parameters: Parameters, multipliers: Array) -> Parameters:
+        """The answer of the whole search, with any misses that were left to this point closed."""
+        return parameters
 
 
 class Outcome(enum.IntEnum):

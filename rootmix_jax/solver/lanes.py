@@ -28,7 +28,7 @@ def solve_in_lanes(requests: Request, is_padding: Bool[Array, " B"], lanes: int)
     with jax.default_matmul_precision("highest"):
         setups, jobs = jax.vmap(launch)(requests)
         answers, steps = _search_all(jobs._replace(is_refused=jobs.is_refused | is_padding), lanes)
-        return jax.vmap(conclude)(requests, setups, jobs.plan, answers, steps)
+        return jax.vmap(conclude)(requests, setups, jobs, answers, steps)
 
 
 def _search_all(jobs: Job, lanes: int) -> tuple[Answer, Int[Array, " B"]]:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from rootmix_jax.solver.family import Parameters
-from rootmix_jax.solver.lagrangian import Method, Penalty, Point, Report, Run, epsilon, select
+from rootmix_jax.solver.lagrangian import Method, Penalty, Point, Report, Run, epsilon, remaining_gain, select
 from rootmix_jax.solver.problem import Problem
 from rootmix_jax.solver.structured_bfgs import Linearisation, State, structured_bfgs
 
@@ -17,8 +17,6 @@ _TRUSTED_CHANGE = 0.3
 """The relative change up to which the model's multipliers are adopted at every accepted step."""
 _SOLVED = 0.05
 """The inner problem is solved when a step promises less than this share of what the gaps cost."""
-_LEAST_CURVATURE = 1e-3
-"""Assumed, to bound what is left to gain from the slope, so that a stationary point ends the wait."""
 _HOPELESS_DAMPING = 1e4
 """At this damping even rejected steps show that the inner problem has nothing left to give."""
 
@@ -36,7 +34,7 @@ class QuasiNewton(Method):
 
     first_weight: ClassVar[float] = 100.0
     pace: ClassVar[int] = 1
-    aim: ClassVar[float] = 0.01
+    least_miss: ClassVar[float] = 0.0
     least_stall: ClassVar[float] = 0.0
 
     def init(self, problem: Problem, point: Point) -> _Inner:
@@ -46,7 +44,7 @@ class QuasiNewton(Method):
 
     def step(self, problem: Problem, run: Run, is_finishing: Bool[Array, ""]) -> tuple[_Inner, Report]:
         parameters, state, last_gap = run.inner
-        penalty, trial = run.penalty(problem), _linearise(problem, parameters)
+        penalty, trial = run.penalty(problem), linearise(problem, parameters)
         merit, noise = trial.point.merit(penalty), 4 * epsilon() * (1 + abs(penalty.multipliers).sum())
         gain = jnp.where(jnp.isfinite(merit + trial.slopes.sum()), run.point.merit(penalty) - merit, -jnp.inf)
         is_accepted = gain > -noise
@@ -71,7 +69,7 @@ class QuasiNewton(Method):
         earned = jnp.where(is_accepted & state.is_full_step, gain - noise, promised)
         slopes = jnp.stack([anchor.lagrangian_gradient(multipliers), anchor.slopes[0]])
         slope, cost_slope = jnp.sqrt((slopes**2 / state.metric).sum(1))
-        remaining = (slope**2 + penalty.weight * (gaps @ gaps)) / _LEAST_CURVATURE
+        remaining = remaining_gain(slope, penalty.weight, gaps @ gaps)
         progress = jnp.minimum(_MEMORY * run.progress + jnp.clip(earned, 0.0, 1.0), remaining)
         report = Report(
             anchor.point, progress, multipliers, is_stuck | is_finishing, slope / (1 + cost_slope)
@@ -95,7 +93,9 @@ def _judge_multipliers(
     return is_solved | (is_modelled & is_small), is_stuck
 
 
-def _linearise(problem: Problem, parameters: Parameters) -> Linearisation:
+def linearise(problem: Problem, parameters: Parameters) -> Linearisation:
+    """The problem's functions and their Jacobian, by the cheaper mode of differentiation."""
+
     def stacked(parameters: Parameters) -> tuple[Array, Point]:
         cost, rows = problem(parameters)
         return jnp.append(cost, rows), Point(parameters, cost, rows)

@@ -130,11 +130,17 @@ def _has_ended(job: Job, search: Search, run: Run) -> Bool[Array, ""]:
     return (run.outcome != Outcome.RUNNING) | (run.steps >= limit) | is_hopeless | search.is_done
 
 
+def _tolerable(job: Job) -> Float[Array, ""]:
+    return jnp.maximum(job.plan.tol, 20 * job.method.least_miss)
+
+
 def _goal(job: Job, search: Search) -> Goal:
     tol, is_fine = job.plan.tol, _is_fine(job.plan, search)
     # Gradients need a true stationary point, so at the default float64 `tol` the stall is near rounding.
     stall = jnp.clip(1e10 * tol**4, max(job.method.least_stall, 10 * epsilon()), 1e-4)
-    fine = Goal(jnp.maximum(tol * job.method.aim, 10 * epsilon()), tol / 2, stall)
+    fine = Goal(
+        jnp.maximum(tol / 100, max(job.method.least_miss, 10 * epsilon())), _tolerable(job) / 2, stall
+    )
     rough = Goal(*map(jnp.maximum, fine, (_ROUGH_MISS, _ROUGH_MISS, _ROUGH_STALL)))
     return select(is_fine, fine, rough)
 
@@ -155,12 +161,13 @@ def descend(job: Job, search: Search, pause_after: int | None = None) -> Search:
 def turn(job: Job, search: Search) -> Search:
     """If the descent has ended, record it, and begin the next one or finish."""
     has_turned = _has_ended(job, search, search.run) & ~search.is_done
-    return select(has_turned, _begin_next(job, _record(job.plan, search)), search)
+    return select(has_turned, _begin_next(job, _record(job, search)), search)
 
 
-def _record(plan: Plan, search: Search) -> Search:
+def _record(job: Job, search: Search) -> Search:
+    plan = job.plan
     run, best, is_fine = search.run, search.best, _is_fine(plan, search)
-    is_feasible = run.miss <= jnp.where(is_fine, plan.tol, 10 * jnp.maximum(plan.tol, _ROUGH_MISS))
+    is_feasible = run.miss <= jnp.where(is_fine, _tolerable(job), 10 * jnp.maximum(plan.tol, _ROUGH_MISS))
     score = jnp.where(is_feasible, run.merit, run.miss)
     is_solved = is_fine & (run.outcome == Outcome.CONVERGED)
     is_better = jnp.where(is_feasible == best.is_feasible, score < best.score, is_feasible)

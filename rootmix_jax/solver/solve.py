@@ -80,7 +80,7 @@ def _solve(request: Request, *, progress: bool) -> Solution:
     with jax.default_matmul_precision("highest"):
         setup, job = launch(request)
         search = complete(job, _print_progress if progress else None)
-        return conclude(request, setup, job.plan, search.best, search.steps)
+        return conclude(request, setup, job, search.best, search.steps)
 
 
 def _print_progress(descent: Array, steps: Array, objective: Array, miss: Array) -> None:

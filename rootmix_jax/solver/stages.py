@@ -118,11 +118,13 @@ def _audit(request: Request, setup: Setup, candidate: Candidate, multipliers: Ar
     return _Audit(achieved, tuple(slopes), misses, ~(misses <= jnp.maximum(tol, accuracies)))
 
 
-def conclude(request: Request, setup: Setup, plan: Plan, answer: Answer, steps: Int[Array, ""]) -> Solution:
+def conclude(request: Request, setup: Setup, job: Job, answer: Answer, steps: Int[Array, ""]) -> Solution:
     """The answer in the caller's units, judged afresh, and differentiable in the request's numbers."""
     problem, units, refusal = setup.problem.loosened(answer.level), setup.units, _refusal(setup)
+    plan = job.plan
+    settled = job.method.settle(job.problem.loosened(answer.level), answer.parameters, answer.multipliers)
     # A refused problem gets NaN, so that nothing that looks like a density comes back.
-    found = jnp.where(refusal == Status.SUCCESS, answer.parameters, jnp.nan)
+    found = jnp.where(refusal == Status.SUCCESS, settled, jnp.nan)
     optimum = differentiable(problem, Optimum(found, answer.multipliers, answer.cost))
     candidate, tandem = problem.candidate(optimum.parameters)
     assert candidate.root is not None
