@@ -15,6 +15,7 @@ from rootmix_jax.solver.family import Family
 from rootmix_jax.solver.objectives import check_objective
 from rootmix_jax.solver.solution import Memory, Solution
 from rootmix_jax.solver.statement import as_specs, check_together, common_event_shape, with_full_target
+from rootmix_jax.solver.status import Status
 from rootmix_jax.specs.base import Context, Shape, Spec
 
 _LARGEST_COUNT = 10**9
@@ -70,6 +71,7 @@ def make_request(
     )
     specs = tuple(with_full_target(spec.prepared(context), event_shape) for spec in specs)
     check_together(specs, event_shape)
+    _check_range((specs, family))
     counts = [
         0 if count is None else as_count(count, name, limit=_LARGEST_COUNT)
         for name, count in (("starts", starts), ("max_steps", max_steps))
@@ -87,6 +89,15 @@ def make_request(
         check_objective(objective),
         optimizer,
     )
+
+
+def _check_range(tree: Any) -> None:
+    """Refuse numbers that would overflow on their way to float32, and so turn into open bounds."""
+    if jnp.result_type(float) == np.float32:
+        for leaf in jax.tree.leaves(tree):
+            is_double = isinstance(leaf, np.ndarray) and leaf.dtype == np.float64
+            if is_double and (np.isfinite(leaf) & (abs(leaf) > np.finfo(np.float32).max)).any():
+                raise ValueError(f"`specs` or `family` in float32: {Status.LOW_PRECISION.advice}")
 
 
 def _as_tolerance(tol: Any) -> Any:
