@@ -13,7 +13,7 @@ test: export JAX_COMPILATION_CACHE_DIR ?= $(abspath build/compilation-cache)
 test: export XLA_FLAGS ?= --xla_cpu_use_fusion_emitters=false
 test: export OPENBLAS_NUM_THREADS ?= 1
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
