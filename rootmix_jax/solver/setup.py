@@ -34,14 +34,14 @@ class Units(eqx.Module):
     def frames(self, specs: Sequence[Spec]) -> list[Frame]:
         """The frame of each specification."""
         event_shape = self.centre.shape
-        known = {
-            label: Facts.merge(spec.facts(event_shape) for spec in group).raw_moments()
-            for label, group in by_line(specs).items()
-        }
-        axes = Frame(self.centre, self.scale, known[None])
-        lines = {
-            label: axes._replace(line=Frame(*place, known[label])) for label, place in self.lines.items()
-        }
+        groups = by_line(specs)
+
+        def frame(label: int | None, centre: Array, scale: Array) -> Frame:
+            facts = Facts.merge(spec.facts(event_shape) for spec in groups[label])
+            return Frame(centre, scale, facts.raw_moments(), intervals=facts.intervals)
+
+        axes = frame(None, self.centre, self.scale)
+        lines = {label: axes._replace(line=frame(label, *place)) for label, place in self.lines.items()}
         return [axes if (line := spec.line()) is None else lines[line[0]] for spec in specs]
 
 

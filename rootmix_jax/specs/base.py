@@ -13,7 +13,7 @@ from rootmix_jax.densities.base import Mixture, Root
 from rootmix_jax.inputs import Rule, enforce
 from rootmix_jax.specs.bands import Band, Target, edges, shape_of, target_rules
 from rootmix_jax.specs.clues import Clues
-from rootmix_jax.specs.facts import Facts
+from rootmix_jax.specs.facts import Facts, Intervals
 
 Shape = tuple[int, ...]
 
@@ -27,6 +27,8 @@ class Frame(NamedTuple):
     """For each order, the raw moments that equalities fix, and the axes on which they do."""
     line: "Frame | None" = None
     """For a specification that has a `line`, the scalar frame of direction · x."""
+    intervals: tuple[Intervals, ...] = ()
+    """The exact masses that all specifications state together, in the caller's units."""
 
     def standardise(self, x: ArrayLike) -> Float[Array, "..."]:
         """Points in standard units. Infinite ones stay so, with finite gradients."""
@@ -133,7 +135,7 @@ class Spec(eqx.Module):
         return None
 
     def facts(self, event_shape: Shape) -> Facts:
-        """The moments and quantiles that this states, for NumPy and JAX arrays alike."""
+        """The moments, quantiles and masses that this states, for NumPy and JAX arrays alike."""
         return Facts()
 
     def clues(self, event_shape: Shape) -> Clues:

@@ -1,4 +1,4 @@
-"""Moments and quantiles gathered from several specifications, and the rules that bind them together."""
+"""Moments, quantiles and masses from several specifications, and the rules that bind them together."""
 
 import itertools
 import math
@@ -33,15 +33,24 @@ class AxisQuantiles(NamedTuple):
     axis: int = 0
 
 
+class Intervals(NamedTuple):
+    """Intervals of a scalar density, with their exact masses."""
+
+    lower: Float[Array, " K"]
+    upper: Float[Array, " K"]
+    masses: Float[Array, " K"]
+
+
 KnownMoments = dict[int, tuple[Float[Array, " D"], Bool[np.ndarray, " D"]]]
 """For each order, values and the axes on which they are known."""
 
 
 class Facts(NamedTuple):
-    """The moments and quantiles that some specifications state."""
+    """The moments, quantiles and masses that some specifications state."""
 
     moments: tuple[AxisMoment, ...] = ()
     quantiles: tuple[AxisQuantiles, ...] = ()
+    intervals: tuple[Intervals, ...] = ()
 
     @staticmethod
     def merge(parts: Iterable["Facts"]) -> "Facts":

@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from rootmix_jax.densities.base import Mixture
 from rootmix_jax.inputs import Rule, as_floats, enforce, namespace
@@ -26,7 +26,8 @@ from rootmix_jax.specs.bands import (
 )
 from rootmix_jax.specs.base import Candidate, Constraint, Frame, Shape, Spec, fitting
 from rootmix_jax.specs.clues import Clues, Cuts, Spots, least_positive, widest_gaussian
-from rootmix_jax.specs.facts import AxisQuantiles, Facts
+from rootmix_jax.specs.facts import AxisQuantiles, Facts, Intervals
+from rootmix_jax.specs.partition import Partition, partition_of
 
 
 def region_clues(lower: Float[Array, "K D"], upper: Float[Array, "K D"], mass: Target) -> Clues:
@@ -88,30 +89,6 @@ def _cancellation_floor() -> float:
     return float(jnp.finfo(jnp.result_type(float)).eps) ** (1 / 3)
 
 
-class _Partition(NamedTuple):
-    """Adjoining intervals whose masses sum to one, which says that the rest of the line is empty.
-
-    No Gaussian mixture is empty anywhere. So the masses are restated as shares of what does not leak, and the
-    largest, which the others then imply, gives up its row to limit the leak.
-    """
-
-    is_whole: Bool[Array, ""]
-    """Whether the intervals are such a partition at all."""
-    is_empty: Bool[Array, "..."]
-    states_leak: Bool[Array, "..."]
-
-    @staticmethod
-    def of(lower: Array, upper: Array, masses: Array) -> "_Partition":
-        adjoin = (jnp.sort(upper, None)[:-1] == jnp.sort(lower, None)[1:]).all()
-        is_whole = adjoin & (abs(masses.sum() - 1) < 4 * masses.size * jnp.finfo(masses.dtype).eps)
-        is_largest = np.arange(masses.size).reshape(masses.shape) == jnp.argmax(masses)
-        return _Partition(is_whole, masses == 0, is_whole & (is_largest | (masses == 0)))
-
-    def restate(self, masses: Array, outside_all: Array) -> Array:
-        leak = jnp.where(self.is_whole, outside_all + jnp.where(self.is_empty, masses, 0.0).sum(), 0.0)
-        return jnp.where(self.states_leak, leak, masses * (1 + leak))
-
-
 class Probability(Spec):
     """The mass between `lower` and `upper` is `target`. Bounds may be infinite.
 
@@ -153,6 +130,12 @@ class Probability(Spec):
         share = np.full(len(lower), 1 / len(lower) if self.union else 1.0)
         return region_clues(lower, upper, jax.tree.map(lambda x: x.reshape(-1) * share, self.target))
 
+    def facts(self, event_shape: Shape) -> Facts:
+        if event_shape or self.union or isinstance(self.target, Band):
+            return Facts()
+        parts = namespace(self).broadcast_arrays(self.lower, self.upper, self.target)
+        return Facts(intervals=(Intervals(*(part.ravel() for part in parts)),))
+
     def achieved(self, candidate: Candidate, frame: Frame) -> Float[Array, "..."]:
         masses = candidate.mixture.probability(frame.standardise(self.lower), frame.standardise(self.upper))
         return masses.sum() if self.union else masses
@@ -165,14 +148,14 @@ class Probability(Spec):
 
         least, most = jnp.where(flip, 1 - most, least), jnp.where(flip, 1 - least, most)
         unit = jnp.where(flip & (not is_scalar), _cancellation_floor(), 0.0)
-        partition = None
-        if is_scalar and not isinstance(self.target, Band) and self.target.size > 1:
-            partition = _Partition.of(self.lower, self.upper, self.target)
+        own = self.facts(frame.scale.shape).intervals
+        partition = partition_of(own[0], self.lower.shape, frame) if own else None
+        if partition is not None:
             flip &= ~partition.is_whole
             least, most = (jnp.where(partition.states_leak, 0.0, edge) for edge in (least, most))
 
         def measure(
-            lower: Array, upper: Array, flip: Array, partition: _Partition | None, candidate: Candidate
+            lower: Array, upper: Array, flip: Array, partition: Partition | None, candidate: Candidate
         ) -> Array:
             mixture = candidate.mixture
             inside = mixture.probability(lower, upper)
@@ -183,9 +166,7 @@ class Probability(Spec):
                 _outside_union(mixture, lower, upper) if union else mixture.probability_outside(lower, upper)
             )
             masses = jnp.where(flip, outside, inside)
-            if partition is None:
-                return masses
-            return partition.restate(masses, mixture.probability_outside(lower.min(), upper.max()))
+            return masses if partition is None else partition.restate(masses, mixture)
 
         bounds = frame.standardise(self.lower), frame.standardise(self.upper)
         return Constraint(Partial(measure, *bounds, flip, partition), least, most, unit=unit, relative=True)

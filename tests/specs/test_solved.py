@@ -59,6 +59,18 @@ def test_probabilities_that_sum_to_one_and_leave_no_room(edges, masses):
     )
 
 
+def test_a_partition_may_span_specifications_and_hides_no_conflict():
+    def bins(masses):
+        ends = [(2, 4), (0, 1), (1, 2), (1, 2)]
+        return [rmx.Probability(*pair, mass) for pair, mass in zip(ends, masses, strict=True)]
+
+    mixture = Mixture.of(rmx.solve(bins([0.3, 0.2, 0.5, 0.5])).mixture)
+    masses = [mixture.probability([a], [b]) for a, b in [(0, 1), (1, 2), (2, 4)]]
+    np.testing.assert_allclose(masses, [0.2, 0.5, 0.3], atol=1e-6)
+    with pytest.raises(rmx.SolveError):
+        rmx.solve(bins([0.3, 0.2, 0.5, 0.45]), max_steps=3000)
+
+
 def test_support_of_two_intervals():
     mixture = Mixture.of(rmx.solve(rmx.Support([0, 3], [1, 5], leak=0.01, union=True), 4).mixture)
     assert mixture.probability([0], [1]) + mixture.probability([3], [5]) == pytest.approx(0.99, abs=1e-7)

@@ -1,0 +1,68 @@
+"""Adjoining intervals whose exact masses sum to one, which says that the rest of the line is empty.
+
+No Gaussian mixture is empty anywhere. So the masses are restated as shares of what does not leak, and the
+largest, which the others then imply, gives up its row to limit the leak.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from rootmix_jax.densities.base import Mixture
+from rootmix_jax.specs.base import Frame, Shape
+from rootmix_jax.specs.facts import Intervals
+
+
+class Partition(NamedTuple):
+    """A partition as one specification sees it."""
+
+    is_whole: Bool[Array, ""]
+    """Whether its intervals are part of one at all."""
+    states_leak: Bool[Array, "..."]
+    """Which of its rows limit the leak."""
+    ends: Float[Array, "2"]
+    """In standard units."""
+    is_empty: Bool[Array, " K"]
+    bins: Float[Array, "2 K"] | None
+    """The bounds of every specification's intervals, or None if there are only its own."""
+
+    def restate(self, masses: Float[Array, "..."], mixture: Mixture) -> Float[Array, "..."]:
+        """What its rows measure in place of these masses."""
+        every = masses.ravel() if self.bins is None else mixture.probability(*self.bins)
+        leak = mixture.probability_outside(*self.ends) + jnp.where(self.is_empty, every, 0.0).sum()
+        leak = jnp.where(self.is_whole, leak, 0.0)
+        return jnp.where(self.states_leak, leak, masses * (1 + leak))
+
+
+def partition_of(own: Intervals, shape: Shape, frame: Frame) -> Partition | None:
+    """The partition that a specification's intervals make with the others', or else alone. None for one."""
+    joint = Intervals(*map(jnp.concatenate, zip(*(frame.intervals or (own,)), strict=True)))
+    if len(joint.masses) < 2:
+        return None
+    lower, upper, masses = joint
+    is_own, is_repeat = _are_equal(joint, own).any(1), jnp.tril(_are_equal(joint, joint), -1).any(1)
+    is_member = ~is_repeat & (is_own | _is_whole(joint, ~is_repeat))
+    is_whole = _is_whole(joint, is_member)
+    largest = lower[jnp.argmax(jnp.where(is_member, masses, -1.0))]
+    first, last = jnp.where(is_member, lower, jnp.inf).min(), jnp.where(is_member, upper, -jnp.inf).max()
+    return Partition(
+        is_whole,
+        (is_whole & ((own.lower == largest) | (own.masses == 0))).reshape(shape),
+        frame.standardise(jnp.stack([first, last])),
+        is_member & (masses == 0),
+        frame.standardise(jnp.stack([lower, upper])) if len(frame.intervals) > 1 else None,
+    )
+
+
+def _are_equal(first: Intervals, second: Intervals) -> Bool[Array, "K L"]:
+    return (jnp.stack(first)[:, :, None] == jnp.stack(second)[:, None]).all(0)
+
+
+def _is_whole(intervals: Intervals, is_member: Bool[Array, " K"]) -> Bool[Array, ""]:
+    lower, upper, masses = jax.lax.stop_gradient(intervals)
+    starts, ends = (jnp.sort(jnp.where(is_member, edge, jnp.inf)) for edge in (lower, upper))
+    adjoin = ((ends[:-1] == starts[1:]) | (starts[1:] == jnp.inf)).all()
+    rounding = 4 * masses.size * jnp.finfo(masses.dtype).eps
+    return adjoin & (is_member.sum() > 1) & (abs(jnp.where(is_member, masses, 0.0).sum() - 1) < rounding)
