@@ -10,7 +10,17 @@ import sys
 from pathlib import Path
 
 PAGE = Path(__file__).resolve().parent.parent / "docs" / "benchmarks.md"
-SECTIONS = ["peers", "costs", "kernel", "large_mixtures", "gradients", "stress", "bounds", "samples"]
+SECTIONS = [
+    "peers",
+    "sweeps",
+    "costs",
+    "kernel",
+    "large_mixtures",
+    "gradients",
+    "stress",
+    "bounds",
+    "samples",
+]
 
 
 def machine():

@@ -27,14 +27,20 @@ def is_inside_transform(arguments: Any) -> bool:
     return is_traced((arguments, jnp.negative(0)))
 
 
-def quickly_compiled(fn: Callable[..., Any], static_argnames: tuple[str, ...]) -> Callable[..., Any]:
+class QuicklyCompiled:
     """`jax.jit`, with options that shorten compilation. Only an outermost `jit` may have options."""
-    nested = jax.jit(fn, static_argnames=static_argnames)
-    outermost = jax.jit(fn, static_argnames=static_argnames, compiler_options=_QUICK)
 
-    @functools.wraps(fn)
-    def call(*arguments: Any, **static: Any) -> Any:
+    def __init__(self, fn: Callable[..., Any], static_argnames: tuple[str, ...]):
+        self._nested = jax.jit(fn, static_argnames=static_argnames)
+        self._outermost = jax.jit(fn, static_argnames=static_argnames, compiler_options=_QUICK)
+
+    def _jitted(self, arguments: Any) -> Any:
         is_plain = is_inside_transform(arguments) or not _knows_quick_options()
-        return (nested if is_plain else outermost)(*arguments, **static)
+        return self._nested if is_plain else self._outermost
 
-    return call
+    def __call__(self, *arguments: Any, **static: Any) -> Any:
+        return self._jitted(arguments)(*arguments, **static)
+
+    def trace(self, *arguments: Any, **static: Any) -> Any:
+        """The first stage of compiling ahead of time."""
+        return self._jitted(arguments).trace(*arguments, **static)

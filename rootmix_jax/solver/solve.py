@@ -10,7 +10,7 @@ import optax
 from jaxtyping import Array, PRNGKeyArray
 
 from rootmix_jax.densities.base import Root
-from rootmix_jax.solver.compilation import quickly_compiled
+from rootmix_jax.solver.compilation import QuicklyCompiled
 from rootmix_jax.solver.family import Family
 from rootmix_jax.solver.gaussian_family import GaussianFamily
 from rootmix_jax.solver.request import Request, make_request
@@ -73,7 +73,7 @@ def solve(
     return solution
 
 
-@functools.partial(quickly_compiled, static_argnames=("progress",))
+@functools.partial(QuicklyCompiled, static_argnames=("progress",))
 def _solve(request: Request, *, progress: bool) -> Solution:
     """The compiled solve."""
     # Accelerators would otherwise round the factors of float32 products to ten bits.

@@ -4,6 +4,7 @@ import functools
 import math
 import sys
 from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Literal
 
 import jax
@@ -16,16 +17,16 @@ from jaxtyping import Array, Int, PRNGKeyArray
 
 from rootmix_jax.densities.base import Root
 from rootmix_jax.inputs import as_count, as_floats, is_traced
-from rootmix_jax.solver.compilation import is_inside_transform, quickly_compiled
+from rootmix_jax.solver.compilation import QuicklyCompiled, is_inside_transform
 from rootmix_jax.solver.family import Family
-from rootmix_jax.solver.lanes import solve_in_lanes
+from rootmix_jax.solver.lanes import default_lanes, solve_in_lanes
 from rootmix_jax.solver.request import Request, make_request
 from rootmix_jax.solver.solution import Solution
 from rootmix_jax.solver.solve import DEFAULT_FAMILY
 from rootmix_jax.specs.base import Spec
 from rootmix_jax.specs.closures import TracedFunction
+from rootmix_jax.workflows.sweep_threads import thread_count
 
-_CPU_LANES, _ACCELERATOR_LANES = 64, 2048
 _PROBLEMS_A_LANE = 16
 """In one chunk. Lanes idle only while its last few problems finish."""
 
@@ -50,7 +51,8 @@ def sweep(
     """`solve(make_specs(p), ...)` for each p along the first axis of `parameters`.
 
     Unlike `vmap`, a problem that has finished gives up its lane to the next, and problems pass through in
-    chunks, so that working memory does not grow with their number. No problem raises: `status` tells.
+    chunks, so that working memory does not grow with their number. On a CPU, each core takes a chunk of its
+    own. No problem raises: `status` tells.
 
     Args:
         make_specs: a JAX function from one problem's parameters to its specifications.
@@ -59,7 +61,7 @@ def sweep(
         mesh: the devices to share the problems between; by default all, of all processes. With several
             processes, each makes the same call and gets all results.
         init: one start for all problems.
-        lanes: how many problems each device works on at once.
+        lanes: how many problems each device works on at once. By default fewer, the larger they are.
         progress: draw a bar on standard error.
 
     The other arguments are those of `solve`.
@@ -78,8 +80,7 @@ def sweep(
         )
     parameters, count = _as_batch(parameters)
     mesh = _flat_mesh(mesh)
-    default_lanes = _CPU_LANES if mesh.devices.flat[0].platform == "cpu" else _ACCELERATOR_LANES
-    lanes = default_lanes if lanes is None else as_count(lanes, "lanes")
+    lanes = None if lanes is None else as_count(lanes, "lanes")
 
     def request_for(row: Any) -> Request:
         specs = make_specs(row)
@@ -89,16 +90,23 @@ def sweep(
 
     example = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], jnp.result_type(x)), parameters)
     builder = TracedFunction(request_for, example)
+    lanes = lanes or default_lanes(_request_of.eval_shape(builder, example), mesh.devices.flat[0].platform)
     each, is_nested = -(-count // mesh.size), is_inside_transform((builder, parameters))
     if is_nested:
         share = -(-each // -(-each // (lanes * _PROBLEMS_A_LANE)))
     else:
         # Small sweeps round up to a power of four, so that few sizes ever compile.
         share = min(lanes * _PROBLEMS_A_LANE, 4 ** math.ceil(math.log2(each) / 2))
-    solve_chunk = functools.partial(_solve_chunk, builder, mesh=mesh, lanes=min(lanes, share))
+    size, lanes = share * mesh.size, min(lanes, share)
     if is_nested:
-        return _sweep_traced(solve_chunk, parameters, count, share * mesh.size)
-    return _sweep_eagerly(solve_chunk, parameters, count, share * mesh.size, mesh, progress)
+        solve_chunk = functools.partial(_solve_chunk, builder, mesh=mesh, lanes=lanes)
+        return _sweep_traced(solve_chunk, parameters, count, size)
+    return _sweep_eagerly(builder, parameters, count, size, mesh, lanes, progress)
+
+
+@jax.jit
+def _request_of(builder: TracedFunction, row: Any) -> Request:
+    return builder(row)
 
 
 def _as_batch(parameters: Any) -> tuple[Any, int]:
@@ -134,7 +142,7 @@ def _flat_mesh(mesh: Mesh | None) -> Mesh:
     return Mesh(devices, ("problems",), axis_types=(AxisType.Auto,))
 
 
-@functools.partial(quickly_compiled, static_argnames=("mesh", "lanes"))
+@functools.partial(QuicklyCompiled, static_argnames=("mesh", "lanes"))
 def _solve_chunk(
     builder: TracedFunction, rows: Any, is_padding: Array, *, mesh: Mesh, lanes: int
 ) -> Solution:
@@ -164,26 +172,40 @@ def _sweep_traced(solve_chunk: Callable[..., Solution], parameters: Any, count: 
 
 
 def _sweep_eagerly(
-    solve_chunk: Callable[..., Solution], parameters: Any, count: int, size: int, mesh: Mesh, progress: bool
+    builder: TracedFunction, parameters: Any, count: int, size: int, mesh: Mesh, lanes: int, progress: bool
 ) -> Solution:
-    sharding, results = NamedSharding(mesh, PartitionSpec("problems")), None
-    for first in range(0, count, size):
+    sharding, is_double = NamedSharding(mesh, PartitionSpec("problems")), jnp.result_type(float) == np.float64
+
+    def chunk(first: int, end: int) -> tuple[Any, Array]:
         slots = first + np.arange(size)
-        rows, is_padding = jax.tree.map(
+        return jax.tree.map(
             lambda x: jax.make_array_from_callback(x.shape, sharding, x.__getitem__),
-            (_rows(parameters, slots, count), slots >= count),
+            (_rows(parameters, slots, end), slots >= end),
         )
-        solved = solve_chunk(rows, is_padding)
-        solved = multihost_utils.process_allgather(solved, tiled=True) if mesh.is_multi_process else solved
-        results = results or jax.tree.map(lambda x: np.empty((count, *x.shape[1:]), x.dtype), solved)
-        for whole, part in zip(jax.tree.leaves(results), jax.tree.leaves(solved), strict=True):
-            whole[first : first + size] = np.asarray(part)[: count - first]
-        if progress:
-            _draw_bar(min(first + size, count), count)
-    leaves, structure = jax.tree.flatten(results)
-    del results
+
+    # Compiled here, since other threads do not share this one's JAX settings.
+    traced = _solve_chunk.trace(builder, *chunk(0, 1), mesh=mesh, lanes=lanes)
+    program, threads = traced.lower().compile(), thread_count(traced.jaxpr.jaxpr, mesh, count // (2 * lanes))
+    shapes, structure = jax.tree.flatten(traced.out_info)
+    results = [np.empty((count, *x.shape[1:]), x.dtype) for x in shapes]
+
+    def solve_part(first: int, end: int) -> int:
+        with jax.enable_x64(is_double):
+            solved = program(builder, *chunk(first, end))
+            if mesh.is_multi_process:
+                solved = multihost_utils.process_allgather(solved, tiled=True)
+        for whole, part in zip(results, jax.tree.leaves(solved), strict=True):
+            whole[first:end] = np.asarray(part)[: end - first]
+        return end
+
+    parts = threads * -(-count // (threads * size))
+    ends = [part * count // parts for part in range(parts + 1)]
+    with ThreadPoolExecutor(threads) as pool:
+        for done in (pool.map if threads > 1 else map)(solve_part, ends[:-1], ends[1:]):
+            if progress:
+                _draw_bar(done, count)
     # One array at a time, so that the results are never held twice.
-    return structure.unflatten([jnp.asarray(leaves.pop(0)) for _ in range(len(leaves))])
+    return structure.unflatten([jnp.asarray(results.pop(0)) for _ in shapes])
 
 
 def _draw_bar(done: int, count: int) -> None:

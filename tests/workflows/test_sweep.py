@@ -7,10 +7,12 @@ import subprocess
 import sys
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import rootmix_jax as rmx
+from rootmix_jax.workflows.sweep_threads import thread_count
 
 MASSES = np.linspace(0.08, 0.14, 37)
 
@@ -48,6 +50,30 @@ def test_a_sweep_over_several_chunks_matches_single_solves(singles, capsys):
     np.testing.assert_allclose(solutions.mixture.sf(1.5)[good], MASSES[good], rtol=1e-6)
     rmx.sweep(lambda mass: make_specs(mass), MASSES.tolist(), 2, lanes=2, progress=True)
     assert "37/37" in capsys.readouterr().err
+
+
+def test_threads_keep_the_callers_precision_and_compile_nothing(singles, caplog):
+    rmx.sweep(make_specs, MASSES, 2, lanes=2)
+    jax.config.update("jax_enable_x64", False)
+    try:
+        with jax.enable_x64(True), jax.log_compiles():
+            solutions = rmx.sweep(make_specs, MASSES[::-1], 2, lanes=2)
+    finally:
+        jax.config.update("jax_enable_x64", True)
+    np.testing.assert_allclose(solutions.fisher_information, singles[::-1], rtol=1e-7)
+    assert "_solve_chunk" not in caplog.text
+
+
+def test_large_batched_factorisations_never_run_in_several_threads(monkeypatch):
+    def threads(*shape):
+        def program(x):
+            return jax.lax.fori_loop(0, 2, lambda _, x: jnp.linalg.cholesky(x), x)
+
+        mesh = jax.sharding.Mesh(jax.devices("cpu")[:1], "problems")
+        return thread_count(jax.make_jaxpr(program)(np.ones(shape)).jaxpr, mesh, 3)
+
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(8), raising=False)
+    assert [threads(64, 15, 15), threads(1, 300, 300), threads(256, 15, 15)] == [3, 3, 1]
 
 
 def test_pytree_parameters_and_gradients():
