@@ -11,9 +11,10 @@ from sklearn import datasets
 from sklearn.mixture import GaussianMixture
 from threadpoolctl import threadpool_limits
 
-from rootmix_jax.workflows.fit import fit
+from rootmix_jax import TriangularFamily, fit
 
 SAMPLES, SEEDS, FOLDS, MOST_GAUSSIANS = 500, range(5), 5, 10
+EDGE_SEEDS = 20
 GRID = np.linspace(-15, 20, 7001)
 
 LogDensity = Callable[[np.ndarray], np.ndarray]
@@ -185,11 +186,34 @@ def held_out_likelihoods() -> list[str]:
     ]
 
 
+def edge_densities() -> list[str]:
+    """The table on free edges."""
+    lines = []
+    for name, truth in {"uniform": stats.uniform(), "exponential": stats.expon()}.items():
+        support, figures = truth.support(), []
+        for seed in range(EDGE_SEEDS):
+            x = truth.rvs(SAMPLES, random_state=np.random.default_rng(seed))
+            density = fit(x, family=TriangularFamily(support, edges="free")).mixture
+            figures.append(
+                (density.pdf(0.0), stats.gaussian_kde(x)(0.0)[0], density.probability_outside(*support))
+            )
+        at_edge, smeared, outside = np.transpose(figures)
+        cells = (f"{values.mean():.2f} ± {values.std():.2f}" for values in (at_edge, smeared))
+        lines.append(_row(name, *cells, f"{outside.max():g}"))
+    return [
+        f"The density at a free edge, where the truth is 1: mean ± deviation over {EDGE_SEEDS} seeds.",
+        "",
+        *_header("samples", "`fit` with `TriangularFamily`", "gaussian_kde", "our mass outside"),
+        *lines,
+    ]
+
+
 def report() -> str:
     """The measurements as Markdown."""
     # The matrices are tiny, so threads would only inflate the peers' CPU time.
     with jax.enable_x64(True), threadpool_limits(1):
-        return "\n".join(["## Densities from samples", "", *squared_errors(), "", *held_out_likelihoods()])
+        tables = [squared_errors(), held_out_likelihoods(), edge_densities()]
+    return "\n\n".join(["## Densities from samples", *map("\n".join, tables)])
 
 
 if __name__ == "__main__":

@@ -113,6 +113,10 @@ class Family(eqx.Module):
         """The finest detail allowed, if the caller has set it."""
         return getattr(self, "resolution", None)
 
+    def free_edges(self) -> list[tuple[float, float]]:
+        """Where a scalar density may end in a jump, each with the other end of its interval."""
+        return []
+
     @abc.abstractmethod
     def check(self, components: int, event_shape: Shape, init: Root | None) -> None:
         """Raise if the family cannot have this size, or start from this root."""

@@ -100,6 +100,11 @@ class TriangularFamily(Family):
     def _is_free(self) -> Bool[np.ndarray, "K 2"]:
         return np.array(self.edges) == "free"
 
+    def free_edges(self) -> list[tuple[float, float]]:
+        support = np.asarray(self.support, float)
+        is_edge = self._is_free & np.isfinite(support)
+        return list(zip(support[is_edge].tolist(), support[:, ::-1][is_edge].tolist(), strict=True))
+
     def required_event_shape(self) -> Shape:
         return ()
 

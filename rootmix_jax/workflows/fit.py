@@ -24,8 +24,9 @@ from rootmix_jax.specs.bands import Band
 from rootmix_jax.specs.base import Candidate, Spec
 from rootmix_jax.specs.samples import Samples, log_likelihoods, points_and_widths
 from rootmix_jax.workflows.fit_data import Table, held_out_weights, tabulate, thinned
+from rootmix_jax.workflows.fit_edges import edge_corrections
 from rootmix_jax.workflows.fit_selection import CrossValidation, Sizes, cross_validate, grow, refine
-from rootmix_jax.workflows.fit_trials import ROUGH_TOL, Trial, Trials
+from rootmix_jax.workflows.fit_trials import ROUGH_TOL, Task, Trial, Trials
 
 _PILOT = 0.75
 """The pilot smoothing, in squared cluster scales for each sample's worth of weight."""
@@ -80,7 +81,7 @@ def fit(
     Components are added one by one at a light smoothing, and their number is chosen by Hannan and Quinn's
     criterion. The smoothing is then chosen by cross-validation. The answer is the same in any units on each
     axis, and for any order of the rows. Its shape depends on the data, so `fit` cannot be traced: under `jit`
-    or `grad`, pass what it chose to `solve` and `Samples`.
+    or `grad`, pass the result's `specs` and `components` to `solve`.
 
     Args:
         samples, weights: as for `Samples`, including `Between(lower, upper)` for rounded or censored data.
@@ -109,7 +110,8 @@ def fit(
     rng = np.random.default_rng(0 if key is None else np.asarray(jax.random.bits(key, (4,), np.uint32)))
     whole, log = tabulate(given), _print if progress else _ignore
     table, event_shape = thinned(whole, rng), request.event_shape
-    trials = Trials(table, specs, family, request.components, key)
+    corrections = edge_corrections(whole, family)
+    trials = Trials(table, (*specs, *corrections), family, request.components, key)
 
     strength = np.asarray(given.smoothing)
     if smoothing is None:
@@ -133,14 +135,14 @@ def fit(
         strength = np.asarray(strength * table.worth / whole.worth)
     if tol is None and table is not whole and not specs:
         tol = ROUGH_TOL  # Each step is now a pass over many rows, and only the likelihood is at stake.
-    final = dataclasses.replace(trials, table=whole).solve(
-        trials.start(trial), strength, is_final=True, tol=tol
-    )
+    final = dataclasses.replace(trials, table=whole).finish(Task(trials.start(trial), strength), tol)
 
-    fields = {field.name: getattr(final.solution, field.name) for field in dataclasses.fields(Solution)}
-    fields["specs"] = (eqx.tree_at(lambda spec: spec.smoothing, given, strength), *request.specs[1:])
+    solution = jax.device_put(final.solution)
+    fields = {field.name: getattr(solution, field.name) for field in dataclasses.fields(Solution)}
+    chosen = eqx.tree_at(lambda spec: spec.smoothing, given, strength)
+    fields["specs"] = (chosen, *request.specs[1:], *corrections)
     if can_grow:
-        fields["root"], fields["mixture"] = _leading(final.solution.root, final.size)
+        fields["root"], fields["mixture"] = _leading(solution.root, final.size)
     result = Fit(
         **fields, components=final.size, smoothing=strength, sizes=sizes, cross_validation=validation
     )

@@ -12,7 +12,7 @@ from rootmix_jax.specs.bands import Band, Target, edges
 from rootmix_jax.specs.samples import Samples, exact_rows, points_and_widths
 
 _FEWEST_ROWS = 128
-_MOST_ROWS = 4096
+MOST_ROWS = 4096
 _BINS = 1900
 
 
@@ -52,7 +52,7 @@ def tabulate(samples: Samples) -> Table:
 
 def thinned(table: Table, rng: np.random.Generator) -> Table:
     """Few enough rows for a search: narrow bins on a line, and otherwise a random part."""
-    if table.rows <= _MOST_ROWS:
+    if table.rows <= MOST_ROWS:
         return table
     samples, summary = table.samples, table.samples._summary
     x, weights = _taken(samples.x, np.arange(table.rows)), np.asarray(samples.weights)[: table.rows]
@@ -68,9 +68,9 @@ def thinned(table: Table, rng: np.random.Generator) -> Table:
         return _padded(samples, means.reshape(-1, *x.shape[1:]), totals, draws, table.worth)
     # The outermost rows stand for themselves: the search must see any outlier that the answer has to cover.
     distances = abs((points - summary.centre) / summary.scale).max(1)
-    outer = np.argsort(distances, kind="stable")[-_MOST_ROWS // 64 :]
+    outer = np.argsort(distances, kind="stable")[-MOST_ROWS // 64 :]
     inner_weights = weights * ~np.isin(np.arange(table.rows), outer)
-    picks = _MOST_ROWS - len(outer)
+    picks = MOST_ROWS - len(outer)
     draws = rng.multinomial(picks, inner_weights / inner_weights.sum())
     new_weights = draws * (inner_weights.sum() / picks)
     new_weights[outer], draws[outer] = weights[outer], 1
@@ -86,7 +86,7 @@ def _taken(x: Target, rows: np.ndarray) -> Target:
 def _padded(samples: Samples, x: Target, weights: np.ndarray, draws: np.ndarray, count: float) -> Table:
     """To a power of two while compiling costs more than the padding, and then by an eighth at most."""
     rows = len(weights)
-    step = 2 ** (math.ceil(math.log2(rows)) - (4 if rows > _MOST_ROWS else 0))
+    step = 2 ** (math.ceil(math.log2(rows)) - (4 if rows > MOST_ROWS else 0))
     length = max(_FEWEST_ROWS, -(-rows // step) * step)
     fields = _taken(x, np.arange(length).clip(max=rows - 1)), np.pad(weights, (0, length - rows))
     return Table(eqx.tree_at(lambda spec: (spec.x, spec.weights), samples, fields), draws, count)

@@ -12,7 +12,7 @@ from scipy.special import gammaln
 from rootmix_jax.specs.samples import exact_rows, points_and_widths
 from rootmix_jax.specs.samples_summary import REMOTE
 from rootmix_jax.workflows import fit_starts
-from rootmix_jax.workflows.fit_trials import Trial, Trials
+from rootmix_jax.workflows.fit_trials import Task, Trial, Trials
 
 Log = Callable[[str], None]
 
@@ -22,9 +22,10 @@ _PATIENCE = 3.0
 _FREEDOM_OF_A_KNOT = 0.5
 """The penalty ties a knot to its neighbours, so it is not a whole parameter."""
 _STEP = 2.5
-_MOST_STEPS = {-1: 4, 1: 10}
+_FIRST_STEPS = range(-3, 4)
+_FURTHER_STEPS = {-3: range(-4, -3), 3: range(4, 10)}
 _HOPELESS = 3.0
-"""A walk over smoothings ends when the score has fallen this many nats below its best."""
+"""Further smoothings are tried past an end of the first ones, unless it trails by this many nats."""
 
 
 class Sizes(NamedTuple):
@@ -58,9 +59,9 @@ def grow(
         return table.worth * trial.cost + price * trial.size
 
     def best_of(starts: list[fit_starts.Bumps], *earlier: Trial) -> Trial:
-        best = min([*earlier, *(trials.solve(start, smoothing) for start in starts)], key=_merit)
+        best = min([*earlier, *trials.solve([Task(start, smoothing) for start in starts])], key=_merit)
         for start in fit_starts.tightened(trials.bumps(best), cloud):
-            best = min(best, trials.solve(start, smoothing), key=_merit)
+            best = min(best, *trials.solve([Task(start, smoothing)]), key=_merit)
         log(f"{best.size} components: criterion {criterion(best):.2f}")
         return best
 
@@ -85,7 +86,7 @@ def refine(trials: Trials, smoothing: np.ndarray, sizes: list[int], log: Log) ->
     """Try ever more knots, until the criterion stops improving. Each size is compiled anew."""
     count, path, scores = trials.table.worth, [], []
     for size in sizes:
-        trial = dataclasses.replace(trials, capacity=size).solve(None, smoothing)
+        (trial,) = dataclasses.replace(trials, capacity=size).solve([Task(None, smoothing)])
         path.append(trial)
         scores.append(count * trial.cost + _FREEDOM_OF_A_KNOT * _price(count) * trial.size)
         log(f"{trial.size} components: criterion {scores[-1]:.2f}")
@@ -113,7 +114,7 @@ def cross_validate(
     doubt: float,
     log: Log,
 ) -> tuple[np.ndarray, CrossValidation]:
-    """Walk up and down from the pilot's `smoothing`, each fold going on from its last answer.
+    """Score smoothings about the pilot's, with all folds and candidates in one batch that starts from it.
 
     The choice has the best total held-out log-likelihood, less `doubt` times the squared logarithm of its
     ratio to the pilot's: where the scores are level, their noise then does not decide.
@@ -125,32 +126,35 @@ def cross_validate(
     if not len(held_out):
         return smoothing, CrossValidation(np.zeros((0, *smoothing.shape)), np.zeros(0))
     floor = _floor(trials)
+    scores: dict[int, float] = {}
+    starts: dict[int, list[Trial]] = {}
 
-    def visit(step: int, starts: list[Trial]) -> list[Trial]:
-        strength = smoothing * _STEP**step
-        fits = [
-            trials.solve(trials.start(start), strength * (1 - fold.sum() / weights.sum()), weights - fold)
-            for start, fold in zip(starts, held_out, strict=True)
+    def visit(origins: dict[int, list[Trial]]) -> None:
+        """Every fold at each of these steps from the pilot's smoothing, as one batch."""
+        kept = [weights - fold for fold in held_out]
+        tasks = [
+            Task(trials.start(origin), smoothing * _STEP**step * rest.sum() / weights.sum(), rest)
+            for step in origins
+            for origin, rest in zip(origins[step], kept, strict=True)
         ]
-        total = sum(
-            fold @ np.logaddexp(fit.log_likelihoods, floor) for fit, fold in zip(fits, held_out, strict=True)
-        )
-        is_met = all(math.isfinite(fit.cost) for fit in fits) and np.isfinite(total)
-        scores[step] = total / held_out.sum() if is_met else -math.inf
-        log(f"smoothing {np.array2string(strength, precision=4)}: held-out log-likelihood {scores[step]:.5f}")
-        return [fit if math.isfinite(fit.cost) else start for fit, start in zip(fits, starts, strict=True)]
+        solved = iter(trials.solve(tasks))
+        for step in origins:
+            fits = [next(solved) for _ in held_out]
+            total = (held_out * np.logaddexp([fit.log_likelihoods for fit in fits], floor)).sum()
+            is_met = all(math.isfinite(fit.cost) for fit in fits) and np.isfinite(total)
+            scores[step] = total / held_out.sum() if is_met else -math.inf
+            starts[step] = fits if is_met else origins[step]
+            strength = np.array2string(smoothing * _STEP**step, precision=4)
+            log(f"smoothing {strength}: held-out log-likelihood {scores[step]:.5f}")
 
     def merit(step: int) -> float:
         return count * scores[step] - doubt * (step * math.log(_STEP)) ** 2
 
-    scores: dict[int, float] = {}
-    middle = visit(0, [pilot] * len(held_out))
-    for direction, most in _MOST_STEPS.items():
-        fits = middle
-        for step in range(direction, direction * (most + 1), direction):
-            fits = visit(step, fits)
-            if not merit(step) > max(map(merit, scores)) - _HOPELESS:
-                break
+    visit({step: [pilot] * len(held_out) for step in sorted(_FIRST_STEPS, key=abs)})
+    best = max(map(merit, scores))
+    further = {end: more for end, more in _FURTHER_STEPS.items() if merit(end) > best - _HOPELESS}
+    if further:
+        visit({step: starts[end] for end, more in further.items() for step in more})
     steps = np.array(sorted(scores))
     table = CrossValidation(np.multiply.outer(_STEP**steps, smoothing), np.array([scores[s] for s in steps]))
     return smoothing * _STEP ** max(scores, key=merit), table

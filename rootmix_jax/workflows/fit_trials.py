@@ -1,7 +1,9 @@
-"""The many solves of one fit, which all run the same compiled program."""
+"""The many solves of one fit, in batches that all run the same compiled program."""
 
 import dataclasses
+import functools
 import math
+import operator
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -10,19 +12,21 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from rootmix_jax.densities.base import Mixture, Root
 from rootmix_jax.densities.gaussian_root import GaussianRootMixture
+from rootmix_jax.solver.compilation import QuicklyCompiled
 from rootmix_jax.solver.family import Family
-from rootmix_jax.solver.solution import Solution
-from rootmix_jax.solver.solve import solve
-from rootmix_jax.specs.bands import Target
+from rootmix_jax.solver.lanes import default_lanes, solve_in_lanes
+from rootmix_jax.solver.request import Request, make_request
+from rootmix_jax.solver.solution import Solution, raise_unless_solved
 from rootmix_jax.specs.base import Candidate, Spec
 from rootmix_jax.specs.samples import log_likelihoods, points_and_widths
-from rootmix_jax.workflows.fit_data import Table
+from rootmix_jax.workflows.fit_data import MOST_ROWS, Table
 from rootmix_jax.workflows.fit_family import MaskedFamily
 from rootmix_jax.workflows.fit_starts import Bumps, Cloud
 
 ROUGH_TOL = 1e-4
+_BATCH = 35
+"""Five folds of seven smoothings. Smaller batches are padded, and the search skips the padding."""
 _TRIAL_STEPS = 600
 _TRIAL_MISS = 1e-2
 """A trial that ran out of steps still counts if it misses no specification by more."""
@@ -40,10 +44,26 @@ class Trial(NamedTuple):
     """The penalised objective, or infinity if a specification was missed."""
 
 
-@jax.jit
-def _measure(root: Root, mixture: Mixture, x: Target) -> tuple[Array, Array]:
-    tandem = root.tandem()
-    return log_likelihoods(x, Candidate(mixture, root, tandem.log_mass)), tandem.axis_fisher
+class Task(NamedTuple):
+    """What one solve of a fit varies."""
+
+    start: Bumps | None
+    smoothing: np.ndarray
+    """For the whole weight."""
+    weights: np.ndarray | None = None
+
+
+@functools.partial(QuicklyCompiled, static_argnames=("lanes",))
+def _solve_batch(requests: Request, is_padding: Array, *, lanes: int) -> tuple[Solution, Array, Array]:
+    """The solutions, with each row's log-likelihood and each axis's Fisher information."""
+
+    def measure(solution: Any) -> tuple[Array, Array]:
+        tandem = solution.root.tandem()
+        candidate = Candidate(solution.mixture, solution.root, tandem.log_mass)
+        return log_likelihoods(solution.specs[0].x, candidate), tandem.axis_fisher
+
+    solutions = solve_in_lanes(requests, is_padding, lanes)
+    return solutions, *jax.vmap(measure)(solutions)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,42 +76,55 @@ class Trials:
     capacity: int
     key: Any
 
-    def solve(
-        self,
-        start: Bumps | None,
-        smoothing: np.ndarray,
-        weights: np.ndarray | None = None,
-        *,
-        is_final: bool = False,
-        tol: float | None = None,
-    ) -> Trial:
-        """Descend from `start`, roughly unless `is_final`. `smoothing` is for the whole weight."""
-        samples = self.table.samples
-        weights = np.asarray(samples.weights) if weights is None else weights
-        samples = eqx.tree_at(lambda spec: (spec.weights, spec.smoothing), samples, (weights, smoothing))
-        size = None if start is None else len(start.means)
-        rough = ROUGH_TOL if self.table.worth < 5000 else ROUGH_TOL / 2
-        solution = solve(
-            [samples, *self.specs],
-            self.capacity,
-            family=self.family if size is None else MaskedFamily(self.family, np.array(float(size))),  # pyright: ignore[reportArgumentType]
-            init=None if start is None else self._as_root(start),
-            key=self.key,
-            tol=tol if is_final else rough,
-            max_steps=None if is_final or start is None else _TRIAL_STEPS,
-            throw=False,
+    def solve(self, tasks: Sequence[Task]) -> list[Trial]:
+        """Rough descents, as one batched solve."""
+        tol = ROUGH_TOL if self.table.worth < 5000 else ROUGH_TOL / 2
+        steps = None if tasks[0].start is None else _TRIAL_STEPS
+        return self._solve(tasks, tol, steps)
+
+    def finish(self, task: Task, tol: float | None) -> Trial:
+        """A descent to the full tolerance."""
+        return self._solve([task], tol, None)[0]
+
+    def _solve(self, tasks: Sequence[Task], tol: float | None, max_steps: int | None) -> list[Trial]:
+        # Only the last solve sees a table this long, so it has no program to share with others.
+        size = 1 if self.table.rows > MOST_ROWS else _BATCH
+        requests, trials = [self._request(task, tol, max_steps) for task in tasks], []
+        platform = jax.default_backend()
+        # The samples already fill a CPU's vector units, and an idle lane would cost as much as a busy one.
+        lanes = 1 if platform == "cpu" else min(default_lanes(requests[0], platform), size)
+        for first in range(0, len(tasks), size):
+            slots = first + np.arange(size)
+            padded = [requests[min(slot, len(tasks) - 1)] for slot in slots]
+            stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *padded)
+            results = jax.device_get(_solve_batch(stacked, slots >= len(tasks), lanes=lanes))
+            for index, task in enumerate(tasks[first : first + size]):
+                trials.append(self._trial(task, *jax.tree.map(operator.itemgetter((index, ...)), results)))
+        return trials
+
+    def _weights(self, task: Task) -> np.ndarray:
+        return np.asarray(self.table.samples.weights) if task.weights is None else task.weights
+
+    def _request(self, task: Task, tol: float | None, max_steps: int | None) -> Request:
+        numbers = self._weights(task), task.smoothing
+        samples = eqx.tree_at(lambda spec: (spec.weights, spec.smoothing), self.table.samples, numbers)
+        family, init = self.family, None
+        if task.start is not None:
+            family = MaskedFamily(family, np.array(float(len(task.start.means))))  # pyright: ignore[reportArgumentType]
+            init = self._as_root(task.start)
+        specs = [samples, *self.specs]
+        return make_request(
+            specs, self.capacity, family, "fisher", init, self.key, None, None, tol, max_steps
         )
-        rows, fisher = jax.device_get(_measure(solution.root, solution.mixture, samples.x))
-        rows, is_used = rows.astype(float), weights > 0
-        cost = (np.sum(smoothing * fisher) - weights[is_used] @ rows[is_used]) / weights.sum()
+
+    def _trial(self, task: Task, solution: Solution, rows: np.ndarray, fisher: np.ndarray) -> Trial:
+        raise_unless_solved(solution, throw=False)
+        weights, rows = self._weights(task), rows.astype(float)
+        is_used = weights > 0
+        cost = (np.sum(task.smoothing * fisher) - weights[is_used] @ rows[is_used]) / weights.sum()
         is_met = float(solution.scaled_violation) <= _TRIAL_MISS and math.isfinite(cost)
-        return Trial(
-            solution,
-            size or len(solution.root.weights),
-            start is not None,
-            rows,
-            cost if is_met else math.inf,
-        )
+        size = len(solution.root.weights if task.start is None else task.start.means)
+        return Trial(solution, size, task.start is not None, rows, cost if is_met else math.inf)
 
     def start(self, trial: Trial) -> Bumps | None:
         """A trial's answer as the start of another. Knots start afresh, which spares a compilation."""

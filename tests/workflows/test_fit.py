@@ -8,7 +8,9 @@ from hypothesis import strategies as st
 from scipy import optimize, stats
 
 import rootmix_jax as rmx
+from rootmix_jax.workflows import fit_trials
 from rootmix_jax.workflows.fit_data import held_out_weights, tabulate, thinned
+from rootmix_jax.workflows.fit_edges import edge_corrections
 from rootmix_jax.workflows.fit_starts import Bumps
 
 pytestmark = pytest.mark.long_running
@@ -179,12 +181,44 @@ def test_other_specifications_hold_or_fail_loudly():
 @pytest.mark.parametrize(("truth", "support"), [(stats.uniform(), (0, 1)), (stats.expon(), (0, np.inf))])
 def test_free_edges_have_no_mass_outside_and_no_sag(truth, support):
     family = rmx.TriangularFamily(support, edges="free")
-    results = [rmx.fit(truth.rvs(500, random_state=seed), family=family) for seed in range(3)]
+    results = [rmx.fit(truth.rvs(500, random_state=seed), family=family) for seed in range(8)]
     assert all(result.mixture.probability_outside(*support) == 0 for result in results)
-    # A kernel estimate has a half here.
-    assert np.mean([result.mixture.pdf(0.0) for result in results]) == pytest.approx(1.0, abs=0.15)
+    # A kernel estimate has a half here, and the uncorrected penalty 0.87 for the exponential.
+    assert np.mean([result.mixture.pdf(0.0) for result in results]) == pytest.approx(1.0, abs=0.06)
     with pytest.raises(ValueError, match=r"inside the family's support.*1 of 500.*index 499"):
         rmx.fit(np.append(truth.rvs(499, random_state=0), -1.0), family=family)
+
+
+@pytest.mark.parametrize(
+    ("truth", "support", "slopes"),
+    [
+        (stats.expon(3, 0.5), (3, np.inf), [2]),
+        (stats.truncexpon(1.5), (0, 1.5), [1, -1]),
+        (stats.uniform(), (0, 1), [0, 0]),
+    ],
+)
+def test_the_slopes_at_free_edges_are_those_of_the_log_density(truth, support, slopes):
+    table = tabulate(rmx.Samples(truth.ppf((np.arange(20_000) + 0.5) / 20_000)))
+    (correction,) = edge_corrections(table, rmx.TriangularFamily(support, edges="free"))
+    np.testing.assert_allclose(correction.slopes, slopes, rtol=0.03)
+    assert edge_corrections(table, rmx.TriangularFamily(support)) == ()
+
+
+def test_samples_piled_on_an_edge_give_finite_slopes():
+    family = rmx.TriangularFamily([(0, 1), (2, 3)], edges="free")
+    (correction,) = edge_corrections(tabulate(rmx.Samples(np.r_[np.zeros(300), abs(Z) / 4])), family)
+    assert np.isfinite(correction.slopes).all() and not correction.slopes[2:].any()
+
+
+def test_all_folds_and_smoothings_are_one_batch(monkeypatch):
+    sizes, solve_batch = [], fit_trials._solve_batch
+
+    def counted(requests, is_padding, **options):
+        sizes.append((~is_padding).sum())
+        return solve_batch(requests, is_padding, **options)
+
+    monkeypatch.setattr(fit_trials, "_solve_batch", counted)
+    assert 5 * len(rmx.fit(TWO).cross_validation.score) == max(sizes) == 35
 
 
 def test_float32_works_or_asks_for_float64(float32):
