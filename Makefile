@@ -10,7 +10,7 @@ demo: $(VENV)/.plot
 
 # The tests are mostly compilation. Their processes share a cache, and take XLA's quicker CPU emitter.
 test: export JAX_COMPILATION_CACHE_DIR ?= $(abspath build/compilation-cache)
-test: export XLA_FLAGS ?= --xla_cpu_use_fusion_emitters=false
+test: export XLA_FLAGS ?= --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1
 test: export OPENBLAS_NUM_THREADS ?= 1
 test: $(VENV)/.dev
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
@@ -21,7 +21,7 @@ lint: $(VENV)/.dev
 	$(BIN)/pyright --pythonpath $(BIN)/python
 
 # A wheel and a git URL, each in a fresh environment without extras; the second has the oldest dependencies.
-test-install: $(VENV)/.dev
+test-install: | $(BIN)/python
 	$(BIN)/python .ci/check_install.py
 
 bench: $(VENV)/.bench
@@ -38,5 +38,5 @@ $(BIN)/python:
 
 .PRECIOUS: $(VENV)/.%
 $(VENV)/.%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]"
 	touch $@

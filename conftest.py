@@ -1,10 +1,14 @@
 """Settings shared by the tests and the docstring examples."""
 
+import gc
+
 import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
 jax.config.update("jax_enable_x64", True)
+# JAX's caches grow to millions of objects, which each full collection would walk.
+gc.set_threshold(200_000, 50, 1000)
 
 settings.register_profile(
     "seeded",
@@ -18,11 +22,11 @@ settings.load_profile("seeded")
 
 
 @pytest.fixture(autouse=True)
-def quick_compilation(request):
+def quick_compilation(request, monkeypatch):
     """Most tests compile for far longer than they run, so only the others get optimised machine code."""
-    jax.config.update(
-        "jax_disable_most_optimizations", request.node.get_closest_marker("long_running") is None
-    )
+    is_brief = request.node.get_closest_marker("long_running") is None
+    jax.config.update("jax_disable_most_optimizations", is_brief)
+    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", str(is_brief))  # for notebooks and other processes
 
 
 @pytest.fixture
