@@ -16,6 +16,7 @@ import rootmix_jax as rmx
 from benchmarks import reference
 from benchmarks.casadi_model import ipopt_solvers
 from benchmarks.independent import Mixture
+from rootmix_jax.solver.compilation import quick_options
 from rootmix_jax.solver.family import Attempt
 from rootmix_jax.solver.request import make_request
 from rootmix_jax.solver.stages import launch
@@ -85,7 +86,7 @@ def slsqp_solvers(problem):
         return (jnp.append(cost, rows - problem.rows.upper),) * 2
 
     compiled = jax.jit(lambda x: jnp.column_stack(jax.jacrev(stacked, has_aux=True)(x)))
-    compiled, last = compiled.lower(np.zeros(problem.chart.size)).compile(), {}
+    compiled, last = compiled.lower(np.zeros(problem.chart.size)).compile(quick_options()), {}
 
     def at(x):
         if (key := x.tobytes()) not in last:

@@ -1,4 +1,4 @@
-"""Compiling a solve quickly, since that is the wait a newcomer feels first."""
+"""Compiler options under which a solve compiles and runs quickly."""
 
 import functools
 from collections.abc import Callable
@@ -9,14 +9,23 @@ import jax.numpy as jnp
 
 from rootmix_jax.inputs import is_traced
 
-_QUICK = {"xla_cpu_use_fusion_emitters": False}
-"""A solve is hundreds of tiny kernels, which XLA's older CPU emitter compiles in half the time."""
+_OPTIONS = {
+    # A solve is hundreds of tiny kernels. XLA's older CPU emitter compiles them in half the time,
+    "xla_cpu_use_fusion_emitters": False,
+    # and they run faster in a plain sequence than when scheduled for concurrency.
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+}
 
 
 @functools.cache
-def _knows_quick_options() -> bool:
+def quick_options() -> dict[str, Any]:
+    """Those of the options that this version of XLA knows."""
+    return {name: value for name, value in _OPTIONS.items() if _is_known({name: value})}
+
+
+def _is_known(options: dict[str, Any]) -> bool:
     try:
-        jax.jit(lambda: 0, compiler_options=_QUICK).lower().compile()
+        jax.jit(lambda: 0, compiler_options=options).lower().compile()
     except jax.errors.JaxRuntimeError:
         return False
     return True
@@ -28,15 +37,19 @@ def is_inside_transform(arguments: Any) -> bool:
 
 
 class QuicklyCompiled:
-    """`jax.jit`, with options that shorten compilation. Only an outermost `jit` may have options."""
+    """`jax.jit`, with `quick_options`. Only an outermost `jit` may have options."""
 
     def __init__(self, fn: Callable[..., Any], static_argnames: tuple[str, ...]):
-        self._nested = jax.jit(fn, static_argnames=static_argnames)
-        self._outermost = jax.jit(fn, static_argnames=static_argnames, compiler_options=_QUICK)
+        self._jit = functools.partial(jax.jit, fn, static_argnames=static_argnames)
+        self._nested = self._jit()
+
+    @functools.cached_property
+    def _outermost(self) -> Any:
+        """Made on first use, since importing must not start a backend."""
+        return self._jit(compiler_options=quick_options())
 
     def _jitted(self, arguments: Any) -> Any:
-        is_plain = is_inside_transform(arguments) or not _knows_quick_options()
-        return self._nested if is_plain else self._outermost
+        return self._nested if is_inside_transform(arguments) else self._outermost
 
     def __call__(self, *arguments: Any, **static: Any) -> Any:
         return self._jitted(arguments)(*arguments, **static)
