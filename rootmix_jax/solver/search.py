@@ -16,6 +16,8 @@ from rootmix_jax.solver.lagrangian import Goal, Method, Outcome, Run, advance, b
 from rootmix_jax.solver.problem import Problem
 
 _ROUGH_MISS, _ROUGH_STALL = 1e-3, 1e-5
+_LOOSEST_AIM = 1e-7
+"""The last digits of a miss take a step or two, so a loose `tol` saves its steps on the objective alone."""
 _MOST_ROUGH_STEPS, _MOST_FINE_STEPS = 400, 5000
 _GRACE_STEPS, _HOPE = 15, 15.0
 """After these steps, a start is dropped if it trails the best by this many times its recent progress."""
@@ -138,9 +140,8 @@ def _goal(job: Job, search: Search) -> Goal:
     tol, is_fine = job.plan.tol, _is_fine(job.plan, search)
     # Gradients need a true stationary point, so at the default float64 `tol` the stall is near rounding.
     stall = jnp.clip(1e10 * tol**4, max(job.method.least_stall, 10 * epsilon()), 1e-4)
-    fine = Goal(
-        jnp.maximum(tol / 100, max(job.method.least_miss, 10 * epsilon())), _tolerable(job) / 2, stall
-    )
+    miss = jnp.maximum(jnp.minimum(tol / 100, _LOOSEST_AIM), max(job.method.least_miss, 10 * epsilon()))
+    fine = Goal(miss, _tolerable(job) / 2, stall)
     rough = Goal(*map(jnp.maximum, fine, (_ROUGH_MISS, _ROUGH_MISS, _ROUGH_STALL)))
     return select(is_fine, fine, rough)
 
