@@ -1,8 +1,11 @@
 """The time to a good answer, beside IPOPT, SLSQP and our own loop with stock L-BFGS."""
 
 import argparse
+import collections
+import itertools
 import sys
 import time
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -21,10 +24,21 @@ from rootmix_jax.solver.family import Attempt
 from rootmix_jax.solver.request import make_request
 from rootmix_jax.solver.stages import launch
 
-STARTS = 8
+STARTS, ROUNDS = 8, 3
 FAMILY = rmx.GaussianFamily(resolution=reference.RESOLUTION)
 LBFGS = optax.lbfgs()
 OUR_TOLERANCES, SLSQP_TOLERANCES, IPOPT_TOLERANCES = (3e-4, 1e-4), (1e-5, 1e-6, 1e-8), (1e-2, 1e-4)
+METHOD = f"""`python -m benchmarks.peers`. An answer is good if a NumPy check finds no violation above
+1e-6 and I at most 0.5 % above the best known. All solvers get the same parametrisation, the same {STARTS}
+starts and exact derivatives: SLSQP from one jitted call, IPOPT from CasADi with Hessians. L-BFGS is our loop
+around `optax.lbfgs()`. The time is that of all starts, as the median of {ROUNDS} turns, over the number that
+ended well (in brackets), so restarts count. Ours is an eager `solve`, with its checks and its scaling.
+
+Each solver keeps its best time over these tolerances: {OUR_TOLERANCES} for ours and L-BFGS,
+{SLSQP_TOLERANCES} for SLSQP, and {IPOPT_TOLERANCES} for IPOPT. A peer with no good start counts at the time
+it spent. If we have none, we also pay for a default solve. That one does more work than a good answer needs:
+it compares up to 20 starts, and polishes the best to rounding error.
+"""
 
 
 class Case(NamedTuple):
@@ -68,14 +82,27 @@ def timed(fn, *arguments):
     return time.perf_counter() - began, result
 
 
-def time_to_good(case, solvers, starts, as_root):
-    """For the best solver: the time of all starts over the number that ended well, and that number."""
-    figures = []
-    for solver in solvers:
-        runs = [timed(solver, start) for start in starts]
-        good = sum(case.is_good(as_root(answer)) for _, answer in runs)
-        figures.append((good == 0, sum(seconds for seconds, _ in runs) / max(good, 1), good))
-    return min(figures)[1:]
+class Entrant(NamedTuple):
+    solvers: list
+    """One for each tolerance."""
+    starts: list
+    as_root: Callable = lambda root: root
+
+
+def times_to_good(case, entrants):
+    """At each entrant's best tolerance: the time of all starts over the number that ended well, and that
+    number. The entrants take turns, so that a drift in the machine's speed favours none."""
+    seconds, good = collections.defaultdict(list), {}
+    for _, (name, entrant) in itertools.product(range(ROUNDS), entrants.items()):
+        for index, solver in enumerate(entrant.solvers):
+            times, answers = zip(*(timed(solver, start) for start in entrant.starts), strict=True)
+            seconds[name, index].append(sum(times))
+            good[name, index] = sum(case.is_good(entrant.as_root(answer)) for answer in answers)
+
+    def figure(key):
+        return good[key] == 0, np.median(seconds[key]) / max(good[key], 1), good[key]
+
+    return {name: min(figure(key) for key in good if key[0] == name)[1:] for name in entrants}
 
 
 def slsqp_solvers(problem):
@@ -120,7 +147,7 @@ def measure(case):
     as_root = jax.jit(lambda x: chart.decode(x).affine(centre, scale))
     first_guess = jax.jit(lambda index: chart.start(Attempt(index, 0.0, jnp.zeros(chart.size), False)))
     starts = [np.asarray(first_guess(index)) for index in range(STARTS)]
-    roots, warm, preparation = [as_root(start) for start in starts], {}, {}
+    roots, entrants, preparation = [as_root(start) for start in starts], {}, {}
 
     def ours(**options):
         return lambda root: (
@@ -130,14 +157,14 @@ def measure(case):
     for name, optimizer in (("ours", None), ("L-BFGS", LBFGS)):
         solvers = [ours(tol=tol, optimizer=optimizer) for tol in OUR_TOLERANCES]
         preparation[name] = timed(solvers[0], roots[0])[0]
-        warm[name] = time_to_good(case, solvers, roots, lambda root: root)
+        entrants[name] = Entrant(solvers, roots)
     ours()(None)
-    warm["default"] = time_to_good(case, [ours()], [None] * 2, lambda root: root)
+    entrants["default"] = Entrant([ours()], [None])
     preparation["SLSQP"], solvers = timed(slsqp_solvers, setup.problem)
-    warm["SLSQP"] = time_to_good(case, solvers, starts, as_root)
+    entrants["SLSQP"] = Entrant(solvers, starts, as_root)
     seconds, solvers = timed(ipopt_solvers, case.entries, chart, centre, scale, IPOPT_TOLERANCES)
-    preparation["IPOPT"], warm["IPOPT"] = seconds / len(solvers), time_to_good(case, solvers, starts, as_root)
-    return warm, preparation
+    preparation["IPOPT"], entrants["IPOPT"] = seconds / len(solvers), Entrant(solvers, starts, as_root)
+    return times_to_good(case, entrants), preparation
 
 
 def _cell(seconds, good):
@@ -173,20 +200,7 @@ def report(only=None):
     return "\n".join(
         [
             "## Solves beside other optimisers\n",
-            "`python -m benchmarks.peers`. An answer is good if a NumPy check finds no violation "
-            "above 1e-6 and I at",
-            "most 0.5 % above the best known. All solvers get the same parametrisation, the same "
-            f"{STARTS} starts and exact",
-            "derivatives: SLSQP from one jitted call, IPOPT from CasADi with Hessians. The time is "
-            "that of all starts",
-            "over the number that ended well (in brackets), so restarts count. Each solver runs at "
-            "several tolerances and",
-            f"keeps its best time: `tol` {OUR_TOLERANCES} for ours and for L-BFGS, which is our loop around",
-            f"`optax.lbfgs()`; {SLSQP_TOLERANCES} for SLSQP; {IPOPT_TOLERANCES} for IPOPT. A peer "
-            "with no good start counts",
-            "at the time it spent; we then also pay for a default solve. A default solve compares "
-            "up to 20 starts and",
-            "polishes to rounding error.\n",
+            METHOD,
             "| geometric mean | measured | target |",
             "|---|---|---|",
             f"| warm solve, against the faster of IPOPT and SLSQP | {means[0]:.1f} times faster | 5 |",
