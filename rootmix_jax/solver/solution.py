@@ -4,6 +4,7 @@ import importlib
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
@@ -88,21 +89,30 @@ class Solution(eqx.Module):
 
 
 class SolveError(RuntimeError):
-    """An unsuccessful solve. `solution` holds the attempt that came nearest, which is not an answer."""
+    """An unsuccessful solve. `solution` holds the attempt that came nearest, which is not an answer.
+
+    From a `sweep`, it holds the whole batch, the solved problems included.
+    """
 
     def __init__(self, solution: Solution):
         self.solution = solution
-        status = Status(int(solution.status))
-        missed = [
-            f"specs[{i}] {solution.specs[i].label()}" for i in np.flatnonzero(solution._memory.is_missed)
-        ]
-        named = f" Missed: {', '.join(missed)}." if missed else ""
-        super().__init__(
-            f"{status.name}.{named} {status.advice}\n{tables.as_text(solution, only_missed=True)}"
-        )
+        super().__init__(_explain_batch(solution) if np.ndim(solution.status) else _explain(solution))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.solution,)
+
+
+def _explain(solution: Solution) -> str:
+    status = Status(int(solution.status))
+    missed = [f"specs[{i}] {solution.specs[i].label()}" for i in np.flatnonzero(solution._memory.is_missed)]
+    named = f" Missed: {', '.join(missed)}." if missed else ""
+    return f"{status.name}.{named} {status.advice}\n{tables.as_text(solution, only_missed=True)}"
+
+
+def _explain_batch(solutions: Solution) -> str:
+    failed = np.flatnonzero(~np.asarray(solutions.success))
+    first = _explain(jax.tree.map(lambda x: np.asarray(x)[failed[0]], solutions))
+    return f"{len(failed)} of {len(solutions.success)} problems failed. The first, {failed[0]}: {first}"
 
 
 def raise_unless_solved(solution: Solution, throw: bool) -> None:

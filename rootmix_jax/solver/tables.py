@@ -46,14 +46,14 @@ def _rows(solution: Any, only_missed: bool) -> list[tuple[str, ...]]:
             continue
         achieved, mark = np.asarray(achieved), "missed" if is_missed else ""
         if spec.target is None:
-            rows.append((spec.label(), "", f"{achieved:.7g}", mark))
+            rows.append((spec.label(), "", f"{achieved:z.7g}", mark))
             continue
         lower, upper = (np.asarray(edge) for edge in edges(spec.target))
         worst_first = np.argsort(-abs(achieved - np.clip(achieved, lower, upper)).ravel(), kind="stable")
         for position in np.sort(worst_first[:_MOST_ROWS_A_SPEC]):
             index = np.unravel_index(position, achieved.shape)
             name = spec.label() + (str([int(i) for i in index]) if index else "")
-            rows.append((name, _asked(lower[index], upper[index]), f"{achieved[index]:.7g}", mark))
+            rows.append((name, _asked(lower[index], upper[index]), f"{achieved[index]:z.7g}", mark))
         if achieved.size > _MOST_ROWS_A_SPEC:
             rows.append((f"  and {achieved.size - _MOST_ROWS_A_SPEC} more, no farther off", "", "", ""))
     return rows

@@ -21,7 +21,7 @@ from rootmix_jax.solver.compilation import QuicklyCompiled, is_inside_transform
 from rootmix_jax.solver.family import Family
 from rootmix_jax.solver.lanes import default_lanes, solve_in_lanes
 from rootmix_jax.solver.request import Request, make_request
-from rootmix_jax.solver.solution import Solution
+from rootmix_jax.solver.solution import Solution, SolveError
 from rootmix_jax.solver.solve import DEFAULT_FAMILY
 from rootmix_jax.specs.base import Spec
 from rootmix_jax.specs.closures import TracedFunction
@@ -46,13 +46,14 @@ def sweep(
     tol: float | None = None,
     max_steps: int | None = None,
     lanes: int | None = None,
+    throw: bool = False,
     progress: bool = False,
 ) -> Solution:
     """`solve(make_specs(p), ...)` for each p along the first axis of `parameters`.
 
     Unlike `vmap`, a problem that has finished gives up its lane to the next, and problems pass through in
     chunks, so that working memory does not grow with their number. On a CPU, each core takes a chunk of its
-    own. No problem raises: `status` tells.
+    own. By default no problem raises: `status` tells.
 
     Args:
         make_specs: a JAX function from one problem's parameters to its specifications.
@@ -62,6 +63,7 @@ def sweep(
             processes, each makes the same call and gets all results.
         init: one start for all problems.
         lanes: how many problems each device works on at once. By default fewer, the larger they are.
+        throw: raise `SolveError` at the end if any problem failed. Under a transform nothing raises.
         progress: draw a bar on standard error.
 
     The other arguments are those of `solve`.
@@ -101,7 +103,10 @@ def sweep(
     if is_nested:
         solve_chunk = functools.partial(_solve_chunk, builder, mesh=mesh, lanes=lanes)
         return _sweep_traced(solve_chunk, parameters, count, size)
-    return _sweep_eagerly(builder, parameters, count, size, mesh, lanes, progress)
+    solutions = _sweep_eagerly(builder, parameters, count, size, mesh, lanes, progress)
+    if throw and not np.all(solutions.success):
+        raise SolveError(solutions)
+    return solutions
 
 
 @jax.jit

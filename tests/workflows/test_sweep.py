@@ -52,6 +52,15 @@ def test_a_sweep_over_several_chunks_matches_single_solves(singles, capsys):
     assert "37/37" in capsys.readouterr().err
 
 
+def test_a_sweep_raises_on_request_and_keeps_the_solved_problems(singles):
+    assert rmx.sweep(make_specs, MASSES, 2, lanes=2, throw=True).success.all()
+    masses = MASSES.copy()
+    masses[[3, 33]] = 0.9, np.nan
+    with pytest.raises(rmx.SolveError, match=r"2 of 37 problems failed. The first, 3: INFEASIBLE") as caught:
+        rmx.sweep(make_specs, masses, 2, lanes=2, throw=True)
+    np.testing.assert_allclose(caught.value.solution.fisher_information[:3], singles[:3], rtol=1e-7)
+
+
 def test_threads_keep_the_callers_precision_and_compile_nothing(singles, caplog):
     rmx.sweep(make_specs, MASSES, 2, lanes=2)
     jax.config.update("jax_enable_x64", False)
