@@ -24,7 +24,7 @@ def gradient_and_eager_costs(name):
     # One step a solve, so that the difference is not lost in the noise of the loop.
     options = {"family": FAMILY, "max_steps": 1, "throw": False}
     jitted = jax.jit(lambda specs: rmx.solve(specs, **options))
-    eager, inside = median_seconds([lambda: rmx.solve(specs, **options), lambda: jitted(specs)], 201)
+    eager, inside = median_seconds([lambda: rmx.solve(specs, **options), lambda: jitted(specs)], 2001)
     return with_gradient / plain, eager - inside
 
 
