@@ -78,7 +78,10 @@ def report():
         [
             "## Gradients and eager calls\n",
             "`python -m benchmarks.costs`, at R = 5 in float64. Gradients are of I plus a density value, in "
-            "reverse mode.\n",
+            "reverse mode.",
+            "An eager call's overhead is the median of 2,001 turns. It is Python's time, mostly on input "
+            "checks, so unlike",
+            "the ratios it grows on a loaded machine, where it can pass the target.\n",
             "| work | measured | target |",
             "|---|---|---|",
             *(
