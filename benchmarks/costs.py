@@ -81,7 +81,7 @@ def report():
             "reverse mode.",
             "An eager call's overhead is the median of 2,001 turns. It is Python's time, mostly on input "
             "checks, so unlike",
-            "the ratios it grows on a loaded machine, where it can pass the target.\n",
+            "the ratios it grows on a loaded machine, where it can exceed the target.\n",
             "| work | measured | target |",
             "|---|---|---|",
             *(

@@ -1,8 +1,7 @@
 """The time to a good answer, beside IPOPT, SLSQP and our own loop with stock L-BFGS."""
 
 import argparse
-import collections
-import itertools
+import functools
 import sys
 import time
 from collections.abc import Callable
@@ -19,6 +18,7 @@ import rootmix_jax as rmx
 from benchmarks import reference
 from benchmarks.casadi_model import ipopt_solvers
 from benchmarks.independent import Mixture
+from benchmarks.kernel import median_seconds
 from rootmix_jax.solver.compilation import quick_options
 from rootmix_jax.solver.family import Attempt
 from rootmix_jax.solver.request import make_request
@@ -92,17 +92,17 @@ class Entrant(NamedTuple):
 def times_to_good(case, entrants):
     """At each entrant's best tolerance: the time of all starts over the number that ended well, and that
     number. The entrants take turns, so that a drift in the machine's speed favours none."""
-    seconds, good = collections.defaultdict(list), {}
-    for _, (name, entrant) in itertools.product(range(ROUNDS), entrants.items()):
-        for index, solver in enumerate(entrant.solvers):
-            times, answers = zip(*(timed(solver, start) for start in entrant.starts), strict=True)
-            seconds[name, index].append(sum(times))
-            good[name, index] = sum(case.is_good(entrant.as_root(answer)) for answer in answers)
+    runs = [(name, solver) for name, entrant in entrants.items() for solver in entrant.solvers]
+    answers, figures = {}, {name: [] for name in entrants}
 
-    def figure(key):
-        return good[key] == 0, np.median(seconds[key]) / max(good[key], 1), good[key]
+    def solve_all(name, solver):
+        answers[solver] = [jax.block_until_ready(solver(start)) for start in entrants[name].starts]
 
-    return {name: min(figure(key) for key in good if key[0] == name)[1:] for name in entrants}
+    times = median_seconds([functools.partial(solve_all, *run) for run in runs], ROUNDS)
+    for (name, solver), seconds in zip(runs, times, strict=True):
+        good = sum(case.is_good(entrants[name].as_root(answer)) for answer in answers[solver])
+        figures[name].append((good == 0, seconds / max(good, 1), good))
+    return {name: min(own)[1:] for name, own in figures.items()}
 
 
 def slsqp_solvers(problem):
@@ -158,7 +158,6 @@ def measure(case):
         solvers = [ours(tol=tol, optimizer=optimizer) for tol in OUR_TOLERANCES]
         preparation[name] = timed(solvers[0], roots[0])[0]
         entrants[name] = Entrant(solvers, roots)
-    ours()(None)
     entrants["default"] = Entrant([ours()], [None])
     preparation["SLSQP"], solvers = timed(slsqp_solvers, setup.problem)
     entrants["SLSQP"] = Entrant(solvers, starts, as_root)
