@@ -19,8 +19,8 @@ from benchmarks import reference
 from benchmarks.casadi_model import ipopt_solvers
 from benchmarks.independent import Mixture
 from benchmarks.kernel import median_seconds
+from rootmix_jax.families.family import Attempt
 from rootmix_jax.solver.compilation import quick_options
-from rootmix_jax.solver.family import Attempt
 from rootmix_jax.solver.request import make_request
 from rootmix_jax.solver.stages import launch
 

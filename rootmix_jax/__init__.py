@@ -1,17 +1,17 @@
 """The smoothest density that meets your specifications, as a Gaussian mixture."""
 
-from rootmix_jax import interop
+from rootmix_jax import _moved, interop
 from rootmix_jax.densities.gaussian_mixture import GaussianMixture
 from rootmix_jax.densities.gaussian_root import GaussianRootMixture, root_count
 from rootmix_jax.densities.storage import load, save
 from rootmix_jax.densities.trainable import TrainableMixture
 from rootmix_jax.densities.triangular_mixture import TriangularMixture
 from rootmix_jax.densities.triangular_root import TriangularRootMixture
-from rootmix_jax.solver.gaussian_family import GaussianFamily
+from rootmix_jax.families.gaussian.family import GaussianFamily
+from rootmix_jax.families.triangular.family import TriangularFamily
 from rootmix_jax.solver.solution import Solution, SolveError
 from rootmix_jax.solver.solve import solve
 from rootmix_jax.solver.status import Status
-from rootmix_jax.solver.triangular_family import TriangularFamily
 from rootmix_jax.specs.along import Along
 from rootmix_jax.specs.bands import AtLeast, AtMost, Between
 from rootmix_jax.specs.functions import Custom, Expectation
@@ -26,6 +26,8 @@ from rootmix_jax.workflows.fit import fit
 from rootmix_jax.workflows.lower_bound import lower_bound
 from rootmix_jax.workflows.sweep import sweep
 from rootmix_jax.workflows.to_root import to_root
+
+_moved.register()
 
 __all__ = [
     "Along",

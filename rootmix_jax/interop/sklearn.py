@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import Float
 
 from rootmix_jax.densities.gaussian_mixture import GaussianMixture
+from rootmix_jax.families.gaussian.family import GaussianFamily
 from rootmix_jax.inputs import as_count
 from rootmix_jax.interop.extras import require
-from rootmix_jax.solver.gaussian_family import GaussianFamily
 from rootmix_jax.specs.samples import Samples
 from rootmix_jax.workflows.fit import fit
 

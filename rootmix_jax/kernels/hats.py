@@ -7,7 +7,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from rootmix_jax.kernels.regions_interval import normal_pdf, standard_bounds, standard_mass
+from rootmix_jax.kernels.regions.interval import normal_pdf, standard_bounds, standard_mass
 
 # Below this many comparisons, making them all beats the loop of a binary search.
 _SMALL_SEARCH = 2**14

@@ -18,7 +18,7 @@ from rootmix_jax.kernels.components import (
     whiten,
 )
 from rootmix_jax.kernels.cubature import standard_normal_rule
-from rootmix_jax.kernels.regions_interval import mixture_masses
+from rootmix_jax.kernels.regions.interval import mixture_masses
 
 # About how many quadrature nodes a box takes for each component under a full covariance.
 _BOX_COST = 256

@@ -1,1 +1,1 @@
-"""From specifications to a solution: units, families, the Lagrangian loop, derivatives."""
+"""The entry point: from a call to a checked `Solution`."""

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
+from rootmix_jax.optimise.search import Answer, Job, Search, descend, open_search, turn
 from rootmix_jax.solver.request import Request
-from rootmix_jax.solver.search import Answer, Job, Search, descend, open_search, turn
 from rootmix_jax.solver.solution import Solution
 from rootmix_jax.solver.stages import conclude, launch
 

@@ -10,13 +10,13 @@ import optax
 from jaxtyping import Array, Float, Int
 
 from rootmix_jax.densities.base import Root
+from rootmix_jax.families.family import Family
 from rootmix_jax.inputs import MAX_COMPONENTS, Rule, as_count, as_floats, enforce
-from rootmix_jax.solver.family import Family
-from rootmix_jax.solver.objectives import check_objective
+from rootmix_jax.optimise.objectives import check_objective
 from rootmix_jax.solver.solution import Memory, Solution
-from rootmix_jax.solver.statement import as_specs, check_together, common_event_shape, with_full_target
 from rootmix_jax.solver.status import Status
 from rootmix_jax.specs.base import Context, Shape, Spec
+from rootmix_jax.specs.reading import as_specs, check_together, common_event_shape, with_full_target
 
 _LARGEST_COUNT = 10**9
 

@@ -9,15 +9,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from rootmix_jax.densities.base import Density
-from rootmix_jax.solver.first_order import FirstOrder, limited_memory
-from rootmix_jax.solver.implicit import Optimum, differentiable, nan_gradients_unless, with_tangent_of
-from rootmix_jax.solver.lagrangian import Method, Outcome, epsilon
-from rootmix_jax.solver.problem import Problem, Rows
-from rootmix_jax.solver.quasi_newton import QuasiNewton
+from rootmix_jax.optimise.first_order import FirstOrder, limited_memory
+from rootmix_jax.optimise.implicit import Optimum, differentiable, nan_gradients_unless, with_tangent_of
+from rootmix_jax.optimise.lagrangian import Method, Outcome, epsilon
+from rootmix_jax.optimise.problem import Problem, Rows
+from rootmix_jax.optimise.quasi_newton import QuasiNewton
+from rootmix_jax.optimise.search import Answer, Job, Plan, Start
 from rootmix_jax.solver.request import Request
-from rootmix_jax.solver.search import Answer, Job, Plan, Start
-from rootmix_jax.solver.setup import Setup, Units, set_up
 from rootmix_jax.solver.solution import History, Memory, Solution
+from rootmix_jax.solver.standardise import Setup, Units, set_up
 from rootmix_jax.solver.status import Status
 from rootmix_jax.specs.bands import edges, shape_of
 from rootmix_jax.specs.base import Candidate

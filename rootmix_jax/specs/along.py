@@ -14,8 +14,8 @@ from rootmix_jax.densities.base import Mixture
 from rootmix_jax.inputs import MAX_DIMENSION, Rule, as_count, as_floats, is_traced, namespace
 from rootmix_jax.specs.bands import Target
 from rootmix_jax.specs.base import Candidate, Constraint, Context, Frame, Loss, Shape, Spec
-from rootmix_jax.specs.clues import Clues
-from rootmix_jax.specs.facts import Facts
+from rootmix_jax.specs.hints import Clues
+from rootmix_jax.specs.statistics import Facts
 
 
 class Along(Spec):

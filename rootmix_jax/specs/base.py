@@ -12,8 +12,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from rootmix_jax.densities.base import Mixture, Root
 from rootmix_jax.inputs import Rule, enforce
 from rootmix_jax.specs.bands import Band, Target, edges, shape_of, target_rules
-from rootmix_jax.specs.clues import Clues
-from rootmix_jax.specs.facts import Facts, Intervals
+from rootmix_jax.specs.hints import Clues
+from rootmix_jax.specs.statistics import Facts, Intervals
 
 Shape = tuple[int, ...]
 

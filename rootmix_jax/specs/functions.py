@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from rootmix_jax.specs.bands import TargetLike, as_target, edges, shape_of
 from rootmix_jax.specs.base import Candidate, Constraint, Context, Frame, Shape, Spec, fitting
 from rootmix_jax.specs.closures import TracedFunction
-from rootmix_jax.specs.clues import Clues
+from rootmix_jax.specs.hints import Clues
 
 
 class _ThroughFunction(Spec):

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 from rootmix_jax.inputs import Rule, as_floats, enforce, namespace
 from rootmix_jax.specs.bands import Between, as_bounds
 from rootmix_jax.specs.base import Candidate, Constraint, Frame, Shape, Spec
-from rootmix_jax.specs.clues import Clues
+from rootmix_jax.specs.hints import Clues
 from rootmix_jax.specs.masses import region_clues
 
 

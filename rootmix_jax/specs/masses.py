@@ -25,9 +25,9 @@ from rootmix_jax.specs.bands import (
     typical,
 )
 from rootmix_jax.specs.base import Candidate, Constraint, Frame, Shape, Spec, fitting
-from rootmix_jax.specs.clues import Clues, Cuts, Spots, least_positive, widest_gaussian
-from rootmix_jax.specs.facts import AxisQuantiles, Facts, Intervals
+from rootmix_jax.specs.hints import Clues, Cuts, Spots, least_positive, widest_gaussian
 from rootmix_jax.specs.partition import Partition, partition_of
+from rootmix_jax.specs.statistics import AxisQuantiles, Facts, Intervals
 
 
 def region_clues(lower: Float[Array, "K D"], upper: Float[Array, "K D"], mass: Target) -> Clues:

@@ -16,8 +16,8 @@ from rootmix_jax.inputs import MAX_MOMENT_ORDER, Rule, as_floats, is_traced, nam
 from rootmix_jax.kernels import small_matrices
 from rootmix_jax.specs.bands import Band, Target, TargetLike, as_target, edges, shape_of, typical
 from rootmix_jax.specs.base import Candidate, Constraint, Frame, Shape, Spec, fitting, scaled_edges
-from rootmix_jax.specs.clues import Clues, positive_or
-from rootmix_jax.specs.facts import AxisMoment, Facts
+from rootmix_jax.specs.hints import Clues, positive_or
+from rootmix_jax.specs.statistics import AxisMoment, Facts
 
 
 def _on_every_axis(order: int, kind: str, target: Target) -> Facts:

@@ -16,7 +16,7 @@ from rootmix_jax.kernels import small_matrices
 from rootmix_jax.kernels.pairs import distance_from_square
 from rootmix_jax.specs.bands import AtMost
 from rootmix_jax.specs.base import Candidate, Constraint, Frame, Shape, Spec
-from rootmix_jax.specs.clues import Clues, Spots, least_positive
+from rootmix_jax.specs.hints import Clues, Spots, least_positive
 
 
 class Near(Spec):

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from rootmix_jax.densities.base import Mixture
 from rootmix_jax.specs.base import Frame, Shape
-from rootmix_jax.specs.facts import Intervals
+from rootmix_jax.specs.statistics import Intervals
 
 
 class Partition(NamedTuple):

@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Float
 from rootmix_jax.inputs import Rule, as_count, as_floats, namespace
 from rootmix_jax.specs.bands import Target, TargetLike, as_target, edges, typical
 from rootmix_jax.specs.base import Candidate, Constraint, Frame, Shape, Spec, fitting, scaled_edges
-from rootmix_jax.specs.clues import Clues, Spots, least_positive, positive_or
+from rootmix_jax.specs.hints import Clues, Spots, least_positive, positive_or
 
 MAX_DERIVATIVE_ORDER = 6
 

@@ -15,7 +15,7 @@ from rootmix_jax.inputs import MAX_DIMENSION, Rule, as_floats, enforce, is_trace
 from rootmix_jax.kernels.components import map_in_blocks
 from rootmix_jax.specs.bands import Band, Between, Target, edges, shape_of, target_rules, typical
 from rootmix_jax.specs.base import Candidate, Context, Frame, Loss, Shape, Spec
-from rootmix_jax.specs.clues import Clues, Spots
+from rootmix_jax.specs.hints import Clues, Spots
 from rootmix_jax.specs.samples_summary import REMOTE, Summary, summarise
 
 _COARSEST = 0.7

@@ -11,15 +11,15 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from rootmix_jax.families.family import Family
+from rootmix_jax.families.triangular.family import TriangularFamily
 from rootmix_jax.inputs import MAX_COMPONENTS, Rule, as_count, as_floats, enforce, is_traced
-from rootmix_jax.solver.family import Family
 from rootmix_jax.solver.solution import Solution, raise_unless_solved
 from rootmix_jax.solver.solve import DEFAULT_FAMILY, solve
-from rootmix_jax.solver.statement import as_specs
-from rootmix_jax.solver.triangular_family import TriangularFamily
 from rootmix_jax.specs.base import Spec
+from rootmix_jax.specs.reading import as_specs
 from rootmix_jax.workflows.lower_bound import WINDOW_REACHES, ConflictError, LowerBound, covering_bound
-from rootmix_jax.workflows.lower_bound_rows import NoBoundError
+from rootmix_jax.workflows.lower_bound.rows import NoBoundError
 
 Stop = Literal["gap", "stalled", "cap"]
 

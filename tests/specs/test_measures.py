@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 
 import rootmix_jax as rmx
 from benchmarks.independent import Mixture
-from rootmix_jax.solver.statement import with_full_target
 from rootmix_jax.specs.base import Candidate, Context, Frame
+from rootmix_jax.specs.reading import with_full_target
 
 INF = np.inf
 SCALAR = rmx.GaussianRootMixture([1, 0.6], [2.0, 4.5], [1.5, 0.8])

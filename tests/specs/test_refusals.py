@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import rootmix_jax as rmx
 from benchmarks.independent import Mixture
-from rootmix_jax.solver.statement import check_together, common_event_shape
+from rootmix_jax.specs.reading import check_together, common_event_shape
 
 WRONG = [
     (lambda: rmx.Mean(np.nan), "`target` must be finite"),

@@ -8,10 +8,10 @@ from hypothesis import strategies as st
 from scipy import optimize, stats
 
 import rootmix_jax as rmx
-from rootmix_jax.workflows import fit_trials
-from rootmix_jax.workflows.fit_data import held_out_weights, tabulate, thinned
-from rootmix_jax.workflows.fit_edges import edge_corrections
-from rootmix_jax.workflows.fit_starts import Bumps
+from rootmix_jax.workflows.fit import trials as fit_trials
+from rootmix_jax.workflows.fit.data import held_out_weights, tabulate, thinned
+from rootmix_jax.workflows.fit.edges import edge_corrections
+from rootmix_jax.workflows.fit.starts import Bumps
 
 pytestmark = pytest.mark.long_running
 

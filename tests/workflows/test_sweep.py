@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import rootmix_jax as rmx
-from rootmix_jax.workflows.sweep_threads import thread_count
+from rootmix_jax.workflows.sweep.threads import thread_count
 
 MASSES = np.linspace(0.08, 0.14, 37)
 

@@ -1,0 +1,138 @@
+"""The interface between a family of root mixtures and the solver."""
+
+import abc
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from rootmix_jax.densities.base import Mixture, Root, Tandem
+from rootmix_jax.inputs import Rule, enforce
+from rootmix_jax.specs.base import Shape
+from rootmix_jax.specs.hints import Clues
+from rootmix_jax.units.scaling import Survey
+
+Parameters = Float[Array, " N"]
+
+
+class Bounds(NamedTuple):
+    """The limits on root components, in standard units, and whether the answer presses on them."""
+
+    resolution: Float[Array, " D"]
+    reach: Float[Array, " D"]
+    at_resolution: Bool[Array, ""]
+    at_reach: Bool[Array, ""]
+
+
+class Attempt(NamedTuple):
+    """What a chart may use to choose a start."""
+
+    number: Int[Array, ""]
+    seed: Float[Array, ""]
+    """From 0 to 1."""
+    best: Parameters
+    has_best: Bool[Array, ""]
+    """Whether `best` meets the specifications."""
+
+    def uniform(self, shape: tuple[int, ...]) -> Float[Array, "..."]:
+        """Numbers from 0 to 1 that differ between attempts. Unlike `jax.random`, this compiles in no time."""
+        offsets, strides = np.random.default_rng(0).random((2, *shape))
+        return (offsets + (self.number + 1000 * self.seed) * strides) % 1
+
+
+class Chart(eqx.Module):
+    """A smooth map from one unconstrained vector to the family's roots, in standard units."""
+
+    @abc.abstractmethod
+    def decode(self, parameters: Parameters) -> Root:
+        """The root that the parameters stand for."""
+
+    def tandem(self, root: Root) -> Tandem:
+        """The mixture and Fisher information by which a root of this chart is judged."""
+        return root.tandem()
+
+    @abc.abstractmethod
+    def encode(self, root: Root) -> Parameters:
+        """Parameters near a given root, which may have fewer components or break the bounds."""
+
+    @abc.abstractmethod
+    def start(self, attempt: Attempt) -> Parameters:
+        """A starting point, which may be a variation on the best answer so far."""
+
+    @property
+    @abc.abstractmethod
+    def size(self) -> int:
+        """The number of parameters."""
+
+    @property
+    @abc.abstractmethod
+    def default_starts(self) -> int:
+        """How many starts to try when the caller does not say."""
+
+    @abc.abstractmethod
+    def natural_steps(self, parameters: Parameters) -> Parameters:
+        """Changes in each parameter that would alter the objective about equally."""
+
+    @abc.abstractmethod
+    def bounds(self, parameters: Parameters) -> Bounds:
+        """The chart's limits, and whether these parameters press on them."""
+
+    def restored(self, density: Any, centre: Float[Array, "*event"], scale: Float[Array, "*event"]) -> Any:
+        """A root or mixture of this chart in the caller's units."""
+        return density.affine(centre, scale)
+
+    def is_faithful(self, parameters: Parameters, tol: Float[Array, ""]) -> Bool[Array, ""]:
+        """Whether any shortcut that `tandem` takes still holds at these parameters."""
+        return jnp.array(True)
+
+    def loosened(self, level: Int[Array, ""]) -> "Chart":
+        """The chart with its default limits eased `level` times, for when no start met the specifications."""
+        return self
+
+
+class Family(eqx.Module):
+    """A kind of root mixture for `solve` to search."""
+
+    __getattribute__ = object.__getattribute__  # as for Spec
+
+    def __check_init__(self) -> None:
+        enforce(self.rules())
+
+    def rules(self) -> Iterator[Rule]:
+        """Conditions on the numbers, for NumPy and JAX arrays alike."""
+        yield from ()
+
+    def required_event_shape(self) -> Shape | None:
+        """The event shape, if the family's own arguments fix it."""
+        return None
+
+    def given_resolution(self) -> Float[Array, "*event"] | None:
+        """The finest detail allowed, if the caller has set it."""
+        return getattr(self, "resolution", None)
+
+    def free_edges(self) -> list[tuple[float, float]]:
+        """Where a scalar density may end in a jump, each with the other end of its interval."""
+        return []
+
+    @abc.abstractmethod
+    def check(self, components: int, event_shape: Shape, init: Root | None) -> None:
+        """Raise if the family cannot have this size, or start from this root."""
+
+    @abc.abstractmethod
+    def example(self, components: int, event_shape: Shape) -> Mixture:
+        """A mixture of the solution's type and shapes, with mean about 0 and variance about 1."""
+
+    def clues(self, event_shape: Shape) -> Clues:
+        """What the family itself says about the density's place and size."""
+        return Clues(beyond_covariance=False)
+
+    def adjusted(self, survey: Survey) -> Survey:
+        """The survey with the centre and scale that the family needs."""
+        return survey
+
+    @abc.abstractmethod
+    def chart(self, survey: Survey, components: int, event_shape: Shape) -> Chart:
+        """The parametrisation for one problem."""

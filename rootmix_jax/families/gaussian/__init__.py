@@ -1,0 +1,1 @@
+"""Free Gaussians, whose weights, means and covariances are all solved for."""

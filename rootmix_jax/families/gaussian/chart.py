@@ -1,0 +1,196 @@
+"""Gaussian root mixtures within their bounds, as a smooth function of unconstrained parameters.
+
+A bound is reached at a finite parameter, where the map folds back (sin, cosh). A bound that binds is then an
+ordinary minimum, which quasi-Newton steps and implicit differentiation handle without knowing of it.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from rootmix_jax.densities.base import Root
+from rootmix_jax.densities.gaussian_root import GaussianRootMixture
+from rootmix_jax.families.family import Attempt, Bounds, Chart, Parameters
+from rootmix_jax.families.gaussian.starts import Blobs, Sketch, grown, propose
+from rootmix_jax.kernels import small_matrices
+from rootmix_jax.specs.base import Shape
+
+_STARTS = 20
+_EASING = 3.0
+"""The factor by which each level of loosening eases a default bound."""
+_FOLD_MARGIN = 0.05
+"""How far from a fold parameters start, since the gradient vanishes there."""
+_PRESSING = 1.02
+_NEGLIGIBLE_LOG_AMPLITUDE = -14.0
+
+
+class _Fields(NamedTuple):
+    log_amplitudes: Float[Array, " R"]
+    """The weights of components whose squares each have unit mass."""
+    places: Float[Array, "R D"]
+    widths: Float[Array, "R W"]
+    tilts: Float[Array, "R T"]
+    """The rotation vectors that turn the axes into the unit rows of a Cholesky factor."""
+
+
+class GaussianChart(Chart):
+    """P = diag(resolution²) + L Lᵀ, where row a of L has length resolution · sinh(width)."""
+
+    resolution: Float[Array, " D"]
+    reach: Float[Array, " D"]
+    sketch: Sketch
+    components: int = eqx.field(static=True)
+    event_shape: Shape = eqx.field(static=True)
+    covariance: str = eqx.field(static=True)
+    is_default: tuple[bool, bool] = eqx.field(static=True)
+    gaussian_suffices: bool = eqx.field(static=True)
+
+    @property
+    def _sizes(self) -> list[int]:
+        dimension = self.resolution.shape[-1]
+        widths = 1 if self.covariance == "spherical" else dimension
+        return [1, dimension, widths, dimension * (dimension - 1) // 2 if self.covariance == "full" else 0]
+
+    @property
+    def size(self) -> int:
+        return self.components * sum(self._sizes)
+
+    @property
+    def default_starts(self) -> int:
+        is_restricted = self.covariance != "full" and self._sizes[1] > 1
+        return 1 if self.gaussian_suffices and not is_restricted else _STARTS
+
+    def _split(self, parameters: Parameters) -> _Fields:
+        parts = jnp.split(parameters, self.components * np.cumsum(self._sizes)[:-1])
+        places, widths, tilts = (
+            part.reshape(self.components, size) for part, size in zip(parts[1:], self._sizes[1:], strict=True)
+        )
+        return _Fields(parts[0], places, widths, tilts)
+
+    def _width_limits(self) -> tuple[Array, Array]:
+        """The least standard deviation, and the width at which it has grown to the greatest."""
+        least, most = self.resolution, self.reach
+        if self.covariance == "spherical":
+            least, most = least.max(keepdims=True), most.min(keepdims=True)
+        return least, jnp.arccosh(jnp.maximum(most / least, 1 + 1e-6))
+
+    def _geometry(
+        self, fields: _Fields
+    ) -> tuple[Float[Array, "R D"], Float[Array, "R ..."], Float[Array, " R"]]:
+        """Means, covariances and the covariances' log-determinants."""
+        least, widest = self._width_limits()
+        means = self.reach * jnp.sin(fields.places / self.reach)
+        growth = jnp.exp(widest * jnp.sin(fields.widths / widest))
+        if self.covariance != "full":
+            variances = (least / 2 * (growth + 1 / growth)) ** 2
+            return means, variances, jnp.log(variances).sum(-1) * (means.shape[1] // variances.shape[1])
+        factor = (least / 2 * (growth - 1 / growth))[..., None] * _unit_rows(fields.tilts, len(least))
+        covariances = small_matrices.matmul(factor, factor.mT) + jnp.diag(least**2)
+        return means, covariances, small_matrices.whitening(covariances)[1] * -2
+
+    def decode(self, parameters: Parameters) -> GaussianRootMixture:
+        fields = self._split(parameters)
+        means, covariances, log_determinants = self._geometry(fields)
+        weights = jnp.exp(fields.log_amplitudes + log_determinants / 4)
+        if not self.event_shape:
+            means = means[:, 0]
+        if not self.event_shape or self.covariance == "spherical":
+            covariances = covariances[:, 0]
+        return GaussianRootMixture(weights, means, covariances)
+
+    def _blobs(self, parameters: Parameters) -> Blobs:
+        fields = self._split(parameters)
+        means, covariances, _ = self._geometry(fields)
+        variances = small_matrices.diagonal(covariances) if self.covariance == "full" else covariances
+        stds = jnp.broadcast_to(jnp.sqrt(variances), means.shape)
+        return Blobs(fields.log_amplitudes - fields.log_amplitudes.max(), means, stds)
+
+    def _encode(self, blobs: Blobs, correlations: Float[Array, "... D D"] | None) -> Parameters:
+        least, widest = self._width_limits()
+        inside = np.cos(_FOLD_MARGIN)
+        stds = (
+            jnp.exp(jnp.log(blobs.stds).mean(1, keepdims=True))
+            if self.covariance == "spherical"
+            else blobs.stds
+        )
+        widths = jnp.arccosh(jnp.maximum(stds / least, np.cosh(_FOLD_MARGIN)))
+        tilts = jnp.zeros((self.components, self._sizes[3]))
+        if self.covariance == "full" and correlations is not None:
+            tilts = _tilts(correlations, jnp.cosh(widths))
+        fields = _Fields(
+            blobs.log_amplitudes - blobs.log_amplitudes.max(),
+            self.reach * jnp.arcsin(jnp.clip(blobs.means / self.reach, -inside, inside)),
+            widest * jnp.arcsin(jnp.minimum(widths / widest, inside)),
+            tilts,
+        )
+        return jnp.concatenate([field.ravel() for field in fields])
+
+    def encode(self, root: Root) -> Parameters:
+        assert isinstance(root, GaussianRootMixture)
+        count, dimension = len(root.weights), self._sizes[1]
+        matrices = root.with_full_covariances().covariances.reshape(count, dimension, dimension)
+        stds = jnp.sqrt(small_matrices.diagonal(matrices))
+        log_amplitudes = jnp.log(root.weights) + small_matrices.whitening(matrices)[1] / 2
+        log_amplitudes = jnp.maximum(log_amplitudes - log_amplitudes.max(), 2 * _NEGLIGIBLE_LOG_AMPLITUDE)
+        blobs, parents = grown(
+            Blobs(log_amplitudes, root.means.reshape(count, dimension), stds), self.components
+        )
+        return self._encode(blobs, (matrices / stds[:, :, None] / stds[:, None, :])[parents])
+
+    def start(self, attempt: Attempt) -> Parameters:
+        is_gaussian = self.gaussian_suffices & (attempt.number == 0)
+        blobs, is_kept = propose(self.sketch, attempt, self._blobs(attempt.best), is_gaussian, self.reach)
+        fresh = self._encode(blobs, self.sketch.correlation)
+        is_tilt = np.arange(self.size) >= self.components * sum(self._sizes[:3])
+        keeps = jnp.concatenate([jnp.repeat(is_kept, size) for size in self._sizes])
+        return jnp.where(keeps & is_tilt, attempt.best, fresh)
+
+    def natural_steps(self, parameters: Parameters) -> Parameters:
+        log_amplitudes, _, stds = self._blobs(parameters)
+        amplitudes = jnp.exp(log_amplitudes)
+        steps = jnp.maximum(amplitudes / amplitudes.sum(), 0.02)[:, None] ** -0.5
+        fields = [steps, steps * stds, *(jnp.repeat(steps, size, 1) for size in self._sizes[2:])]
+        return jnp.concatenate([field.ravel() for field in fields])
+
+    def bounds(self, parameters: Parameters) -> Bounds:
+        log_amplitudes, means, stds = self._blobs(parameters)
+        matters = log_amplitudes > _NEGLIGIBLE_LOG_AMPLITUDE
+        is_thin = (stds < _PRESSING * self.resolution).any(1)
+        if self.covariance == "full":
+            margins = self._geometry(self._split(parameters))[1] - jnp.diag(
+                (_PRESSING * self.resolution) ** 2
+            )
+            is_thin = ~jnp.isfinite(small_matrices.whitening(margins)[1])
+        farthest = (jnp.maximum(abs(means), stds) / self.reach).max(1)
+        at_resolution, at_reach = matters & is_thin, matters & (farthest * _PRESSING > 1)
+        return Bounds(self.resolution, self.reach, at_resolution.any(), at_reach.any())
+
+    def loosened(self, level: Int[Array, ""]) -> "GaussianChart":
+        finer, farther = (_EASING**level if is_default else 1.0 for is_default in self.is_default)
+        return dataclasses.replace(self, resolution=self.resolution / finer, reach=self.reach * farther)
+
+
+def _unit_rows(tilts: Float[Array, "R T"], dimension: int) -> Float[Array, "R D D"]:
+    """Lower-triangular matrices whose rows have unit length."""
+    positions = np.zeros((dimension, dimension), int)
+    positions[np.tril_indices(dimension, -1)] = np.arange(tilts.shape[1])
+    below = tilts[:, positions] * np.tri(dimension, k=-1)
+    # The map must wrap around: with a stereographic one a descent can run off to the pole and stall there.
+    angles = jnp.sqrt((below**2).sum(-1, keepdims=True) + jnp.finfo(tilts.dtype).eps)
+    return jnp.sin(angles) / angles * below + jnp.cos(angles) * np.eye(dimension)
+
+
+def _tilts(correlations: Float[Array, "... D D"], stds: Float[Array, "R D"]) -> Float[Array, "R T"]:
+    """The inverse of `_unit_rows`, for standard deviations in units of the resolution."""
+    identity = np.eye(stds.shape[1])
+    excess = correlations * stds[:, :, None] * stds[:, None, :] - identity
+    values, vectors = jnp.linalg.eigh(excess)
+    floor = jnp.maximum(_FOLD_MARGIN**2 / 2, 100 * jnp.finfo(values.dtype).eps * values[:, -1:])
+    factor = small_matrices.cholesky((vectors * jnp.maximum(values, floor)[:, None, :]) @ vectors.mT)
+    rows = factor / jnp.linalg.norm(factor, axis=-1, keepdims=True)
+    angles = jnp.arccos(jnp.minimum(small_matrices.diagonal(rows), 1.0))
+    return (rows / jnp.sinc(angles / np.pi)[..., None])[:, *np.tril_indices(len(identity), -1)]

@@ -1,0 +1,1 @@
+"""Hat functions on a bounded support."""

@@ -1,0 +1,201 @@
+"""Triangular root mixtures as a family to search: exact bounded support, in one dimension."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from rootmix_jax.densities.base import Root
+from rootmix_jax.densities.triangular_mixture import TriangularMixture
+from rootmix_jax.families.family import Family
+from rootmix_jax.families.triangular.chart import Grid, TriangularChart
+from rootmix_jax.families.triangular.knots import default_knots
+from rootmix_jax.inputs import MAX_COMPONENTS, Rule, as_count, as_floats, enforce, is_traced, namespace
+from rootmix_jax.specs.base import Shape
+from rootmix_jax.specs.hints import positive_or
+from rootmix_jax.units.scaling import Survey
+
+# In units of the scale that the specifications suggest.
+_REACH = 10.0
+_REACH_PAST_FARTHEST = 4.0
+_REACH_PAST_MASSES = 30.0
+"""Masses and values leave exponential tails, which are longer than those that moments leave."""
+_REMOTE = 30.0
+"""A finite end this many reaches away is cut like an infinite one."""
+
+
+class TriangularFamily(Family):
+    """Roots that are linear between knots, so that the density is exactly zero outside `support`.
+
+    `components` counts the knots. The excess Fisher information falls as 1 / components², to about 0.1 %
+    at a hundred. Default knots include the points that the specifications name.
+
+    Args:
+        support: an interval `(lower, upper)`, or a list of disjoint ones in order. The outermost ends may be
+            infinite.
+        edges: "zero" if the density must fall to zero at the ends, "free" if it may end in a jump, which
+            costs no Fisher information. A pair sets lower and upper ends apart, and a list of pairs each end.
+        knots: all the knots, in place of the default ones and of `components`. The support's finite ends
+            are added if they are missing (under `jit` they must be there). On an infinite side the density
+            ends at the outermost knot.
+        reach: how far from the centre an infinite end is cut, in the caller's units. The density falls to
+            zero there, and `Solution.at_reach` says whether that shapes it.
+
+    >>> import rootmix_jax as rmx
+    >>> proportions = rmx.TriangularFamily((0.0, 1.0), edges="free")
+    >>> ages = rmx.TriangularFamily((0.0, 120.0), edges=("free", "zero"))
+    >>> two_shifts = rmx.TriangularFamily([(6.0, 12.0), (14.0, 22.0)])
+    """
+
+    support: Float[Array, "K 2"]
+    edges: tuple[tuple[str, str], ...] = eqx.field(static=True)
+    knots: Float[Array, " R"] | None
+    reach: Float[Array, ""] | None
+
+    def __init__(
+        self,
+        support: ArrayLike | Sequence[Any],
+        edges: str | Sequence[str] | Sequence[Sequence[str]] = "zero",
+        *,
+        knots: ArrayLike | Sequence[float] | None = None,
+        reach: ArrayLike | None = None,
+    ):
+        intervals = as_floats(support, "support")
+        if intervals.ndim not in (1, 2) or intervals.shape[-1] != 2 or not intervals.size:
+            raise ValueError(
+                f"`support` must be (lower, upper) or a list of such pairs, got shape {intervals.shape}"
+            )
+        self.support = intervals.reshape(-1, 2)
+        self.edges = _as_edges(edges, len(self.support))
+        self.reach = None if reach is None else as_floats(reach, "reach")
+        if self.reach is not None and self.reach.shape:
+            raise ValueError(f"`reach` must be one number, got shape {self.reach.shape}")
+        if knots is not None and reach is not None:
+            raise ValueError("`reach` cannot be given with `knots`, whose outermost ones end the density")
+        self.knots = None if knots is None else _as_knots(knots, self.support)
+
+    def rules(self) -> Iterator[Rule]:
+        lower, upper = self.support.T
+        yield Rule(lower < upper, "`support`: each lower end must be below its upper end, and not NaN", lower)
+        yield Rule(upper[:-1] < lower[1:], "`support` must list intervals in order, with gaps between them")
+        if self.reach is not None:
+            yield Rule((self.reach > 0) & (self.reach < np.inf), "`reach` must be positive and finite")
+        if self.knots is None:
+            return
+        knots, ends = self.knots, self.support.reshape(-1, 1)
+        yield from _order_rules(knots)
+        is_inside = (knots >= lower[:, None]) & (knots <= upper[:, None])
+        yield Rule(is_inside.any(0), "`knots` must lie in `support`", knots)
+        has_ends = (knots == ends).any(1) | (abs(ends[:, 0]) == np.inf)
+        yield Rule(has_ends, "`knots` must include the finite ends of `support`")
+        pinned = ((abs(self.support) == np.inf) | ~self._is_free).sum(1)
+        message = "`knots` must give each interval two knots, and one that is not at a zero edge or a cut"
+        yield Rule((is_inside.sum(1) > pinned) & (is_inside.sum(1) > 1), message)
+
+    @property
+    def _is_free(self) -> Bool[np.ndarray, "K 2"]:
+        return np.array(self.edges) == "free"
+
+    def free_edges(self) -> list[tuple[float, float]]:
+        support = np.asarray(self.support, float)
+        is_edge = self._is_free & np.isfinite(support)
+        return list(zip(support[is_edge].tolist(), support[:, ::-1][is_edge].tolist(), strict=True))
+
+    def required_event_shape(self) -> Shape:
+        return ()
+
+    def check(self, components: int, event_shape: Shape, init: Root | None) -> None:
+        if event_shape:
+            raise ValueError(f"TriangularFamily is scalar, but `specs` or `init` have shape {event_shape}")
+        least = 3 * len(self.edges)
+        if self.knots is None and components < least:
+            raise ValueError(
+                f"`components` counts knots, three or more an interval, so at least {least}; got {components}"
+            )
+        if init is not None and np.ndim(getattr(init, "weights", 0.0)) > 1:
+            raise ValueError("`init` must be one root, not a batch")
+
+    def example(self, components: int, event_shape: Shape) -> TriangularMixture:
+        z = np.linspace(-1, 1, (components if self.knots is None else len(self.knots)))
+        return TriangularMixture(2.6 * z, np.cos(1.5 * z))
+
+    def adjusted(self, survey: Survey) -> Survey:
+        lower, upper = self.support[0, 0], self.support[-1, 1]
+        if self.knots is not None:
+            lower, upper = self.knots[0], self.knots[-1]
+        # Probing gives NaN for a function that is defined only on the support.
+        survey = survey._replace(centre=jnp.where(jnp.isnan(survey.centre), 0.0, survey.centre))
+        ends = jnp.stack([lower, upper])
+        is_finite = jnp.isfinite(ends)
+        finite = jnp.where(is_finite, ends, 0.0)
+        widest = jnp.where(is_finite.all(), (finite[1] - finite[0]) / math.sqrt(12), jnp.inf)
+        # A centre near an end holds the mass as a variance would.
+        to_end = jnp.where(is_finite, abs(survey.centre - finite), jnp.inf).min()
+        scale = positive_or(survey.scale, positive_or(jnp.where(survey.is_located, to_end, 0.0), jnp.inf))
+        scale = jnp.minimum(scale, widest)
+        if self.reach is not None:
+            scale = positive_or(scale, self.reach / 3)
+        scale = positive_or(scale, 0.0)
+        margin = jnp.where(survey.is_located, 0.0, math.sqrt(3) * scale)
+        centre = jnp.clip(survey.centre, lower + margin, upper - margin)
+        return survey._replace(centre=centre, scale=scale, extent=survey.extent + abs(centre - survey.centre))
+
+    def chart(self, survey: Survey, components: int, event_shape: Shape) -> TriangularChart:
+        support = jnp.asarray(self.support, float)
+        if self.knots is None:
+            knots = default_knots(self._cut(support, survey), survey, components)
+        else:
+            knots = jnp.asarray(self.knots, float)
+        is_cut = jnp.stack([knots[0] > support[0, 0], knots[-1] < support[-1, 1]])
+        at_zero_edge = ((knots[:, None] == support.ravel()) & ~self._is_free.ravel()).any(1)
+        at_cut = ((knots[:, None] == knots[np.array([0, -1])]) & is_cut).any(1)
+        connected = ((knots[:-1] >= support[:, :1]) & (knots[1:] <= support[:, 1:])).any(0)
+        return TriangularChart(Grid(knots, connected, at_zero_edge | at_cut, is_cut), survey)
+
+    def _cut(self, support: Float[Array, "K 2"], survey: Survey) -> Float[Array, "K 2"]:
+        """The intervals with their infinite and remote ends brought in."""
+        centre, scale, extent = survey.centre[0], survey.scale[0], survey.extent[0]
+        reach = self.reach
+        if reach is None:
+            has_masses = survey.spots is not None or bool(survey.clues.bulk)
+            past = _REACH_PAST_MASSES if has_masses else _REACH_PAST_FARTHEST
+            reach = jnp.maximum(_REACH * scale, extent + past * scale)
+        first, last = centre - reach, centre + reach
+        if len(support) > 1:
+            first, last = jnp.minimum(first, support[0, 1] - reach), jnp.maximum(last, support[-1, 0] + reach)
+        remote = _REMOTE * reach if self.reach is None else jnp.inf
+        first = jnp.where(centre - support[0, 0] >= remote, jnp.maximum(first, support[0, 0]), support[0, 0])
+        last = jnp.where(support[-1, 1] - centre >= remote, jnp.minimum(last, support[-1, 1]), support[-1, 1])
+        return support.at[0, 0].set(first).at[-1, 1].set(last)
+
+
+def _as_edges(edges: Any, intervals: int) -> tuple[tuple[str, str], ...]:
+    names = np.array(edges, object)
+    is_known = all(isinstance(name, str) and name in ("zero", "free") for name in names.flat)
+    if not is_known or names.shape not in ((), (2,), (intervals, 2)):
+        raise ValueError(
+            f'`edges` must be "zero", "free", a pair of them or one pair an interval, got {edges!r:.80}'
+        )
+    return tuple((str(lower), str(upper)) for lower, upper in np.broadcast_to(names, (intervals, 2)))
+
+
+def _order_rules(knots: Float[Array, " R"]) -> Iterator[Rule]:
+    yield Rule(namespace(knots).isfinite(knots), "`knots` must be finite", knots)
+    yield Rule(knots[1:] > knots[:-1], "`knots` must increase, without repeats", knots[1:])
+
+
+def _as_knots(knots: Any, support: Float[Array, "K 2"]) -> Float[Array, " R"]:
+    knots = as_floats(knots, "knots")
+    if knots.ndim != 1:
+        raise ValueError(
+            f"`knots` must be a list of points (`components` sets their number), got shape {knots.shape}"
+        )
+    if not is_traced((knots, support)):
+        enforce(_order_rules(knots))
+        knots = np.union1d(knots, support[np.isfinite(support)])
+    as_count(len(knots), "len(knots)", least=2, limit=MAX_COMPONENTS)
+    return knots  # pyright: ignore[reportReturnType]

@@ -1,0 +1,1 @@
+"""Constrained minimisation, and its derivative."""

@@ -1,0 +1,234 @@
+"""The augmented Lagrangian, and one descent on it from one start."""
+
+import abc
+import enum
+from typing import Any, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from rootmix_jax.families.family import Parameters
+from rootmix_jax.optimise.problem import Problem
+
+Tree = TypeVar("Tree")
+
+_SNAPSHOTS = 48
+_HARDENING = 4.0
+_MOST_STRIKES = 20
+_LEAST_CURVATURE = 1e-3
+_LOOSEST_STALL = 1e-5
+_STATIONARY = 0.03
+"""The Lagrangian's slope, in natural steps, above which a stall is not a minimum."""
+
+
+def select(condition: Bool[Array, ""], chosen: Tree, otherwise: Tree) -> Tree:
+    """`jnp.where` for pytrees."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, otherwise)
+
+
+def epsilon() -> float:
+    """The rounding error of the working precision."""
+    return float(jnp.finfo(jnp.result_type(float)).eps)
+
+
+def remaining_gain(slope: Array, weight: Array, squared_gaps: Array) -> Float[Array, ""]:
+    """A generous estimate of how far the merit can still fall, so that a stationary point ends the wait."""
+    return (slope**2 + weight * squared_gaps) / _LEAST_CURVATURE
+
+
+class Penalty(NamedTuple):
+    """Powell, Hestenes and Rockafellar's (weight / 2) dist(rows + multipliers / weight, the band)²."""
+
+    multipliers: Float[Array, " M"]
+    weight: Float[Array, ""]
+    lower: Float[Array, " M"]
+    upper: Float[Array, " M"]
+
+    def _nearest(self, rows: Float[Array, "... M"]) -> Float[Array, "... M"]:
+        return jnp.clip(rows + self.multipliers / self.weight, self.lower, self.upper)
+
+    def gaps(self, rows: Float[Array, " M"]) -> Float[Array, " M"]:
+        """Zero exactly where a row is met and its multiplier presses only on an edge that it touches."""
+        return rows - self._nearest(rows)
+
+    def value(self, rows: Float[Array, "... M"]) -> Float[Array, "..."]:
+        """The penalty, less a constant that would swamp small changes."""
+        gaps = self.gaps(rows)
+        return (gaps * (self.multipliers + self.weight / 2 * gaps)).sum(-1)
+
+    def slopes(self, rows: Float[Array, " M"]) -> Float[Array, " M"]:
+        """The penalty's derivative, and so the next estimate of the multipliers. Exactly 0 if slack."""
+        shifted = rows + self.multipliers / self.weight
+        return self.weight * (shifted - jnp.clip(shifted, self.lower, self.upper))
+
+
+class Point(NamedTuple):
+    """Parameters with the problem's functions there."""
+
+    parameters: Parameters
+    cost: Float[Array, ""]
+    rows: Float[Array, " M"]
+
+    def merit(self, penalty: Penalty) -> Float[Array, ""]:
+        """The augmented Lagrangian."""
+        return self.cost + penalty.value(self.rows)
+
+
+class Report(NamedTuple):
+    """What one step of the inner minimisation tells the outer loop."""
+
+    point: Point
+    """The best point so far."""
+    progress: Float[Array, ""]
+    """The recent fall of the merit, over a few steps."""
+    multipliers: Float[Array, " M"]
+    """The multipliers to go on with."""
+    is_stuck: Bool[Array, ""]
+    """Whether the inner problem is solved and the specifications are still no nearer."""
+    slope: Float[Array, ""]
+    """The size of the Lagrangian's gradient, relative to the cost's."""
+
+
+class Method(eqx.Module):
+    """An Optax optimiser, with the way to evaluate the merit for it and to tell when it has done enough."""
+
+    first_weight: eqx.AbstractClassVar[float]
+    pace: eqx.AbstractClassVar[int]
+    """About how many of its steps achieve what one quasi-Newton step does."""
+    least_miss: eqx.AbstractClassVar[float]
+    """Misses below this are left to `settle`."""
+    least_stall: eqx.AbstractClassVar[float]
+    """Progress below this is not worth its steps."""
+
+    @abc.abstractmethod
+    def init(self, problem: Problem, point: Point) -> Any:
+        """The state before the first evaluation, which will be at `point.parameters`."""
+
+    @abc.abstractmethod
+    def step(self, problem: Problem, run: "Run", is_finishing: Bool[Array, ""]) -> tuple[Any, Report]:
+        """One evaluation and one update. While finishing, it seeks only to meet the specifications."""
+
+    def settle(self, problem: Problem, parameters: Parameters, multipliers: Array) -> Parameters:
+        """The answer of the whole search, with any misses that were left to this point closed."""
+        return parameters
+
+
+class Outcome(enum.IntEnum):
+    """How a descent stands."""
+
+    RUNNING = 0
+    CONVERGED = 1
+    INFEASIBLE = 2
+    STALLED = 3
+
+
+class Goal(NamedTuple):
+    """When a descent may stop."""
+
+    miss: Float[Array, ""]
+    """The miss to aim for."""
+    tolerable_miss: Float[Array, ""]
+    """The miss to settle for, if rounding allows no better."""
+    stall: Float[Array, ""]
+    """The progress below which the cost has stopped improving."""
+
+
+class Run(NamedTuple):
+    """The state of one descent."""
+
+    point: Point
+    multipliers: Float[Array, " M"]
+    weight: Float[Array, ""]
+    inner: Any
+    progress: Float[Array, ""]
+    merit: Float[Array, ""]
+    miss: Float[Array, ""]
+    miss_to_beat: Float[Array, ""]
+    strikes: Int[Array, ""]
+    """Hardenings of the penalty since the miss last halved."""
+    steps: Int[Array, ""]
+    outcome: Int[Array, ""]
+    earlier_steps: Int[Array, ""]
+    """Of the descent that this one continues."""
+    trace: Float[Array, "K 3"]
+    """Snapshots of the step count, the cost and the miss."""
+
+    def penalty(self, problem: Problem) -> Penalty:
+        """The current penalty."""
+        return Penalty(self.multipliers, self.weight, problem.rows.lower, problem.rows.upper)
+
+
+def begin(problem: Problem, method: Method, parameters: Parameters, multipliers: Float[Array, " M"]) -> Run:
+    """A descent that has not yet evaluated anything, so that the problem is traced only once."""
+    far, zero = jnp.full((), jnp.inf, parameters.dtype), jnp.zeros((), jnp.int32)
+    point = Point(parameters, far, jnp.zeros_like(multipliers))
+    weight = jnp.full_like(far, method.first_weight)
+    return Run(
+        point,
+        multipliers,
+        weight,
+        method.init(problem, point),
+        jnp.ones_like(far),
+        far,
+        far,
+        far,
+        zero,
+        zero,
+        zero,
+        zero,
+        jnp.full((_SNAPSHOTS, 3), jnp.nan),
+    )
+
+
+def _stall_threshold(goal: Goal, steps: Float[Array, ""], size: int) -> Float[Array, ""]:
+    """The goal's at first, then ever looser, so that a creep along a flat valley ends.
+
+    Small problems get longer, since their steps are cheap and their valleys usually do end.
+    """
+    patience = min(max(15_000 / size, 150), 1000)
+    decades = jnp.clip(8 * (steps / patience - 1), 0, 20).astype(goal.stall.dtype)
+    return jnp.maximum(goal.stall, jnp.minimum(goal.stall * 10**decades, _LOOSEST_STALL))
+
+
+def advance(problem: Problem, method: Method, goal: Goal, run: Run) -> Run:
+    """One step of the optimiser, then the multipliers, the penalty's weight and the verdict."""
+    stall = _stall_threshold(goal, run.steps / method.pace, problem.chart.size)
+    inner, report = method.step(problem, run, run.progress < stall)
+    # Gaps also count a row that is held inside its band by a multiplier that should have gone.
+    penalty = run.penalty(problem)._replace(multipliers=report.multipliers)
+    gaps = penalty.gaps(report.point.rows)
+    miss = jnp.max(abs(gaps) / problem.rows.stiffness, initial=0.0)
+    has_halved = miss < run.miss_to_beat
+    has_stalled = report.progress < stall
+    hardens = report.is_stuck & (miss > goal.miss)
+    strikes = jnp.where(has_halved, 0, run.strikes + hardens)
+    is_met = (miss <= goal.miss) | ((strikes >= _MOST_STRIKES // 2) & (miss <= goal.tolerable_miss))
+    verdict = jnp.where(report.slope < _STATIONARY, Outcome.CONVERGED, Outcome.STALLED)
+    has_failed = (strikes >= _MOST_STRIKES) | ~jnp.isfinite(report.point.cost)
+    outcome = jnp.where(
+        is_met & has_stalled, verdict, jnp.where(has_failed, Outcome.INFEASIBLE, Outcome.RUNNING)
+    )
+    count = (run.earlier_steps + run.steps).astype(miss.dtype)
+    slot = jnp.minimum(10 * jnp.log1p(count / (10 * method.pace)), _SNAPSHOTS - 1).astype(jnp.int32)
+    return Run(
+        report.point,
+        report.multipliers,
+        jnp.where(hardens, jnp.minimum(run.weight * _HARDENING, epsilon() ** -0.62), run.weight),
+        inner,
+        report.progress,
+        report.point.merit(penalty),
+        miss,
+        jnp.where(has_halved | (miss > 100 * run.miss_to_beat), miss / 2, run.miss_to_beat),
+        strikes,
+        run.steps + 1,
+        outcome.astype(jnp.int32),
+        run.earlier_steps,
+        jnp.where(
+            (np.arange(_SNAPSHOTS) == slot)[:, None],
+            jnp.stack([count + 1, report.point.cost, miss]),
+            run.trace,
+        ),
+    )

@@ -1,0 +1,150 @@
+"""A request as one smooth programme: minimise cost(x) with lower <= rows(x) <= upper."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from rootmix_jax.densities.base import Tandem
+from rootmix_jax.families.family import Chart, Parameters
+from rootmix_jax.optimise.objectives import OBJECTIVES
+from rootmix_jax.specs.base import Candidate, Constraint, Loss
+
+_LEAST_STIFFNESS = 0.03
+_COST_FLOOR = 0.5
+"""Added under the cost's logarithm, which would otherwise reward spreading out without end."""
+
+
+class Rows(eqx.Module):
+    """All constraints as one vector, on a scale where a miss of `tol * stiffness` is tolerable.
+
+    Masses and densities enter by their logarithm: that meets small ones to relative accuracy, and gives a
+    gradient where a start has almost no mass.
+    """
+
+    measures: tuple[Callable[[Candidate], Array], ...]
+    units: Float[Array, " M"]
+    stiffness: Float[Array, " M"]
+    lower: Float[Array, " M"]
+    upper: Float[Array, " M"]
+    layout: tuple[tuple[int, bool], ...] = eqx.field(static=True)
+    """Each constraint's number of rows, and whether it is relative."""
+
+    def __init__(self, constraints: Sequence[Constraint], tol: Float[Array, ""] | float):
+        self.measures = tuple(constraint.measure for constraint in constraints)
+        self.layout = tuple((constraint.lower.size, constraint.relative) for constraint in constraints)
+        lower, upper, units = (
+            _joined([jnp.broadcast_to(getattr(c, name), c.lower.shape) for c in constraints])
+            for name in ("lower", "upper", "unit")
+        )
+        is_relative = self._is_relative
+        self.units = jax.lax.stop_gradient(units) + is_relative * 10 * math.sqrt(jnp.finfo(units.dtype).tiny)
+        if is_relative.any():
+            # No Gaussian mixture has a mass or density of zero, so zero means well within the tolerance.
+            upper = jnp.where(is_relative & (upper <= 0), tol / 2, upper)
+            lower = jnp.where(is_relative & (lower <= 0), -jnp.inf, lower)
+        level = jnp.where(is_relative, jnp.where(upper < jnp.inf, upper, lower), 1.0)
+        self.stiffness = jax.lax.stop_gradient(jnp.sqrt(jnp.clip(level, _LEAST_STIFFNESS**2, 1.0)))
+        self.lower, self.upper = (
+            jnp.where(jnp.isfinite(edge), self._link(jnp.where(jnp.isfinite(edge), edge, 1.0)), edge)
+            for edge in (lower, upper)
+        )
+
+    @property
+    def _is_relative(self) -> Bool[np.ndarray, " M"]:
+        return np.array([is_relative for size, is_relative in self.layout for _ in range(size)], bool)
+
+    def _link(self, values: Float[Array, " M"]) -> Float[Array, " M"]:
+        is_relative = self._is_relative
+        if not is_relative.any():
+            return values / self.units
+        if is_relative.all():
+            return self.stiffness * jnp.log(values + self.units)
+        logarithms = self.stiffness * jnp.log(jnp.where(is_relative, values, 0.0) + self.units)
+        return jnp.where(is_relative, logarithms, values / jnp.where(is_relative, 1.0, self.units))
+
+    def __call__(self, candidate: Candidate) -> Float[Array, " M"]:
+        return self._link(_joined([measure(candidate) for measure in self.measures]))
+
+    def misses(self, values: Float[Array, " M"]) -> Float[Array, " M"]:
+        """How far each row lies outside its band, in the units that `tol` judges."""
+        return abs(values - jnp.clip(values, self.lower, self.upper)) / self.stiffness
+
+    def excess(self, values: Float[Array, " M"], multipliers: Float[Array, " M"]) -> Float[Array, " M"]:
+        """Each row less the edge on which its multiplier presses, and zero for a slack row."""
+        is_upper = (multipliers > 0) | (self.lower == self.upper)
+        is_active = is_upper | (multipliers < 0)
+        return jnp.where(is_active, values - jnp.where(is_upper, self.upper, self.lower), 0.0)
+
+    def split(self, values: Float[Array, " M"]) -> list[Array]:
+        """One piece for each constraint."""
+        return jnp.split(values, np.cumsum([size for size, _ in self.layout], dtype=int))[:-1]
+
+
+def _joined(parts: Sequence[Array]) -> Float[Array, " M"]:
+    return jnp.concatenate([jnp.ravel(part) for part in parts]) if parts else jnp.zeros(0)
+
+
+class Evaluation(NamedTuple):
+    """The programme's functions at one point."""
+
+    cost: Float[Array, ""]
+    rows: Float[Array, " M"]
+
+
+class Problem(eqx.Module):
+    """Everything that the search needs, in standard units."""
+
+    chart: Chart
+    rows: Rows
+    losses: tuple[Loss, ...]
+    axis_weights: Float[Array, "*event"]
+    objective_factor: Float[Array, ""]
+    objective: str = eqx.field(static=True)
+    has_bands: bool = eqx.field(static=True)
+
+    def candidate(self, parameters: Parameters) -> tuple[Candidate, Tandem]:
+        """The density that the parameters stand for."""
+        root = self.chart.decode(parameters)
+        tandem = self.chart.tandem(root)
+        return Candidate(tandem.mixture, root, tandem.log_mass), tandem
+
+    def roughness(self, tandem: Tandem) -> Float[Array, ""]:
+        """The objective in standard units."""
+        return OBJECTIVES[self.objective].measure(tandem, self.axis_weights)
+
+    def cost(self, roughness: Float[Array, ""], candidate: Candidate) -> Float[Array, ""]:
+        """An increasing function of the objective plus the losses, whose changes are about relative ones."""
+        if self.losses:
+            total = roughness + sum(loss.measure(candidate) for loss in self.losses) / self.objective_factor
+            return total * jax.lax.stop_gradient(self.objective_factor / self.cost_unit(total))
+        return jnp.log(roughness + _COST_FLOOR) if self._is_logarithmic else roughness
+
+    @property
+    def _is_logarithmic(self) -> bool:
+        return OBJECTIVES[self.objective].is_positive and not self.losses
+
+    def cost_unit(self, cost: Float[Array, "..."]) -> Float[Array, "..."]:
+        """The change in the caller's objective for a unit change in the cost."""
+        if self._is_logarithmic:
+            return self.objective_factor * jnp.exp(cost)
+        return self.objective_factor + sum(loss.size for loss in self.losses)
+
+    def objective_value(self, cost: Float[Array, "..."]) -> Float[Array, "..."]:
+        """The caller's objective at this cost. For entropy, up to a constant."""
+        if self._is_logarithmic:
+            return self.objective_factor * (jnp.exp(cost) - _COST_FLOOR)
+        return cost * self.cost_unit(cost)
+
+    def __call__(self, parameters: Parameters) -> Evaluation:
+        candidate, tandem = self.candidate(parameters)
+        return Evaluation(self.cost(self.roughness(tandem), candidate), self.rows(candidate))
+
+    def loosened(self, level: Array) -> "Problem":
+        """The same problem with the chart's default limits eased."""
+        return eqx.tree_at(lambda problem: problem.chart, self, self.chart.loosened(level))

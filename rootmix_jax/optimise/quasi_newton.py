@@ -1,0 +1,114 @@
+"""The default inner method: `structured_bfgs` with the rows' Jacobian, and its multiplier updates."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from rootmix_jax.families.family import Parameters
+from rootmix_jax.optimise.lagrangian import (
+    Method,
+    Penalty,
+    Point,
+    Report,
+    Run,
+    epsilon,
+    remaining_gain,
+    select,
+)
+from rootmix_jax.optimise.problem import Problem
+from rootmix_jax.optimise.structured_bfgs import Linearisation, State, structured_bfgs
+
+_MEMORY = 0.55
+"""How much of the recent progress is remembered after each step."""
+_TRUSTED_CHANGE = 0.3
+"""The relative change up to which the model's multipliers are adopted at every accepted step."""
+_SOLVED = 0.05
+"""The inner problem is solved when a step promises less than this share of what the gaps cost."""
+_HOPELESS_DAMPING = 1e4
+"""At this damping even rejected steps show that the inner problem has nothing left to give."""
+
+
+class _Inner(NamedTuple):
+    parameters: Parameters
+    """The point on trial."""
+    optimizer: Any
+    last_gap: Float[Array, ""]
+    """The squared gaps when the multipliers last changed."""
+
+
+class QuasiNewton(Method):
+    """Close to sequential quadratic programming, since the multipliers change at most steps."""
+
+    first_weight: ClassVar[float] = 100.0
+    pace: ClassVar[int] = 1
+    least_miss: ClassVar[float] = 0.0
+    least_stall: ClassVar[float] = 0.0
+
+    def init(self, problem: Problem, point: Point) -> _Inner:
+        steps = problem.chart.natural_steps(point.parameters)
+        state = structured_bfgs(len(point.rows), problem.has_bands, steps).init(point.parameters)
+        return _Inner(point.parameters, state, jnp.full_like(point.cost, jnp.inf))
+
+    def step(self, problem: Problem, run: Run, is_finishing: Bool[Array, ""]) -> tuple[_Inner, Report]:
+        parameters, state, last_gap = run.inner
+        penalty, trial = run.penalty(problem), linearise(problem, parameters)
+        merit, noise = trial.point.merit(penalty), 4 * epsilon() * (1 + abs(penalty.multipliers).sum())
+        gain = jnp.where(jnp.isfinite(merit + trial.slopes.sum()), run.point.merit(penalty) - merit, -jnp.inf)
+        is_accepted = gain > -noise
+        anchor = select(is_accepted, trial, state.anchor)
+
+        gaps = penalty.gaps(anchor.point.rows)
+        adopts, is_stuck = _judge_multipliers(state, penalty, gaps, last_gap, is_accepted)
+        multipliers = jnp.where(adopts, state.multipliers, penalty.multipliers)
+        change, new_state = structured_bfgs(len(multipliers), problem.has_bands).update(
+            trial.lagrangian_gradient(multipliers),
+            state,
+            parameters,
+            trial=trial,
+            gain=gain,
+            is_accepted=is_accepted,
+            is_finishing=is_finishing,
+            penalty=penalty._replace(multipliers=multipliers),
+        )
+
+        # A rejected or shortened step is no sign of a stall, unless it also promised little.
+        promised = jnp.minimum(state.expected_gain, (1 - _MEMORY) * run.progress)
+        earned = jnp.where(is_accepted & state.is_full_step, gain - noise, promised)
+        slopes = jnp.stack([anchor.lagrangian_gradient(multipliers), anchor.slopes[0]])
+        slope, cost_slope = jnp.sqrt((slopes**2 / state.metric).sum(1))
+        remaining = remaining_gain(slope, penalty.weight, gaps @ gaps)
+        progress = jnp.minimum(_MEMORY * run.progress + jnp.clip(earned, 0.0, 1.0), remaining)
+        report = Report(
+            anchor.point, progress, multipliers, is_stuck | is_finishing, slope / (1 + cost_slope)
+        )
+        return _Inner(parameters + change, new_state, jnp.where(adopts, gaps @ gaps, last_gap)), report
+
+
+def _judge_multipliers(
+    state: State, penalty: Penalty, gaps: Float[Array, " M"], last_gap: Array, is_accepted: Array
+) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
+    """Whether to adopt the model's multipliers, and whether the penalty is too soft to close the gaps."""
+    gap, change = gaps @ gaps, state.multipliers - penalty.multipliers
+    is_modelled = state.is_full_step & (is_accepted | (state.damping > _HOPELESS_DAMPING))
+    is_solved = is_modelled & (state.expected_gain < _SOLVED * penalty.weight * gap + 4 * epsilon())
+    is_small = abs(change).max(initial=0.0) < _TRUSTED_CHANGE * (
+        1 + abs(penalty.multipliers).max(initial=0.0)
+    )
+    # Gaps that the model foresaw come from too soft a penalty; others come from moving along a valley.
+    surprise = gaps - change / penalty.weight
+    is_stuck = is_solved & (gap > last_gap / 4) & (surprise @ surprise < gap / 10)
+    return is_solved | (is_modelled & is_small), is_stuck
+
+
+def linearise(problem: Problem, parameters: Parameters) -> Linearisation:
+    """The problem's functions and their Jacobian, by the cheaper mode of differentiation."""
+
+    def stacked(parameters: Parameters) -> tuple[Array, Point]:
+        cost, rows = problem(parameters)
+        return jnp.append(cost, rows), Point(parameters, cost, rows)
+
+    is_tall = len(problem.rows.lower) >= len(parameters)
+    slopes, point = (jax.jacfwd if is_tall else jax.jacrev)(stacked, has_aux=True)(parameters)
+    return Linearisation(point, slopes)

@@ -1,0 +1,216 @@
+"""Descents from several starts: explore each roughly, polish the best, and ease default bounds if all fail.
+
+The search is a state machine, so that a sweep can pause it, and refill the lanes that have finished.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from rootmix_jax.families.family import Attempt, Parameters
+from rootmix_jax.optimise.lagrangian import Goal, Method, Outcome, Run, advance, begin, epsilon, select
+from rootmix_jax.optimise.problem import Problem
+
+_ROUGH_MISS, _ROUGH_STALL = 1e-3, 1e-5
+_LOOSEST_AIM = 1e-7
+"""The last digits of a miss take a step or two, so a loose `tol` saves its steps on the objective alone."""
+_MOST_ROUGH_STEPS, _MOST_FINE_STEPS = 400, 5000
+_GRACE_STEPS, _HOPE = 15, 15.0
+"""After these steps, a start is dropped if it trails the best by this many times its recent progress."""
+_AGREEING_STARTS, _AGREEMENT = 5, 3e-4
+"""If the first starts all end this near each other, the landscape is plain and the rest are skipped."""
+_FAILURES_PER_LEVEL, _LEVELS = 3, 4
+
+
+class Plan(NamedTuple):
+    """The caller's settings. All are numbers, so that changing one never recompiles."""
+
+    tol: Float[Array, ""]
+    starts: Int[Array, ""]
+    max_steps: Int[Array, ""]
+    seed: Float[Array, ""]
+
+
+class Start(NamedTuple):
+    """A start that the caller gave."""
+
+    parameters: Parameters
+    multipliers: Float[Array, " M"]
+    level: Int[Array, ""]
+    """How often the default bounds were eased."""
+
+
+class Job(NamedTuple):
+    """Everything that one search reads."""
+
+    problem: Problem
+    method: Method
+    plan: Plan
+    start: Start | None
+    is_refused: Bool[Array, ""]
+
+
+class Answer(NamedTuple):
+    """The end of a descent."""
+
+    parameters: Parameters
+    multipliers: Float[Array, " M"]
+    level: Int[Array, ""]
+    cost: Float[Array, ""]
+    steps: Int[Array, ""]
+    trace: Float[Array, "K 3"]
+    outcome: Int[Array, ""]
+    score: Float[Array, ""]
+    """The Lagrangian if the specifications are about met, and otherwise the miss."""
+    is_feasible: Bool[Array, ""]
+
+
+class Search(NamedTuple):
+    """The state of a whole solve."""
+
+    run: Run
+    best: Answer
+    level: Int[Array, ""]
+    attempts: Int[Array, ""]
+    compared: Int[Array, ""]
+    """Starts since the first that met the specifications, with that one."""
+    is_rugged: Bool[Array, ""]
+    """Whether any of those has ended away from the best."""
+    failures: Int[Array, ""]
+    steps: Int[Array, ""]
+    """Of the descents that have ended."""
+    is_polishing: Bool[Array, ""]
+    is_done: Bool[Array, ""]
+
+
+def open_search(job: Job) -> Search:
+    """A search before its first step."""
+    problem, method, start = job.problem, job.method, job.start
+    zero, no = jnp.zeros((), jnp.int32), jnp.array(False)
+    if start is None:
+        # An empty descent that has already failed: `turn` then makes the first start like any other.
+        run = begin(problem, method, jnp.zeros(problem.chart.size), jnp.zeros_like(problem.rows.lower))
+        run, level, failures = run._replace(outcome=zero + Outcome.INFEASIBLE), zero, zero - 1
+    else:
+        run = begin(problem.loosened(start.level), method, start.parameters, start.multipliers)
+        level, failures = start.level, zero
+    best = _answer(run, level, run.miss, no)
+    return Search(run, best, level, zero, zero, no, failures, zero, no, job.is_refused)
+
+
+def _answer(run: Run, level: Array, score: Array, is_feasible: Array) -> Answer:
+    point, steps = run.point, run.earlier_steps + run.steps
+    return Answer(
+        point.parameters,
+        run.multipliers,
+        level,
+        point.cost,
+        steps,
+        run.trace,
+        run.outcome,
+        score,
+        is_feasible,
+    )
+
+
+def _is_fine(plan: Plan, search: Search) -> Bool[Array, ""]:
+    return search.is_polishing | (plan.starts == 1)
+
+
+def _has_ended(job: Job, search: Search, run: Run) -> Bool[Array, ""]:
+    plan, pace = job.plan, job.method.pace
+    is_fine = _is_fine(plan, search)
+    # Exploring leaves half of the budget for polishing.
+    budget = jnp.where(is_fine, plan.max_steps, (plan.max_steps + 1) // 2) - search.steps
+    limit = jnp.minimum(budget, pace * jnp.where(is_fine, _MOST_FINE_STEPS, _MOST_ROUGH_STEPS))
+    trails = (run.steps > _GRACE_STEPS * pace) & (run.merit - search.best.score > _HOPE * run.progress)
+    is_hopeless = ~is_fine & (search.compared > 0) & trails
+    return (run.outcome != Outcome.RUNNING) | (run.steps >= limit) | is_hopeless | search.is_done
+
+
+def _tolerable(job: Job) -> Float[Array, ""]:
+    return jnp.maximum(job.plan.tol, 20 * job.method.least_miss)
+
+
+def _goal(job: Job, search: Search) -> Goal:
+    tol, is_fine = job.plan.tol, _is_fine(job.plan, search)
+    # Gradients need a true stationary point, so at the default float64 `tol` the stall is near rounding.
+    stall = jnp.clip(1e10 * tol**4, max(job.method.least_stall, 10 * epsilon()), 1e-4)
+    miss = jnp.maximum(jnp.minimum(tol / 100, _LOOSEST_AIM), max(job.method.least_miss, 10 * epsilon()))
+    fine = Goal(miss, _tolerable(job) / 2, stall)
+    rough = Goal(*map(jnp.maximum, fine, (_ROUGH_MISS, _ROUGH_MISS, _ROUGH_STALL)))
+    return select(is_fine, fine, rough)
+
+
+def descend(job: Job, search: Search, pause_after: int | None = None) -> Search:
+    """Go on with the current descent until it ends, or for at most `pause_after` steps."""
+    step = functools.partial(advance, job.problem.loosened(search.level), job.method, _goal(job, search))
+    has_ended = functools.partial(_has_ended, job, search)
+    if pause_after is None:
+        run = jax.lax.while_loop(lambda run: ~has_ended(run), step, search.run)
+    else:
+        run = jax.lax.fori_loop(
+            0, pause_after, lambda _, run: select(has_ended(run), run, step(run)), search.run
+        )
+    return search._replace(run=run)
+
+
+def turn(job: Job, search: Search) -> Search:
+    """If the descent has ended, record it, and begin the next one or finish."""
+    has_turned = _has_ended(job, search, search.run) & ~search.is_done
+    return select(has_turned, _begin_next(job, _record(job, search)), search)
+
+
+def _record(job: Job, search: Search) -> Search:
+    plan = job.plan
+    run, best, is_fine = search.run, search.best, _is_fine(plan, search)
+    is_feasible = run.miss <= jnp.where(is_fine, _tolerable(job), 10 * jnp.maximum(plan.tol, _ROUGH_MISS))
+    score = jnp.where(is_feasible, run.merit, run.miss)
+    is_solved = is_fine & (run.outcome == Outcome.CONVERGED)
+    is_better = jnp.where(is_feasible == best.is_feasible, score < best.score, is_feasible)
+    replaces = is_better | search.is_polishing | is_solved
+    has_failed = jnp.where(is_fine, ~is_solved, ~is_feasible & (search.compared == 0))
+    # A failed polish shows that roughly feasible was not feasible, and so counts for a whole level.
+    failures = search.failures + has_failed * jnp.where(search.is_polishing, _FAILURES_PER_LEVEL, 1)
+    steps = search.steps + run.steps
+    is_spent = (steps >= plan.max_steps) | (failures >= _FAILURES_PER_LEVEL * _LEVELS)
+    return search._replace(
+        best=select(replaces, _answer(run, search.level, score, is_feasible), best),
+        compared=jnp.where(has_failed, 0, search.compared + 1),
+        is_rugged=search.is_rugged | ((search.compared > 0) & ~(abs(run.merit - best.score) < _AGREEMENT)),
+        failures=failures.astype(jnp.int32),
+        steps=steps,
+        is_done=is_solved | is_spent,
+    )
+
+
+def _begin_next(job: Job, search: Search) -> Search:
+    plan, best, has_best = job.plan, search.best, search.compared > 0
+    enough = jnp.where(search.is_rugged, plan.starts, jnp.minimum(plan.starts, _AGREEING_STARTS))
+    polishes = (plan.starts > 1) & ((search.compared >= enough) | (2 * search.steps >= plan.max_steps))
+    eased = jnp.clip(search.failures // _FAILURES_PER_LEVEL, search.level, _LEVELS - 1)
+    level = jnp.where(polishes, best.level, eased)
+    problem = job.problem.loosened(level)
+    start = problem.chart.start(Attempt(search.attempts, plan.seed, best.parameters, has_best))
+    multipliers = jnp.where(has_best, best.multipliers, 0.0)
+    run = begin(problem, job.method, jnp.where(polishes, best.parameters, start), multipliers)
+    run = select(polishes, run._replace(earlier_steps=best.steps, trace=best.trace), run)
+    return search._replace(run=run, level=level, attempts=search.attempts + 1, is_polishing=polishes)
+
+
+def complete(job: Job, report: Callable[[Array, Array, Array, Array], None] | None = None) -> Search:
+    """Run a search to its end. The host may `report` each descent's number, steps, objective and miss."""
+
+    def next_descent(search: Search) -> Search:
+        search = descend(job, search)
+        if report is not None:
+            run, number = search.run, search.attempts + (job.start is not None)
+            figures = number, run.steps, job.problem.objective_value(run.point.cost), run.miss
+            jax.debug.callback(report, *figures)
+        return turn(job, search)
+
+    return jax.lax.while_loop(lambda search: ~search.is_done, next_descent, open_search(job))

@@ -1,0 +1,72 @@
+"""Reading the caller's list of specifications, before anything is compiled."""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import equinox as eqx
+
+from rootmix_jax.inputs import MAX_DIMENSION, is_traced
+from rootmix_jax.specs.bands import broadcast, shape_of
+from rootmix_jax.specs.base import Shape, Spec
+from rootmix_jax.specs.statistics import Facts
+
+
+def as_specs(specs: Any) -> tuple[Spec, ...]:
+    """One specification or several, as a tuple."""
+    if isinstance(specs, Spec):
+        return (specs,)
+    if not isinstance(specs, Iterable):
+        raise TypeError(f"`specs` must be a specification or a list of them, got {specs!r:.80}")
+    specs = tuple(specs)
+    for index, spec in enumerate(specs):
+        if not isinstance(spec, Spec):
+            raise TypeError(f"`specs[{index}]` must be a specification such as Mean(0.0), got {spec!r:.80}")
+    return specs
+
+
+def common_event_shape(specs: Sequence[Spec], required: Shape | None = None) -> Shape:
+    """The event shape that fits every specification and that they find likeliest. Ties go to the scalar."""
+    readings = [list(spec.event_shapes()) for spec in specs]
+    options = {shape for shapes in readings for shape in shapes} or {()}
+    options = options if required is None else {required}
+    fitting = [shape for shape in options if all(spec.shape_for(shape) is not None for spec in specs)]
+    if not fitting:
+        claims = [(spec.label(), shapes) for spec, shapes in zip(specs, readings, strict=True) if shapes]
+        claims += [] if required is None else [("`init` or `family`", [required])]
+        described = "; ".join(f"{name} is {' or '.join(map(_describe, shapes))}" for name, shapes in claims)
+        raise ValueError(
+            f"`specs` disagree on the dimension: {described}. Along(axis, spec) states a scalar "
+            "specification of one axis"
+        )
+    shape = min(fitting, key=lambda s: (sum(shapes.index(s) for shapes in readings if s in shapes), s))
+    if not 1 <= math.prod(shape) <= MAX_DIMENSION:
+        raise ValueError(f"`specs` have dimension {shape[0]}, outside the limit of 1 to {MAX_DIMENSION}")
+    return shape
+
+
+def _describe(event_shape: Shape) -> str:
+    return f"{event_shape[0]}-dimensional" if event_shape else "scalar"
+
+
+def with_full_target(spec: Spec, event_shape: Shape) -> Spec:
+    """The specification with its target broadcast to the shape of what it measures."""
+    shape = spec.shape_for(event_shape)
+    if spec.target is None or shape is None or shape_of(spec.target) == shape:
+        return spec
+    return eqx.tree_at(lambda spec: spec.target, spec, broadcast(spec.target, shape))
+
+
+def by_line(specs: Sequence[Spec]) -> dict[int | None, list[Spec]]:
+    """The specifications grouped by the direction they speak of. None stands for the axes."""
+    groups: dict[int | None, list[Spec]] = {None: []}
+    for spec in specs:
+        line = spec.line()
+        groups.setdefault(line and line[0], []).append(spec)
+    return groups
+
+
+def check_together(specs: Sequence[Spec], event_shape: Shape) -> None:
+    """Refuse moments or quantiles that no density has together, as far as their values are concrete."""
+    for group in by_line(specs).values():
+        Facts.merge(spec.facts(event_shape) for spec in group if not is_traced(spec)).check()

@@ -1,0 +1,170 @@
+"""From the specifications' facts and clues to a centre and a scale for each axis.
+
+Everything here is differentiable, because default bounds follow from it and may shape the answer.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from rootmix_jax.specs.bands import edges
+from rootmix_jax.specs.hints import Clues, Cuts, Spots, least_positive, positive_or, widest_gaussian
+from rootmix_jax.specs.statistics import AxisMoment, Facts
+
+
+class Survey(NamedTuple):
+    """What the specifications suggest about each axis, in the caller's units."""
+
+    centre: Float[Array, " D"]
+    scale: Float[Array, " D"]
+    """Zero where nothing fixes one."""
+    is_located: Bool[Array, " D"]
+    extent: Float[Array, " D"]
+    """The distance from the centre to the farthest place that is spoken of."""
+    finest: Float[Array, " D"]
+    """How narrow root components must be allowed to get; zero where there is no need."""
+    spots: Spots | None
+    clues: Clues
+
+
+def survey_axes(facts: Facts, clues: Clues, dimension: int) -> Survey:
+    """Places give a first guess, data outranks them, and moments have the last word."""
+    centre = scale = extent = jnp.zeros(dimension)
+    is_located = jnp.zeros(dimension, bool)
+    parts, finest = list(clues.spots), list(clues.finest)
+    if clues.cuts:
+        between, gap = _spots_between(_stack(clues.cuts))
+        parts, finest = [*parts, between], [*finest, gap / 6]
+    spots = _stack(parts) if parts else None
+    if spots is not None:
+        total = spots.mass.sum(0)
+        is_located, shares = total > 0, spots.mass / positive_or(total, 1.0)
+        # Summing offsets from a real spot gives exactly zero spread when all spots coincide.
+        anchor = jnp.take_along_axis(spots.x, spots.mass.argmax(0)[None], 0)[0] * is_located
+        centre = anchor + (shares * (spots.x - anchor)).sum(0)
+    for bulk_centre, bulk_scale in clues.bulk:
+        centre, is_located = jnp.where(bulk_scale > 0, bulk_centre, centre), is_located | (bulk_scale > 0)
+    for moment in facts.moments:
+        if moment.order == 1:
+            centre = jnp.where(moment.stated, jnp.clip(centre, *edges(moment.target)), centre)
+            is_located |= moment.stated
+    if spots is not None:
+        offsets = jnp.where(spots.stated, abs(spots.x - centre), 0.0)
+        shares = spots.mass / positive_or(spots.mass.sum(0), 1.0)
+        spread = _root((shares * (offsets**2 + spots.width**2)).sum(0), 2)
+        scale = jnp.maximum(spread, least_positive(spots.widest))
+        extent = (offsets + math.sqrt(3) * spots.width).max(0)
+    for _, bulk_scale in clues.bulk:
+        scale = positive_or(bulk_scale, scale)
+    is_pinned = np.zeros(dimension, bool)
+    for moment in sorted(facts.moments, key=lambda moment: (-moment.order, moment.kind != "raw")):
+        if moment.order % 2 == 0 and moment.kind != "standardised":
+            least, most, distance = _scale_limits(moment, facts)
+            limited = jnp.clip(positive_or(scale, jnp.inf), least, positive_or(most, jnp.inf))
+            scale = jnp.where(moment.stated, positive_or(limited, 0.0), scale)
+            extent = jnp.maximum(extent, jnp.where(moment.stated, distance, 0.0))
+            is_pinned |= moment.stated
+    if clues.volumes:
+        scale, narrowest = _share_volume(least_positive(jnp.stack(clues.volumes)), scale, is_pinned)
+        finest.append(narrowest)
+    finest = least_positive(jnp.stack(finest)) if finest else jnp.zeros(dimension)
+    return Survey(centre, scale, is_located, extent, finest, spots, clues)
+
+
+def _stack(parts: Sequence[Any]) -> Any:
+    return jax.tree.map(lambda *columns: jnp.concatenate(columns), *parts)
+
+
+def _root(x: Array, order: int) -> Array:
+    """The root of x where it is positive and finite, and otherwise zero."""
+    return jnp.where((x > 0) & (x < jnp.inf), positive_or(x, 1.0) ** (1 / order), 0.0)
+
+
+def _spots_between(cuts: Cuts) -> tuple[Spots, Float[Array, " D"]]:
+    """The bins that points of a distribution function mark off, and the narrowest one's length."""
+    order = jnp.argsort(jnp.where(cuts.stated, cuts.x, jnp.inf), axis=0)
+    x, below, stated = (jnp.take_along_axis(column, order, 0) for column in cuts)
+    has_next = jnp.concatenate([stated[1:], jnp.zeros_like(stated[:1])])
+    length = jnp.where(has_next, jnp.roll(x, -1, 0) - x, 0.0)
+    mass = jnp.where(stated, jnp.maximum(jnp.where(has_next, jnp.roll(below, -1, 0), 1.0) - below, 0.0), 0.0)
+    above = Spots(x + length / 2, stated, mass, length / math.sqrt(12), widest_gaussian(length, mass))
+    nothing = jnp.zeros_like(x[:1])
+    lowest = Spots(x[:1], stated[:1], jnp.where(stated[:1], below[:1], 0.0), nothing, nothing)
+    return _stack([lowest, above]), least_positive(length)
+
+
+def _scale_limits(moment: AxisMoment, facts: Facts) -> tuple[Array, Array, Array]:
+    """The range of scales of Gaussians with this even moment, and how far out it may force the mass."""
+    order = moment.order
+    gaussian = math.prod(range(order - 1, 0, -2))
+    lower, upper = edges(moment.target)
+    least, most = _root(lower / gaussian, order), _root(upper / gaussian, order)
+    if moment.kind == "central":
+        return least, most, _root(lower, order)
+    mean, has_mean = facts.fixed("raw").get(1, (jnp.zeros_like(lower), np.False_))
+    if not (has_mean & moment.stated).any():
+        return 0 * least, most, _root(lower, order)
+
+    def about_mean(edge: Array) -> Array:
+        excess = positive_or(edge - mean**order, 0.0)
+        if order == 2:
+            return _root(excess, 2)
+        # Near the origin the highest power of the scale dominates the excess; far from it, the lowest.
+        far = _root(excess / positive_or(math.comb(order, 2) * mean ** (order - 2), jnp.inf), 2)
+        return least_positive(jnp.stack([_root(excess / gaussian, order), far]))
+
+    least, most = jnp.where(has_mean, about_mean(lower), 0.0), jnp.where(has_mean, about_mean(upper), most)
+    return least, most, jnp.where(has_mean, least, _root(lower, order))
+
+
+def _share_volume(volume: Array, scale: Array, is_pinned: np.ndarray) -> tuple[Array, Array]:
+    """Widen the axes that no moment pins until a Gaussian is as low as the highest value asked for."""
+    is_missing = scale == 0
+    grows = jnp.where(is_missing.any(), is_missing, ~is_pinned) & (volume > 0)
+    known = positive_or(scale, 1.0)
+    deficit = (jnp.log(positive_or(volume, 1.0)) - jnp.log(known)).sum()
+    growth = deficit / jnp.maximum(grows.sum(), 1)
+    growth = jnp.where(is_missing.any(), growth, jnp.maximum(growth, 0.0))
+    scale = jnp.where(grows, known * jnp.exp(growth), scale)
+    remaining = (deficit - growth * grows.sum()) / len(scale)
+    return scale, jnp.where(volume > 0, 0.7 * scale * jnp.exp(remaining), 0.0)
+
+
+def with_lines(axes: Survey, directions: Float[Array, "K D"], lines: Sequence[Survey]) -> Survey:
+    """The survey of the axes, completed by scalar surveys of direction · x."""
+    centres, scales, located, extents, finests = (
+        jnp.concatenate([getattr(line, name) for line in lines])
+        for name in ("centre", "scale", "is_located", "extent", "finest")
+    )
+    # A line of scale s limits each axis that it involves, and the tightest limit is the telling one.
+    involved = (directions != 0).sum(1, keepdims=True)
+    spans = jnp.where(directions != 0, 1 / positive_or(abs(directions) * jnp.sqrt(involved), 1.0), 0.0)
+    scale = positive_or(axes.scale, least_positive(scales[:, None] * spans))
+    units = positive_or(scale, 1.0)
+    widths = jnp.sqrt(((directions * units) ** 2).sum(1))
+    # The least move of the unlocated axes that puts every located line at its centre.
+    rows = located[:, None] * directions * units * ~axes.is_located / widths[:, None]
+    gram = rows @ rows.T + math.sqrt(jnp.finfo(rows.dtype).eps) * jnp.eye(len(rows))
+    inverse, centre = jnp.linalg.inv(gram), axes.centre
+    for _ in range(4):
+        misses = located * (centres - directions @ centre) / widths
+        centre = centre + units * (rows.T @ (inverse @ misses))
+    distances = located * abs(centres - directions @ centre) + extents
+    finest = jnp.stack(
+        [axes.finest, units * least_positive(jnp.append(finests / widths, scales / widths / 2))]
+    )
+    return axes._replace(
+        centre=centre,
+        scale=scale,
+        extent=jnp.maximum(axes.extent, units * (distances / widths).max()),
+        finest=least_positive(finest),
+        clues=axes.clues._replace(
+            invites_needles=any(survey.clues.invites_needles for survey in [axes, *lines]),
+            beyond_covariance=any(survey.clues.beyond_covariance for survey in [axes, *lines]),
+        ),
+    )

@@ -1,0 +1,206 @@
+"""A density from samples, with its size and smoothing chosen from the data."""
+
+import contextlib
+import dataclasses
+import math
+import sys
+from collections.abc import Iterable
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import ArrayLike, Float, PRNGKeyArray
+
+from rootmix_jax.densities.gaussian_mixture import GaussianMixture
+from rootmix_jax.densities.gaussian_root import GaussianRootMixture
+from rootmix_jax.families.family import Family
+from rootmix_jax.inputs import Rule, as_count, enforce, is_traced
+from rootmix_jax.solver.request import make_request
+from rootmix_jax.solver.solution import Solution, raise_unless_solved
+from rootmix_jax.solver.solve import DEFAULT_FAMILY
+from rootmix_jax.specs.bands import Band
+from rootmix_jax.specs.base import Candidate, Spec
+from rootmix_jax.specs.reading import as_specs
+from rootmix_jax.specs.samples import Samples, log_likelihoods, points_and_widths
+from rootmix_jax.workflows.fit.data import Table, held_out_weights, tabulate, thinned
+from rootmix_jax.workflows.fit.edges import edge_corrections
+from rootmix_jax.workflows.fit.selection import CrossValidation, Sizes, cross_validate, grow, refine
+from rootmix_jax.workflows.fit.trials import ROUGH_TOL, Task, Trial, Trials
+
+_PILOT = 0.75
+"""The pilot smoothing, in squared cluster scales for each sample's worth of weight."""
+_DOUBT = 0.5
+"""In nats. As a prior on the smoothing, it is log-normal about the pilot, give or take a factor e."""
+_KNOTS = (16, 32, 64, 128)
+_MOST_FOLDS = 100
+
+
+class Fit(Solution):
+    """A `Solution` that also tells what `fit` chose, and why.
+
+    Attributes:
+        components: the size of the root.
+        smoothing: in the caller's units, as `Samples` takes it.
+        sizes: the `components` that were tried, and the `criterion` of each (lower is better).
+        cross_validation: each `smoothing` that was tried, and its `score`, the mean held-out log-likelihood.
+    """
+
+    components: int = eqx.field(static=True)
+    smoothing: Float[np.ndarray, "*event"]
+    sizes: Sizes
+    cross_validation: CrossValidation
+
+    def _choice(self) -> str:
+        smoothing = np.array2string(np.asarray(self.smoothing), precision=4)
+        return f"Fitted with components={self.components}, smoothing={smoothing}"
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()}\n{self._choice()}" if self._is_printable() else super().__repr__()
+
+    def _repr_html_(self) -> str | None:
+        return f"{super()._repr_html_()}<p>{self._choice()}</p>" if self._is_printable() else None
+
+
+def fit(
+    samples: ArrayLike | Band | Any,
+    weights: Any = None,
+    *,
+    specs: Spec | Iterable[Spec] = (),
+    family: Family = DEFAULT_FAMILY,
+    components: int | None = None,
+    smoothing: Any = None,
+    folds: int = 5,
+    key: PRNGKeyArray | None = None,
+    tol: float | None = None,
+    throw: bool = True,
+    progress: bool = False,
+) -> Fit:
+    """The penalised-likelihood density of the samples that also meets `specs`.
+
+    Components are added one by one at a light smoothing, and their number is chosen by Hannan and Quinn's
+    criterion. The smoothing is then chosen by cross-validation. The answer is the same in any units on each
+    axis, and for any order of the rows. Its shape depends on the data, so `fit` cannot be traced: under `jit`
+    or `grad`, pass the result's `specs` and `components` to `solve`.
+
+    Args:
+        samples, weights: as for `Samples`, including `Between(lower, upper)` for rounded or censored data.
+        specs: what else is known. It holds in every fold.
+        family: as for `solve`. A family of knots is tried with 16, 32, 64 and 128, while more do better.
+        components, smoothing: fix these, where they would be chosen.
+        folds: how many parts cross-validation deals the samples into.
+        key: varies the folds and the starts. Without it the result is deterministic.
+        tol, throw: as for `solve`.
+        progress: print a line for each candidate to standard error.
+
+    >>> import numpy as np, rootmix_jax as rmx
+    >>> x = np.random.default_rng(0).normal([-3.0, 3.0], 1.0, size=(50, 2)).ravel()
+    >>> rmx.fit(x).components
+    2
+    """
+    specs, folds = as_specs(specs), as_count(folds, "folds", least=2, limit=_MOST_FOLDS)
+    if is_traced((samples, weights, specs, family, smoothing, key, tol)):
+        raise TypeError("`fit` cannot be traced; under jit, vmap or grad use solve([Samples(...), ...])")
+    can_grow = _can_grow(family)
+    size = (1 if can_grow else _KNOTS[-1]) if components is None else components
+    # This checks every argument before anything is compiled.
+    stated = [Samples(samples, weights, smoothing), *specs]
+    request = make_request(stated, size, family, "fisher", None, key, None, None, tol, None)
+    given: Any = request.specs[0]
+    rng = np.random.default_rng(0 if key is None else np.asarray(jax.random.bits(key, (4,), np.uint32)))
+    whole, log = tabulate(given), _print if progress else _ignore
+    table, event_shape = thinned(whole, rng), request.event_shape
+    corrections = edge_corrections(whole, family)
+    trials = Trials(table, (*specs, *corrections), family, request.components, key)
+
+    strength = np.asarray(given.smoothing)
+    if smoothing is None:
+        strength = _pilot(table, can_grow).reshape(event_shape)
+    if can_grow:
+        parameters = _parameters_of_a_component(family, math.prod(event_shape))
+        if components is None:
+            trials = dataclasses.replace(trials, capacity=_capacity(table.worth, parameters, bool(specs)))
+        trial, sizes = grow(trials, strength, parameters, components is not None, rng.random(), log)
+    else:
+        choices = [request.components] if components is not None else _knot_counts(family, event_shape)
+        trial, sizes = refine(trials, strength, choices, log)
+        trials = dataclasses.replace(trials, capacity=choices[np.argmax(sizes.components == trial.size)])
+        _refuse_impossible_rows(given, trial)
+
+    validation = CrossValidation(np.zeros((0, *event_shape)), np.zeros(0))
+    if smoothing is None and math.isfinite(trial.cost):
+        held_out, doubt = held_out_weights(table, folds, rng), _DOUBT if can_grow else _DOUBT / 2
+        strength, validation = cross_validate(trials, trial, strength, held_out, doubt, log)
+        # Like a prior, the penalty keeps its strength when more samples join those that the search saw.
+        strength = np.asarray(strength * table.worth / whole.worth)
+    if tol is None and table is not whole and not specs:
+        tol = ROUGH_TOL  # Each step is now a pass over many rows, and only the likelihood is at stake.
+    final = dataclasses.replace(trials, table=whole).finish(Task(trials.start(trial), strength), tol)
+
+    solution = jax.device_put(final.solution)
+    fields = {field.name: getattr(solution, field.name) for field in dataclasses.fields(Solution)}
+    chosen = eqx.tree_at(lambda spec: spec.smoothing, given, strength)
+    fields["specs"] = (chosen, *request.specs[1:], *corrections)
+    if can_grow:
+        fields["root"], fields["mixture"] = _leading(solution.root, final.size)
+    result = Fit(
+        **fields, components=final.size, smoothing=strength, sizes=sizes, cross_validation=validation
+    )
+    raise_unless_solved(result, throw)
+    return result
+
+
+def _pilot(table: Table, can_grow: bool) -> Float[np.ndarray, " D"]:
+    """Light where few components keep the density smooth. Knots start at the default of `Samples`."""
+    samples, factor = table.samples, _PILOT if can_grow else table.worth**0.2
+    return np.asarray(factor * samples.weights.sum() / table.worth * samples._summary.smoothing_scale**2)
+
+
+def _print(line: str) -> None:
+    print(line, file=sys.stderr)
+
+
+def _ignore(line: str) -> None:
+    pass
+
+
+def _can_grow(family: Family) -> bool:
+    """Whether components are free to move, so that each one more is more freedom to overfit."""
+    return hasattr(family, "covariance") and getattr(family, "pairs", None) is None
+
+
+def _parameters_of_a_component(family: Any, dimension: int) -> int:
+    widths = {"full": dimension * (dimension + 1) // 2, "diagonal": dimension, "spherical": 1}
+    return 1 + dimension + widths[family.covariance]
+
+
+def _capacity(count: float, parameters: int, has_specs: bool) -> int:
+    """The most components to try. There are few values, since each is compiled anew."""
+    if parameters <= 15:
+        return 8 if count <= 1500 else 12 if count <= 20_000 else 16
+    affordable = max(count / parameters, 4 if has_specs else 2)
+    return 2 if affordable < 3 else 4 if affordable < 6 or parameters > 150 else 8
+
+
+def _knot_counts(family: Family, event_shape: tuple[int, ...]) -> list[int]:
+    counts = []
+    for count in _KNOTS:
+        with contextlib.suppress(ValueError):  # too few for a support in many pieces
+            family.check(count, event_shape, None)
+            counts.append(count)
+    return counts
+
+
+def _refuse_impossible_rows(samples: Samples, trial: Trial) -> None:
+    if np.isneginf(trial.log_likelihoods).any():
+        rows = np.asarray(log_likelihoods(samples.x, Candidate(trial.solution.mixture)))
+        message = (
+            "`samples` must lie inside the family's support, and not on an edge where the density is zero"
+        )
+        shown = points_and_widths(samples.x)[0][:, 0]
+        enforce([Rule((rows > -np.inf) | (samples.weights == 0), message, shown)])
+
+
+def _leading(root: GaussianRootMixture, size: int) -> tuple[GaussianRootMixture, GaussianMixture]:
+    root = jax.tree.map(lambda field: jax.device_put(np.asarray(field)[:size]), root)
+    return root, root.expand()

@@ -1,0 +1,177 @@
+"""Choosing the number of components by an information criterion, and the smoothing by cross-validation."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy.special import gammaln
+
+from rootmix_jax.specs.samples import exact_rows, points_and_widths
+from rootmix_jax.specs.samples_summary import REMOTE
+from rootmix_jax.workflows.fit import starts as fit_starts
+from rootmix_jax.workflows.fit.trials import Task, Trial, Trials
+
+Log = Callable[[str], None]
+
+_LEAST_PRICE = 1.5
+_PATIENCE = 3.0
+"""Growth ends when the criterion is worse than its best by the price of this many components."""
+_FREEDOM_OF_A_KNOT = 0.5
+"""The penalty ties a knot to its neighbours, so it is not a whole parameter."""
+_STEP = 2.5
+_FIRST_STEPS = range(-3, 4)
+_FURTHER_STEPS = {-3: range(-4, -3), 3: range(4, 10)}
+_HOPELESS = 3.0
+"""Further smoothings are tried past an end of the first ones, unless it trails by this many nats."""
+
+
+class Sizes(NamedTuple):
+    """The numbers of components that were tried, at the pilot smoothing."""
+
+    components: np.ndarray
+    criterion: Float[np.ndarray, " K"]
+    """Hannan and Quinn's, in nats: lower is better. Infinite where a specification was missed."""
+
+
+class CrossValidation(NamedTuple):
+    """The smoothings that were tried, in increasing order."""
+
+    smoothing: Float[np.ndarray, "K *event"]
+    score: Float[np.ndarray, " K"]
+    """The mean held-out log-likelihood: higher is better."""
+
+
+def grow(
+    trials: Trials, smoothing: np.ndarray, parameters: int, exactly: bool, phase: float, log: Log
+) -> tuple[Trial, Sizes]:
+    """Add components one by one, then take them away again, which often finds better minima.
+
+    Returns the best by the criterion, with `parameters` for each component, or if `exactly` the largest.
+    """
+    cloud, table = trials.cloud(), trials.table
+    price = parameters * _price(table.worth)
+    strength = smoothing / (table.samples.weights.sum() * np.asarray(table.samples._summary.scale) ** 2)
+
+    def criterion(trial: Trial) -> float:
+        return table.worth * trial.cost + price * trial.size
+
+    def best_of(starts: list[fit_starts.Bumps], *earlier: Trial) -> Trial:
+        best = min([*earlier, *trials.solve([Task(start, smoothing) for start in starts])], key=_merit)
+        for start in fit_starts.tightened(trials.bumps(best), cloud):
+            best = min(best, *trials.solve([Task(start, smoothing)]), key=_merit)
+        log(f"{best.size} components: criterion {criterion(best):.2f}")
+        return best
+
+    path = [best_of([fit_starts.single(cloud)])]
+    while len(path) < trials.capacity:
+        if not exactly and criterion(path[-1]) > min(map(criterion, path)) + _PATIENCE * price:
+            break
+        root = trials.bumps(path[-1])
+        splits = fit_starts.with_split(root, min(len(cloud.resolution), 3))
+        path.append(best_of([*fit_starts.with_bump(root, cloud, strength, phase, 2), *splits]))
+    if not exactly:
+        for index in range(len(path) - 2, 0, -1):
+            path[index] = best_of(
+                fit_starts.without_one(trials.bumps(path[index + 1]), cloud, 1), path[index]
+            )
+    scores = np.array([criterion(trial) for trial in path])
+    chosen = -1 if exactly or np.isinf(scores).all() else scores.argmin()
+    return path[chosen], Sizes(np.arange(1, len(path) + 1), scores)
+
+
+def refine(trials: Trials, smoothing: np.ndarray, sizes: list[int], log: Log) -> tuple[Trial, Sizes]:
+    """Try ever more knots, until the criterion stops improving. Each size is compiled anew."""
+    count, path, scores = trials.table.worth, [], []
+    for size in sizes:
+        (trial,) = dataclasses.replace(trials, capacity=size).solve([Task(None, smoothing)])
+        path.append(trial)
+        scores.append(count * trial.cost + _FREEDOM_OF_A_KNOT * _price(count) * trial.size)
+        log(f"{trial.size} components: criterion {scores[-1]:.2f}")
+        has_own_knots, has_no_mass = trial.size != size, np.isneginf(trial.log_likelihoods).any()
+        if scores[-1] > min(scores) or has_own_knots or has_no_mass:
+            break
+    chosen = -1 if np.isinf(scores).all() else int(np.argmin(scores))
+    return path[chosen], Sizes(np.array([trial.size for trial in path]), np.array(scores))
+
+
+def _price(count: float) -> float:
+    """Of one parameter, in nats (Hannan and Quinn 1979)."""
+    return max(math.log(math.log(max(count, 3.0))), _LEAST_PRICE)
+
+
+def _merit(trial: Trial) -> tuple[float, float]:
+    return trial.cost, float(trial.solution.scaled_violation)
+
+
+def cross_validate(
+    trials: Trials,
+    pilot: Trial,
+    smoothing: np.ndarray,
+    held_out: Float[np.ndarray, "F N"],
+    doubt: float,
+    log: Log,
+) -> tuple[np.ndarray, CrossValidation]:
+    """Score smoothings about the pilot's, with all folds and candidates in one batch that starts from it.
+
+    The choice has the best total held-out log-likelihood, less `doubt` times the squared logarithm of its
+    ratio to the pilot's: where the scores are level, their noise then does not decide.
+    """
+    weights, count = np.asarray(trials.table.samples.weights), trials.table.worth
+    # Folds start from the pilot, and would score on an outlier by how fast they forget it.
+    held_out = held_out * (abs(_standard_points(trials)).max(1) < REMOTE)
+    held_out = held_out[(held_out.sum(1) > 0) & (held_out < weights).any(1)]
+    if not len(held_out):
+        return smoothing, CrossValidation(np.zeros((0, *smoothing.shape)), np.zeros(0))
+    floor = _floor(trials)
+    scores: dict[int, float] = {}
+    starts: dict[int, list[Trial]] = {}
+
+    def visit(origins: dict[int, list[Trial]]) -> None:
+        """Every fold at each of these steps from the pilot's smoothing, as one batch."""
+        kept = [weights - fold for fold in held_out]
+        tasks = [
+            Task(trials.start(origin), smoothing * _STEP**step * rest.sum() / weights.sum(), rest)
+            for step in origins
+            for origin, rest in zip(origins[step], kept, strict=True)
+        ]
+        solved = iter(trials.solve(tasks))
+        for step in origins:
+            fits = [next(solved) for _ in held_out]
+            total = (held_out * np.logaddexp([fit.log_likelihoods for fit in fits], floor)).sum()
+            is_met = all(math.isfinite(fit.cost) for fit in fits) and np.isfinite(total)
+            scores[step] = total / held_out.sum() if is_met else -math.inf
+            starts[step] = fits if is_met else origins[step]
+            strength = np.array2string(smoothing * _STEP**step, precision=4)
+            log(f"smoothing {strength}: held-out log-likelihood {scores[step]:.5f}")
+
+    def merit(step: int) -> float:
+        return count * scores[step] - doubt * (step * math.log(_STEP)) ** 2
+
+    visit({step: [pilot] * len(held_out) for step in sorted(_FIRST_STEPS, key=abs)})
+    best = max(map(merit, scores))
+    further = {end: more for end, more in _FURTHER_STEPS.items() if merit(end) > best - _HOPELESS}
+    if further:
+        visit({step: starts[end] for end, more in further.items() for step in more})
+    steps = np.array(sorted(scores))
+    table = CrossValidation(np.multiply.outer(_STEP**steps, smoothing), np.array([scores[s] for s in steps]))
+    return smoothing * _STEP ** max(scores, key=merit), table
+
+
+def _standard_points(trials: Trials) -> Float[np.ndarray, "N D"]:
+    samples = trials.table.samples
+    return np.asarray((points_and_widths(samples.x)[0] - samples._summary.centre) / samples._summary.scale)
+
+
+def _floor(trials: Trials) -> Float[np.ndarray, " N"]:
+    """A slight Cauchy background for the scores, or one stray sample would choose the smoothing alone."""
+    samples = trials.table.samples
+    summary = samples._summary
+    points, widths = _standard_points(trials), points_and_widths(samples.x)[1]
+    half = (points.shape[1] + 1) / 2
+    distances = (points**2).sum(1)
+    density = gammaln(half) - half * np.log(np.pi * (1 + distances)) - np.log(summary.scale).sum()
+    volumes = np.log(np.where(widths > 0, np.minimum(widths, summary.scale), summary.scale)).sum(1)
+    return density + (1 - exact_rows(samples.x)) * volumes - np.log(trials.table.worth)

@@ -1,0 +1,186 @@
+"""A number below the Fisher information of every density that meets the specifications."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from rootmix_jax.families.family import Family
+from rootmix_jax.families.gaussian.family import GaussianFamily
+from rootmix_jax.families.triangular.family import TriangularFamily
+from rootmix_jax.inputs import Rule, as_floats, enforce, is_traced
+from rootmix_jax.specs import bands
+from rootmix_jax.specs.base import Context, Spec
+from rootmix_jax.specs.hints import Clues, positive_or
+from rootmix_jax.specs.moments import Covariance, Mean, Variance
+from rootmix_jax.specs.reading import as_specs, check_together, common_event_shape, with_full_target
+from rootmix_jax.specs.statistics import Facts
+from rootmix_jax.units.probing import probe
+from rootmix_jax.units.scaling import survey_axes
+from rootmix_jax.workflows.lower_bound.grid import Domain, Slack, least_information
+from rootmix_jax.workflows.lower_bound.rows import (
+    NoBoundError,
+    check_kinds,
+    is_shift_free,
+    linear_rows,
+    setting_of,
+)
+
+MAX_ROWS = 1000
+WINDOW_REACHES = 5.0
+"""A root component may sit one reach out and be one reach wide; under 1e-8 of its square lies past this."""
+
+
+class ConflictError(ValueError):
+    """No density on the window was found to meet the specifications."""
+
+
+class LowerBound(NamedTuple):
+    """The result of `lower_bound`, in the caller's units.
+
+    Attributes:
+        value: no density on the window that meets the specifications has less Fisher information.
+        error: an estimate of the discretisation error, which has already been taken off `value`.
+        window: `(lower, upper)`, or one such pair for each interval. None for a vector density, whose bound
+            holds on the whole space.
+    """
+
+    value: float
+    error: float
+    window: Any
+
+
+def lower_bound(
+    specs: Spec | Iterable[Spec],
+    window: ArrayLike | Sequence[Any] | None = None,
+    *,
+    edges: str | Sequence[str] | Sequence[Sequence[str]] = "free",
+    tol: float | None = None,
+) -> LowerBound:
+    """How low the Fisher information can go, over all densities and not only mixtures.
+
+    For specifications ∫ gₖ f = cₖ and any multipliers λ, I(f) ≥ E₀(λ) − λ·c, where E₀ is the lowest
+    eigenvalue of −4 d²/dx² + Σ λₖ gₖ(x). This returns the largest such bound, which is the least I since I
+    is convex in f. For a mean and a covariance C in D dimensions it is tr C⁻¹.
+
+    It runs on the host in float64, so it cannot be traced or differentiated.
+
+    Args:
+        specs: moments, values, masses, quantiles, histograms, supports and expectations of a scalar density,
+            as equalities or bands. Central moments need a fixed mean, and standardised ones a fixed variance.
+        window: where the densities live, given like the `support` of a `TriangularFamily`. By default, and in
+            place of an infinite end, it extends to five times the default reach of `solve`.
+        edges: "zero" narrows the bound to densities that vanish at the finite ends of `window`.
+        tol: the bound also covers densities that miss the specifications by this much, as in `solve`.
+
+    Raises:
+        ValueError: if no bound is known for these specifications, or no density on the window meets them.
+
+    >>> import rootmix_jax as rmx
+    >>> bound = rmx.lower_bound([rmx.Moment(4, 1.0)])
+    >>> round(bound.value, 3), bound.error < 1e-4
+    (1.681, True)
+    """
+    return covering_bound(as_specs(specs), window, edges, tol, cover=None)
+
+
+def covering_bound(
+    specs: Sequence[Spec], window: Any, edges: Any, tol: Any, cover: tuple[float, float] | None
+) -> LowerBound:
+    """`lower_bound`, with the window's infinite ends cut no nearer than the ends of `cover`."""
+    if is_traced((specs, window, tol)):
+        raise TypeError("`lower_bound` needs concrete numbers; call it outside `jit`, `vmap` and `grad`")
+    slack, event_shape = _slack(tol), common_event_shape(specs)
+    if event_shape:
+        if window is not None:
+            raise ValueError(f"`window` is for scalar densities, but `specs` have event shape {event_shape}")
+        return _gaussian_bound([with_full_target(spec, event_shape) for spec in specs])
+    check_kinds(specs)
+    family = _as_family((-np.inf, np.inf) if window is None else window, edges)
+    with jax.enable_x64(True):
+        context = Context((), lambda: family.example(3, ()), [])
+        specs = tuple(with_full_target(spec.prepared(context), ()) for spec in specs)
+    check_together(specs, ())
+    return _scalar_bound(specs, family, slack, cover)
+
+
+def _slack(tol: Any) -> Slack:
+    if tol is None:
+        return Slack(1e-6, (1e-6 if jnp.result_type(float) == np.float64 else 1e-4) / 2)
+    tol = as_floats(tol, "tol")
+    enforce([Rule(tol.shape == () and 0 < tol < 1, "`tol` must be one number between 0 and 1")])
+    return Slack(float(tol), float(tol) / 2)
+
+
+def _as_family(window: Any, edges: Any) -> TriangularFamily:
+    try:
+        return TriangularFamily(window, edges)
+    except (TypeError, ValueError) as error:
+        raise type(error)(str(error).replace("`support`", "`window`")) from None
+
+
+def _gaussian_bound(specs: Sequence[Spec]) -> LowerBound:
+    """The Cramér-Rao inequality: the Fisher matrix is at least C⁻¹."""
+    values = [0.0]
+    for index, spec in enumerate(specs):
+        if type(spec) is Variance:
+            values.append((1 / np.asarray(bands.edges(spec.target)[1], float)).sum())
+        elif type(spec) is Covariance and not isinstance(spec.target, bands.Band):
+            covariance = np.asarray(spec.target, float)
+            variances = covariance.diagonal()
+            correlation = covariance / np.outer(variances**0.5, variances**0.5)
+            values.append((np.linalg.inv(correlation).diagonal() / variances).sum())
+        elif type(spec) is not Mean:
+            raise NoBoundError(
+                f"`specs[{index}]`: no lower bound is known with this {spec.label()}. For a vector density "
+                "the bound takes only Mean, Variance and a Covariance that is not a band"
+            )
+    return LowerBound(float(max(values)), 0.0, None)
+
+
+@jax.jit
+def _place(specs: Sequence[Spec], family: Family) -> tuple[Array, Array, Array]:
+    """The centre and the scale that `solve` would work in, and the reach of its Gaussians."""
+    clues = Clues.merge([*(spec.clues(()) for spec in specs), Clues()])
+    survey = survey_axes(Facts.merge(spec.facts(()) for spec in specs), clues, 1)
+    if clues.probes:
+        survey = probe(survey, family.example(17, ()))
+    survey = family.adjusted(survey)
+    chart = GaussianFamily().chart(survey._replace(scale=positive_or(survey.scale, 1.0)), 1, ())
+    return survey.centre[0], survey.scale[0], (chart.bounds(jnp.zeros(chart.size)).reach * survey.scale)[0]
+
+
+def _scalar_bound(specs: Sequence[Spec], family: TriangularFamily, slack: Slack, cover: Any) -> LowerBound:
+    with jax.enable_x64(True):
+        centre, scale, reach = map(float, _place(specs, family))
+    if not scale > 0:
+        raise NoBoundError(
+            "`specs` fix no scale, so ever wider densities are ever smoother. Add one that limits the "
+            "spread, or give a finite `window`"
+        )
+    support = np.asarray(family.support)
+    half = WINDOW_REACHES * reach
+    cuts = [min(centre, support[0, 1]) - half, max(centre, support[-1, 0]) + half, *(cover or ())]
+    window = np.nan_to_num(support, neginf=min(cuts), posinf=max(cuts))
+
+    is_whole_line = bool(np.isinf(support).all())
+    if is_whole_line and all(is_shift_free(spec) or type(spec) is Mean for spec in specs):
+        # Moving a density does not change I, so any mean that is allowed will do.
+        specs = [*specs, Mean(as_floats(centre, "centre"))]
+    setting = setting_of(specs, centre, scale)
+    parts = linear_rows(specs, setting)
+    if (count := sum(len(part.lower) for part in parts)) > MAX_ROWS:
+        raise NoBoundError(f"`specs` state {count} numbers, above the lower bound's limit of {MAX_ROWS}")
+    intervals = (window - centre) / scale
+    domain = Domain(intervals, intervals[(np.array(family.edges) == "zero") & np.isfinite(support)])
+    value, error = least_information(parts, domain, slack)
+    stated = tuple(map(tuple, window.tolist())) if len(window) > 1 else tuple(window[0].tolist())
+    if not np.isfinite(value + error):
+        raise ConflictError(
+            f"`specs`: no density on the window {stated} was found to meet them. They conflict, need a wider "
+            "`window`, or ask for detail finer than the bound's grid"
+        )
+    return LowerBound(max(value - error, 0.0) / scale**2, error / scale**2, stated)

@@ -1,0 +1,218 @@
+"""Many problems of one shape, solved in lanes that are refilled as they finish, over all devices."""
+
+import functools
+import math
+import sys
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax.experimental import multihost_utils
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array, Int, PRNGKeyArray
+
+from rootmix_jax.densities.base import Root
+from rootmix_jax.families.family import Family
+from rootmix_jax.inputs import as_count, as_floats, is_traced
+from rootmix_jax.solver.compilation import QuicklyCompiled, is_inside_transform
+from rootmix_jax.solver.lanes import default_lanes, solve_in_lanes
+from rootmix_jax.solver.request import Request, make_request
+from rootmix_jax.solver.solution import Solution, SolveError
+from rootmix_jax.solver.solve import DEFAULT_FAMILY
+from rootmix_jax.specs.base import Spec
+from rootmix_jax.specs.closures import TracedFunction
+from rootmix_jax.workflows.sweep.threads import thread_count
+
+_PROBLEMS_A_LANE = 16
+"""In one chunk. Lanes idle only while its last few problems finish."""
+
+
+def sweep(
+    make_specs: Callable[[Any], Spec | Iterable[Spec]],
+    parameters: Any,
+    components: int = 5,
+    *,
+    mesh: Mesh | None = None,
+    family: Family = DEFAULT_FAMILY,
+    objective: Literal["fisher", "curvature", "entropy"] = "fisher",
+    init: Solution | Root | None = None,
+    key: PRNGKeyArray | None = None,
+    starts: int | None = None,
+    optimizer: optax.GradientTransformation | None = None,
+    tol: float | None = None,
+    max_steps: int | None = None,
+    lanes: int | None = None,
+    throw: bool = False,
+    progress: bool = False,
+) -> Solution:
+    """`solve(make_specs(p), ...)` for each p along the first axis of `parameters`.
+
+    Unlike `vmap`, a problem that has finished gives up its lane to the next, and problems pass through in
+    chunks, so that working memory does not grow with their number. On a CPU, each core takes a chunk of its
+    own. By default no problem raises: `status` tells.
+
+    Args:
+        make_specs: a JAX function from one problem's parameters to its specifications.
+        parameters: an array, or a dict or tuple of arrays, with one row for each problem. A list of numbers
+            counts as one array.
+        mesh: the devices to share the problems between; by default all, of all processes. With several
+            processes, each makes the same call and gets all results.
+        init: one start for all problems.
+        lanes: how many problems each device works on at once. By default fewer, the larger they are.
+        throw: raise `SolveError` at the end if any problem failed. Under a transform nothing raises.
+        progress: draw a bar on standard error.
+
+    The other arguments are those of `solve`.
+
+    Returns:
+        A `Solution` whose arrays have a leading batch axis.
+
+    >>> import rootmix_jax as rmx
+    >>> solutions = rmx.sweep(lambda v: [rmx.Mean(0.0), rmx.Variance(v)], [1.0, 2.0, 4.0], components=1)
+    >>> solutions.fisher_information.round(6).tolist()
+    [1.0, 0.5, 0.25]
+    """
+    if not callable(make_specs):
+        raise TypeError(
+            f"`make_specs` must be a function of one problem's parameters, got {make_specs!r:.80}"
+        )
+    parameters, count = _as_batch(parameters)
+    mesh = _flat_mesh(mesh)
+    lanes = None if lanes is None else as_count(lanes, "lanes")
+
+    def request_for(row: Any) -> Request:
+        specs = make_specs(row)
+        return make_request(
+            specs, components, family, objective, init, key, starts, optimizer, tol, max_steps
+        )
+
+    example = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], jnp.result_type(x)), parameters)
+    builder = TracedFunction(request_for, example)
+    lanes = lanes or default_lanes(_request_of.eval_shape(builder, example), mesh.devices.flat[0].platform)
+    each, is_nested = -(-count // mesh.size), is_inside_transform((builder, parameters))
+    if is_nested:
+        share = -(-each // -(-each // (lanes * _PROBLEMS_A_LANE)))
+    else:
+        # Small sweeps round up to a power of four, so that few sizes ever compile.
+        share = min(lanes * _PROBLEMS_A_LANE, 4 ** math.ceil(math.log2(each) / 2))
+    size, lanes = share * mesh.size, min(lanes, share)
+    if is_nested:
+        solve_chunk = functools.partial(_solve_chunk, builder, mesh=mesh, lanes=lanes)
+        return _sweep_traced(solve_chunk, parameters, count, size)
+    solutions = _sweep_eagerly(builder, parameters, count, size, mesh, lanes, progress)
+    if throw and not np.all(solutions.success):
+        raise SolveError(solutions)
+    return solutions
+
+
+@jax.jit
+def _request_of(builder: TracedFunction, row: Any) -> Request:
+    return builder(row)
+
+
+def _as_batch(parameters: Any) -> tuple[Any, int]:
+    def is_array(node: Any) -> bool:
+        return (
+            isinstance(node, list)
+            and all(np.ndim(leaf) == 0 for leaf in jax.tree.leaves(node))
+            and not any(isinstance(entry, dict) for entry in node)
+        )
+
+    def as_array(leaf: Any) -> Any:
+        return leaf if isinstance(leaf, jax.Array) and is_traced(leaf) else _on_host(leaf)
+
+    parameters = jax.tree.map(as_array, parameters, is_leaf=is_array)
+    sizes = {leaf.shape[:1] for leaf in jax.tree.leaves(parameters)}
+    if len(sizes) != 1 or sizes <= {(), (0,)}:
+        shapes = [leaf.shape for leaf in jax.tree.leaves(parameters)]
+        raise ValueError(f"`parameters` must share a first axis of at least one problem, got shapes {shapes}")
+    return parameters, sizes.pop()[0]
+
+
+def _on_host(leaf: Any) -> Any:
+    if isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+        return leaf
+    is_index = not is_traced(leaf) and np.asarray(leaf).dtype.kind in "iub"
+    return np.asarray(leaf) if is_index else as_floats(leaf, "parameters")
+
+
+def _flat_mesh(mesh: Mesh | None) -> Mesh:
+    if mesh is not None and not isinstance(mesh, Mesh):
+        raise TypeError(f"`mesh` must be a jax.sharding.Mesh, got {mesh!r:.80}")
+    devices = np.array(jax.devices()) if mesh is None else mesh.devices.ravel()
+    return Mesh(devices, ("problems",), axis_types=(AxisType.Auto,))
+
+
+@functools.partial(QuicklyCompiled, static_argnames=("mesh", "lanes"))
+def _solve_chunk(
+    builder: TracedFunction, rows: Any, is_padding: Array, *, mesh: Mesh, lanes: int
+) -> Solution:
+    """`shard_map` goes around the whole loop, so that devices never wait for each other's steps."""
+
+    def on_device(builder: TracedFunction, rows: Any, is_padding: Array) -> Solution:
+        return solve_in_lanes(jax.vmap(builder)(rows), is_padding, lanes)
+
+    if mesh.size == 1:
+        return on_device(builder, rows, is_padding)
+    split = PartitionSpec("problems")
+    return jax.shard_map(
+        on_device, mesh=mesh, in_specs=(PartitionSpec(), split, split), out_specs=split, check_vma=False
+    )(builder, rows, is_padding)
+
+
+def _rows(parameters: Any, slots: Int[np.ndarray, "..."], count: int) -> Any:
+    """The parameters for these slots. Slots past the end repeat the last problem."""
+    return jax.tree.map(lambda x: x[np.minimum(slots, count - 1)], parameters)
+
+
+def _sweep_traced(solve_chunk: Callable[..., Solution], parameters: Any, count: int, size: int) -> Solution:
+    rows = _rows(parameters, np.arange(-(-count // size) * size).reshape(-1, size), count)
+    # The few repeats are solved too: skipped, they would count as failures and put NaN in gradients.
+    solutions = jax.lax.map(lambda part: solve_chunk(part, np.zeros(size, bool)), rows)
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], solutions)
+
+
+def _sweep_eagerly(
+    builder: TracedFunction, parameters: Any, count: int, size: int, mesh: Mesh, lanes: int, progress: bool
+) -> Solution:
+    sharding, is_double = NamedSharding(mesh, PartitionSpec("problems")), jnp.result_type(float) == np.float64
+
+    def chunk(first: int, end: int) -> tuple[Any, Array]:
+        slots = first + np.arange(size)
+        return jax.tree.map(
+            lambda x: jax.make_array_from_callback(x.shape, sharding, x.__getitem__),
+            (_rows(parameters, slots, end), slots >= end),
+        )
+
+    # Compiled here, since other threads do not share this one's JAX settings.
+    traced = _solve_chunk.trace(builder, *chunk(0, 1), mesh=mesh, lanes=lanes)
+    program, threads = traced.lower().compile(), thread_count(traced.jaxpr.jaxpr, mesh, count // (2 * lanes))
+    shapes, structure = jax.tree.flatten(traced.out_info)
+    results = [np.empty((count, *x.shape[1:]), x.dtype) for x in shapes]
+
+    def solve_part(first: int, end: int) -> int:
+        with jax.enable_x64(is_double):
+            solved = program(builder, *chunk(first, end))
+            if mesh.is_multi_process:
+                solved = multihost_utils.process_allgather(solved, tiled=True)
+        for whole, part in zip(results, jax.tree.leaves(solved), strict=True):
+            whole[first:end] = np.asarray(part)[: end - first]
+        return end
+
+    parts = threads * -(-count // (threads * size))
+    ends = [part * count // parts for part in range(parts + 1)]
+    with ThreadPoolExecutor(threads) as pool:
+        for done in (pool.map if threads > 1 else map)(solve_part, ends[:-1], ends[1:]):
+            if progress:
+                _draw_bar(done, count)
+    # One array at a time, so that the results are never held twice.
+    return structure.unflatten([jnp.asarray(results.pop(0)) for _ in shapes])
+
+
+def _draw_bar(done: int, count: int) -> None:
+    bar = "#" * (30 * done // count)
+    print(f"\rsweep [{bar:<30}] {done}/{count}", end="\n" * (done == count), file=sys.stderr, flush=True)

@@ -1,0 +1,57 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+
+import rootmix_jax as rmx
+from rootmix_jax.families.triangular.chart import Grid, TriangularChart
+from rootmix_jax.families.triangular.knots import default_knots
+from rootmix_jax.specs.statistics import Facts
+from rootmix_jax.units.scaling import survey_axes
+
+INTERVALS = np.array([[-3.0, 1.0], [2.0, 5.0]])
+
+
+def survey_of(spec):
+    return survey_axes(Facts(), spec.clues(()), 1)
+
+
+knots_for = jax.jit(
+    lambda spec, count: default_knots(jnp.array(INTERVALS), survey_of(spec), count), static_argnums=1
+)
+
+
+@given(st.lists(st.integers(-40, 60), min_size=8, max_size=8), st.sampled_from([6, 9, 40]))
+def test_knots_increase_within_the_support_and_hold_the_named_points(tenths, count):
+    points = np.array(tenths) / 10
+    knots = np.asarray(knots_for(rmx.Value(points, np.full(8, 0.2)), count))
+
+    def is_inside(x):
+        return ((x >= INTERVALS[:, :1]) & (x <= INTERVALS[:, 1:])).any(0)
+
+    assert len(knots) == count and (np.diff(knots) > 0).all()
+    assert is_inside(knots).all() and np.isin(INTERVALS, knots).all()
+    assert all(((knots > lower) & (knots < upper)).any() for lower, upper in INTERVALS)
+    assert count < 40 or np.isin(points[is_inside(points)], knots).all()
+
+
+def test_a_narrow_bin_gets_knots_on_its_edges_and_inside():
+    knots = np.asarray(knots_for(rmx.Probability([-2.0, 0.0], [0.0, 1e-3], [0.5, 0.1]), 40))
+    assert abs(knots[:, None] - [-2.0, 0.0, 1e-3]).min(0).max() < 1e-14
+    assert ((knots > 1e-9) & (knots < 1e-3 - 1e-9)).any()
+
+
+def test_the_chart_ties_repeated_knots_and_inverts():
+    knots, pinned = jnp.array([0.0, 0.5, 0.5, 1.0, 2.0]), np.arange(5) == 4
+
+    @jax.jit
+    def there_and_back(parameters):
+        grid = Grid(knots, jnp.ones(4, bool), pinned, jnp.zeros(2, bool))
+        chart = TriangularChart(grid, survey_of(rmx.Value(1.0, 0.4)))
+        root = chart.decode(parameters)
+        return root.expand().heights, chart.decode(chart.encode(root)).expand().heights
+
+    heights, again = there_and_back(np.array([1.0, 0.4, -3.0, 0.7, 2.0]))
+    assert heights[1] == heights[2] and heights[4] == 0
+    np.testing.assert_allclose(again, heights, rtol=1e-12)
