@@ -12,8 +12,8 @@ from jaxtyping import Array, Bool, Float, Int
 from rootmix_jax.densities.base import Mixture, Root, Tandem
 from rootmix_jax.inputs import Rule, enforce
 from rootmix_jax.specs.base import Shape
-from rootmix_jax.specs.hints import Clues
-from rootmix_jax.units.scaling import Survey
+from rootmix_jax.specs.hints import Hints
+from rootmix_jax.units.scaling import Scaling
 
 Parameters = Float[Array, " N"]
 
@@ -125,14 +125,14 @@ class Family(eqx.Module):
     def example(self, components: int, event_shape: Shape) -> Mixture:
         """A mixture of the solution's type and shapes, with mean about 0 and variance about 1."""
 
-    def clues(self, event_shape: Shape) -> Clues:
+    def hints(self, event_shape: Shape) -> Hints:
         """What the family itself says about the density's place and size."""
-        return Clues(beyond_covariance=False)
+        return Hints(beyond_covariance=False)
 
-    def adjusted(self, survey: Survey) -> Survey:
-        """The survey with the centre and scale that the family needs."""
-        return survey
+    def adjusted(self, scaling: Scaling) -> Scaling:
+        """The scaling with the centre and scale that the family needs."""
+        return scaling
 
     @abc.abstractmethod
-    def chart(self, survey: Survey, components: int, event_shape: Shape) -> Chart:
+    def chart(self, scaling: Scaling, components: int, event_shape: Shape) -> Chart:
         """The parametrisation for one problem."""

@@ -48,7 +48,7 @@ class FirstOrder(Method):
     optimizer: optax.GradientTransformation = eqx.field(static=True)
     first_weight: ClassVar[float] = 30.0
     pace: ClassVar[int] = 20
-    least_miss: ClassVar[float] = 1e-4
+    least_violation: ClassVar[float] = 1e-4
     least_stall: ClassVar[float] = 1e-6
 
     def init(self, problem: Problem, point: Point) -> _State:
@@ -76,14 +76,14 @@ class FirstOrder(Method):
         parameters = state.parameters + state.throttle * jnp.asarray(updates)
 
         looks = run.steps % _WINDOW == _WINDOW - 1
-        fall, gaps = state.opening_merit - best.merit(penalty), penalty.gaps(best.rows)
+        fall, gaps = state.opening_merit - best.merit(penalty), penalty.gaps(best.values)
         gap = gaps @ gaps
         overshoots = looks & ~(value - best.merit(penalty) <= fall / 2)
         slope = jnp.linalg.norm(gradient * problem.chart.natural_steps(best.parameters))
         has_slowed = (fall < _SOLVED * penalty.weight * gap) | is_finishing
         is_solved = looks & ((has_slowed & ~overshoots) | (state.throttle < 1e-9))
         is_solved |= is_best & (slope < _LEVEL * penalty.weight * jnp.sqrt(gap))
-        multipliers = jnp.where(is_solved, penalty.slopes(best.rows), penalty.multipliers)
+        multipliers = jnp.where(is_solved, penalty.slopes(best.values), penalty.multipliers)
         restarts = is_solved | (looks & (fall <= 0))
         throttle = jnp.where(overshoots, 0.3, jnp.where(looks & ~is_solved, 2.0, 1.0)) * state.throttle
         remaining = jnp.where(is_best, remaining_gain(slope, penalty.weight, gap), jnp.inf)
@@ -109,13 +109,13 @@ class FirstOrder(Method):
         if not len(multipliers):
             return parameters
         # So stiff a penalty counts a row as active only if it presses on an edge that it is near.
-        penalty = Penalty(multipliers, jnp.array(1e3), problem.rows.lower, problem.rows.upper)
+        penalty = Penalty(multipliers, jnp.array(1e3), problem.constraints.lower, problem.constraints.upper)
         steps = problem.chart.natural_steps(parameters)
 
         def project(_: Array, parameters: Parameters) -> Parameters:
             point, slopes = linearise(problem, parameters)
-            gaps = penalty.gaps(point.rows)
-            is_active = (penalty.slopes(point.rows) != 0) | (penalty.lower == penalty.upper)
+            gaps = penalty.gaps(point.values)
+            is_active = (penalty.slopes(point.values) != 0) | (penalty.lower == penalty.upper)
             move = (
                 steps * jnp.linalg.lstsq(is_active[:, None] * slopes[1:] * steps, gaps, epsilon() ** 0.5)[0]
             )

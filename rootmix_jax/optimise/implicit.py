@@ -43,8 +43,8 @@ def _optimum_jvp(primals: tuple[Problem, Problem, Optimum], tangents: Any) -> tu
 
     def lagrangian(numbers: Problem, parameters: Parameters) -> tuple[Array, Array]:
         problem = eqx.combine(numbers, rest)
-        cost, rows = problem(parameters)
-        excess = problem.rows.excess(rows, found.multipliers)
+        cost, values = problem(parameters)
+        excess = problem.constraints.excess(values, found.multipliers)
         return cost + optimum.multipliers @ excess, excess
 
     def conditions(numbers: Problem, parameters: Parameters) -> tuple[Array, Array]:

@@ -16,8 +16,8 @@ from rootmix_jax.optimise.problem import Problem
 Tree = TypeVar("Tree")
 
 _SNAPSHOTS = 48
-_HARDENING = 4.0
-_MOST_STRIKES = 20
+_PENALTY_FACTOR = 4.0
+_MOST_PENALTY_INCREASES = 20
 _LEAST_CURVATURE = 1e-3
 _LOOSEST_STALL = 1e-5
 _STATIONARY = 0.03
@@ -47,21 +47,21 @@ class Penalty(NamedTuple):
     lower: Float[Array, " M"]
     upper: Float[Array, " M"]
 
-    def _nearest(self, rows: Float[Array, "... M"]) -> Float[Array, "... M"]:
-        return jnp.clip(rows + self.multipliers / self.weight, self.lower, self.upper)
+    def _nearest(self, values: Float[Array, "... M"]) -> Float[Array, "... M"]:
+        return jnp.clip(values + self.multipliers / self.weight, self.lower, self.upper)
 
-    def gaps(self, rows: Float[Array, " M"]) -> Float[Array, " M"]:
+    def gaps(self, values: Float[Array, " M"]) -> Float[Array, " M"]:
         """Zero exactly where a row is met and its multiplier presses only on an edge that it touches."""
-        return rows - self._nearest(rows)
+        return values - self._nearest(values)
 
-    def value(self, rows: Float[Array, "... M"]) -> Float[Array, "..."]:
+    def value(self, values: Float[Array, "... M"]) -> Float[Array, "..."]:
         """The penalty, less a constant that would swamp small changes."""
-        gaps = self.gaps(rows)
+        gaps = self.gaps(values)
         return (gaps * (self.multipliers + self.weight / 2 * gaps)).sum(-1)
 
-    def slopes(self, rows: Float[Array, " M"]) -> Float[Array, " M"]:
+    def slopes(self, values: Float[Array, " M"]) -> Float[Array, " M"]:
         """The penalty's derivative, and so the next estimate of the multipliers. Exactly 0 if slack."""
-        shifted = rows + self.multipliers / self.weight
+        shifted = values + self.multipliers / self.weight
         return self.weight * (shifted - jnp.clip(shifted, self.lower, self.upper))
 
 
@@ -70,11 +70,11 @@ class Point(NamedTuple):
 
     parameters: Parameters
     cost: Float[Array, ""]
-    rows: Float[Array, " M"]
+    values: Float[Array, " M"]
 
     def merit(self, penalty: Penalty) -> Float[Array, ""]:
         """The augmented Lagrangian."""
-        return self.cost + penalty.value(self.rows)
+        return self.cost + penalty.value(self.values)
 
 
 class Report(NamedTuple):
@@ -98,7 +98,7 @@ class Method(eqx.Module):
     first_weight: eqx.AbstractClassVar[float]
     pace: eqx.AbstractClassVar[int]
     """About how many of its steps achieve what one quasi-Newton step does."""
-    least_miss: eqx.AbstractClassVar[float]
+    least_violation: eqx.AbstractClassVar[float]
     """Misses below this are left to `settle`."""
     least_stall: eqx.AbstractClassVar[float]
     """Progress below this is not worth its steps."""
@@ -128,9 +128,9 @@ class Outcome(enum.IntEnum):
 class Goal(NamedTuple):
     """When a descent may stop."""
 
-    miss: Float[Array, ""]
+    violation: Float[Array, ""]
     """The miss to aim for."""
-    tolerable_miss: Float[Array, ""]
+    tolerable_violation: Float[Array, ""]
     """The miss to settle for, if rounding allows no better."""
     stall: Float[Array, ""]
     """The progress below which the cost has stopped improving."""
@@ -145,10 +145,10 @@ class Run(NamedTuple):
     inner: Any
     progress: Float[Array, ""]
     merit: Float[Array, ""]
-    miss: Float[Array, ""]
-    miss_to_beat: Float[Array, ""]
-    strikes: Int[Array, ""]
-    """Hardenings of the penalty since the miss last halved."""
+    violation: Float[Array, ""]
+    violation_to_beat: Float[Array, ""]
+    penalty_increases: Int[Array, ""]
+    """Increases of the penalty since the violation last halved."""
     steps: Int[Array, ""]
     outcome: Int[Array, ""]
     earlier_steps: Int[Array, ""]
@@ -158,7 +158,7 @@ class Run(NamedTuple):
 
     def penalty(self, problem: Problem) -> Penalty:
         """The current penalty."""
-        return Penalty(self.multipliers, self.weight, problem.rows.lower, problem.rows.upper)
+        return Penalty(self.multipliers, self.weight, problem.constraints.lower, problem.constraints.upper)
 
 
 def begin(problem: Problem, method: Method, parameters: Parameters, multipliers: Float[Array, " M"]) -> Run:
@@ -199,36 +199,42 @@ def advance(problem: Problem, method: Method, goal: Goal, run: Run) -> Run:
     inner, report = method.step(problem, run, run.progress < stall)
     # Gaps also count a row that is held inside its band by a multiplier that should have gone.
     penalty = run.penalty(problem)._replace(multipliers=report.multipliers)
-    gaps = penalty.gaps(report.point.rows)
-    miss = jnp.max(abs(gaps) / problem.rows.stiffness, initial=0.0)
-    has_halved = miss < run.miss_to_beat
+    gaps = penalty.gaps(report.point.values)
+    violation = jnp.max(abs(gaps) / problem.constraints.stiffness, initial=0.0)
+    has_halved = violation < run.violation_to_beat
     has_stalled = report.progress < stall
-    hardens = report.is_stuck & (miss > goal.miss)
-    strikes = jnp.where(has_halved, 0, run.strikes + hardens)
-    is_met = (miss <= goal.miss) | ((strikes >= _MOST_STRIKES // 2) & (miss <= goal.tolerable_miss))
+    increases_penalty = report.is_stuck & (violation > goal.violation)
+    penalty_increases = jnp.where(has_halved, 0, run.penalty_increases + increases_penalty)
+    is_met = (violation <= goal.violation) | (
+        (penalty_increases >= _MOST_PENALTY_INCREASES // 2) & (violation <= goal.tolerable_violation)
+    )
     verdict = jnp.where(report.slope < _STATIONARY, Outcome.CONVERGED, Outcome.STALLED)
-    has_failed = (strikes >= _MOST_STRIKES) | ~jnp.isfinite(report.point.cost)
+    has_failed = (penalty_increases >= _MOST_PENALTY_INCREASES) | ~jnp.isfinite(report.point.cost)
     outcome = jnp.where(
         is_met & has_stalled, verdict, jnp.where(has_failed, Outcome.INFEASIBLE, Outcome.RUNNING)
     )
-    count = (run.earlier_steps + run.steps).astype(miss.dtype)
+    count = (run.earlier_steps + run.steps).astype(violation.dtype)
     slot = jnp.minimum(10 * jnp.log1p(count / (10 * method.pace)), _SNAPSHOTS - 1).astype(jnp.int32)
     return Run(
         report.point,
         report.multipliers,
-        jnp.where(hardens, jnp.minimum(run.weight * _HARDENING, epsilon() ** -0.62), run.weight),
+        jnp.where(
+            increases_penalty, jnp.minimum(run.weight * _PENALTY_FACTOR, epsilon() ** -0.62), run.weight
+        ),
         inner,
         report.progress,
         report.point.merit(penalty),
-        miss,
-        jnp.where(has_halved | (miss > 100 * run.miss_to_beat), miss / 2, run.miss_to_beat),
-        strikes,
+        violation,
+        jnp.where(
+            has_halved | (violation > 100 * run.violation_to_beat), violation / 2, run.violation_to_beat
+        ),
+        penalty_increases,
         run.steps + 1,
         outcome.astype(jnp.int32),
         run.earlier_steps,
         jnp.where(
             (np.arange(_SNAPSHOTS) == slot)[:, None],
-            jnp.stack([count + 1, report.point.cost, miss]),
+            jnp.stack([count + 1, report.point.cost, violation]),
             run.trace,
         ),
     )

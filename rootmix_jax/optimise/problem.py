@@ -20,7 +20,7 @@ _COST_FLOOR = 0.5
 """Added under the cost's logarithm, which would otherwise reward spreading out without end."""
 
 
-class Rows(eqx.Module):
+class Constraints(eqx.Module):
     """All constraints as one vector, on a scale where a miss of `tol * stiffness` is tolerable.
 
     Masses and densities enter by their logarithm: that meets small ones to relative accuracy, and gives a
@@ -71,7 +71,7 @@ class Rows(eqx.Module):
     def __call__(self, candidate: Candidate) -> Float[Array, " M"]:
         return self._link(_joined([measure(candidate) for measure in self.measures]))
 
-    def misses(self, values: Float[Array, " M"]) -> Float[Array, " M"]:
+    def violations(self, values: Float[Array, " M"]) -> Float[Array, " M"]:
         """How far each row lies outside its band, in the units that `tol` judges."""
         return abs(values - jnp.clip(values, self.lower, self.upper)) / self.stiffness
 
@@ -94,14 +94,14 @@ class Evaluation(NamedTuple):
     """The programme's functions at one point."""
 
     cost: Float[Array, ""]
-    rows: Float[Array, " M"]
+    values: Float[Array, " M"]
 
 
 class Problem(eqx.Module):
     """Everything that the search needs, in standard units."""
 
     chart: Chart
-    rows: Rows
+    constraints: Constraints
     losses: tuple[Loss, ...]
     axis_weights: Float[Array, "*event"]
     objective_factor: Float[Array, ""]
@@ -143,7 +143,7 @@ class Problem(eqx.Module):
 
     def __call__(self, parameters: Parameters) -> Evaluation:
         candidate, tandem = self.candidate(parameters)
-        return Evaluation(self.cost(self.roughness(tandem), candidate), self.rows(candidate))
+        return Evaluation(self.cost(self.roughness(tandem), candidate), self.constraints(candidate))
 
     def loosened(self, level: Array) -> "Problem":
         """The same problem with the chart's default limits eased."""

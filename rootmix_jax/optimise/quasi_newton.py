@@ -43,12 +43,12 @@ class QuasiNewton(Method):
 
     first_weight: ClassVar[float] = 100.0
     pace: ClassVar[int] = 1
-    least_miss: ClassVar[float] = 0.0
+    least_violation: ClassVar[float] = 0.0
     least_stall: ClassVar[float] = 0.0
 
     def init(self, problem: Problem, point: Point) -> _Inner:
         steps = problem.chart.natural_steps(point.parameters)
-        state = structured_bfgs(len(point.rows), problem.has_bands, steps).init(point.parameters)
+        state = structured_bfgs(len(point.values), problem.has_bands, steps).init(point.parameters)
         return _Inner(point.parameters, state, jnp.full_like(point.cost, jnp.inf))
 
     def step(self, problem: Problem, run: Run, is_finishing: Bool[Array, ""]) -> tuple[_Inner, Report]:
@@ -59,7 +59,7 @@ class QuasiNewton(Method):
         is_accepted = gain > -noise
         anchor = select(is_accepted, trial, state.anchor)
 
-        gaps = penalty.gaps(anchor.point.rows)
+        gaps = penalty.gaps(anchor.point.values)
         adopts, is_stuck = _judge_multipliers(state, penalty, gaps, last_gap, is_accepted)
         multipliers = jnp.where(adopts, state.multipliers, penalty.multipliers)
         change, new_state = structured_bfgs(len(multipliers), problem.has_bands).update(
@@ -106,9 +106,9 @@ def linearise(problem: Problem, parameters: Parameters) -> Linearisation:
     """The problem's functions and their Jacobian, by the cheaper mode of differentiation."""
 
     def stacked(parameters: Parameters) -> tuple[Array, Point]:
-        cost, rows = problem(parameters)
-        return jnp.append(cost, rows), Point(parameters, cost, rows)
+        cost, values = problem(parameters)
+        return jnp.append(cost, values), Point(parameters, cost, values)
 
-    is_tall = len(problem.rows.lower) >= len(parameters)
+    is_tall = len(problem.constraints.lower) >= len(parameters)
     slopes, point = (jax.jacfwd if is_tall else jax.jacrev)(stacked, has_aux=True)(parameters)
     return Linearisation(point, slopes)

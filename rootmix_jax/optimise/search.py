@@ -15,7 +15,7 @@ from rootmix_jax.families.family import Attempt, Parameters
 from rootmix_jax.optimise.lagrangian import Goal, Method, Outcome, Run, advance, begin, epsilon, select
 from rootmix_jax.optimise.problem import Problem
 
-_ROUGH_MISS, _ROUGH_STALL = 1e-3, 1e-5
+_ROUGH_VIOLATION, _ROUGH_STALL = 1e-3, 1e-5
 _LOOSEST_AIM = 1e-7
 """The last digits of a miss take a step or two, so a loose `tol` saves its steps on the objective alone."""
 _MOST_ROUGH_STEPS, _MOST_FINE_STEPS = 400, 5000
@@ -93,12 +93,12 @@ def open_search(job: Job) -> Search:
     zero, no = jnp.zeros((), jnp.int32), jnp.array(False)
     if start is None:
         # An empty descent that has already failed: `turn` then makes the first start like any other.
-        run = begin(problem, method, jnp.zeros(problem.chart.size), jnp.zeros_like(problem.rows.lower))
+        run = begin(problem, method, jnp.zeros(problem.chart.size), jnp.zeros_like(problem.constraints.lower))
         run, level, failures = run._replace(outcome=zero + Outcome.INFEASIBLE), zero, zero - 1
     else:
         run = begin(problem.loosened(start.level), method, start.parameters, start.multipliers)
         level, failures = start.level, zero
-    best = _answer(run, level, run.miss, no)
+    best = _answer(run, level, run.violation, no)
     return Search(run, best, level, zero, zero, no, failures, zero, no, job.is_refused)
 
 
@@ -133,16 +133,18 @@ def _has_ended(job: Job, search: Search, run: Run) -> Bool[Array, ""]:
 
 
 def _tolerable(job: Job) -> Float[Array, ""]:
-    return jnp.maximum(job.plan.tol, 20 * job.method.least_miss)
+    return jnp.maximum(job.plan.tol, 20 * job.method.least_violation)
 
 
 def _goal(job: Job, search: Search) -> Goal:
     tol, is_fine = job.plan.tol, _is_fine(job.plan, search)
     # Gradients need a true stationary point, so at the default float64 `tol` the stall is near rounding.
     stall = jnp.clip(1e10 * tol**4, max(job.method.least_stall, 10 * epsilon()), 1e-4)
-    miss = jnp.maximum(jnp.minimum(tol / 100, _LOOSEST_AIM), max(job.method.least_miss, 10 * epsilon()))
-    fine = Goal(miss, _tolerable(job) / 2, stall)
-    rough = Goal(*map(jnp.maximum, fine, (_ROUGH_MISS, _ROUGH_MISS, _ROUGH_STALL)))
+    violation = jnp.maximum(
+        jnp.minimum(tol / 100, _LOOSEST_AIM), max(job.method.least_violation, 10 * epsilon())
+    )
+    fine = Goal(violation, _tolerable(job) / 2, stall)
+    rough = Goal(*map(jnp.maximum, fine, (_ROUGH_VIOLATION, _ROUGH_VIOLATION, _ROUGH_STALL)))
     return select(is_fine, fine, rough)
 
 
@@ -168,8 +170,10 @@ def turn(job: Job, search: Search) -> Search:
 def _record(job: Job, search: Search) -> Search:
     plan = job.plan
     run, best, is_fine = search.run, search.best, _is_fine(plan, search)
-    is_feasible = run.miss <= jnp.where(is_fine, _tolerable(job), 10 * jnp.maximum(plan.tol, _ROUGH_MISS))
-    score = jnp.where(is_feasible, run.merit, run.miss)
+    is_feasible = run.violation <= jnp.where(
+        is_fine, _tolerable(job), 10 * jnp.maximum(plan.tol, _ROUGH_VIOLATION)
+    )
+    score = jnp.where(is_feasible, run.merit, run.violation)
     is_solved = is_fine & (run.outcome == Outcome.CONVERGED)
     is_better = jnp.where(is_feasible == best.is_feasible, score < best.score, is_feasible)
     replaces = is_better | search.is_polishing | is_solved
@@ -209,7 +213,7 @@ def complete(job: Job, report: Callable[[Array, Array, Array, Array], None] | No
         search = descend(job, search)
         if report is not None:
             run, number = search.run, search.attempts + (job.start is not None)
-            figures = number, run.steps, job.problem.objective_value(run.point.cost), run.miss
+            figures = number, run.steps, job.problem.objective_value(run.point.cost), run.violation
             jax.debug.callback(report, *figures)
         return turn(job, search)
 

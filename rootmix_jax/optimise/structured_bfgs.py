@@ -52,7 +52,7 @@ class State(NamedTuple):
 
 
 def structured_bfgs(
-    rows: int, has_bands: bool, natural_steps: Parameters | float = 1.0
+    constraints: int, has_bands: bool, natural_steps: Parameters | float = 1.0
 ) -> optax.GradientTransformationExtraArgs:
     """An optimiser that makes one evaluation a step. A rejected step is undone by the next update.
 
@@ -63,15 +63,15 @@ def structured_bfgs(
     def init(params: Any) -> State:
         parameters = jnp.asarray(params)
         one, no = jnp.ones((), parameters.dtype), jnp.array(False)
-        point = Point(parameters, jnp.inf * one, jnp.zeros(rows))
-        anchor = Linearisation(point, jnp.zeros((1 + rows, len(parameters))))
+        point = Point(parameters, jnp.inf * one, jnp.zeros(constraints))
+        anchor = Linearisation(point, jnp.zeros((1 + constraints, len(parameters))))
         metric = jnp.ones_like(parameters) / natural_steps**2
         return State(
             anchor,
             _FIRST_CURVATURE * jnp.diag(metric),
             metric,
             one,
-            jnp.zeros(rows),
+            jnp.zeros(constraints),
             0 * one,
             no,
             -jnp.inf * one,
@@ -99,7 +99,7 @@ def _learn(
     curvature = _damped_bfgs(state.curvature, step, jnp.where(is_telling, change, 0.0), is_telling)
 
     # A step that lowered the Lagrangian was spoilt only by the rows' bending: retry it with that allowed for.
-    moved = trial.point.rows - anchor.point.rows
+    moved = trial.point.values - anchor.point.values
     has_fallen = trial.point.cost + state.multipliers @ moved < anchor.point.cost
     is_closer = gain > state.uncorrected_gain / 2
     corrects = ~is_accepted & has_fallen & state.is_full_step & is_closer
@@ -137,16 +137,16 @@ def _propose(
 ) -> tuple[Parameters, State]:
     """The step that minimises the model."""
     gradient, jacobian = state.anchor.slopes[0], state.anchor.slopes[1:]
-    rows = state.anchor.point.rows + correction
+    values = state.anchor.point.values + correction
     damped = state.curvature + jnp.diag(state.damping * state.metric)
-    step = _minimise_model(gradient, damped, rows, jacobian, penalty, has_bands)
+    step = _minimise_model(gradient, damped, values, jacobian, penalty, has_bands)
     longest = abs(step).max()
     # An indefinite model gives NaN, and counts as a shortened step: that raises the damping.
     is_full_step = longest <= _LONGEST_STEP
-    multipliers = jnp.where(longest < jnp.inf, penalty.slopes(rows + jacobian @ step), penalty.multipliers)
+    multipliers = jnp.where(longest < jnp.inf, penalty.slopes(values + jacobian @ step), penalty.multipliers)
     step = jnp.where(longest < jnp.inf, step * jnp.minimum(1.0, _LONGEST_STEP / longest), 0.0)
-    modelled = step @ (gradient + state.curvature @ step / 2) + penalty.value(rows + jacobian @ step)
-    expected_gain = penalty.value(state.anchor.point.rows) - modelled
+    modelled = step @ (gradient + state.curvature @ step / 2) + penalty.value(values + jacobian @ step)
+    expected_gain = penalty.value(state.anchor.point.values) - modelled
     return step, state._replace(
         multipliers=multipliers, expected_gain=expected_gain, is_full_step=is_full_step
     )
@@ -155,33 +155,33 @@ def _propose(
 def _minimise_model(
     gradient: Parameters,
     hessian: Float[Array, "N N"],
-    rows: Float[Array, " M"],
+    values: Float[Array, " M"],
     jacobian: Float[Array, "M N"],
     penalty: Penalty,
     has_bands: bool,
 ) -> Parameters:
     """Newton's method on a convex piecewise quadratic, whose pieces are the sets of active rows."""
 
-    def is_active(rows: Array) -> Array:
-        return (penalty.slopes(rows) != 0) | (penalty.lower == penalty.upper)
+    def is_active(values: Array) -> Array:
+        return (penalty.slopes(values) != 0) | (penalty.lower == penalty.upper)
 
-    def newton(gradient: Parameters, rows: Array) -> Parameters:
-        matrix = hessian + _gram(jacobian, penalty.weight * is_active(rows))
+    def newton(gradient: Parameters, values: Array) -> Parameters:
+        matrix = hessian + _gram(jacobian, penalty.weight * is_active(values))
         factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
-        return -jax.scipy.linalg.cho_solve((factor, True), gradient + penalty.slopes(rows) @ jacobian)
+        return -jax.scipy.linalg.cho_solve((factor, True), gradient + penalty.slopes(values) @ jacobian)
 
     if not has_bands:
-        return newton(gradient, rows)
+        return newton(gradient, values)
     lengths = 0.5 ** np.arange(10)
 
     def improve(carry: tuple[Parameters, Array, Array]) -> tuple[Parameters, Array, Array]:
         step, _, count = carry
-        slope, reached = gradient + hessian @ step, rows + jacobian @ step
+        slope, reached = gradient + hessian @ step, values + jacobian @ step
         direction = newton(slope, reached)
         moved = jacobian @ direction
         is_exact = (is_active(reached + moved) == is_active(reached)).all()
-        values = lengths * (slope @ direction) + lengths**2 / 2 * (direction @ hessian @ direction)
-        best = jnp.argmin(values + penalty.value(reached + lengths[:, None] * moved))
+        models = lengths * (slope @ direction) + lengths**2 / 2 * (direction @ hessian @ direction)
+        best = jnp.argmin(models + penalty.value(reached + lengths[:, None] * moved))
         return step + jnp.where(is_exact, 1.0, 0.5**best) * direction, is_exact, count + 1
 
     start = jnp.zeros_like(gradient), jnp.array(False), jnp.array(0)

@@ -8,7 +8,7 @@ import numpy as np
 from rootmix_jax.interop.extras import require
 from rootmix_jax.plot import style
 from rootmix_jax.plot.views import Curve
-from rootmix_jax.specs.bands import Band, edges
+from rootmix_jax.specs.bands import Band, limits
 from rootmix_jax.specs.base import Spec
 from rootmix_jax.specs.histogram import Histogram
 from rootmix_jax.specs.masses import Probability, Quantile, Support
@@ -57,7 +57,7 @@ def caption(ax: Any, text: str, place: tuple[float, float], colour: str, lift: f
 
 def _value(panel: Panel, spec: Value, colour: str, label: str) -> None:
     ax = panel.ax
-    x, lower, upper = floats(spec.x, *edges(spec.target))
+    x, lower, upper = floats(spec.x, *limits(spec.target))
     order = np.argsort(x)
     x, lower, upper = x[order], lower[order], upper[order]
     if not isinstance(spec.target, Band):
@@ -82,7 +82,7 @@ def _value(panel: Panel, spec: Value, colour: str, label: str) -> None:
 
 
 def _derivative(panel: Panel, spec: Derivative, colour: str, label: str) -> None:
-    x, lower, upper = floats(spec.x, *edges(spec.target))
+    x, lower, upper = floats(spec.x, *limits(spec.target))
     heights, width = panel.curve.pdf(x), panel.upper - panel.lower
     if spec.order > 1:
         panel.ax.plot(x, heights, "D", color=colour, markerfacecolor="none", zorder=5, label=label)
@@ -97,7 +97,7 @@ def _derivative(panel: Panel, spec: Derivative, colour: str, label: str) -> None
 
 
 def _mean(panel: Panel, spec: Mean, colour: str, label: str) -> None:
-    ends = np.concatenate(floats(*edges(spec.target)))
+    ends = np.concatenate(floats(*limits(spec.target)))
     marks = {"color": colour, "transform": panel.ax.get_xaxis_transform(), "zorder": 5}
     if isinstance(spec.target, Band):
         panel.ax.plot(ends.clip(panel.lower, panel.upper), [0.02, 0.02], "|-", mew=1.5, label=label, **marks)
@@ -106,7 +106,7 @@ def _mean(panel: Panel, spec: Mean, colour: str, label: str) -> None:
 
 
 def _quantile(panel: Panel, spec: Quantile, colour: str, label: str) -> None:
-    levels, *ends = floats(spec.p, *edges(spec.target))
+    levels, *ends = floats(spec.p, *limits(spec.target))
     for level, lower, upper in zip(levels, *ends, strict=True):
         x = np.array([end for end in {lower, upper} if np.isfinite(end)])
         if not len(x):
@@ -140,7 +140,7 @@ def _shade(panel: Panel, lower: float, upper: float, colour: str, label: str | N
 
 
 def _probability(panel: Panel, spec: Probability, colour: str, label: str) -> None:
-    regions = np.column_stack(floats(spec.lower, spec.upper, *edges(spec.target)))
+    regions = np.column_stack(floats(spec.lower, spec.upper, *limits(spec.target)))
     for lower, upper, least, most in regions:
         _shade(panel, lower, upper, colour, label)
         ends = np.array([end for end in (lower, upper) if np.isfinite(end)])
@@ -168,7 +168,7 @@ def _bars(panel: Panel, heights: np.ndarray, ends: np.ndarray, label: str) -> No
 def _histogram(panel: Panel, spec: Histogram, colour: str, label: str) -> None:
     # An open bin is drawn with its mass spread up to the border of the picture.
     ends = np.nan_to_num(np.asarray(spec.edges[0], np.float64), neginf=panel.lower, posinf=panel.upper)
-    counts, least, most = floats(spec.counts, *edges(spec.target))
+    counts, least, most = floats(spec.counts, *limits(spec.target))
     widths = np.where(np.diff(ends) > 0, np.diff(ends), np.inf)
     _bars(panel, counts / counts.sum() / widths, ends, label)
     panel.ax.vlines((ends[:-1] + ends[1:]) / 2, least / widths, most / widths, color=style.DATA, linewidth=1)
@@ -176,7 +176,7 @@ def _histogram(panel: Panel, spec: Histogram, colour: str, label: str) -> None:
 
 def sample_points(spec: Samples, dimension: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The lower and upper ends `(N, D)` of the samples, equal for exact ones, and weights that sum to one."""
-    lower, upper = (np.asarray(end, np.float64).reshape(-1, dimension) for end in edges(spec.x))
+    lower, upper = (np.asarray(end, np.float64).reshape(-1, dimension) for end in limits(spec.x))
     weights = np.ones(len(lower)) if spec.weights is None else np.asarray(spec.weights, np.float64)
     is_used = weights > 0
     return lower[is_used], upper[is_used], weights[is_used] / weights.sum()
@@ -249,8 +249,8 @@ class Mark(NamedTuple):
 _MARKS: dict[type, Mark] = {
     Value: Mark(_value, lambda spec: spec.x),
     Derivative: Mark(_derivative, lambda spec: spec.x),
-    Mean: Mark(_mean, lambda spec: edges(spec.target)),
-    Quantile: Mark(_quantile, lambda spec: edges(spec.target)),
+    Mean: Mark(_mean, lambda spec: limits(spec.target)),
+    Quantile: Mark(_quantile, lambda spec: limits(spec.target)),
     Probability: Mark(_probability, lambda spec: (spec.lower, spec.upper)),
     Support: Mark(_support, lambda spec: (spec.lower, spec.upper)),
     Histogram: Mark(_histogram, lambda spec: spec.edges),

@@ -9,7 +9,7 @@ from rootmix_jax.interop.extras import require
 from rootmix_jax.plot import style
 from rootmix_jax.plot.line_marks import MOST_CAPTIONS, caption, floats, percent, sample_points
 from rootmix_jax.plot.views import Gaussians, projected
-from rootmix_jax.specs.bands import Band, edges, typical
+from rootmix_jax.specs.bands import Band, limits, typical
 from rootmix_jax.specs.base import Spec
 from rootmix_jax.specs.histogram import Histogram
 from rootmix_jax.specs.masses import Probability, Quantile, Support
@@ -43,7 +43,7 @@ def _value(plane: Plane, spec: Value, colour: str, label: str) -> None:
     plane.ax.plot(*x.T, "o", color=colour, markeredgecolor="white", zorder=5, label=label)
     if len(x) <= MOST_CAPTIONS:
         for *point, lower, upper in zip(
-            *floats(*x.T, *(np.ravel(e) for e in edges(spec.target))), strict=True
+            *floats(*x.T, *(np.ravel(e) for e in limits(spec.target))), strict=True
         ):
             text = f"{lower:.3g}" if lower == upper else f"{lower:.3g}–{upper:.3g}"
             text = f"≥ {lower:.3g}" if upper == np.inf else f"≤ {upper:.3g}" if lower == -np.inf else text
@@ -62,7 +62,7 @@ def _derivative(plane: Plane, spec: Derivative, colour: str, label: str) -> None
 
 def _mean(plane: Plane, spec: Mean, colour: str, label: str) -> None:
     if isinstance(spec.target, Band):
-        _box(plane, *floats(*edges(spec.target)), fill=False, edgecolor=colour, label=label)
+        _box(plane, *floats(*limits(spec.target)), fill=False, edgecolor=colour, label=label)
     else:
         plane.ax.plot(*_points(spec.target).T, "+", color=colour, markersize=10, mew=2, zorder=5, label=label)
 
@@ -77,7 +77,7 @@ def _box(plane: Plane, lower: np.ndarray, upper: np.ndarray, **look: Any) -> Non
 
 def _probability(plane: Plane, spec: Probability, colour: str, label: str) -> None:
     boxes = _points(spec.lower), _points(spec.upper)
-    least, most, _ = floats(*edges(spec.target), np.zeros(np.shape(spec.lower)[:-1]))
+    least, most, _ = floats(*limits(spec.target), np.zeros(np.shape(spec.lower)[:-1]))
     for lower, upper, *mass in zip(*boxes, least, most, strict=True):
         _box(plane, lower, upper, facecolor=(colour, 0.12), edgecolor=colour, label=label)
         if len(least) <= MOST_CAPTIONS:
@@ -91,9 +91,7 @@ def _support(plane: Plane, spec: Support, colour: str, label: str) -> None:
 
 
 def _histogram(plane: Plane, spec: Histogram, colour: str, label: str) -> None:
-    x, y = (
-        np.clip(ends, *limits) for ends, *limits in zip(spec.edges, plane.lower, plane.upper, strict=True)
-    )
+    x, y = (np.clip(ends, *view) for ends, *view in zip(spec.edges, plane.lower, plane.upper, strict=True))
     plane.ax.vlines(x, y[0], y[-1], color=style.DATA, linewidth=0.6, zorder=4, label=label)
     plane.ax.hlines(y, x[0], x[-1], color=style.DATA, linewidth=0.6, zorder=4)
     counts = np.asarray(spec.counts).T

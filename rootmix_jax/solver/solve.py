@@ -83,8 +83,9 @@ def _solve(request: Request, *, progress: bool) -> Solution:
         return conclude(request, setup, job, search.best, search.steps)
 
 
-def _print_progress(descent: Array, steps: Array, objective: Array, miss: Array) -> None:
+def _print_progress(descent: Array, steps: Array, objective: Array, violation: Array) -> None:
     if steps:
         print(
-            f"descent {descent}: {steps} steps, objective {objective:.7g}, miss {miss:.1e}", file=sys.stderr
+            f"descent {descent}: {steps} steps, objective {objective:.7g}, miss {violation:.1e}",
+            file=sys.stderr,
         )

@@ -12,14 +12,14 @@ from rootmix_jax.densities.base import Density
 from rootmix_jax.optimise.first_order import FirstOrder, limited_memory
 from rootmix_jax.optimise.implicit import Optimum, differentiable, nan_gradients_unless, with_tangent_of
 from rootmix_jax.optimise.lagrangian import Method, Outcome, epsilon
-from rootmix_jax.optimise.problem import Problem, Rows
+from rootmix_jax.optimise.problem import Constraints, Problem
 from rootmix_jax.optimise.quasi_newton import QuasiNewton
 from rootmix_jax.optimise.search import Answer, Job, Plan, Start
 from rootmix_jax.solver.request import Request
 from rootmix_jax.solver.solution import History, Memory, Solution
 from rootmix_jax.solver.standardise import Setup, Units, set_up
 from rootmix_jax.solver.status import Status
-from rootmix_jax.specs.bands import edges, shape_of
+from rootmix_jax.specs.bands import limits, shape_of
 from rootmix_jax.specs.base import Candidate
 
 _MOST_DENSE_PARAMETERS = 1200
@@ -38,7 +38,7 @@ def launch(request: Request) -> tuple[Setup, Job]:
     if request.init is not None:
         init, memory = jax.lax.stop_gradient((request.init, request.memory))
         level = jnp.zeros((), jnp.int32) if memory is None else memory.level
-        multipliers = jnp.zeros_like(problem.rows.lower)
+        multipliers = jnp.zeros_like(problem.constraints.lower)
         if memory is not None and memory.multipliers.shape == multipliers.shape:
             multipliers = jnp.where(abs(memory.multipliers) < 1e4, memory.multipliers, 0.0).astype(float)
         chart, units = jax.lax.stop_gradient((problem.chart.loosened(level), setup.units))
@@ -54,7 +54,9 @@ def _method(request: Request, problem: Problem) -> Method:
     if request.optimizer is not None:
         return FirstOrder(request.optimizer)
     size = problem.chart.size
-    is_small = size <= _MOST_DENSE_PARAMETERS and size * len(problem.rows.lower) <= _MOST_JACOBIAN_ENTRIES
+    is_small = (
+        size <= _MOST_DENSE_PARAMETERS and size * len(problem.constraints.lower) <= _MOST_JACOBIAN_ENTRIES
+    )
     return QuasiNewton() if is_small else limited_memory()
 
 
@@ -80,7 +82,7 @@ def _refusal(setup: Setup) -> Int[Array, ""]:
 class _Audit(NamedTuple):
     achieved: tuple[Array, ...]
     multipliers: tuple[Array, ...]
-    misses: Float[Array, " S"]
+    violations: Float[Array, " S"]
     is_missed: Bool[Array, " S"]
 
 
@@ -94,28 +96,28 @@ def _audit(request: Request, setup: Setup, candidate: Candidate, multipliers: Ar
             else eqx.tree_at(lambda s: s.target, spec, jax.tree.map(shift.__add__, spec.target))
             for spec, shift in zip(request.specs, shifts, strict=True)
         ]
-        units, constraints = iter(setup.problem.rows.split(setup.problem.rows.units)), {}
+        units, constraints = iter(setup.problem.constraints.split(setup.problem.constraints.units)), {}
         for index, (spec, frame) in enumerate(zip(specs, setup.units.frames(specs), strict=True)):
             if (constraint := spec.constraint(frame)) is not None:
                 constraints[index] = dataclasses.replace(
                     constraint, unit=next(units).reshape(constraint.lower.shape)
                 )
-        rows = Rows(list(constraints.values()), setup.tol)
+        rows = Constraints(list(constraints.values()), setup.tol)
         values = rows(candidate)
-        misses = dict(zip(constraints, rows.split(rows.misses(values)), strict=True))
-        worst = [misses.get(index, jnp.zeros(1)).max(initial=0.0) for index in range(len(specs))]
+        violations = dict(zip(constraints, rows.split(rows.violations(values)), strict=True))
+        worst = [violations.get(index, jnp.zeros(1)).max(initial=0.0) for index in range(len(specs))]
         allowed = [
             constraints[index].accuracy if index in constraints else 0.0 for index in range(len(specs))
         ]
         return -multipliers @ rows.excess(values, multipliers), (jnp.array(worst), jnp.array(allowed))
 
     shifts = [jnp.zeros(() if spec.target is None else shape_of(spec.target)) for spec in request.specs]
-    slopes, (misses, accuracies) = jax.grad(lagrangian, has_aux=True)(shifts)
+    slopes, (violations, accuracies) = jax.grad(lagrangian, has_aux=True)(shifts)
     frames = setup.units.frames(request.specs)
     achieved = tuple(
         spec.achieved(candidate, frame) for spec, frame in zip(request.specs, frames, strict=True)
     )
-    return _Audit(achieved, tuple(slopes), misses, ~(misses <= jnp.maximum(tol, accuracies)))
+    return _Audit(achieved, tuple(slopes), violations, ~(violations <= jnp.maximum(tol, accuracies)))
 
 
 def conclude(request: Request, setup: Setup, job: Job, answer: Answer, steps: Int[Array, ""]) -> Solution:
@@ -153,7 +155,7 @@ def conclude(request: Request, setup: Setup, job: Job, answer: Answer, steps: In
         (is_wrong, Status.INACCURATE),
     )
     violations = [
-        abs(achieved - jnp.clip(achieved, *edges(spec.target))).max(initial=0.0)
+        abs(achieved - jnp.clip(achieved, *limits(spec.target))).max(initial=0.0)
         for spec, achieved in zip(request.specs, audit.achieved, strict=True)
         if spec.target is not None
     ]
@@ -165,7 +167,7 @@ def conclude(request: Request, setup: Setup, job: Job, answer: Answer, steps: In
         success=status == Status.SUCCESS,
         status=status,
         max_violation=jnp.array(violations).max(initial=0.0),
-        scaled_violation=audit.misses.max(initial=0.0),
+        scaled_violation=audit.violations.max(initial=0.0),
         steps=steps,
         at_resolution=bounds.at_resolution,
         at_reach=bounds.at_reach,

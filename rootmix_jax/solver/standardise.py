@@ -14,14 +14,14 @@ from jaxtyping import Array, Bool, Float
 from rootmix_jax.families.family import Attempt, Chart, Family
 from rootmix_jax.inputs import all_hold
 from rootmix_jax.optimise.objectives import OBJECTIVES, axis_weights
-from rootmix_jax.optimise.problem import Problem, Rows
+from rootmix_jax.optimise.problem import Constraints, Problem
 from rootmix_jax.solver.request import Request
 from rootmix_jax.specs.base import Candidate, Constraint, Frame, Shape, Spec
-from rootmix_jax.specs.hints import Clues, positive_or
+from rootmix_jax.specs.hints import Hints, positive_or
 from rootmix_jax.specs.reading import by_line
-from rootmix_jax.specs.statistics import Facts
+from rootmix_jax.specs.statistics import Statistics
 from rootmix_jax.units.probing import probe
-from rootmix_jax.units.scaling import Survey, survey_axes, with_lines
+from rootmix_jax.units.scaling import Scaling, scale_axes, with_lines
 
 
 class Units(eqx.Module):
@@ -37,8 +37,8 @@ class Units(eqx.Module):
         groups = by_line(specs)
 
         def frame(label: int | None, centre: Array, scale: Array) -> Frame:
-            facts = Facts.merge(spec.facts(event_shape) for spec in groups[label])
-            return Frame(centre, scale, facts.raw_moments(), intervals=facts.intervals)
+            statistics = Statistics.merge(spec.statistics(event_shape) for spec in groups[label])
+            return Frame(centre, scale, statistics.raw_moments(), intervals=statistics.intervals)
 
         axes = frame(None, self.centre, self.scale)
         lines = {label: axes._replace(line=frame(label, *place)) for label, place in self.lines.items()}
@@ -61,51 +61,51 @@ def set_up(request: Request, tol: Float[Array, ""]) -> Setup:
     """Choose units and bounds, and state every specification in them."""
     specs, family, objective = request.specs, request.family, request.objective
     components, event_shape = request.components, request.event_shape
-    survey, lines = _survey(specs, family, components, event_shape)
-    has_scale = survey.scale > 0
-    survey = survey._replace(scale=positive_or(survey.scale, 1.0))
-    units = Units(survey.centre.reshape(event_shape), survey.scale.reshape(event_shape), lines)
+    scaling, lines = _scaling(specs, family, components, event_shape)
+    has_scale = scaling.scale > 0
+    scaling = scaling._replace(scale=positive_or(scaling.scale, 1.0))
+    units = Units(scaling.centre.reshape(event_shape), scaling.scale.reshape(event_shape), lines)
     if objective != "fisher":
-        survey = survey._replace(clues=survey.clues._replace(beyond_covariance=True))
-    chart = family.chart(survey, components, event_shape)
+        scaling = scaling._replace(hints=scaling.hints._replace(beyond_covariance=True))
+    chart = family.chart(scaling, components, event_shape)
     framed = list(zip(specs, units.frames(specs), strict=True))
     constraints = [c for spec, frame in framed if (c := spec.constraint(frame)) is not None]
     problem = Problem(
         chart,
-        Rows([_with_unit(constraint, chart) for constraint in constraints], tol),
+        Constraints([_with_unit(constraint, chart) for constraint in constraints], tol),
         tuple(loss for spec, frame in framed if (loss := spec.loss(frame)) is not None),
         axis_weights(units.scale),
         jnp.asarray(OBJECTIVES[objective].factor(units.scale), float),
         objective,
         any(spec.has_bands() for spec in specs),
     )
-    spacing = 4 * jnp.finfo(units.scale.dtype).eps * abs(survey.centre) / survey.scale
+    spacing = 4 * jnp.finfo(units.scale.dtype).eps * abs(scaling.centre) / scaling.scale
     rounding = jnp.concatenate([spacing, *(jnp.ravel(c.rounding) for c in constraints)]).max()
     is_valid = all_hold(rule for part in (*specs, family) for rule in part.rules())
     return Setup(problem, units, tol, is_valid, has_scale, jax.lax.stop_gradient(rounding))
 
 
-def _survey(
+def _scaling(
     specs: Sequence[Spec], family: Family, components: int, event_shape: Shape
-) -> tuple[Survey, dict[int, tuple[Array, Array]]]:
-    def survey_of(group: Sequence[Spec], shape: Shape, *more: Clues) -> Survey:
-        facts = Facts.merge(spec.facts(event_shape) for spec in group)
-        clues = Clues.merge([*(spec.clues(event_shape) for spec in group), *more])
-        survey = survey_axes(facts, clues, math.prod(shape))
-        has_variance = np.any([m.stated for m in facts.moments if m.order == 2], axis=0)
-        if clues.probes and not has_variance.all():
-            survey = probe(survey, family.example(components, shape))
-        return survey
+) -> tuple[Scaling, dict[int, tuple[Array, Array]]]:
+    def scaling_of(group: Sequence[Spec], shape: Shape, *more: Hints) -> Scaling:
+        statistics = Statistics.merge(spec.statistics(event_shape) for spec in group)
+        hints = Hints.merge([*(spec.hints(event_shape) for spec in group), *more])
+        scaling = scale_axes(statistics, hints, math.prod(shape))
+        has_variance = np.any([m.stated for m in statistics.moments if m.order == 2], axis=0)
+        if hints.probes and not has_variance.all():
+            scaling = probe(scaling, family.example(components, shape))
+        return scaling
 
     groups = by_line(specs)
-    axes = survey_of(groups.pop(None), event_shape, family.clues(event_shape))
-    surveys = {label: survey_of(group, ()) for label, group in groups.items()}
+    axes = scaling_of(groups.pop(None), event_shape, family.hints(event_shape))
+    scalings = {label: scaling_of(group, ()) for label, group in groups.items()}
     directions = {label: group[0].line()[1] for label, group in groups.items()}  # pyright: ignore[reportOptionalSubscript]
-    if surveys:
-        axes = with_lines(axes, jnp.stack(list(directions.values())), list(surveys.values()))
+    if scalings:
+        axes = with_lines(axes, jnp.stack(list(directions.values())), list(scalings.values()))
     axes = family.adjusted(axes)
     lines = {}
-    for label, line in surveys.items():
+    for label, line in scalings.items():
         direction = directions[label]
         centre = jnp.where(line.is_located[0], line.centre[0], jnp.sum(direction * axes.centre))
         width = jnp.linalg.norm(direction * positive_or(axes.scale, 1.0))
@@ -125,5 +125,5 @@ def _with_unit(constraint: Constraint, chart: Chart) -> Constraint:
     guess = chart.start(Attempt(jnp.array(0), jnp.zeros(()), jnp.zeros(chart.size), jnp.array(False)))
     slopes, value = jax.jacrev(measure, has_aux=True)(guess)
     change = jnp.sqrt(((slopes * chart.natural_steps(guess)) ** 2).sum(-1))
-    miss = abs(value - jnp.clip(value, constraint.lower, constraint.upper))
-    return dataclasses.replace(constraint, unit=positive_or(jnp.maximum(change, miss), 1.0))
+    violation = abs(value - jnp.clip(value, constraint.lower, constraint.upper))
+    return dataclasses.replace(constraint, unit=positive_or(jnp.maximum(change, violation), 1.0))

@@ -14,8 +14,8 @@ from rootmix_jax.densities.base import Mixture
 from rootmix_jax.inputs import MAX_DIMENSION, Rule, as_count, as_floats, is_traced, namespace
 from rootmix_jax.specs.bands import Target
 from rootmix_jax.specs.base import Candidate, Constraint, Context, Frame, Loss, Shape, Spec
-from rootmix_jax.specs.hints import Clues
-from rootmix_jax.specs.statistics import Facts
+from rootmix_jax.specs.hints import Hints
+from rootmix_jax.specs.statistics import Statistics
 
 
 class Along(Spec):
@@ -90,13 +90,13 @@ class Along(Spec):
     def line(self) -> tuple[int, Float[Array, " D"]] | None:
         return None if self.direction is None else (self._line, self.direction)
 
-    def facts(self, event_shape: Shape) -> Facts:
-        facts = self.spec.facts(())
-        return facts if self.axis is None else facts.on_axis(self.axis, *event_shape)
+    def statistics(self, event_shape: Shape) -> Statistics:
+        statistics = self.spec.statistics(())
+        return statistics if self.axis is None else statistics.on_axis(self.axis, *event_shape)
 
-    def clues(self, event_shape: Shape) -> Clues:
-        clues = self.spec.clues(())
-        return clues if self.axis is None else clues.on_axis(self.axis, *event_shape)
+    def hints(self, event_shape: Shape) -> Hints:
+        hints = self.spec.hints(())
+        return hints if self.axis is None else hints.on_axis(self.axis, *event_shape)
 
     def _projection(self, frame: Frame) -> tuple[Partial, Frame]:
         """The map from a vector candidate to the scalar one, and the scalar one's frame."""

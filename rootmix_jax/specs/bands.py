@@ -81,7 +81,7 @@ def broadcast(tree: Any, shape: tuple[int, ...]) -> Any:
     return jax.tree.map(lambda x: x if x.shape == shape else namespace(x).broadcast_to(x, shape), tree)
 
 
-def edges(target: Target) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
+def limits(target: Target) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
     """The least and the greatest acceptable value, infinite where a side is open."""
     if not isinstance(target, Band):
         return target, target
@@ -94,7 +94,7 @@ def typical(target: Target) -> Float[Array, "..."]:
     if not isinstance(target, Band):
         return target
     xp = namespace(target)
-    finite = [(xp.isfinite(edge), edge) for edge in edges(target)]
+    finite = [(xp.isfinite(edge), edge) for edge in limits(target)]
     total = sum(xp.where(is_finite, edge, 0.0) for is_finite, edge in finite)
     return xp.where(finite[0][0] & finite[1][0], total / 2, total)
 
@@ -104,7 +104,7 @@ def target_rules(target: Target) -> Iterator[Rule]:
     if not isinstance(target, Band):
         yield Rule(namespace(target).isfinite(target), "`target` must be finite", target)
         return
-    lower, upper = edges(target)
+    lower, upper = limits(target)
     name = type(target).__name__
     yield Rule(lower < np.inf, f"{name}: `lower` must not be NaN or +inf", lower)
     yield Rule(upper > -np.inf, f"{name}: `upper` must not be NaN or -inf", upper)

@@ -11,9 +11,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from rootmix_jax.densities.base import Mixture, Root
 from rootmix_jax.inputs import Rule, enforce
-from rootmix_jax.specs.bands import Band, Target, edges, shape_of, target_rules
-from rootmix_jax.specs.hints import Clues
-from rootmix_jax.specs.statistics import Facts, Intervals
+from rootmix_jax.specs.bands import Band, Target, limits, shape_of, target_rules
+from rootmix_jax.specs.hints import Hints
+from rootmix_jax.specs.statistics import Intervals, Statistics
 
 Shape = tuple[int, ...]
 
@@ -75,6 +75,8 @@ class Constraint(eqx.Module):
     """How much the edges lost to rounding on their way to standard units."""
     accuracy: float = eqx.field(static=True, default=0.0)
     """The miss that the last check must forgive, if the measure only approximates."""
+    linear: bool = eqx.field(static=True, default=False)
+    """Whether the measure of a mixture is the weighted mean of the measures of its components."""
 
 
 class Loss(eqx.Module):
@@ -101,8 +103,8 @@ class Context(NamedTuple):
 class Spec(eqx.Module):
     """Something known about a density.
 
-    A new kind implements `event_shapes`, `achieved` and `constraint`. It may add `rules`, `facts`
-    and `clues`.
+    A new kind implements `event_shapes`, `achieved` and `constraint`. It may add `rules`, `statistics`
+    and `hints`.
     """
 
     target: eqx.AbstractVar[Target | None]
@@ -131,16 +133,16 @@ class Spec(eqx.Module):
         return self
 
     def line(self) -> tuple[int, Float[Array, " D"]] | None:
-        """If facts and clues speak of direction · x: a label, equal for equal directions, and direction."""
+        """If this speaks of direction · x: a label, equal for equal directions, and the direction."""
         return None
 
-    def facts(self, event_shape: Shape) -> Facts:
+    def statistics(self, event_shape: Shape) -> Statistics:
         """The moments, quantiles and masses that this states, for NumPy and JAX arrays alike."""
-        return Facts()
+        return Statistics()
 
-    def clues(self, event_shape: Shape) -> Clues:
+    def hints(self, event_shape: Shape) -> Hints:
         """What else this says about the density's place and size."""
-        return Clues()
+        return Hints()
 
     @abc.abstractmethod
     def achieved(self, candidate: Candidate, frame: Frame) -> Float[Array, "..."]:
@@ -187,5 +189,5 @@ def scaled_edges(target: Target, factor: ArrayLike, offset: ArrayLike = 0.0) -> 
         is_finite = jnp.isfinite(edge)
         return jnp.where(is_finite, (jnp.where(is_finite, edge, 0.0) - offset) * factor, edge)
 
-    lower, upper = edges(target)
+    lower, upper = limits(target)
     return scaled(lower), scaled(upper)

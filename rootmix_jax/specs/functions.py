@@ -11,10 +11,10 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
-from rootmix_jax.specs.bands import TargetLike, as_target, edges, shape_of
+from rootmix_jax.specs.bands import TargetLike, as_target, limits, shape_of
 from rootmix_jax.specs.base import Candidate, Constraint, Context, Frame, Shape, Spec, fitting
 from rootmix_jax.specs.closures import TracedFunction
-from rootmix_jax.specs.hints import Clues
+from rootmix_jax.specs.hints import Hints
 
 
 class _ThroughFunction(Spec):
@@ -23,6 +23,7 @@ class _ThroughFunction(Spec):
     fn: Callable[[Any], Array]
     target: Any  # a Target; type checkers give subclasses a constructor made from this annotation
     _accuracy: ClassVar[float] = 0.0
+    _is_linear: ClassVar[bool] = False
 
     def __init__(self, fn: Callable[[Any], Any], target: TargetLike):
         if not callable(fn):
@@ -56,9 +57,9 @@ class _ThroughFunction(Spec):
         fitting(self.target, {context.event_shape: fn.shape}, self.label())
         return eqx.tree_at(lambda spec: spec.fn, copy.copy(self), fn)
 
-    def clues(self, event_shape: Shape) -> Clues:
+    def hints(self, event_shape: Shape) -> Hints:
         zero, one = jnp.zeros(event_shape), jnp.ones(event_shape)
-        return Clues(
+        return Hints(
             probes=((lambda mixture: self._evaluate(self.fn, Candidate(mixture), zero, one), self.target),)
         )
 
@@ -73,7 +74,9 @@ class _ThroughFunction(Spec):
             frame.centre,
             frame.scale,
         )
-        return Constraint(measure, *edges(self.target), unit=None, accuracy=self._accuracy)
+        return Constraint(
+            measure, *limits(self.target), unit=None, accuracy=self._accuracy, linear=self._is_linear
+        )
 
 
 class Expectation(_ThroughFunction):
@@ -88,6 +91,7 @@ class Expectation(_ThroughFunction):
     """
 
     _accuracy = 1e-3
+    _is_linear = True
 
     def _example_argument(self, context: Context) -> Any:
         return jax.ShapeDtypeStruct(context.event_shape, jnp.result_type(float))

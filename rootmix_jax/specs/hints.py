@@ -1,6 +1,6 @@
 """What specifications reveal about where a density lies and how fine its detail is.
 
-The solver reads clues to choose units, default bounds and starting points. They never change what is asked.
+The solver reads hints to choose units, default bounds and starting points. They never change what is asked.
 """
 
 from collections.abc import Callable, Iterable
@@ -15,7 +15,7 @@ from rootmix_jax.densities.base import Mixture
 from rootmix_jax.specs.bands import Target
 
 
-class Cuts(NamedTuple):
+class CdfPoints(NamedTuple):
     """Points of each axis's distribution function."""
 
     x: Float[Array, "K D"]
@@ -23,7 +23,7 @@ class Cuts(NamedTuple):
     stated: Bool[Array, "K D"]
 
 
-class Spots(NamedTuple):
+class LocalMasses(NamedTuple):
     """Places that a specification speaks of. All entries are finite."""
 
     x: Float[Array, "K D"]
@@ -36,17 +36,17 @@ class Spots(NamedTuple):
     """The standard deviation of the widest Gaussian that could put it there; zero where there is no limit."""
 
 
-class Clues(NamedTuple):
+class Hints(NamedTuple):
     """Everything that some specifications reveal. Scalar densities count as D = 1."""
 
-    cuts: tuple[Cuts, ...] = ()
-    spots: tuple[Spots, ...] = ()
+    cdf_points: tuple[CdfPoints, ...] = ()
+    local_masses: tuple[LocalMasses, ...] = ()
     finest: tuple[Float[Array, " D"], ...] = ()
     """Standard deviations that root components must be allowed to shrink to; zero where there is no need."""
     volumes: tuple[Float[Array, ""], ...] = ()
     """Limits on the geometric mean of the axes' standard deviations; zero where there is none."""
     bulk: tuple[tuple[Float[Array, " D"], Float[Array, " D"]], ...] = ()
-    """A centre and a scale known outright, as from data. They outrank spots where the scale is not zero."""
+    """A centre and a scale known outright, as from data. They outrank local masses unless the scale is 0."""
     correlations: tuple[Float[Array, "D D"], ...] = ()
     probes: tuple[tuple[Callable[[Mixture], Array], Target], ...] = ()
     """Opaque measures with their targets, tried on Gaussians if nothing else fixes a scale."""
@@ -56,19 +56,21 @@ class Clues(NamedTuple):
     """False if only means and covariances are stated, so that a Gaussian is the smoothest answer."""
 
     @staticmethod
-    def merge(parts: Iterable["Clues"]) -> "Clues":
-        """The clues of several specifications together."""
+    def merge(parts: Iterable["Hints"]) -> "Hints":
+        """The hints of several specifications together."""
         columns = zip(*parts, strict=True)
-        return Clues(*(any(c) if isinstance(c[0], bool) else sum(c, ()) for c in columns))  # pyright: ignore[reportArgumentType]
+        return Hints(*(any(c) if isinstance(c[0], bool) else sum(c, ()) for c in columns))  # pyright: ignore[reportArgumentType]
 
-    def on_axis(self, axis: int, dimension: int) -> "Clues":
-        """Scalar clues, restated for one axis of a vector density."""
+    def on_axis(self, axis: int, dimension: int) -> "Hints":
+        """Scalar hints, restated for one axis of a vector density."""
         is_axis = np.arange(dimension) == axis
         spread = jax.tree.map(
             lambda x: jnp.where(is_axis, x, jnp.zeros_like(x)),
-            (self.cuts, self.spots, self.finest, self.bulk),
+            (self.cdf_points, self.local_masses, self.finest, self.bulk),
         )
-        return self._replace(cuts=spread[0], spots=spread[1], finest=spread[2], bulk=spread[3], probes=())
+        return self._replace(
+            cdf_points=spread[0], local_masses=spread[1], finest=spread[2], bulk=spread[3], probes=()
+        )
 
 
 def positive_or(x: Array, fallback: Array | float) -> Array:

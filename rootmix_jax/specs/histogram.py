@@ -12,8 +12,8 @@ from jaxtyping import Array, ArrayLike, Float
 from rootmix_jax.inputs import Rule, as_floats, enforce, namespace
 from rootmix_jax.specs.bands import Between, as_bounds
 from rootmix_jax.specs.base import Candidate, Constraint, Frame, Shape, Spec
-from rootmix_jax.specs.hints import Clues
-from rootmix_jax.specs.masses import region_clues
+from rootmix_jax.specs.hints import Hints
+from rootmix_jax.specs.masses import region_hints
 
 
 class Histogram(Spec):
@@ -86,9 +86,9 @@ class Histogram(Spec):
 
         return corners(slice(None, -1)), corners(slice(1, None))
 
-    def clues(self, event_shape: Shape) -> Clues:
+    def hints(self, event_shape: Shape) -> Hints:
         lower, upper = (x.reshape(-1, math.prod(event_shape)) for x in self._bins())
-        return region_clues(lower, upper, self.counts.ravel() / self.counts.sum())
+        return region_hints(lower, upper, self.counts.ravel() / self.counts.sum())
 
     def achieved(self, candidate: Candidate, frame: Frame) -> Float[Array, "*bins"]:
         masses = candidate.mixture.probability(*(frame.standardise(x) for x in self._bins()))

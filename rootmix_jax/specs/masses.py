@@ -20,17 +20,17 @@ from rootmix_jax.specs.bands import (
     TargetLike,
     as_bounds,
     as_target,
-    edges,
+    limits,
     shape_of,
     typical,
 )
 from rootmix_jax.specs.base import Candidate, Constraint, Frame, Shape, Spec, fitting
-from rootmix_jax.specs.hints import Clues, Cuts, Spots, least_positive, widest_gaussian
+from rootmix_jax.specs.hints import CdfPoints, Hints, LocalMasses, least_positive, widest_gaussian
 from rootmix_jax.specs.partition import Partition, partition_of
-from rootmix_jax.specs.statistics import AxisQuantiles, Facts, Intervals
+from rootmix_jax.specs.statistics import AxisQuantiles, Intervals, Statistics
 
 
-def region_clues(lower: Float[Array, "K D"], upper: Float[Array, "K D"], mass: Target) -> Clues:
+def region_hints(lower: Float[Array, "K D"], upper: Float[Array, "K D"], mass: Target) -> Hints:
     """What the masses of K boxes reveal. A box with a single finite bound is a point of a marginal cdf."""
     has_lower, has_upper = jnp.isfinite(lower), jnp.isfinite(upper)
     is_closed, is_stated = has_lower & has_upper, has_lower | has_upper
@@ -40,11 +40,13 @@ def region_clues(lower: Float[Array, "K D"], upper: Float[Array, "K D"], mass: T
     axes = jnp.maximum(is_stated.sum(1, keepdims=True), 1)
     is_cut = is_stated & ~is_closed & (axes == 1)
     likely = jnp.clip(typical(mass), 0.0, 1.0)[:, None]
-    needed = jnp.where(is_stated & ~is_cut, jnp.clip(edges(mass)[0], 0.0, 1.0)[:, None], 0.0)
+    needed = jnp.where(is_stated & ~is_cut, jnp.clip(limits(mass)[0], 0.0, 1.0)[:, None], 0.0)
     per_axis = jnp.where(needed > 0, jnp.where(needed > 0, needed, 1.0) ** (1 / axes), 0.0)
-    return Clues(
-        cuts=(Cuts(x, jnp.where(has_upper, likely, 1 - likely), is_cut),),
-        spots=(Spots(x, is_stated, needed, length / math.sqrt(12), widest_gaussian(length, per_axis)),),
+    return Hints(
+        cdf_points=(CdfPoints(x, jnp.where(has_upper, likely, 1 - likely), is_cut),),
+        local_masses=(
+            LocalMasses(x, is_stated, needed, length / math.sqrt(12), widest_gaussian(length, per_axis)),
+        ),
         finest=(least_positive(length) / 6,),
     )
 
@@ -125,16 +127,16 @@ class Probability(Spec):
             return fitting(self.target, {_union_event_shape("Probability", self.lower): ()}, "Probability")
         return fitting(self.target, {shape[-1:]: shape[:-1]} | {(): shape}, "Probability")
 
-    def clues(self, event_shape: Shape) -> Clues:
+    def hints(self, event_shape: Shape) -> Hints:
         lower, upper = (jnp.reshape(x, (-1, math.prod(event_shape))) for x in (self.lower, self.upper))
         share = np.full(len(lower), 1 / len(lower) if self.union else 1.0)
-        return region_clues(lower, upper, jax.tree.map(lambda x: x.reshape(-1) * share, self.target))
+        return region_hints(lower, upper, jax.tree.map(lambda x: x.reshape(-1) * share, self.target))
 
-    def facts(self, event_shape: Shape) -> Facts:
+    def statistics(self, event_shape: Shape) -> Statistics:
         if event_shape or self.union or isinstance(self.target, Band):
-            return Facts()
+            return Statistics()
         parts = namespace(self).broadcast_arrays(self.lower, self.upper, self.target)
-        return Facts(intervals=(Intervals(*(part.ravel() for part in parts)),))
+        return Statistics(intervals=(Intervals(*(part.ravel() for part in parts)),))
 
     def achieved(self, candidate: Candidate, frame: Frame) -> Float[Array, "..."]:
         masses = candidate.mixture.probability(frame.standardise(self.lower), frame.standardise(self.upper))
@@ -142,13 +144,13 @@ class Probability(Spec):
 
     def constraint(self, frame: Frame) -> Constraint:
         union, is_scalar = self.union, frame.scale.ndim == 0
-        least, most = edges(self.target)
+        least, most = limits(self.target)
         # A mass near one is stated through its complement, whose relative size is what matters.
         flip = jnp.clip(least, 0.0, 1.0) + jnp.clip(most, 0.0, 1.0) > 1
 
         least, most = jnp.where(flip, 1 - most, least), jnp.where(flip, 1 - least, most)
         unit = jnp.where(flip & (not is_scalar), _cancellation_floor(), 0.0)
-        own = self.facts(frame.scale.shape).intervals
+        own = self.statistics(frame.scale.shape).intervals
         partition = partition_of(own[0], self.lower.shape, frame) if own else None
         if partition is not None:
             flip &= ~partition.is_whole
@@ -216,10 +218,10 @@ class Support(Spec):
             return self
         return Support(self.lower, self.upper, self.target, union=True)
 
-    def clues(self, event_shape: Shape) -> Clues:
+    def hints(self, event_shape: Shape) -> Hints:
         lower, upper = (jnp.reshape(x, (-1, math.prod(event_shape))) for x in (self.lower, self.upper))
-        inside = 1 - jnp.clip(edges(self.target)[1], 0.0, 1.0)
-        return region_clues(lower, upper, jnp.full(len(lower), inside / len(lower)))
+        inside = 1 - jnp.clip(limits(self.target)[1], 0.0, 1.0)
+        return region_hints(lower, upper, jnp.full(len(lower), inside / len(lower)))
 
     def achieved(self, candidate: Candidate, frame: Frame) -> Float[Array, ""]:
         return self.constraint(frame).measure(candidate)
@@ -234,7 +236,7 @@ class Support(Spec):
 
         return Constraint(
             Partial(measure, frame.standardise(self.lower), frame.standardise(self.upper)),
-            *edges(self.target),
+            *limits(self.target),
             unit=_cancellation_floor() if union and frame.scale.ndim else 0.0,
             relative=True,
         )
@@ -264,13 +266,15 @@ class Quantile(Spec):
     def event_shapes(self) -> dict[Shape, Shape]:
         return fitting(self.target, {(): self.p.shape}, "Quantile")
 
-    def clues(self, event_shape: Shape) -> Clues:
-        lower, upper = edges(self.target)
+    def hints(self, event_shape: Shape) -> Hints:
+        lower, upper = limits(self.target)
         stated = jnp.isfinite(lower) | jnp.isfinite(upper)
-        return Clues(cuts=(Cuts(*(x.reshape(-1, 1) for x in (typical(self.target), self.p, stated))),))
+        return Hints(
+            cdf_points=(CdfPoints(*(x.reshape(-1, 1) for x in (typical(self.target), self.p, stated))),)
+        )
 
-    def facts(self, event_shape: Shape) -> Facts:
-        return Facts(quantiles=(AxisQuantiles(self.p, self.target),))
+    def statistics(self, event_shape: Shape) -> Statistics:
+        return Statistics(quantiles=(AxisQuantiles(self.p, self.target),))
 
     def achieved(self, candidate: Candidate, frame: Frame) -> Float[Array, "..."]:
         return frame.centre + frame.scale * candidate.mixture.quantile(self.p)
@@ -281,7 +285,7 @@ class Quantile(Spec):
         tail = jnp.where(is_upper, 1 - self.p, self.p)
         x, least, most = self.target, tail, tail
         if isinstance(x, Band):
-            lower, upper = edges(x)
+            lower, upper = limits(x)
             x = jnp.stack([jnp.where(is_upper, upper, lower), jnp.where(is_upper, lower, upper)])
             least, most = jnp.stack([0 * tail, tail]), jnp.stack([tail, tail + jnp.inf])
         z = frame.standardise(x)

@@ -14,16 +14,16 @@ from jaxtyping import Array, Float
 from rootmix_jax.densities.base import Mixture
 from rootmix_jax.inputs import MAX_MOMENT_ORDER, Rule, as_floats, is_traced, namespace
 from rootmix_jax.kernels import small_matrices
-from rootmix_jax.specs.bands import Band, Target, TargetLike, as_target, edges, shape_of, typical
+from rootmix_jax.specs.bands import Band, Target, TargetLike, as_target, limits, shape_of, typical
 from rootmix_jax.specs.base import Candidate, Constraint, Frame, Shape, Spec, fitting, scaled_edges
-from rootmix_jax.specs.hints import Clues, positive_or
-from rootmix_jax.specs.statistics import AxisMoment, Facts
+from rootmix_jax.specs.hints import Hints, positive_or
+from rootmix_jax.specs.statistics import AxisMoment, Statistics
 
 
-def _on_every_axis(order: int, kind: str, target: Target) -> Facts:
+def _on_every_axis(order: int, kind: str, target: Target) -> Statistics:
     per_axis = jax.tree.map(lambda x: x.reshape(-1), target)
     moment = AxisMoment(order, kind, per_axis, np.ones(shape_of(per_axis), bool))
-    return Facts(moments=(moment,))
+    return Statistics(moments=(moment,))
 
 
 class _PerAxis(Spec):
@@ -50,11 +50,11 @@ class Mean(_PerAxis):
     >>> scalar, vector = rmx.Mean(3.0), rmx.Mean([0.0, 1.0])
     """
 
-    def facts(self, event_shape: Shape) -> Facts:
+    def statistics(self, event_shape: Shape) -> Statistics:
         return _on_every_axis(1, "raw", self.target)
 
-    def clues(self, event_shape: Shape) -> Clues:
-        return Clues(beyond_covariance=False)
+    def hints(self, event_shape: Shape) -> Hints:
+        return Hints(beyond_covariance=False)
 
     def achieved(self, candidate: Candidate, frame: Frame) -> Float[Array, "*event"]:
         return frame.centre + frame.scale * candidate.mixture.mean()
@@ -69,14 +69,14 @@ class Variance(_PerAxis):
 
     def rules(self) -> Iterator[Rule]:
         yield from super().rules()
-        upper = edges(self.target)[1]
+        upper = limits(self.target)[1]
         yield Rule(upper > 0, "Variance: `target` must be positive", upper)
 
-    def facts(self, event_shape: Shape) -> Facts:
+    def statistics(self, event_shape: Shape) -> Statistics:
         return _on_every_axis(2, "central", self.target)
 
-    def clues(self, event_shape: Shape) -> Clues:
-        return Clues(beyond_covariance=False)
+    def hints(self, event_shape: Shape) -> Hints:
+        return Hints(beyond_covariance=False)
 
     def achieved(self, candidate: Candidate, frame: Frame) -> Float[Array, "*event"]:
         return frame.scale**2 * candidate.mixture.variance()
@@ -111,7 +111,7 @@ class Covariance(Spec):
     def rules(self) -> Iterator[Rule]:
         yield from super().rules()
         xp = namespace(self.target)
-        lower, upper = edges(self._matrices())
+        lower, upper = limits(self._matrices())
         variances = xp.diagonal(upper)
         yield Rule(variances > 0, "Covariance: `target` must be positive definite, with a positive diagonal")
         sizes = xp.sqrt(xp.where(xp.isfinite(variances), variances, 1.0))
@@ -126,14 +126,14 @@ class Covariance(Spec):
     def event_shapes(self) -> dict[Shape, Shape]:
         return {shape_of(self.target)[:1]: shape_of(self.target)}
 
-    def facts(self, event_shape: Shape) -> Facts:
+    def statistics(self, event_shape: Shape) -> Statistics:
         return _on_every_axis(2, "central", jax.tree.map(lambda x: x.diagonal(), self._matrices()))
 
-    def clues(self, event_shape: Shape) -> Clues:
+    def hints(self, event_shape: Shape) -> Hints:
         if isinstance(self.target, Band) or not event_shape:
-            return Clues(beyond_covariance=False)
+            return Hints(beyond_covariance=False)
         sizes = jnp.sqrt(self.target.diagonal())
-        return Clues(correlations=(self.target / jnp.outer(sizes, sizes),), beyond_covariance=False)
+        return Hints(correlations=(self.target / jnp.outer(sizes, sizes),), beyond_covariance=False)
 
     def achieved(self, candidate: Candidate, frame: Frame) -> Float[Array, "..."]:
         return candidate.mixture.covariance() * jnp.tensordot(frame.scale, frame.scale, 0)
@@ -167,7 +167,7 @@ class _Standardised(_PerAxis):
         orders = cls._order * (np.eye(*mixture.event_shape, dtype=int) if mixture.event_shape else 1)
         return mixture.moment(orders, central=True) / mixture.variance() ** (cls._order / 2) - cls._gaussian
 
-    def facts(self, event_shape: Shape) -> Facts:
+    def statistics(self, event_shape: Shape) -> Statistics:
         return _on_every_axis(
             self._order, "standardised", jax.tree.map(lambda x: x + self._gaussian, self.target)
         )
@@ -177,7 +177,7 @@ class _Standardised(_PerAxis):
 
     def constraint(self, frame: Frame) -> Constraint:
         unit = jnp.maximum(_typical_size(self._order), abs(typical(self.target)))
-        return Constraint(Partial(self._measure), *edges(self.target), unit=unit)
+        return Constraint(Partial(self._measure), *limits(self.target), unit=unit)
 
 
 class Skewness(_Standardised):
@@ -199,7 +199,7 @@ class ExcessKurtosis(_Standardised):
 
     def rules(self) -> Iterator[Rule]:
         yield from super().rules()
-        upper = edges(self.target)[1]
+        upper = limits(self.target)[1]
         yield Rule(upper > -2, "ExcessKurtosis: `target` must exceed skewness² - 2, and so -2", upper)
 
 
@@ -244,7 +244,7 @@ class Moment(Spec):
         event_shape, shape = next(iter(self.event_shapes().items()))
         exponents = self._exponents(event_shape)
         is_even = (exponents % 2 == 0).all(-1).reshape(shape)
-        upper = edges(self.target)[1]
+        upper = limits(self.target)[1]
         yield Rule(~is_even | (upper > 0), "Moment: `target` must be positive for an even order", upper)
 
     def event_shapes(self) -> dict[Shape, Shape]:
@@ -255,7 +255,7 @@ class Moment(Spec):
     def label(self) -> str:
         return f"Moment({self.order}{', central' if self.central else ''})"
 
-    def facts(self, event_shape: Shape) -> Facts:
+    def statistics(self, event_shape: Shape) -> Statistics:
         exponents = self._exponents(event_shape)
         moments = []
         for row, powers in enumerate(exponents):
@@ -265,10 +265,10 @@ class Moment(Spec):
                     lambda x, row=row: x.reshape(-1)[[row] * exponents.shape[1], ...], self.target
                 )
                 moments.append(AxisMoment(order, "central" if self.central else "raw", target, powers > 0))
-        return Facts(moments=tuple(moments))
+        return Statistics(moments=tuple(moments))
 
-    def clues(self, event_shape: Shape) -> Clues:
-        return Clues(beyond_covariance=bool(self._exponents(event_shape).sum(-1).max() > 2))
+    def hints(self, event_shape: Shape) -> Hints:
+        return Hints(beyond_covariance=bool(self._exponents(event_shape).sum(-1).max() > 2))
 
     def achieved(self, candidate: Candidate, frame: Frame) -> Float[Array, "..."]:
         exponents = self._exponents(frame.scale.shape)

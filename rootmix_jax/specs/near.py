@@ -16,7 +16,7 @@ from rootmix_jax.kernels import small_matrices
 from rootmix_jax.kernels.pairs import distance_from_square
 from rootmix_jax.specs.bands import AtMost
 from rootmix_jax.specs.base import Candidate, Constraint, Frame, Shape, Spec
-from rootmix_jax.specs.hints import Clues, Spots, least_positive
+from rootmix_jax.specs.hints import Hints, LocalMasses, least_positive
 
 
 class Near(Spec):
@@ -60,14 +60,14 @@ class Near(Spec):
     def event_shapes(self) -> dict[Shape, Shape]:
         return {self.mixture.event_shape: ()}
 
-    def clues(self, event_shape: Shape) -> Clues:
+    def hints(self, event_shape: Shape) -> Hints:
         mixture, dimension = self.mixture, math.prod(event_shape)
         covariance = mixture.covariance().reshape(dimension, dimension)
         scale = jnp.sqrt(small_matrices.diagonal(covariance))
         x, mass, width, thinnest = _parts(mixture)
         mass = jnp.broadcast_to(mass[:, None], x.shape)
-        return Clues(
-            spots=(Spots(x, mass > 0, mass, width, jnp.zeros_like(x)),),
+        return Hints(
+            local_masses=(LocalMasses(x, mass > 0, mass, width, jnp.zeros_like(x)),),
             finest=(least_positive(jnp.where(mass > 0, thinnest, 0.0)),),
             bulk=((mixture.mean().reshape(dimension), scale),),
             correlations=(covariance / jnp.outer(scale, scale),) if dimension > 1 else (),

@@ -11,9 +11,9 @@ from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float
 
 from rootmix_jax.inputs import Rule, as_count, as_floats, namespace
-from rootmix_jax.specs.bands import Target, TargetLike, as_target, edges, typical
+from rootmix_jax.specs.bands import Target, TargetLike, as_target, limits, typical
 from rootmix_jax.specs.base import Candidate, Constraint, Frame, Shape, Spec, fitting, scaled_edges
-from rootmix_jax.specs.hints import Clues, Spots, least_positive, positive_or
+from rootmix_jax.specs.hints import Hints, LocalMasses, least_positive, positive_or
 
 MAX_DERIVATIVE_ORDER = 6
 
@@ -45,27 +45,29 @@ class Value(Spec):
     def rules(self) -> Iterator[Rule]:
         yield from super().rules()
         yield Rule(namespace(self.x).isfinite(self.x), "Value: `x` must be finite", self.x)
-        upper = edges(self.target)[1]
+        upper = limits(self.target)[1]
         yield Rule(upper >= 0, "Value: `target` is a density, and cannot be negative", upper)
 
     def event_shapes(self) -> dict[Shape, Shape]:
         return fitting(self.target, _readings(self.x.shape, 0), "Value")
 
-    def clues(self, event_shape: Shape) -> Clues:
+    def hints(self, event_shape: Shape) -> Hints:
         dimension = math.prod(event_shape)
         x = jnp.reshape(self.x, (-1, dimension))
-        height = jnp.broadcast_to(positive_or(edges(self.target)[0], 0.0).reshape(-1, 1), x.shape)
+        height = jnp.broadcast_to(positive_or(limits(self.target)[0], 0.0).reshape(-1, 1), x.shape)
         widest = jnp.where(height > 0, positive_or(height, 1.0) ** (-1 / dimension), 0.0) / math.sqrt(
             2 * math.pi
         )
         mass = height / positive_or(height.sum(0), 1.0)
-        spots = Spots(x, jnp.ones(x.shape, bool), mass, jnp.zeros_like(x), widest)
+        local_masses = LocalMasses(x, jnp.ones(x.shape, bool), mass, jnp.zeros_like(x), widest)
         if dimension > 1:
             # Height fixes only the product of the axes' scales; the solver shares it out.
-            spots = spots._replace(widest=jnp.zeros_like(x))
-            return Clues(spots=(spots,), volumes=(least_positive(widest)[0],), invites_needles=True)
+            local_masses = local_masses._replace(widest=jnp.zeros_like(x))
+            return Hints(
+                local_masses=(local_masses,), volumes=(least_positive(widest)[0],), invites_needles=True
+            )
         gap = least_positive(jnp.diff(jnp.sort(x, axis=0), axis=0))
-        return Clues(spots=(spots,), finest=(gap / 2, least_positive(widest) / 4))
+        return Hints(local_masses=(local_masses,), finest=(gap / 2, least_positive(widest) / 4))
 
     def achieved(self, candidate: Candidate, frame: Frame) -> Float[Array, "..."]:
         return candidate.pdf(frame.standardise(self.x)) / jnp.prod(frame.scale)
@@ -106,17 +108,17 @@ class Derivative(Spec):
     def label(self) -> str:
         return "Derivative" if self.order == 1 else f"Derivative(order={self.order})"
 
-    def clues(self, event_shape: Shape) -> Clues:
+    def hints(self, event_shape: Shape) -> Hints:
         dimension = math.prod(event_shape)
         x = jnp.reshape(self.x, (-1, dimension))
         nothing = jnp.zeros_like(x)
         widest = nothing
         if dimension == 1:
-            steepness = abs(jnp.clip(0.0, *edges(self.target))).reshape(-1, 1)
+            steepness = abs(jnp.clip(0.0, *limits(self.target))).reshape(-1, 1)
             width = (0.3 / positive_or(steepness, 1.0)) ** (1 / (1 + self.order))
             widest = jnp.where(steepness > 0, width, 0.0)
-        spots = Spots(x, jnp.ones(x.shape, bool), nothing + 0.01 / len(x), nothing, widest)
-        return Clues(spots=(spots,), finest=(least_positive(widest) / 2,), invites_needles=True)
+        local_masses = LocalMasses(x, jnp.ones(x.shape, bool), nothing + 0.01 / len(x), nothing, widest)
+        return Hints(local_masses=(local_masses,), finest=(least_positive(widest) / 2,), invites_needles=True)
 
     def _factor(self, frame: Frame) -> Float[Array, "..."]:
         factor = jnp.prod(frame.scale)

@@ -9,7 +9,7 @@ import equinox as eqx
 from rootmix_jax.inputs import MAX_DIMENSION, is_traced
 from rootmix_jax.specs.bands import broadcast, shape_of
 from rootmix_jax.specs.base import Shape, Spec
-from rootmix_jax.specs.statistics import Facts
+from rootmix_jax.specs.statistics import Statistics
 
 
 def as_specs(specs: Any) -> tuple[Spec, ...]:
@@ -69,4 +69,4 @@ def by_line(specs: Sequence[Spec]) -> dict[int | None, list[Spec]]:
 def check_together(specs: Sequence[Spec], event_shape: Shape) -> None:
     """Refuse moments or quantiles that no density has together, as far as their values are concrete."""
     for group in by_line(specs).values():
-        Facts.merge(spec.facts(event_shape) for spec in group if not is_traced(spec)).check()
+        Statistics.merge(spec.statistics(event_shape) for spec in group if not is_traced(spec)).check()

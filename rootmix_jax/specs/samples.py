@@ -13,9 +13,9 @@ from jaxtyping import Array, ArrayLike, Float
 
 from rootmix_jax.inputs import MAX_DIMENSION, Rule, as_floats, enforce, is_traced, namespace
 from rootmix_jax.kernels.components import map_in_blocks
-from rootmix_jax.specs.bands import Band, Between, Target, edges, shape_of, target_rules, typical
+from rootmix_jax.specs.bands import Band, Between, Target, limits, shape_of, target_rules, typical
 from rootmix_jax.specs.base import Candidate, Context, Frame, Loss, Shape, Spec
-from rootmix_jax.specs.hints import Clues, Spots
+from rootmix_jax.specs.hints import Hints, LocalMasses
 from rootmix_jax.specs.samples_summary import REMOTE, Summary, summarise
 
 _COARSEST = 0.7
@@ -53,7 +53,7 @@ class Samples(Spec):
     target: None = eqx.field(static=True, default=None)
 
     def __init__(self, x: ArrayLike | Band | Any, weights: Any = None, smoothing: Any = None):
-        self.x = Between(*edges(x)) if isinstance(x, Band) else as_floats(x, "x")
+        self.x = Between(*limits(x)) if isinstance(x, Band) else as_floats(x, "x")
         shape = shape_of(self.x)
         if len(shape) not in (1, 2) or 0 in shape:
             raise ValueError(f"Samples: `x` must have shape (N,) or (N, D), and not be empty, got {shape}")
@@ -71,7 +71,7 @@ class Samples(Spec):
         if smoothing is None:
             summary, xp = self._summary, namespace(self._summary)
             scale = xp.where(summary.smoothing_scale > 0, summary.smoothing_scale, np.inf)
-            default = self.weights.sum() * scale**2 / summary.worth**0.8
+            default = self.weights.sum() * scale**2 / summary.effective_size**0.8
             self.smoothing = default.reshape(shape[1:])
         else:
             self.smoothing = as_floats(smoothing, "smoothing")
@@ -143,16 +143,16 @@ class Samples(Spec):
         listed = ", ".join(f"{entry + 0.0:.4g}" for entry in direction)
         return f" in the direction ({listed}) (its columns are linearly dependent; rows are samples)"
 
-    def clues(self, event_shape: Shape) -> Clues:
+    def hints(self, event_shape: Shape) -> Hints:
         summary = self._summary
         nothing = jnp.zeros_like(summary.places)
         masses = nothing + summary.masses[:, None]
         # An outlier's width takes the reach well past it, so that its component does not sit on that bound.
         offsets = abs(summary.places - summary.centre)
         widths = jnp.where(offsets > REMOTE * summary.scale, offsets / 100, 0.0)
-        spots = Spots(summary.places, masses > 0, masses, widths, nothing)
-        return Clues(
-            spots=(spots,),
+        local_masses = LocalMasses(summary.places, masses > 0, masses, widths, nothing)
+        return Hints(
+            local_masses=(local_masses,),
             finest=(summary.resolution,),
             bulk=((summary.centre, jnp.maximum(summary.scale, summary.resolution / _COARSEST)),),
             correlations=(summary.correlation,) if len(summary.scale) > 1 else (),
@@ -211,12 +211,12 @@ def log_likelihoods(x: Target, candidate: Candidate) -> Float[Array, " N"]:
         return jnp.where(is_held, jnp.log(jnp.where(is_held, mass, 1.0)), fallback)
 
     numbers = max(leaf.size for leaf in jax.tree.leaves(mixture)) * _NUMBERS_A_BOX ** min(dimension - 1, 2)
-    return map_in_blocks(of_row, edges(x), numbers)
+    return map_in_blocks(of_row, limits(x), numbers)
 
 
 def exact_rows(x: Target) -> Float[Array, " N"]:
     """One for each row that is a point, and zero for each box."""
-    lower, upper = edges(x)
+    lower, upper = limits(x)
     return _as_rows(lower == upper).all(1).astype(float)
 
 
@@ -229,7 +229,7 @@ def points_and_widths(x: Target) -> tuple[Float[Array, "N D"], Float[Array, "N D
     points = _as_rows(typical(x))
     if not isinstance(x, Band):
         return points, np.zeros((1, points.shape[1]))  # pyright: ignore[reportReturnType]
-    xp, (lower, upper) = namespace(x), (_as_rows(edge) for edge in edges(x))
+    xp, (lower, upper) = namespace(x), (_as_rows(edge) for edge in limits(x))
     is_finite, is_told = xp.isfinite(lower) & xp.isfinite(upper), xp.isfinite(lower) | xp.isfinite(upper)
     mean = points.sum(0) / xp.maximum(is_told.sum(0), 1)
     return xp.where(is_told, points, mean), xp.where(is_finite, upper, 0.0) - xp.where(is_finite, lower, 0.0)

@@ -37,7 +37,7 @@ class Summary(NamedTuple):
     """The local scale, or if it is less, the standard deviation given the other axes."""
     resolution: Float[Array, " D"]
     correlation: Float[Array, "D D"]
-    worth: Float[Array, ""]
+    effective_size: Float[Array, ""]
     """How many independent samples the data is worth."""
     is_rounded: Float[Array, ""]
     """One if ties come from a lattice, and so are independent draws, not copies."""

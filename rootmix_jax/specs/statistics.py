@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from rootmix_jax.inputs import namespace
-from rootmix_jax.specs.bands import Band, Target, edges
+from rootmix_jax.specs.bands import Band, Target, limits
 
 
 class AxisMoment(NamedTuple):
@@ -45,7 +45,7 @@ KnownMoments = dict[int, tuple[Float[Array, " D"], Bool[np.ndarray, " D"]]]
 """For each order, values and the axes on which they are known."""
 
 
-class Facts(NamedTuple):
+class Statistics(NamedTuple):
     """The moments, quantiles and masses that some specifications state."""
 
     moments: tuple[AxisMoment, ...] = ()
@@ -53,12 +53,12 @@ class Facts(NamedTuple):
     intervals: tuple[Intervals, ...] = ()
 
     @staticmethod
-    def merge(parts: Iterable["Facts"]) -> "Facts":
-        """The facts of several specifications together."""
-        return Facts(*(sum(column, ()) for column in zip(*parts, strict=True)))
+    def merge(parts: Iterable["Statistics"]) -> "Statistics":
+        """The statistics of several specifications together."""
+        return Statistics(*(sum(column, ()) for column in zip(*parts, strict=True)))
 
-    def on_axis(self, axis: int, dimension: int) -> "Facts":
-        """Scalar facts, restated for one axis of a vector density."""
+    def on_axis(self, axis: int, dimension: int) -> "Statistics":
+        """Scalar statistics, restated for one axis of a vector density."""
         moments = tuple(
             moment._replace(
                 target=jax.tree.map(lambda x: x.repeat(dimension), moment.target),
@@ -66,7 +66,7 @@ class Facts(NamedTuple):
             )
             for moment in self.moments
         )
-        return Facts(moments, tuple(quantiles._replace(axis=axis) for quantiles in self.quantiles))
+        return Statistics(moments, tuple(quantiles._replace(axis=axis) for quantiles in self.quantiles))
 
     def fixed(self, kind: str) -> KnownMoments:
         """The moments of one kind that equalities state outright."""
@@ -147,7 +147,7 @@ def _check_pearson(skewness: float, kurtosis: float, where: str) -> None:
 
 
 def _check_pearson_bands(moments: list[AxisMoment], axis: int) -> None:
-    ranges = [(m.order, *(float(edge[axis]) for edge in edges(m.target))) for m in moments]
+    ranges = [(m.order, *(float(edge[axis]) for edge in limits(m.target))) for m in moments]
     skewness = max((abs(min(max(0.0, lower), upper)) for k, lower, upper in ranges if k == 3), default=0.0)
     _check_pearson(skewness, min((upper for k, _, upper in ranges if k == 4), default=math.inf), "")
 
@@ -175,7 +175,7 @@ def _check_hankel(moments: dict[int, float], name: str) -> None:
 
 
 def _check_quantiles(parts: list[AxisQuantiles]) -> None:
-    columns = [np.broadcast_arrays(part.p, *edges(part.target)) for part in parts]
+    columns = [np.broadcast_arrays(part.p, *limits(part.target)) for part in parts]
     p, lower, upper = (np.concatenate([x.ravel() for x in column]) for column in zip(*columns, strict=True))
     order = np.argsort(p, kind="stable")
     p, lower, upper = p[order], lower[order], upper[order]

@@ -6,9 +6,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from rootmix_jax.densities.base import Mixture
-from rootmix_jax.specs.bands import edges, typical
+from rootmix_jax.specs.bands import limits, typical
 from rootmix_jax.specs.hints import positive_or
-from rootmix_jax.units.scaling import Survey
+from rootmix_jax.units.scaling import Scaling
 
 _DECADES = 8
 _REFINEMENTS = 40
@@ -17,22 +17,22 @@ Guess = Float[Array, "2 D"]
 """A centre and the logarithm of a scale."""
 
 
-def probe(survey: Survey, standard: Mixture) -> Survey:
+def probe(scaling: Scaling, standard: Mixture) -> Scaling:
     """Fill in missing scales and centres with those at which `standard` fits the probes best."""
-    needs_scale = survey.scale == 0
-    needs_centre = needs_scale & ~survey.is_located
+    needs_scale = scaling.scale == 0
+    needs_centre = needs_scale & ~scaling.is_located
 
     def place(guess: Guess) -> tuple[Array, Array]:
-        centre = jnp.where(needs_centre, guess[0], survey.centre)
-        return centre, jnp.where(needs_scale, jnp.exp(guess[1]), survey.scale)
+        centre = jnp.where(needs_centre, guess[0], scaling.centre)
+        return centre, jnp.where(needs_scale, jnp.exp(guess[1]), scaling.scale)
 
     def misses(guess: Guess) -> Float[Array, " K"]:
         mixture = standard.affine(*(x.reshape(standard.event_shape) for x in place(guess)))
         parts = []
-        for measure, target in survey.clues.probes:
+        for measure, target in scaling.hints.probes:
             size = positive_or(abs(typical(target)), 1.0)
             miss = jnp.arcsinh(measure(mixture) / size) - jnp.arcsinh(typical(target) / size)
-            parts.append(jnp.where(jnp.isfinite(jnp.stack(edges(target))).any(0), miss, 0.0).ravel())
+            parts.append(jnp.where(jnp.isfinite(jnp.stack(limits(target))).any(0), miss, 0.0).ravel())
         return jnp.concatenate(parts)
 
     def best_of(guesses: Float[Array, "N 2 D"]) -> Guess:
@@ -51,7 +51,7 @@ def probe(survey: Survey, standard: Mixture) -> Survey:
 
     log_scales = np.log(10) * np.arange(-_DECADES, _DECADES + 0.1, 0.5)
     grid = jnp.zeros((len(log_scales), 2, len(needs_scale))).at[:, 1].set(log_scales[:, None])
-    start = jax.lax.stop_gradient(best_of(grid)), jnp.zeros_like(survey.scale)
+    start = jax.lax.stop_gradient(best_of(grid)), jnp.zeros_like(scaling.scale)
     guess, sensitivity = jax.lax.fori_loop(0, _REFINEMENTS, refine, start)
     centre, scale = place(guess)
-    return survey._replace(centre=centre, scale=jnp.where(needs_scale & ~(sensitivity > 1e-6), 0.0, scale))
+    return scaling._replace(centre=centre, scale=jnp.where(needs_scale & ~(sensitivity > 1e-6), 0.0, scale))

@@ -1,4 +1,4 @@
-"""From the specifications' facts and clues to a centre and a scale for each axis.
+"""From the specifications' statistics and hints to a centre and a scale for each axis.
 
 Everything here is differentiable, because default bounds follow from it and may shape the answer.
 """
@@ -12,12 +12,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from rootmix_jax.specs.bands import edges
-from rootmix_jax.specs.hints import Clues, Cuts, Spots, least_positive, positive_or, widest_gaussian
-from rootmix_jax.specs.statistics import AxisMoment, Facts
+from rootmix_jax.specs.bands import limits
+from rootmix_jax.specs.hints import (
+    CdfPoints,
+    Hints,
+    LocalMasses,
+    least_positive,
+    positive_or,
+    widest_gaussian,
+)
+from rootmix_jax.specs.statistics import AxisMoment, Statistics
 
 
-class Survey(NamedTuple):
+class Scaling(NamedTuple):
     """What the specifications suggest about each axis, in the caller's units."""
 
     centre: Float[Array, " D"]
@@ -28,52 +35,52 @@ class Survey(NamedTuple):
     """The distance from the centre to the farthest place that is spoken of."""
     finest: Float[Array, " D"]
     """How narrow root components must be allowed to get; zero where there is no need."""
-    spots: Spots | None
-    clues: Clues
+    local_masses: LocalMasses | None
+    hints: Hints
 
 
-def survey_axes(facts: Facts, clues: Clues, dimension: int) -> Survey:
+def scale_axes(statistics: Statistics, hints: Hints, dimension: int) -> Scaling:
     """Places give a first guess, data outranks them, and moments have the last word."""
     centre = scale = extent = jnp.zeros(dimension)
     is_located = jnp.zeros(dimension, bool)
-    parts, finest = list(clues.spots), list(clues.finest)
-    if clues.cuts:
-        between, gap = _spots_between(_stack(clues.cuts))
+    parts, finest = list(hints.local_masses), list(hints.finest)
+    if hints.cdf_points:
+        between, gap = _masses_between(_stack(hints.cdf_points))
         parts, finest = [*parts, between], [*finest, gap / 6]
-    spots = _stack(parts) if parts else None
-    if spots is not None:
-        total = spots.mass.sum(0)
-        is_located, shares = total > 0, spots.mass / positive_or(total, 1.0)
-        # Summing offsets from a real spot gives exactly zero spread when all spots coincide.
-        anchor = jnp.take_along_axis(spots.x, spots.mass.argmax(0)[None], 0)[0] * is_located
-        centre = anchor + (shares * (spots.x - anchor)).sum(0)
-    for bulk_centre, bulk_scale in clues.bulk:
+    local_masses = _stack(parts) if parts else None
+    if local_masses is not None:
+        total = local_masses.mass.sum(0)
+        is_located, shares = total > 0, local_masses.mass / positive_or(total, 1.0)
+        # Summing offsets from a real place gives exactly zero spread when all masses coincide.
+        anchor = jnp.take_along_axis(local_masses.x, local_masses.mass.argmax(0)[None], 0)[0] * is_located
+        centre = anchor + (shares * (local_masses.x - anchor)).sum(0)
+    for bulk_centre, bulk_scale in hints.bulk:
         centre, is_located = jnp.where(bulk_scale > 0, bulk_centre, centre), is_located | (bulk_scale > 0)
-    for moment in facts.moments:
+    for moment in statistics.moments:
         if moment.order == 1:
-            centre = jnp.where(moment.stated, jnp.clip(centre, *edges(moment.target)), centre)
+            centre = jnp.where(moment.stated, jnp.clip(centre, *limits(moment.target)), centre)
             is_located |= moment.stated
-    if spots is not None:
-        offsets = jnp.where(spots.stated, abs(spots.x - centre), 0.0)
-        shares = spots.mass / positive_or(spots.mass.sum(0), 1.0)
-        spread = _root((shares * (offsets**2 + spots.width**2)).sum(0), 2)
-        scale = jnp.maximum(spread, least_positive(spots.widest))
-        extent = (offsets + math.sqrt(3) * spots.width).max(0)
-    for _, bulk_scale in clues.bulk:
+    if local_masses is not None:
+        offsets = jnp.where(local_masses.stated, abs(local_masses.x - centre), 0.0)
+        shares = local_masses.mass / positive_or(local_masses.mass.sum(0), 1.0)
+        spread = _root((shares * (offsets**2 + local_masses.width**2)).sum(0), 2)
+        scale = jnp.maximum(spread, least_positive(local_masses.widest))
+        extent = (offsets + math.sqrt(3) * local_masses.width).max(0)
+    for _, bulk_scale in hints.bulk:
         scale = positive_or(bulk_scale, scale)
     is_pinned = np.zeros(dimension, bool)
-    for moment in sorted(facts.moments, key=lambda moment: (-moment.order, moment.kind != "raw")):
+    for moment in sorted(statistics.moments, key=lambda moment: (-moment.order, moment.kind != "raw")):
         if moment.order % 2 == 0 and moment.kind != "standardised":
-            least, most, distance = _scale_limits(moment, facts)
+            least, most, distance = _scale_limits(moment, statistics)
             limited = jnp.clip(positive_or(scale, jnp.inf), least, positive_or(most, jnp.inf))
             scale = jnp.where(moment.stated, positive_or(limited, 0.0), scale)
             extent = jnp.maximum(extent, jnp.where(moment.stated, distance, 0.0))
             is_pinned |= moment.stated
-    if clues.volumes:
-        scale, narrowest = _share_volume(least_positive(jnp.stack(clues.volumes)), scale, is_pinned)
+    if hints.volumes:
+        scale, narrowest = _share_volume(least_positive(jnp.stack(hints.volumes)), scale, is_pinned)
         finest.append(narrowest)
     finest = least_positive(jnp.stack(finest)) if finest else jnp.zeros(dimension)
-    return Survey(centre, scale, is_located, extent, finest, spots, clues)
+    return Scaling(centre, scale, is_located, extent, finest, local_masses, hints)
 
 
 def _stack(parts: Sequence[Any]) -> Any:
@@ -85,28 +92,28 @@ def _root(x: Array, order: int) -> Array:
     return jnp.where((x > 0) & (x < jnp.inf), positive_or(x, 1.0) ** (1 / order), 0.0)
 
 
-def _spots_between(cuts: Cuts) -> tuple[Spots, Float[Array, " D"]]:
+def _masses_between(cdf_points: CdfPoints) -> tuple[LocalMasses, Float[Array, " D"]]:
     """The bins that points of a distribution function mark off, and the narrowest one's length."""
-    order = jnp.argsort(jnp.where(cuts.stated, cuts.x, jnp.inf), axis=0)
-    x, below, stated = (jnp.take_along_axis(column, order, 0) for column in cuts)
+    order = jnp.argsort(jnp.where(cdf_points.stated, cdf_points.x, jnp.inf), axis=0)
+    x, below, stated = (jnp.take_along_axis(column, order, 0) for column in cdf_points)
     has_next = jnp.concatenate([stated[1:], jnp.zeros_like(stated[:1])])
     length = jnp.where(has_next, jnp.roll(x, -1, 0) - x, 0.0)
     mass = jnp.where(stated, jnp.maximum(jnp.where(has_next, jnp.roll(below, -1, 0), 1.0) - below, 0.0), 0.0)
-    above = Spots(x + length / 2, stated, mass, length / math.sqrt(12), widest_gaussian(length, mass))
+    above = LocalMasses(x + length / 2, stated, mass, length / math.sqrt(12), widest_gaussian(length, mass))
     nothing = jnp.zeros_like(x[:1])
-    lowest = Spots(x[:1], stated[:1], jnp.where(stated[:1], below[:1], 0.0), nothing, nothing)
+    lowest = LocalMasses(x[:1], stated[:1], jnp.where(stated[:1], below[:1], 0.0), nothing, nothing)
     return _stack([lowest, above]), least_positive(length)
 
 
-def _scale_limits(moment: AxisMoment, facts: Facts) -> tuple[Array, Array, Array]:
+def _scale_limits(moment: AxisMoment, statistics: Statistics) -> tuple[Array, Array, Array]:
     """The range of scales of Gaussians with this even moment, and how far out it may force the mass."""
     order = moment.order
     gaussian = math.prod(range(order - 1, 0, -2))
-    lower, upper = edges(moment.target)
+    lower, upper = limits(moment.target)
     least, most = _root(lower / gaussian, order), _root(upper / gaussian, order)
     if moment.kind == "central":
         return least, most, _root(lower, order)
-    mean, has_mean = facts.fixed("raw").get(1, (jnp.zeros_like(lower), np.False_))
+    mean, has_mean = statistics.fixed("raw").get(1, (jnp.zeros_like(lower), np.False_))
     if not (has_mean & moment.stated).any():
         return 0 * least, most, _root(lower, order)
 
@@ -135,8 +142,8 @@ def _share_volume(volume: Array, scale: Array, is_pinned: np.ndarray) -> tuple[A
     return scale, jnp.where(volume > 0, 0.7 * scale * jnp.exp(remaining), 0.0)
 
 
-def with_lines(axes: Survey, directions: Float[Array, "K D"], lines: Sequence[Survey]) -> Survey:
-    """The survey of the axes, completed by scalar surveys of direction · x."""
+def with_lines(axes: Scaling, directions: Float[Array, "K D"], lines: Sequence[Scaling]) -> Scaling:
+    """The scaling of the axes, completed by scalar scalings of direction · x."""
     centres, scales, located, extents, finests = (
         jnp.concatenate([getattr(line, name) for line in lines])
         for name in ("centre", "scale", "is_located", "extent", "finest")
@@ -163,8 +170,8 @@ def with_lines(axes: Survey, directions: Float[Array, "K D"], lines: Sequence[Su
         scale=scale,
         extent=jnp.maximum(axes.extent, units * (distances / widths).max()),
         finest=least_positive(finest),
-        clues=axes.clues._replace(
-            invites_needles=any(survey.clues.invites_needles for survey in [axes, *lines]),
-            beyond_covariance=any(survey.clues.beyond_covariance for survey in [axes, *lines]),
+        hints=axes.hints._replace(
+            invites_needles=any(scaling.hints.invites_needles for scaling in [axes, *lines]),
+            beyond_covariance=any(scaling.hints.beyond_covariance for scaling in [axes, *lines]),
         ),
     )

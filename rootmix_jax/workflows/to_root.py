@@ -140,6 +140,6 @@ def _varied(best: Blobs, candidates: Blobs, index: Int[Array, ""]) -> Blobs:
     fresh = _take(candidates, order[np.arange(count) % size])
     moves = small_matrices.matvec(fresh.factors, shifts.reshape(count, dimension) - 0.5)
     fresh = fresh._replace(means=fresh.means + moves)
-    worth = best.log_amplitudes + 4 * fates
+    usefulness = best.log_amplitudes + 4 * fates
     faint = fresh._replace(log_amplitudes=fresh.log_amplitudes - 1)
-    return _choose(index % 2 == 0, fresh, _choose(worth > worth.min(), best, faint))
+    return _choose(index % 2 == 0, fresh, _choose(usefulness > usefulness.min(), best, faint))

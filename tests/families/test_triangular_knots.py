@@ -7,14 +7,14 @@ from hypothesis import strategies as st
 import rootmix_jax as rmx
 from rootmix_jax.families.triangular.chart import Grid, TriangularChart
 from rootmix_jax.families.triangular.knots import default_knots
-from rootmix_jax.specs.statistics import Facts
+from rootmix_jax.specs.statistics import Statistics
 from rootmix_jax.units.scaling import survey_axes
 
 INTERVALS = np.array([[-3.0, 1.0], [2.0, 5.0]])
 
 
 def survey_of(spec):
-    return survey_axes(Facts(), spec.clues(()), 1)
+    return survey_axes(Statistics(), spec.hints(()), 1)
 
 
 knots_for = jax.jit(

@@ -208,4 +208,4 @@ def test_defaults_follow_the_units_and_treat_counts_as_repeats(seed, shift, scal
     x, counts = np.round(rng.gamma(2, size=60) / step) * step, rng.integers(0, 4, 60)
     counted, repeated = rmx.Samples(x, counts), rmx.Samples(shift + scale * x.repeat(counts))
     assert repeated.smoothing == pytest.approx(scale**2 * counted.smoothing, rel=1e-5)
-    assert repeated.clues(()).finest[0] == pytest.approx(scale * counted.clues(()).finest[0], rel=1e-5)
+    assert repeated.hints(()).finest[0] == pytest.approx(scale * counted.hints(()).finest[0], rel=1e-5)

@@ -21,7 +21,7 @@ from rootmix_jax.inputs import Rule, as_floats
 from rootmix_jax.kernels import small_matrices
 from rootmix_jax.specs.base import Shape
 from rootmix_jax.specs.hints import positive_or
-from rootmix_jax.units.scaling import Survey
+from rootmix_jax.units.scaling import Scaling
 
 MAX_PAIR_NUMBERS = 2 * 10**7
 """The most numbers in the expanded mixture's covariances, which every step of a solve computes."""
@@ -117,27 +117,27 @@ class GaussianFamily(Family):
         covariances = np.broadcast_to(unit, (size, *unit.shape))
         return GaussianMixture(np.full(size, 1 / size), np.zeros((size, *event_shape)), covariances)
 
-    def adjusted(self, survey: Survey) -> Survey:
-        scale = survey.scale
+    def adjusted(self, scaling: Scaling) -> Scaling:
+        scale = scaling.scale
         if self.pairs is not None:
             listed = self.pairs._root.expand(self.pairs)
-            centre = jnp.where(survey.is_located, survey.centre, listed.mean())
-            return survey._replace(centre=centre, scale=positive_or(scale, jnp.sqrt(listed.variance())))
+            centre = jnp.where(scaling.is_located, scaling.centre, listed.mean())
+            return scaling._replace(centre=centre, scale=positive_or(scale, jnp.sqrt(listed.variance())))
         if self.reach is not None:
             scale = positive_or(scale, self.reach / math.sqrt(2))
         if self.covariance == "spherical":
             scale = jnp.broadcast_to(scale.max(), scale.shape)
-        return survey._replace(scale=scale)
+        return scaling._replace(scale=scale)
 
-    def chart(self, survey: Survey, components: int, event_shape: Shape) -> Chart:
+    def chart(self, scaling: Scaling, components: int, event_shape: Shape) -> Chart:
         if self.pairs is not None:
-            centre, scale = survey.centre.reshape(event_shape), survey.scale.reshape(event_shape)
+            centre, scale = scaling.centre.reshape(event_shape), scaling.scale.reshape(event_shape)
             return SparseChart(self.pairs, self.pairs._root.affine(-centre, 1.0).affine(0.0, 1 / scale))
-        scale, clues = survey.scale, survey.clues
-        correlation = clues.correlations[0] if clues.correlations else None
+        scale, hints = scaling.scale, scaling.hints
+        correlation = hints.correlations[0] if hints.correlations else None
         if self.resolution is None:
-            coarsest = _RESOLUTION_AGAINST_NEEDLES if clues.invites_needles else _RESOLUTION
-            resolution = jnp.minimum(coarsest, positive_or(survey.finest / scale, coarsest))
+            coarsest = _RESOLUTION_AGAINST_NEEDLES if hints.invites_needles else _RESOLUTION
+            resolution = jnp.minimum(coarsest, positive_or(scaling.finest / scale, coarsest))
             if correlation is not None:
                 # 1 / sqrt(tr C⁻¹) is at most the standard deviation in the thinnest direction.
                 resolution = jnp.minimum(
@@ -146,7 +146,7 @@ class GaussianFamily(Family):
         else:
             resolution = self.resolution / scale
         if self.reach is None:
-            reach = jnp.maximum(_REACH, survey.extent / scale + _REACH_PAST_FARTHEST)
+            reach = jnp.maximum(_REACH, scaling.extent / scale + _REACH_PAST_FARTHEST)
             reach = jnp.maximum(reach, _REACH * resolution)
         else:
             reach = self.reach / scale
@@ -154,12 +154,12 @@ class GaussianFamily(Family):
         return GaussianChart(
             resolution,
             reach,
-            sketch_of(survey, correlation),
+            sketch_of(scaling, correlation),
             components=components,
             event_shape=event_shape,
             covariance=self.covariance if math.prod(event_shape) > 1 else "diagonal",
             is_default=(self.resolution is None, self.reach is None),
-            gaussian_suffices=not clues.beyond_covariance,
+            gaussian_suffices=not hints.beyond_covariance,
         )
 
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from rootmix_jax.families.family import Attempt
 from rootmix_jax.specs.hints import positive_or
-from rootmix_jax.units.scaling import Survey
+from rootmix_jax.units.scaling import Scaling
 
 _UNIT_ROOT_STD = math.sqrt(2)
 """The root with this standard deviation squares to the standard normal."""
@@ -40,14 +40,16 @@ class Sketch(NamedTuple):
     correlation: Float[Array, "D D"] | None
 
 
-def sketch_of(survey: Survey, correlation: Float[Array, "D D"] | None) -> Sketch:
-    """The survey's spots in standard units, or an empty sketch."""
-    spots, dimension = survey.spots, len(survey.scale)
-    if spots is None:
+def sketch_of(scaling: Scaling, correlation: Float[Array, "D D"] | None) -> Sketch:
+    """The scaling's local masses in standard units, or an empty sketch."""
+    local_masses, dimension = scaling.local_masses, len(scaling.scale)
+    if local_masses is None:
         return Sketch(jnp.zeros((0, dimension)), jnp.zeros((0, dimension)), jnp.zeros(0), correlation)
-    means = jnp.where(spots.stated, (spots.x - survey.centre) / survey.scale, 0.0)
-    stds = jnp.where(spots.stated, positive_or(1.5 * spots.width / survey.scale, 0.6), _UNIT_ROOT_STD)
-    masses = jnp.where(spots.stated, spots.mass, 0.0).max(1)
+    means = jnp.where(local_masses.stated, (local_masses.x - scaling.centre) / scaling.scale, 0.0)
+    stds = jnp.where(
+        local_masses.stated, positive_or(1.5 * local_masses.width / scaling.scale, 0.6), _UNIT_ROOT_STD
+    )
+    masses = jnp.where(local_masses.stated, local_masses.mass, 0.0).max(1)
     return jax.lax.stop_gradient(Sketch(means, stds, masses, correlation))
 
 
@@ -98,8 +100,8 @@ def _either(condition: Array, chosen: Blobs, otherwise: Blobs) -> Blobs:
     return Blobs(*map(jnp.where, masks, chosen, otherwise))
 
 
-def _spots_at(sketch: Sketch, levels: Float[Array, " R"]) -> Blobs:
-    """The spots at these levels of the cumulative amplitude."""
+def _local_masses_at(sketch: Sketch, levels: Float[Array, " R"]) -> Blobs:
+    """The local masses at these levels of the cumulative amplitude."""
     amplitudes = jnp.sqrt(sketch.masses) + 1e-9
     totals = jnp.cumsum(amplitudes)
     chosen = (totals[:-1] < levels[:, None] * totals[-1]).sum(1)
@@ -116,22 +118,24 @@ def _spread(sketch: Sketch, draws: _Draws) -> Blobs:
     bulk = Blobs(-(means**2).sum(1) / 6, means, jnp.exp((0.9 * draws.sizes - 0.6) / dimension**0.5))
     if not len(sketch.masses) or count == 1:
         return bulk
-    spots = _spots_at(sketch, strata)
-    stds = spots.stds * jnp.exp(draws.sizes - 0.3)
-    log_amplitudes = jnp.minimum(spots.log_amplitudes + math.log(count) / 2, 0.0)
-    near_spots = Blobs(log_amplitudes, spots.means + 0.7 * draws.offsets * stds, stds)
-    return _either((draws.kinds < 0.75) & (log_amplitudes > -15), near_spots, bulk)
+    local_masses = _local_masses_at(sketch, strata)
+    stds = local_masses.stds * jnp.exp(draws.sizes - 0.3)
+    log_amplitudes = jnp.minimum(local_masses.log_amplitudes + math.log(count) / 2, 0.0)
+    near_masses = Blobs(log_amplitudes, local_masses.means + 0.7 * draws.offsets * stds, stds)
+    return _either((draws.kinds < 0.75) & (log_amplitudes > -15), near_masses, bulk)
 
 
 def _detail(sketch: Sketch, draws: _Draws) -> Blobs:
-    """Faint, narrow components at the spots, or anywhere in the bulk if there are none."""
+    """Faint, narrow components at the local masses, or anywhere in the bulk if there are none."""
     count, dimension = draws.offsets.shape
     shrinking = jnp.exp(-1.7 * draws.sizes / dimension)
     if not len(sketch.masses):
         return Blobs(jnp.full(count, _DETAIL_LOG_AMPLITUDE), 2 * draws.offsets, shrinking)
-    spots = _spots_at(sketch, (jnp.arange(count) / max(count - 1, 1) + draws.picks[0]) % 1)
-    stds = shrinking * spots.stds
-    return Blobs(jnp.full(count, _DETAIL_LOG_AMPLITUDE), spots.means + 0.6 * draws.offsets * stds, stds)
+    local_masses = _local_masses_at(sketch, (jnp.arange(count) / max(count - 1, 1) + draws.picks[0]) % 1)
+    stds = shrinking * local_masses.stds
+    return Blobs(
+        jnp.full(count, _DETAIL_LOG_AMPLITUDE), local_masses.means + 0.6 * draws.offsets * stds, stds
+    )
 
 
 def grown(blobs: Blobs, components: int) -> tuple[Blobs, Int[Array, " R"]]:

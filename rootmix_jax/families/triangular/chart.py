@@ -19,7 +19,7 @@ from rootmix_jax.families.family import Attempt, Bounds, Chart, Parameters
 from rootmix_jax.kernels import hats
 from rootmix_jax.specs.base import Frame
 from rootmix_jax.specs.hints import positive_or
-from rootmix_jax.units.scaling import Survey
+from rootmix_jax.units.scaling import Scaling
 
 AnyDensity = TypeVar("AnyDensity", bound=Density)
 
@@ -57,13 +57,13 @@ class TriangularChart(Chart):
     masses: Float[Array, " P"]
     """Where a start puts its mass, and how much."""
 
-    def __init__(self, grid: Grid, survey: Survey):
-        frame = Frame(survey.centre[0], survey.scale[0])
+    def __init__(self, grid: Grid, scaling: Scaling):
+        frame = Frame(scaling.centre[0], scaling.scale[0])
         self.grid, self.z = grid, frame.standardise(grid.knots)
         places, masses = jnp.zeros(1), jnp.ones(1)
-        if (spots := survey.spots) is not None:
-            places = jnp.append(places, frame.standardise(spots.x[:, 0]))
-            masses = jnp.append(masses, spots.mass[:, 0] / 10)
+        if (local_masses := scaling.local_masses) is not None:
+            places = jnp.append(places, frame.standardise(local_masses.x[:, 0]))
+            masses = jnp.append(masses, local_masses.mass[:, 0] / 10)
         # Any factor gives the same roots, so no derivative needs to pass through it.
         z, self.places, self.masses = jax.lax.stop_gradient((self.z, places, masses))
         distances = jnp.where(self.masses > 0, abs(z[:, None] - self.places), _FAR).min(1, initial=_FAR)

@@ -17,7 +17,7 @@ from rootmix_jax.families.triangular.knots import default_knots
 from rootmix_jax.inputs import MAX_COMPONENTS, Rule, as_count, as_floats, enforce, is_traced, namespace
 from rootmix_jax.specs.base import Shape
 from rootmix_jax.specs.hints import positive_or
-from rootmix_jax.units.scaling import Survey
+from rootmix_jax.units.scaling import Scaling
 
 # In units of the scale that the specifications suggest.
 _REACH = 10.0
@@ -123,45 +123,47 @@ class TriangularFamily(Family):
         z = np.linspace(-1, 1, (components if self.knots is None else len(self.knots)))
         return TriangularMixture(2.6 * z, np.cos(1.5 * z))
 
-    def adjusted(self, survey: Survey) -> Survey:
+    def adjusted(self, scaling: Scaling) -> Scaling:
         lower, upper = self.support[0, 0], self.support[-1, 1]
         if self.knots is not None:
             lower, upper = self.knots[0], self.knots[-1]
         # Probing gives NaN for a function that is defined only on the support.
-        survey = survey._replace(centre=jnp.where(jnp.isnan(survey.centre), 0.0, survey.centre))
+        scaling = scaling._replace(centre=jnp.where(jnp.isnan(scaling.centre), 0.0, scaling.centre))
         ends = jnp.stack([lower, upper])
         is_finite = jnp.isfinite(ends)
         finite = jnp.where(is_finite, ends, 0.0)
         widest = jnp.where(is_finite.all(), (finite[1] - finite[0]) / math.sqrt(12), jnp.inf)
         # A centre near an end holds the mass as a variance would.
-        to_end = jnp.where(is_finite, abs(survey.centre - finite), jnp.inf).min()
-        scale = positive_or(survey.scale, positive_or(jnp.where(survey.is_located, to_end, 0.0), jnp.inf))
+        to_end = jnp.where(is_finite, abs(scaling.centre - finite), jnp.inf).min()
+        scale = positive_or(scaling.scale, positive_or(jnp.where(scaling.is_located, to_end, 0.0), jnp.inf))
         scale = jnp.minimum(scale, widest)
         if self.reach is not None:
             scale = positive_or(scale, self.reach / 3)
         scale = positive_or(scale, 0.0)
-        margin = jnp.where(survey.is_located, 0.0, math.sqrt(3) * scale)
-        centre = jnp.clip(survey.centre, lower + margin, upper - margin)
-        return survey._replace(centre=centre, scale=scale, extent=survey.extent + abs(centre - survey.centre))
+        margin = jnp.where(scaling.is_located, 0.0, math.sqrt(3) * scale)
+        centre = jnp.clip(scaling.centre, lower + margin, upper - margin)
+        return scaling._replace(
+            centre=centre, scale=scale, extent=scaling.extent + abs(centre - scaling.centre)
+        )
 
-    def chart(self, survey: Survey, components: int, event_shape: Shape) -> TriangularChart:
+    def chart(self, scaling: Scaling, components: int, event_shape: Shape) -> TriangularChart:
         support = jnp.asarray(self.support, float)
         if self.knots is None:
-            knots = default_knots(self._cut(support, survey), survey, components)
+            knots = default_knots(self._cut(support, scaling), scaling, components)
         else:
             knots = jnp.asarray(self.knots, float)
         is_cut = jnp.stack([knots[0] > support[0, 0], knots[-1] < support[-1, 1]])
         at_zero_edge = ((knots[:, None] == support.ravel()) & ~self._is_free.ravel()).any(1)
         at_cut = ((knots[:, None] == knots[np.array([0, -1])]) & is_cut).any(1)
         connected = ((knots[:-1] >= support[:, :1]) & (knots[1:] <= support[:, 1:])).any(0)
-        return TriangularChart(Grid(knots, connected, at_zero_edge | at_cut, is_cut), survey)
+        return TriangularChart(Grid(knots, connected, at_zero_edge | at_cut, is_cut), scaling)
 
-    def _cut(self, support: Float[Array, "K 2"], survey: Survey) -> Float[Array, "K 2"]:
+    def _cut(self, support: Float[Array, "K 2"], scaling: Scaling) -> Float[Array, "K 2"]:
         """The intervals with their infinite and remote ends brought in."""
-        centre, scale, extent = survey.centre[0], survey.scale[0], survey.extent[0]
+        centre, scale, extent = scaling.centre[0], scaling.scale[0], scaling.extent[0]
         reach = self.reach
         if reach is None:
-            has_masses = survey.spots is not None or bool(survey.clues.bulk)
+            has_masses = scaling.local_masses is not None or bool(scaling.hints.bulk)
             past = _REACH_PAST_MASSES if has_masses else _REACH_PAST_FARTHEST
             reach = jnp.maximum(_REACH * scale, extent + past * scale)
         first, last = centre - reach, centre + reach

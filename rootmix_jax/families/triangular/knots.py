@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from rootmix_jax.specs.hints import Spots
-from rootmix_jax.units.scaling import Survey
+from rootmix_jax.specs.hints import LocalMasses
+from rootmix_jax.units.scaling import Scaling
 
 _BULK_WIDTH = 2.5
 """Half of the knots that follow the bulk lie within this many scales of the centre."""
@@ -25,11 +25,11 @@ _ROUNDING_POINT = 0.47
 _BISECTIONS = 48
 
 
-def named_points(spots: Spots | None) -> tuple[Float[Array, " P"], Bool[Array, " P"]]:
+def named_points(local_masses: LocalMasses | None) -> tuple[Float[Array, " P"], Bool[Array, " P"]]:
     """Points and the edges of bins, with repeats, and which entries mean something."""
-    if spots is None:
+    if local_masses is None:
         return jnp.zeros(0), jnp.zeros(0, bool)
-    x, half, stated = spots.x[:, 0], math.sqrt(3) * spots.width[:, 0], spots.stated[:, 0]
+    x, half, stated = local_masses.x[:, 0], math.sqrt(3) * local_masses.width[:, 0], local_masses.stated[:, 0]
     return jnp.concatenate([x - half, x + half]), jnp.concatenate([stated, stated])
 
 
@@ -38,10 +38,10 @@ def is_within(intervals: Float[Array, "K 2"], x: Float[Array, " P"], margin: Arr
     return ((x - margin > intervals[:, :1]) & (x + margin < intervals[:, 1:])).any(0)
 
 
-def default_knots(intervals: Float[Array, "K 2"], survey: Survey, count: int) -> Float[Array, " R"]:
+def default_knots(intervals: Float[Array, "K 2"], scaling: Scaling, count: int) -> Float[Array, " R"]:
     """`count` knots on finite intervals, in the caller's units."""
-    centre, scale = survey.centre[0], survey.scale[0]
-    anchors, is_named, is_used = _anchors(intervals, survey, count)
+    centre, scale = scaling.centre[0], scaling.scale[0]
+    anchors, is_named, is_used = _anchors(intervals, scaling, count)
     z = (anchors - centre) / scale
     cumulative, density = _spacing_law(z, is_named)
 
@@ -64,16 +64,16 @@ def default_knots(intervals: Float[Array, "K 2"], survey: Survey, count: int) ->
     return jnp.where(index == first, start, jnp.where(index == last, stop, jnp.clip(between, start, stop)))
 
 
-def _anchors(intervals: Float[Array, "K 2"], survey: Survey, count: int) -> tuple[Array, Array, Array]:
+def _anchors(intervals: Float[Array, "K 2"], scaling: Scaling, count: int) -> tuple[Array, Array, Array]:
     """The ends and distinct named points in order, then padding; which are named; which are not padding."""
     ends = intervals.ravel()
-    points, stated = named_points(survey.spots)
+    points, stated = named_points(scaling.local_masses)
     room = min(math.ceil(_MOST_NAMED * max(count - 3 * len(intervals), 0)), len(points))
     if not room:
         return ends, jnp.zeros(len(ends), bool), jnp.ones(len(ends), bool)
     eps = float(jnp.finfo(points.dtype).eps)
     points = jnp.sort(jnp.where(stated, points, ends[-1]))
-    blur = eps**0.6 * survey.scale[0] + 8 * eps * (abs(points) + abs(points - survey.centre[0]))
+    blur = eps**0.6 * scaling.scale[0] + 8 * eps * (abs(points) + abs(points - scaling.centre[0]))
     is_new = is_within(intervals, points, blur) & (jnp.diff(points, prepend=-jnp.inf) > blur)
     # Of too many points, keep every so many.
     rank, total = jnp.cumsum(is_new), jnp.maximum(is_new.sum(), room)

@@ -30,7 +30,7 @@ from rootmix_jax.workflows.fit.trials import ROUGH_TOL, Task, Trial, Trials
 
 _PILOT = 0.75
 """The pilot smoothing, in squared cluster scales for each sample's worth of weight."""
-_DOUBT = 0.5
+_PRIOR_PRECISION = 0.5
 """In nats. As a prior on the smoothing, it is log-normal about the pilot, give or take a factor e."""
 _KNOTS = (16, 32, 64, 128)
 _MOST_FOLDS = 100
@@ -119,7 +119,9 @@ def fit(
     if can_grow:
         parameters = _parameters_of_a_component(family, math.prod(event_shape))
         if components is None:
-            trials = dataclasses.replace(trials, capacity=_capacity(table.worth, parameters, bool(specs)))
+            trials = dataclasses.replace(
+                trials, capacity=_capacity(table.effective_size, parameters, bool(specs))
+            )
         trial, sizes = grow(trials, strength, parameters, components is not None, rng.random(), log)
     else:
         choices = [request.components] if components is not None else _knot_counts(family, event_shape)
@@ -129,10 +131,13 @@ def fit(
 
     validation = CrossValidation(np.zeros((0, *event_shape)), np.zeros(0))
     if smoothing is None and math.isfinite(trial.cost):
-        held_out, doubt = held_out_weights(table, folds, rng), _DOUBT if can_grow else _DOUBT / 2
-        strength, validation = cross_validate(trials, trial, strength, held_out, doubt, log)
+        held_out, prior_precision = (
+            held_out_weights(table, folds, rng),
+            _PRIOR_PRECISION if can_grow else _PRIOR_PRECISION / 2,
+        )
+        strength, validation = cross_validate(trials, trial, strength, held_out, prior_precision, log)
         # Like a prior, the penalty keeps its strength when more samples join those that the search saw.
-        strength = np.asarray(strength * table.worth / whole.worth)
+        strength = np.asarray(strength * table.effective_size / whole.effective_size)
     if tol is None and table is not whole and not specs:
         tol = ROUGH_TOL  # Each step is now a pass over many rows, and only the likelihood is at stake.
     final = dataclasses.replace(trials, table=whole).finish(Task(trials.start(trial), strength), tol)
@@ -152,8 +157,10 @@ def fit(
 
 def _pilot(table: Table, can_grow: bool) -> Float[np.ndarray, " D"]:
     """Light where few components keep the density smooth. Knots start at the default of `Samples`."""
-    samples, factor = table.samples, _PILOT if can_grow else table.worth**0.2
-    return np.asarray(factor * samples.weights.sum() / table.worth * samples._summary.smoothing_scale**2)
+    samples, factor = table.samples, _PILOT if can_grow else table.effective_size**0.2
+    return np.asarray(
+        factor * samples.weights.sum() / table.effective_size * samples._summary.smoothing_scale**2
+    )
 
 
 def _print(line: str) -> None:

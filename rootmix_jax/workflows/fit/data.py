@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from rootmix_jax.specs.bands import Band, Target, edges
+from rootmix_jax.specs.bands import Band, Target, limits
 from rootmix_jax.specs.samples import Samples, exact_rows, points_and_widths
 
 _FEWEST_ROWS = 128
@@ -23,7 +23,7 @@ class Table(NamedTuple):
     """The rows, and after them copies of no weight. It keeps the summary of the caller's own samples."""
     draws: Int[np.ndarray, " rows"]
     """Into how many independent parts each row's weight may be split."""
-    worth: float
+    effective_size: float
     """How many independent samples the rows are worth."""
 
     @property
@@ -38,9 +38,9 @@ def tabulate(samples: Samples) -> Table:
     Copies of a point are one draw, or in cross-validation each would vouch for a spike on the others. Equal
     boxes and ties on a lattice are independent draws; there the resolution prevents spikes.
     """
-    weights, count = np.asarray(samples.weights), float(samples._summary.worth)
+    weights, count = np.asarray(samples.weights), float(samples._summary.effective_size)
     used = np.flatnonzero(weights > 0)
-    keys = np.column_stack(edges(samples.x) if isinstance(samples.x, Band) else [samples.x])[used]
+    keys = np.column_stack(limits(samples.x) if isinstance(samples.x, Band) else [samples.x])[used]
     order = np.lexsort(keys.T[::-1])
     keys, used = keys[order], used[order]
     firsts = np.flatnonzero(np.append(True, (keys[1:] != keys[:-1]).any(1)))
@@ -65,7 +65,7 @@ def thinned(table: Table, rng: np.random.Generator) -> Table:
         totals = np.add.reduceat(weights, firsts)
         means = summary.centre + np.add.reduceat(weights * (points - summary.centre)[:, 0], firsts) / totals
         draws = np.add.reduceat(table.draws, firsts)
-        return _padded(samples, means.reshape(-1, *x.shape[1:]), totals, draws, table.worth)
+        return _padded(samples, means.reshape(-1, *x.shape[1:]), totals, draws, table.effective_size)
     # The outermost rows stand for themselves: the search must see any outlier that the answer has to cover.
     distances = abs((points - summary.centre) / summary.scale).max(1)
     outer = np.argsort(distances, kind="stable")[-MOST_ROWS // 64 :]
@@ -75,7 +75,7 @@ def thinned(table: Table, rng: np.random.Generator) -> Table:
     new_weights = draws * (inner_weights.sum() / picks)
     new_weights[outer], draws[outer] = weights[outer], 1
     kept = np.flatnonzero(draws)
-    count = min(table.worth, 1 / (1 / table.worth + 1 / picks))
+    count = min(table.effective_size, 1 / (1 / table.effective_size + 1 / picks))
     return _padded(samples, _taken(x, kept), new_weights[kept], np.minimum(draws, table.draws)[kept], count)
 
 

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from rootmix_jax.families.family import Family
 from rootmix_jax.inputs import as_floats
-from rootmix_jax.specs.bands import edges
+from rootmix_jax.specs.bands import limits
 from rootmix_jax.specs.base import Candidate, Frame, Loss, Shape, Spec
 from rootmix_jax.specs.samples import points_and_widths
 from rootmix_jax.workflows.fit.data import Table
@@ -61,8 +61,8 @@ def edge_corrections(table: Table, family: Family) -> tuple[EdgeSlopes, ...]:
         return ()
     samples = table.samples
     points = np.asarray(points_and_widths(samples.x)[0][:, 0])
-    counts = np.asarray(samples.weights) * table.worth / samples.weights.sum()
-    is_censored = np.isinf(np.stack(edges(samples.x))).max(0)
+    counts = np.asarray(samples.weights) * table.effective_size / samples.weights.sum()
+    is_censored = np.isinf(np.stack(limits(samples.x))).max(0)
     slopes = []
     for edge, far_end in ends:
         depths = (points - edge) * math.copysign(1.0, far_end - edge)

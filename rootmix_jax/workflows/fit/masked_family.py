@@ -12,8 +12,8 @@ from rootmix_jax.densities.gaussian_root import GaussianRootMixture
 from rootmix_jax.families.family import Attempt, Bounds, Chart, Family, Parameters
 from rootmix_jax.inputs import Rule
 from rootmix_jax.specs.base import Shape
-from rootmix_jax.specs.hints import Clues
-from rootmix_jax.units.scaling import Survey
+from rootmix_jax.specs.hints import Hints
+from rootmix_jax.units.scaling import Scaling
 
 
 class MaskedFamily(Family):
@@ -37,15 +37,15 @@ class MaskedFamily(Family):
     def example(self, components: int, event_shape: Shape) -> Mixture:
         return self.whole.example(components, event_shape)
 
-    def clues(self, event_shape: Shape) -> Clues:
-        return self.whole.clues(event_shape)
+    def hints(self, event_shape: Shape) -> Hints:
+        return self.whole.hints(event_shape)
 
-    def adjusted(self, survey: Survey) -> Survey:
-        return self.whole.adjusted(survey)
+    def adjusted(self, scaling: Scaling) -> Scaling:
+        return self.whole.adjusted(scaling)
 
-    def chart(self, survey: Survey, components: int, event_shape: Shape) -> Chart:
+    def chart(self, scaling: Scaling, components: int, event_shape: Shape) -> Chart:
         return _MaskedChart(
-            self.whole.chart(survey, components, event_shape), jnp.arange(components) < self.size
+            self.whole.chart(scaling, components, event_shape), jnp.arange(components) < self.size
         )
 
 

@@ -52,11 +52,11 @@ def grow(
     Returns the best by the criterion, with `parameters` for each component, or if `exactly` the largest.
     """
     cloud, table = trials.cloud(), trials.table
-    price = parameters * _price(table.worth)
+    price = parameters * _price(table.effective_size)
     strength = smoothing / (table.samples.weights.sum() * np.asarray(table.samples._summary.scale) ** 2)
 
     def criterion(trial: Trial) -> float:
-        return table.worth * trial.cost + price * trial.size
+        return table.effective_size * trial.cost + price * trial.size
 
     def best_of(starts: list[fit_starts.Bumps], *earlier: Trial) -> Trial:
         best = min([*earlier, *trials.solve([Task(start, smoothing) for start in starts])], key=_merit)
@@ -84,7 +84,7 @@ def grow(
 
 def refine(trials: Trials, smoothing: np.ndarray, sizes: list[int], log: Log) -> tuple[Trial, Sizes]:
     """Try ever more knots, until the criterion stops improving. Each size is compiled anew."""
-    count, path, scores = trials.table.worth, [], []
+    count, path, scores = trials.table.effective_size, [], []
     for size in sizes:
         (trial,) = dataclasses.replace(trials, capacity=size).solve([Task(None, smoothing)])
         path.append(trial)
@@ -111,15 +111,15 @@ def cross_validate(
     pilot: Trial,
     smoothing: np.ndarray,
     held_out: Float[np.ndarray, "F N"],
-    doubt: float,
+    prior_precision: float,
     log: Log,
 ) -> tuple[np.ndarray, CrossValidation]:
     """Score smoothings about the pilot's, with all folds and candidates in one batch that starts from it.
 
-    The choice has the best total held-out log-likelihood, less `doubt` times the squared logarithm of its
-    ratio to the pilot's: where the scores are level, their noise then does not decide.
+    The choice has the best total held-out log-likelihood, less `prior_precision` times the squared
+    logarithm of its ratio to the pilot's: where the scores are level, their noise then does not decide.
     """
-    weights, count = np.asarray(trials.table.samples.weights), trials.table.worth
+    weights, count = np.asarray(trials.table.samples.weights), trials.table.effective_size
     # Folds start from the pilot, and would score on an outlier by how fast they forget it.
     held_out = held_out * (abs(_standard_points(trials)).max(1) < REMOTE)
     held_out = held_out[(held_out.sum(1) > 0) & (held_out < weights).any(1)]
@@ -148,7 +148,7 @@ def cross_validate(
             log(f"smoothing {strength}: held-out log-likelihood {scores[step]:.5f}")
 
     def merit(step: int) -> float:
-        return count * scores[step] - doubt * (step * math.log(_STEP)) ** 2
+        return count * scores[step] - prior_precision * (step * math.log(_STEP)) ** 2
 
     visit({step: [pilot] * len(held_out) for step in sorted(_FIRST_STEPS, key=abs)})
     best = max(map(merit, scores))
@@ -174,4 +174,4 @@ def _floor(trials: Trials) -> Float[np.ndarray, " N"]:
     distances = (points**2).sum(1)
     density = gammaln(half) - half * np.log(np.pi * (1 + distances)) - np.log(summary.scale).sum()
     volumes = np.log(np.where(widths > 0, np.minimum(widths, summary.scale), summary.scale)).sum(1)
-    return density + (1 - exact_rows(samples.x)) * volumes - np.log(trials.table.worth)
+    return density + (1 - exact_rows(samples.x)) * volumes - np.log(trials.table.effective_size)

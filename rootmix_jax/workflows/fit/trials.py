@@ -78,7 +78,7 @@ class Trials:
 
     def solve(self, tasks: Sequence[Task]) -> list[Trial]:
         """Rough descents, as one batched solve."""
-        tol = ROUGH_TOL if self.table.worth < 5000 else ROUGH_TOL / 2
+        tol = ROUGH_TOL if self.table.effective_size < 5000 else ROUGH_TOL / 2
         steps = None if tasks[0].start is None else _TRIAL_STEPS
         return self._solve(tasks, tol, steps)
 

@@ -14,12 +14,12 @@ from rootmix_jax.families.triangular.family import TriangularFamily
 from rootmix_jax.inputs import Rule, as_floats, enforce, is_traced
 from rootmix_jax.specs import bands
 from rootmix_jax.specs.base import Context, Spec
-from rootmix_jax.specs.hints import Clues, positive_or
+from rootmix_jax.specs.hints import Hints, positive_or
 from rootmix_jax.specs.moments import Covariance, Mean, Variance
 from rootmix_jax.specs.reading import as_specs, check_together, common_event_shape, with_full_target
-from rootmix_jax.specs.statistics import Facts
+from rootmix_jax.specs.statistics import Statistics
 from rootmix_jax.units.probing import probe
-from rootmix_jax.units.scaling import survey_axes
+from rootmix_jax.units.scaling import scale_axes
 from rootmix_jax.workflows.lower_bound.grid import Domain, Slack, least_information
 from rootmix_jax.workflows.lower_bound.rows import (
     NoBoundError,
@@ -127,7 +127,7 @@ def _gaussian_bound(specs: Sequence[Spec]) -> LowerBound:
     values = [0.0]
     for index, spec in enumerate(specs):
         if type(spec) is Variance:
-            values.append((1 / np.asarray(bands.edges(spec.target)[1], float)).sum())
+            values.append((1 / np.asarray(bands.limits(spec.target)[1], float)).sum())
         elif type(spec) is Covariance and not isinstance(spec.target, bands.Band):
             covariance = np.asarray(spec.target, float)
             variances = covariance.diagonal()
@@ -144,13 +144,13 @@ def _gaussian_bound(specs: Sequence[Spec]) -> LowerBound:
 @jax.jit
 def _place(specs: Sequence[Spec], family: Family) -> tuple[Array, Array, Array]:
     """The centre and the scale that `solve` would work in, and the reach of its Gaussians."""
-    clues = Clues.merge([*(spec.clues(()) for spec in specs), Clues()])
-    survey = survey_axes(Facts.merge(spec.facts(()) for spec in specs), clues, 1)
-    if clues.probes:
-        survey = probe(survey, family.example(17, ()))
-    survey = family.adjusted(survey)
-    chart = GaussianFamily().chart(survey._replace(scale=positive_or(survey.scale, 1.0)), 1, ())
-    return survey.centre[0], survey.scale[0], (chart.bounds(jnp.zeros(chart.size)).reach * survey.scale)[0]
+    hints = Hints.merge([*(spec.hints(()) for spec in specs), Hints()])
+    scaling = scale_axes(Statistics.merge(spec.statistics(()) for spec in specs), hints, 1)
+    if hints.probes:
+        scaling = probe(scaling, family.example(17, ()))
+    scaling = family.adjusted(scaling)
+    chart = GaussianFamily().chart(scaling._replace(scale=positive_or(scaling.scale, 1.0)), 1, ())
+    return scaling.centre[0], scaling.scale[0], (chart.bounds(jnp.zeros(chart.size)).reach * scaling.scale)[0]
 
 
 def _scalar_bound(specs: Sequence[Spec], family: TriangularFamily, slack: Slack, cover: Any) -> LowerBound:

@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from rootmix_jax.specs.bands import edges
+from rootmix_jax.specs.bands import limits
 from rootmix_jax.specs.base import Spec
 from rootmix_jax.specs.functions import Expectation
 from rootmix_jax.specs.histogram import Histogram
 from rootmix_jax.specs.masses import Probability, Quantile, Support
 from rootmix_jax.specs.moments import Covariance, ExcessKurtosis, Mean, Moment, Skewness, Variance
 from rootmix_jax.specs.points import Value
-from rootmix_jax.specs.statistics import Facts
+from rootmix_jax.specs.statistics import Statistics
 
 
 class NoBoundError(ValueError):
@@ -48,11 +48,11 @@ class Setting(NamedTuple):
 
 def setting_of(specs: Sequence[Spec], centre: float, scale: float) -> Setting:
     """Exact arithmetic keeps the digits that raw moments far from the origin would lose."""
-    facts = Facts.merge(spec.facts(()) for spec in specs)
-    stated = {order: Fraction(float(values[0])) for order, (values, _) in facts.fixed("raw").items()}
+    statistics = Statistics.merge(spec.statistics(()) for spec in specs)
+    stated = {order: Fraction(float(values[0])) for order, (values, _) in statistics.fixed("raw").items()}
     raw = [Fraction(1)]
-    if 1 in stated and 2 in facts.fixed("central"):
-        stated[2] = Fraction(float(facts.fixed("central")[2][0][0])) + stated[1] ** 2
+    if 1 in stated and 2 in statistics.fixed("central"):
+        stated[2] = Fraction(float(statistics.fixed("central")[2][0][0])) + stated[1] ** 2
     while len(raw) in stated:
         raw.append(stated[len(raw)])
     shift = -Fraction(centre)
@@ -85,7 +85,7 @@ def linear_rows(specs: Sequence[Spec], setting: Setting) -> list[Linear]:
 
 
 def _edges(spec: Any) -> tuple[np.ndarray, np.ndarray]:
-    lower, upper = edges(spec.target)
+    lower, upper = limits(spec.target)
     return np.ravel(lower).astype(float), np.ravel(upper).astype(float)
 
 
@@ -160,8 +160,8 @@ def _masses(
         inside = (z[:, None] > starts) & (z[:, None] < stops)
         return (inside.any(1, keepdims=True) if union else inside) ^ flip ^ outside
 
-    limits = np.where(flip, 1 - upper, lower), np.where(flip, 1 - lower, upper)
-    return Linear(g, *limits, np.append(starts, stops), is_relative=True)
+    band = np.where(flip, 1 - upper, lower), np.where(flip, 1 - lower, upper)
+    return Linear(g, *band, np.append(starts, stops), is_relative=True)
 
 
 def _probability(spec: Any, setting: Setting) -> Iterator[Linear]:
