@@ -3,6 +3,7 @@
 import gc
 
 import jax
+import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -34,3 +35,10 @@ def float32():
     """Run a test in JAX's default precision."""
     with jax.enable_x64(False):
         yield
+
+
+@pytest.fixture(params=["float32", "float64"])
+def precision(request):
+    """Run a test in both precisions. The value is the dtype, which also equals its name."""
+    with jax.enable_x64(request.param == "float64"):
+        yield np.dtype(request.param)

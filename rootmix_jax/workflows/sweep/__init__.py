@@ -34,10 +34,10 @@ _PROBLEMS_A_LANE = 16
 def sweep(
     make_specs: Callable[[Any], Spec | Iterable[Spec]],
     parameters: Any,
-    components: int = 5,
+    components: int | None = None,
     *,
     mesh: Mesh | None = None,
-    family: Family = DEFAULT_FAMILY,
+    family: Family | None = None,
     objective: Literal["fisher", "curvature", "entropy"] = "fisher",
     init: Solution | Root | None = None,
     key: PRNGKeyArray | None = None,
@@ -83,6 +83,8 @@ def sweep(
     parameters, count = _as_batch(parameters)
     mesh = _flat_mesh(mesh)
     lanes = None if lanes is None else as_count(lanes, "lanes")
+    components = 5 if components is None else components
+    family = DEFAULT_FAMILY if family is None else family
 
     def request_for(row: Any) -> Request:
         specs = make_specs(row)
