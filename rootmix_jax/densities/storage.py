@@ -1,10 +1,6 @@
 """Densities on disk: one `.npz` file with a format version, and no pickle."""
 
-import contextlib
-import io
 import os
-import secrets
-import stat
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from rootmix_jax.densities.archive import Archive, write_archive
 from rootmix_jax.densities.base import Density
 from rootmix_jax.densities.gaussian_mixture import GaussianMixture
 from rootmix_jax.densities.gaussian_root import GaussianRootMixture
@@ -61,10 +58,7 @@ def save(path: str | os.PathLike[str], density: Density) -> None:
         _check(kind, fields)
     except ValueError as error:
         raise ValueError(f"`density` is not valid, and was not saved: {error}") from None
-    content = io.BytesIO()
-    entries: dict[str, Any] = {"format": _FORMAT, "version": FORMAT_VERSION, "kind": kind, **fields}
-    np.savez(content, **entries)
-    _write_atomically(path, content.getvalue())
+    write_archive(path, {"format": _FORMAT, "version": FORMAT_VERSION, "kind": kind, **fields})
 
 
 def load(path: str | os.PathLike[str]) -> Any:
@@ -73,7 +67,7 @@ def load(path: str | os.PathLike[str]) -> Any:
     While JAX's float64 is off, float64 data is rounded to float32 if that does the density no harm.
 
     Raises:
-        ValueError: if the file is damaged, foreign or from a newer version, or if it needs float64.
+        ValueError: if the file is damaged, foreign, too large or from a newer version, or needs float64.
     """
     path = _as_path(path)
     kind, fields = _read(path)
@@ -99,62 +93,26 @@ def _as_path(path: Any) -> Path:
     return Path(path)
 
 
-def _write_atomically(path: Path, content: bytes) -> None:
-    target = Path(os.path.realpath(path))  # A link stays, and the file that it names is replaced.
-    if target.exists():
-        if not target.is_file():
-            raise ValueError(f"`path` must name a regular file, and '{path}' is something else")
-        if not os.access(target, os.W_OK):
-            raise PermissionError(f"'{path}' is read-only")
-    elif not target.parent.is_dir():
-        raise FileNotFoundError(f"The folder of '{path}' does not exist")
-    temporary = target.with_name(f".rootmix-{secrets.token_hex(8)}.tmp")
-    try:
-        with open(temporary, "xb") as file:
-            with contextlib.suppress(FileNotFoundError):
-                temporary.chmod(stat.S_IMODE(target.stat().st_mode))
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(temporary, target)
-    finally:
-        temporary.unlink(missing_ok=True)
-
-
 def _read(path: Path) -> tuple[str, Fields]:
-    foreign = ValueError(f"'{path}' is not a density written by rootmix_jax.save")
     with open(path, "rb") as file:
-        if file.read(2) != b"PK":
-            raise foreign
-        file.seek(0)
-        try:
-            with np.load(file, allow_pickle=False) as archive:
-                is_ours = "format" in archive and np.array_equal(archive["format"], _FORMAT)
-                entries = {name: np.asarray(archive[name]) for name in archive} if is_ours else {}
-                if is_ours and archive.zip.testzip() is not None:
-                    raise ValueError("a checksum is wrong")
-        except Exception as error:  # zipfile, zlib and NumPy's header parser each have errors of their own.
-            raise ValueError(f"'{path}' is damaged: {error}") from error
-    if not entries:
-        raise foreign
-    version, kind = entries.get("version", np.array(0)), str(entries.get("kind"))
-    if version.shape or version.dtype.kind not in "iu" or version < 1:
-        raise ValueError(f"'{path}' is damaged: it has no valid format version")
-    if version > FORMAT_VERSION:
-        raise ValueError(
-            f"'{path}' has format version {version}, and this release reads up to {FORMAT_VERSION}; "
-            "upgrade rootmix-jax"
-        )
-    try:
+        archive = Archive(file, path)
+        if not np.array_equal(archive.label("format"), _FORMAT):
+            raise archive.foreign()
+        version, kind = np.asarray(archive.label("version")), str(archive.label("kind"))
+        if version.shape or version.dtype.kind not in "iu" or version < 1:
+            raise archive.damaged("it has no valid format version")
+        if version > FORMAT_VERSION:
+            raise ValueError(
+                f"'{path}' has format version {version}, and this release reads up to {FORMAT_VERSION}; "
+                "upgrade rootmix-jax"
+            )
         if kind not in _KINDS:
-            raise ValueError(f"its kind {kind!r:.80} is unknown")
-        if missing := [name for name in _KINDS[kind][1] if name not in entries]:
-            raise ValueError(f"`{missing[0]}` is missing")
-        fields = {name: entries[name] for name in _KINDS[kind][1]}
-        fields = {name: value.astype(value.dtype.newbyteorder("=")) for name, value in fields.items()}
+            raise archive.damaged(f"its kind {kind!r:.80} is unknown")
+        fields = archive.arrays(_KINDS[kind][1])
+    try:
         _check(kind, fields)
     except ValueError as error:
-        raise ValueError(f"'{path}' is damaged: {error}") from None
+        raise archive.damaged(error) from None
     return kind, fields
 
 

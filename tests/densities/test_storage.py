@@ -1,6 +1,9 @@
 """Saving and loading: round trips, version-1 files, failed writes and files that must be refused."""
 
+import io
 import os
+import tracemalloc
+import zipfile
 from pathlib import Path
 
 import jax
@@ -10,6 +13,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from rootmix_jax.densities import archive as archives
 from rootmix_jax.densities.gaussian_mixture import GaussianMixture
 from rootmix_jax.densities.gaussian_root import GaussianRootMixture
 from rootmix_jax.densities.storage import load, save
@@ -168,3 +172,56 @@ def test_truncated_or_corrupted_files_never_give_another_density(position, bit, 
         assert str(path) in str(error)
     else:  # Some bytes of a zip file, such as its dates, carry no data.
         assert_same(loaded, EXAMPLES["full"]())
+
+
+def rewrite(path, compression=zipfile.ZIP_DEFLATED, **changes):
+    """The scalar example, with the bytes of some entries replaced or added."""
+    with zipfile.ZipFile(DATA / "v1_scalar.npz") as source, zipfile.ZipFile(path, "w", compression) as target:
+        entries = {name: source.read(name) for name in source.namelist()}
+        for name, content in (entries | {f"{name}.npy": value for name, value in changes.items()}).items():
+            target.writestr(name, content)
+
+
+def zeros_entry(declared, held):
+    header = io.BytesIO()
+    np.lib.format.write_array_header_1_0(
+        header, {"descr": "<f8", "fortran_order": False, "shape": (declared,)}
+    )
+    return header.getvalue() + bytes(8 * held)
+
+
+@pytest.mark.parametrize(
+    ("name", "held", "message"),
+    [
+        ("extra", 9 * 10**6, None),
+        ("means", 9 * 10**6, "too large.*limit of 67,108,864"),
+        ("means", 2, "damaged.*too short for its shape"),
+        ("format", 9 * 10**6, "not a density"),
+    ],
+)
+def test_a_small_file_takes_little_memory(name, held, message, path):
+    load(DATA / "v1_scalar.npz")
+    rewrite(path, **{name: zeros_entry(9 * 10**6, held)})
+    tracemalloc.start()
+    try:
+        if message is None:
+            assert_same(load(path), EXAMPLES["scalar"]())
+        else:
+            with pytest.raises(ValueError, match=message):
+                load(path)
+        assert tracemalloc.get_traced_memory()[1] < 10**6
+    finally:
+        tracemalloc.stop()
+
+
+def test_the_limit_spares_what_save_wrote(path, monkeypatch):
+    monkeypatch.setattr(archives, "MAX_UNPACKED_BYTES", 10)
+    density = GaussianRootMixture(np.ones(500), np.zeros(500), np.ones(500))
+    save(path, density)
+    assert_same(load(path), density)
+
+
+def test_compression_that_cannot_be_bounded_is_refused(path):
+    rewrite(path, zipfile.ZIP_BZIP2)
+    with pytest.raises(ValueError, match="compressed by a method"):
+        load(path)
