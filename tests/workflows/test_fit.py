@@ -8,10 +8,11 @@ from hypothesis import strategies as st
 from scipy import optimize, stats
 
 import rootmix_jax as rmx
-from rootmix_jax.workflows.fit import trials as fit_trials
+from rootmix_jax.kernels.on_host import log_terms
+from rootmix_jax.workflows.fit import starts
 from rootmix_jax.workflows.fit.data import held_out_weights, tabulate, thinned
 from rootmix_jax.workflows.fit.edges import edge_corrections
-from rootmix_jax.workflows.fit.starts import Bumps
+from rootmix_jax.workflows.fit.trials import Trials
 
 pytestmark = pytest.mark.long_running
 
@@ -210,15 +211,31 @@ def test_samples_piled_on_an_edge_give_finite_slopes():
     assert np.isfinite(correction.slopes).all() and not correction.slopes[2:].any()
 
 
-def test_all_folds_and_smoothings_are_one_batch(monkeypatch):
-    sizes, solve_batch = [], fit_trials._solve_batch
+def test_all_sizes_folds_and_smoothings_share_one_program(caplog):
+    rmx.fit(Z, smoothing=1.0)
+    with jax.log_compiles():
+        assert len(rmx.fit(TWO).cross_validation.score) == 7
+    assert "jit(_solve)" not in caplog.text and "jit(_measure)" not in caplog.text
 
-    def counted(requests, is_padding, **options):
-        sizes.append((~is_padding).sum())
-        return solve_batch(requests, is_padding, **options)
 
-    monkeypatch.setattr(fit_trials, "_solve_batch", counted)
-    assert 5 * len(rmx.fit(TWO).cross_validation.score) == max(sizes) == 35
+def test_many_rows_are_solved_to_the_default_tolerance():
+    x = np.random.default_rng(5).gamma(3, size=5000)
+    default, stated = (rmx.fit(x, components=2, smoothing=1.0, tol=tol) for tol in (None, 1e-6))
+    assert default.steps == stated.steps
+    np.testing.assert_array_equal(default.root.means, stated.root.means)
+
+
+def test_the_whitened_descent_ends_at_a_minimum_of_the_solve():
+    x = np.c_[TWO, 100 * (TWO + np.roll(Z, 7) / 50)]
+    table, smoothing = tabulate(rmx.Samples(x)), np.array([1e-3, 20.0])
+    trials = Trials(table, (), rmx.GaussianFamily(), 8, None)
+    trial = trials.run(starts.with_split(starts.single(trials.samples), 1)[0], smoothing)
+    solution = trials.solve(trial.components, smoothing, table.samples.weights, None)
+    assert trial.solution is None and solution.success
+    objective = smoothing @ np.diag(solution.root.fisher_matrix()) - solution.root.log_prob(x).sum()
+    assert len(x) * trial.cost == pytest.approx(float(objective), abs=0.01)
+    np.testing.assert_allclose(trial.log_likelihoods, solution.root.log_prob(table.samples.x), atol=0.05)
+    np.testing.assert_allclose(trials.samples.resolution * table.samples._summary.scale, solution.resolution)
 
 
 def test_float32_works_or_asks_for_float64(float32):
@@ -269,7 +286,7 @@ def test_thinning_keeps_the_weight_the_bulk_and_an_outlier(shape, error):
 
 
 def test_the_overlaps_of_starts_match_quadrature():
-    bumps = Bumps(np.ones(2), np.array([[0.0], [1.0]]), np.array([[[0.5]], [[0.1]]]))
-    shapes = np.exp(bumps.log_shapes(GRID[:, None]))
-    np.testing.assert_allclose(bumps.overlaps(bumps), shapes @ shapes.T * (GRID[1] - GRID[0]))
-    np.testing.assert_allclose(np.diag(bumps.overlaps(bumps)), 1.0)
+    root = starts.with_amplitudes(1.0, np.array([[0.0], [1.0]]), np.array([[[0.5]], [[0.1]]]))
+    shapes = np.exp(log_terms(root, GRID[:, None]))
+    np.testing.assert_allclose(starts._overlaps(root, root), shapes @ shapes.T * (GRID[1] - GRID[0]))
+    np.testing.assert_allclose(np.diag(starts._overlaps(root, root)), 1.0)

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import math
 import sys
 from collections.abc import Iterable
@@ -12,10 +13,10 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
-from rootmix_jax.densities.gaussian_mixture import GaussianMixture
-from rootmix_jax.densities.gaussian_root import GaussianRootMixture
+from rootmix_jax.densities.base import Mixture, Root
 from rootmix_jax.families.family import Family
 from rootmix_jax.inputs import Rule, as_count, enforce, is_traced
+from rootmix_jax.solver.compilation import QuicklyCompiled
 from rootmix_jax.solver.request import make_request
 from rootmix_jax.solver.solution import Solution, raise_unless_solved
 from rootmix_jax.solver.solve import DEFAULT_FAMILY
@@ -26,14 +27,18 @@ from rootmix_jax.specs.samples import Samples, log_likelihoods, points_and_width
 from rootmix_jax.workflows.fit.data import Table, held_out_weights, tabulate, thinned
 from rootmix_jax.workflows.fit.edges import edge_corrections
 from rootmix_jax.workflows.fit.selection import CrossValidation, Sizes, cross_validate, grow, refine
-from rootmix_jax.workflows.fit.trials import ROUGH_TOL, Task, Trial, Trials
+from rootmix_jax.workflows.fit.trials import Trial, Trials
 
 _PILOT = 0.75
-"""The pilot smoothing, in squared cluster scales for each sample's worth of weight."""
+"""The pilot smoothing, in squared cluster scales times the weight of one sample."""
 _PRIOR_PRECISION = 0.5
 """In nats. As a prior on the smoothing, it is log-normal about the pilot, give or take a factor e."""
-_KNOTS = (16, 32, 64, 128)
+_BASIS_SIZES = (16, 32, 64, 128)
+"""Each is compiled anew, so they are few."""
 _MOST_FOLDS = 100
+"""Each fold costs seven solves or more."""
+_FEW_PARAMETERS = 15
+"""Of a component with a full covariance in four dimensions. Up to here a fit's time goes on compiling."""
 
 
 class Fit(Solution):
@@ -86,7 +91,7 @@ def fit(
     Args:
         samples, weights: as for `Samples`, including `Between(lower, upper)` for rounded or censored data.
         specs: what else is known. It holds in every fold.
-        family: as for `solve`. A family of knots is tried with 16, 32, 64 and 128, while more do better.
+        family: as for `solve`. A fixed basis is tried in sizes 16, 32, 64 and 128, while more do better.
         components, smoothing: fix these, where they would be chosen.
         folds: how many parts cross-validation deals the samples into.
         key: varies the folds and the starts. Without it the result is deterministic.
@@ -101,9 +106,9 @@ def fit(
     specs, folds = as_specs(specs), as_count(folds, "folds", least=2, limit=_MOST_FOLDS)
     if is_traced((samples, weights, specs, family, smoothing, key, tol)):
         raise TypeError("`fit` cannot be traced; under jit, vmap or grad use solve([Samples(...), ...])")
-    can_grow = _can_grow(family)
-    size = (1 if can_grow else _KNOTS[-1]) if components is None else components
     # This checks every argument before anything is compiled.
+    can_grow = hasattr(family, "covariance") and getattr(family, "pairs", None) is None
+    size = (1 if can_grow else _BASIS_SIZES[-1]) if components is None else components
     stated = [Samples(samples, weights, smoothing), *specs]
     request = make_request(stated, size, family, "fisher", None, key, None, None, tol, None)
     given: Any = request.specs[0]
@@ -119,44 +124,41 @@ def fit(
     if can_grow:
         parameters = _parameters_of_a_component(family, math.prod(event_shape))
         if components is None:
-            trials = dataclasses.replace(
-                trials, capacity=_capacity(table.effective_size, parameters, bool(specs))
-            )
+            capacity = _capacity(table.effective_size, parameters, bool(specs))
+            trials = dataclasses.replace(trials, capacity=capacity)
         trial, sizes = grow(trials, strength, parameters, components is not None, rng.random(), log)
+        is_costly = table is not whole or parameters > _FEW_PARAMETERS
     else:
-        choices = [request.components] if components is not None else _knot_counts(family, event_shape)
-        trial, sizes = refine(trials, strength, choices, log)
-        trials = dataclasses.replace(trials, capacity=choices[np.argmax(sizes.components == trial.size)])
+        choices = _basis_sizes(family, event_shape, None if components is None else request.components)
+        trials, trial, sizes = refine(trials, strength, choices, log)
         _refuse_impossible_rows(given, trial)
+        is_costly = False
 
     validation = CrossValidation(np.zeros((0, *event_shape)), np.zeros(0))
     if smoothing is None and math.isfinite(trial.cost):
-        held_out, prior_precision = (
-            held_out_weights(table, folds, rng),
-            _PRIOR_PRECISION if can_grow else _PRIOR_PRECISION / 2,
-        )
+        held_out = held_out_weights(table, folds, rng)
+        # A fixed basis has only the smoothing to keep it smooth, so there the scores have more say.
+        prior_precision = _PRIOR_PRECISION if can_grow else _PRIOR_PRECISION / 2
         strength, validation = cross_validate(trials, trial, strength, held_out, prior_precision, log)
         # Like a prior, the penalty keeps its strength when more samples join those that the search saw.
         strength = np.asarray(strength * table.effective_size / whole.effective_size)
-    if tol is None and table is not whole and not specs:
-        tol = ROUGH_TOL  # Each step is now a pass over many rows, and only the likelihood is at stake.
-    final = dataclasses.replace(trials, table=whole).finish(Task(trials.start(trial), strength), tol)
 
-    solution = jax.device_put(final.solution)
+    size = trials.capacity if trial.components is None else trial.components.size
+    # Components that are off cost time, which is less than compiling for this size unless steps are costly.
+    last = dataclasses.replace(trials, table=whole, capacity=size if is_costly else trials.capacity)
+    solution = last.solve(trial.components, strength, whole.samples.weights, tol)
     fields = {field.name: getattr(solution, field.name) for field in dataclasses.fields(Solution)}
     chosen = eqx.tree_at(lambda spec: spec.smoothing, given, strength)
     fields["specs"] = (chosen, *request.specs[1:], *corrections)
-    if can_grow:
-        fields["root"], fields["mixture"] = _leading(solution.root, final.size)
-    result = Fit(
-        **fields, components=final.size, smoothing=strength, sizes=sizes, cross_validation=validation
-    )
+    if size < last.capacity:
+        fields["root"], fields["mixture"] = _leading(solution.root, size=size)
+    result = Fit(**fields, components=size, smoothing=strength, sizes=sizes, cross_validation=validation)
     raise_unless_solved(result, throw)
     return result
 
 
 def _pilot(table: Table, can_grow: bool) -> Float[np.ndarray, " D"]:
-    """Light where few components keep the density smooth. Knots start at the default of `Samples`."""
+    """Light where few components keep the density smooth. Otherwise the default of `Samples`."""
     samples, factor = table.samples, _PILOT if can_grow else table.effective_size**0.2
     return np.asarray(
         factor * samples.weights.sum() / table.effective_size * samples._summary.smoothing_scale**2
@@ -171,11 +173,6 @@ def _ignore(line: str) -> None:
     pass
 
 
-def _can_grow(family: Family) -> bool:
-    """Whether components are free to move, so that each one more is more freedom to overfit."""
-    return hasattr(family, "covariance") and getattr(family, "pairs", None) is None
-
-
 def _parameters_of_a_component(family: Any, dimension: int) -> int:
     widths = {"full": dimension * (dimension + 1) // 2, "diagonal": dimension, "spherical": 1}
     return 1 + dimension + widths[family.covariance]
@@ -183,23 +180,27 @@ def _parameters_of_a_component(family: Any, dimension: int) -> int:
 
 def _capacity(count: float, parameters: int, has_specs: bool) -> int:
     """The most components to try. There are few values, since each is compiled anew."""
-    if parameters <= 15:
-        return 8 if count <= 1500 else 12 if count <= 20_000 else 16
+    if parameters <= _FEW_PARAMETERS:
+        return 8 if count <= 1500 else 12 if count <= 20_000 else 16  # more samples show more detail
+    # About a sample for each parameter, and within the thousand parameters that `solve` takes quickly.
     affordable = max(count / parameters, 4 if has_specs else 2)
     return 2 if affordable < 3 else 4 if affordable < 6 or parameters > 150 else 8
 
 
-def _knot_counts(family: Family, event_shape: tuple[int, ...]) -> list[int]:
-    counts = []
-    for count in _KNOTS:
-        with contextlib.suppress(ValueError):  # too few for a support in many pieces
-            family.check(count, event_shape, None)
-            counts.append(count)
-    return counts
+def _basis_sizes(family: Family, event_shape: tuple[int, ...], given: int | None) -> list[int]:
+    """The sizes to try. A family that brings its own basis, such as given knots, has only that one's."""
+    lengths = {}
+    for size in _BASIS_SIZES:
+        with contextlib.suppress(ValueError):  # such as too few knots for a support in many pieces
+            family.check(size, event_shape, None)
+            lengths[size] = max(leaf.size for leaf in jax.tree.leaves(family.example(size, event_shape)))
+    if len(set(lengths.values())) == 1 < len(lengths):
+        return [max(lengths.values())]
+    return list(lengths) if given is None else [given]
 
 
 def _refuse_impossible_rows(samples: Samples, trial: Trial) -> None:
-    if np.isneginf(trial.log_likelihoods).any():
+    if trial.solution is not None and np.isneginf(trial.log_likelihoods).any():
         rows = np.asarray(log_likelihoods(samples.x, Candidate(trial.solution.mixture)))
         message = (
             "`samples` must lie inside the family's support, and not on an edge where the density is zero"
@@ -208,6 +209,7 @@ def _refuse_impossible_rows(samples: Samples, trial: Trial) -> None:
         enforce([Rule((rows > -np.inf) | (samples.weights == 0), message, shown)])
 
 
-def _leading(root: GaussianRootMixture, size: int) -> tuple[GaussianRootMixture, GaussianMixture]:
-    root = jax.tree.map(lambda field: jax.device_put(np.asarray(field)[:size]), root)
+@functools.partial(QuicklyCompiled, static_argnames=("size",))
+def _leading(root: Root, *, size: int) -> tuple[Root, Mixture]:
+    root = jax.tree.map(lambda field: field[:size], root)
     return root, root.expand()

@@ -12,8 +12,13 @@ from rootmix_jax.specs.bands import Band, Target, limits
 from rootmix_jax.specs.samples import Samples, exact_rows, points_and_widths
 
 _FEWEST_ROWS = 128
-MOST_ROWS = 4096
+"""Fewer would be no faster, so all small tables share one compiled shape."""
+_MOST_ROWS = 4096
+"""For a search, whose hundred descents then take about as long as compiling them."""
 _BINS = 1900
+"""With the bins that gaps add, they still fit 2048 rows."""
+_OUTERMOST = 64
+"""Rows that thinning always keeps: many outliers, at little cost to the random part."""
 
 
 class Table(NamedTuple):
@@ -24,7 +29,7 @@ class Table(NamedTuple):
     draws: Int[np.ndarray, " rows"]
     """Into how many independent parts each row's weight may be split."""
     effective_size: float
-    """How many independent samples the rows are worth."""
+    """The effective sample size."""
 
     @property
     def rows(self) -> int:
@@ -45,6 +50,7 @@ def tabulate(samples: Samples) -> Table:
     keys, used = keys[order], used[order]
     firsts = np.flatnonzero(np.append(True, (keys[1:] != keys[:-1]).any(1)))
     x, weights = _taken(samples.x, used[firsts]), np.add.reduceat(weights[used], firsts)
+    # Rounding error must not decide a half.
     draws = np.maximum(np.round(weights / weights.sum() * count - 1e-6), 1).astype(int)
     are_copies = (exact_rows(x) > 0) & (samples._summary.is_rounded == 0)
     return _padded(samples, x, weights, np.where(are_copies, 1, draws), count)
@@ -52,7 +58,7 @@ def tabulate(samples: Samples) -> Table:
 
 def thinned(table: Table, rng: np.random.Generator) -> Table:
     """Few enough rows for a search: narrow bins on a line, and otherwise a random part."""
-    if table.rows <= MOST_ROWS:
+    if table.rows <= _MOST_ROWS:
         return table
     samples, summary = table.samples, table.samples._summary
     x, weights = _taken(samples.x, np.arange(table.rows)), np.asarray(samples.weights)[: table.rows]
@@ -68,9 +74,9 @@ def thinned(table: Table, rng: np.random.Generator) -> Table:
         return _padded(samples, means.reshape(-1, *x.shape[1:]), totals, draws, table.effective_size)
     # The outermost rows stand for themselves: the search must see any outlier that the answer has to cover.
     distances = abs((points - summary.centre) / summary.scale).max(1)
-    outer = np.argsort(distances, kind="stable")[-MOST_ROWS // 64 :]
+    outer = np.argsort(distances, kind="stable")[-_OUTERMOST:]
     inner_weights = weights * ~np.isin(np.arange(table.rows), outer)
-    picks = MOST_ROWS - len(outer)
+    picks = _MOST_ROWS - len(outer)
     draws = rng.multinomial(picks, inner_weights / inner_weights.sum())
     new_weights = draws * (inner_weights.sum() / picks)
     new_weights[outer], draws[outer] = weights[outer], 1
@@ -86,7 +92,7 @@ def _taken(x: Target, rows: np.ndarray) -> Target:
 def _padded(samples: Samples, x: Target, weights: np.ndarray, draws: np.ndarray, count: float) -> Table:
     """To a power of two while compiling costs more than the padding, and then by an eighth at most."""
     rows = len(weights)
-    step = 2 ** (math.ceil(math.log2(rows)) - (4 if rows > MOST_ROWS else 0))
+    step = 2 ** (math.ceil(math.log2(rows)) - (4 if rows > _MOST_ROWS else 0))
     length = max(_FEWEST_ROWS, -(-rows // step) * step)
     fields = _taken(x, np.arange(length).clip(max=rows - 1)), np.pad(weights, (0, length - rows))
     return Table(eqx.tree_at(lambda spec: (spec.x, spec.weights), samples, fields), draws, count)

@@ -20,9 +20,10 @@ from rootmix_jax.specs.samples import points_and_widths
 from rootmix_jax.workflows.fit.data import Table
 
 _FEWEST_SAMPLES = 15
+"""Near an edge. With fewer, the third that checks their slope is under five samples."""
 _AGREEMENT = 2.5
 """In standard errors. Slopes that differ by more show that log f bends near the edge."""
-_MOST_LEAN = 0.8
+_MOST_ASYMMETRY = 0.8
 """Keeps the slope finite where samples pile up on the edge."""
 
 
@@ -73,8 +74,9 @@ def edge_corrections(table: Table, family: Family) -> tuple[EdgeSlopes, ...]:
 
 
 def _outward_slope(depths: np.ndarray, counts: np.ndarray, is_censored: np.ndarray) -> float:
-    """Of the samples near the edge, in order of depth. Where they leave it in doubt, nearer to zero."""
+    """Of the samples near the edge, in order of depth. Shrunk towards zero by its standard error."""
     total = counts.sum()
+    # The window shrinks as n^(-1/5), like a kernel's bandwidth, and stays clear of the far edge.
     wanted = total * min(0.6, 1.7 * max(total, 1.0) ** -0.2)
     near, nearer = np.searchsorted(np.cumsum(counts), [wanted, wanted / 3]) + 1
     if wanted < _FEWEST_SAMPLES or near < 2 or near >= len(depths) or is_censored[:near].any():
@@ -89,7 +91,7 @@ def _outward_slope(depths: np.ndarray, counts: np.ndarray, is_censored: np.ndarr
 def _log_linear_slope(depths: np.ndarray, counts: np.ndarray, rows: int) -> tuple[float, float]:
     """The likeliest rate of an exponential that is cut after these rows, and about its standard error."""
     depths, counts, width = depths[:rows], counts[:rows], depths[rows - 1 : rows + 1].mean()
-    lean = np.clip(1 - 2 * np.average(depths, weights=counts) / width, -_MOST_LEAN, _MOST_LEAN)
-    # The lean is the Langevin function of rate · width / 2. This is Cohen's approximation of its inverse.
-    rate = 2 * lean * (3 - lean**2) / (1 - lean**2) / width
+    asymmetry = np.clip(1 - 2 * np.average(depths, weights=counts) / width, -_MOST_ASYMMETRY, _MOST_ASYMMETRY)
+    # That is the Langevin function of rate · width / 2. This is Cohen's approximation of its inverse.
+    rate = 2 * asymmetry * (3 - asymmetry**2) / (1 - asymmetry**2) / width
     return float(rate), math.sqrt((12 / width**2 + rate**2 / 2) / counts.sum())

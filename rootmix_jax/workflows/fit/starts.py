@@ -1,60 +1,40 @@
-"""Starts with one component more or fewer than a fitted root. In NumPy and standard units."""
+"""Starts with one component more or fewer than a fitted root. In NumPy and standard units.
 
-from typing import NamedTuple
+The amplitude of a component is its weight once it has been scaled so that its square has unit mass.
+"""
 
+import functools
+from typing import Any, NamedTuple
+
+import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 from scipy.special import logsumexp
 
+from rootmix_jax.kernels import pairs
+from rootmix_jax.kernels.components import Components
+from rootmix_jax.kernels.on_host import log_terms
+from rootmix_jax.solver.compilation import QuicklyCompiled
 from rootmix_jax.specs.samples_summary import REMOTE
 
 _CENTRES = 40
+"""New components are tried at this many samples, so that a cluster with 2.5 % of the mass gets one,"""
 _WORST_FITTED = 3
+"""and at the least likely samples, which may be outliers."""
 _MOST_ROWS = 1024
+"""Enough rows to rank the new components, which a descent then fits to all."""
 _WIDTHS = np.array([0.12, 0.3, 0.65, 1.8])
-"""Of a new component, relative to the one that dominates at its centre."""
+"""Relative to the component that dominates there: from a spike to a tail, within a descent's easy reach."""
 _AMPLITUDES = np.array([0.03, 0.1, 0.3, 0.8])
+"""From one sample in a thousand to nearly half of the mass."""
+_ALIKE = 0.7
+"""Components that overlap by more would descend to the same minimum."""
+_PAIRS_A_CALL = 256
+"""One shape, so that the overlaps are compiled once."""
 
 
-class Bumps(NamedTuple):
-    """The root Σ aᵢ gᵢ(x), where gᵢ is N(x; meanᵢ, covarianceᵢ) scaled so that its square has unit mass."""
-
-    amplitudes: Float[np.ndarray, " R"]
-    means: Float[np.ndarray, "R D"]
-    covariances: Float[np.ndarray, "R D D"]
-
-    def take(self, index: np.ndarray | slice) -> "Bumps":
-        """Some of the components."""
-        return Bumps(*(field[index] for field in self))
-
-    def joined(self, other: "Bumps") -> "Bumps":
-        """The components of both."""
-        return Bumps(*(np.concatenate(fields) for fields in zip(self, other, strict=True)))
-
-    def log_norms(self) -> Float[np.ndarray, " R"]:
-        """log (gᵢ / N(x; meanᵢ, covarianceᵢ))."""
-        return np.linalg.slogdet(4 * np.pi * self.covariances)[1] / 4
-
-    def log_shapes(self, points: Float[np.ndarray, "N D"]) -> Float[np.ndarray, "R N"]:
-        """log gᵢ at the points."""
-        whitened = np.linalg.inv(np.linalg.cholesky(self.covariances)) @ (points.T - self.means[..., None])
-        return -(whitened**2).sum(1) / 2 - np.linalg.slogdet(np.pi * self.covariances)[1][:, None] / 4
-
-    def overlaps(self, other: "Bumps") -> Float[np.ndarray, "R S"]:
-        """∫ gᵢ gⱼ."""
-        sums, offsets = self.covariances[:, None] + other.covariances, self.means[:, None] - other.means
-        distances = (offsets * np.linalg.solve(sums, offsets[..., None])[..., 0]).sum(-1)
-        log_densities = -(distances + np.linalg.slogdet(2 * np.pi * sums)[1]) / 2
-        return np.exp(log_densities + self.log_norms()[:, None] + other.log_norms())
-
-    def normalised(self) -> "Bumps":
-        """The same density, with ∫ r² = 1."""
-        amplitudes = np.maximum(self.amplitudes / self.amplitudes.max(), 1e-30)
-        return self._replace(amplitudes=amplitudes / np.sqrt(amplitudes @ self.overlaps(self) @ amplitudes))
-
-
-class Cloud(NamedTuple):
-    """The samples, and what a new component must respect."""
+class StandardSamples(NamedTuple):
+    """The samples in standard units, and what a new component must respect."""
 
     points: Float[np.ndarray, "N D"]
     shares: Float[np.ndarray, " N"]
@@ -63,73 +43,113 @@ class Cloud(NamedTuple):
     """The covariance of a root that squares to a typical cluster."""
 
 
-def single(cloud: Cloud) -> Bumps:
+def unit_weights(covariances: Any) -> Float[np.ndarray, " R"]:
+    """The weights of components with an amplitude of one."""
+    return np.exp(np.linalg.slogdet(4 * np.pi * covariances)[1] / 4)
+
+
+def with_amplitudes(amplitudes: Any, means: Any, covariances: Any) -> Components:
+    """Root components with these amplitudes."""
+    return Components(amplitudes * unit_weights(covariances), means, covariances)
+
+
+def amplitudes_of(root: Components) -> Float[np.ndarray, " R"]:
+    """The inverse of `with_amplitudes`."""
+    return np.asarray(root.weights) / unit_weights(root.covariances)
+
+
+@functools.partial(QuicklyCompiled, static_argnames=())
+def _log_overlaps(left: Components, right: Components) -> Float[Array, " L"]:
+    return pairs.pair_terms(left, right).log_overlaps
+
+
+def _overlaps(first: Components, second: Components) -> Float[np.ndarray, "R S"]:
+    """The integral of the product of each two weighted components."""
+    count = first.size * second.size
+    indices = np.resize(np.arange(count), (-(-count // _PAIRS_A_CALL), _PAIRS_A_CALL))
+    with jax.enable_x64(True):
+        logs = [_log_overlaps(first.take(i // second.size), second.take(i % second.size)) for i in indices]
+    return np.outer(first.weights, second.weights) * np.exp(np.ravel(logs)[:count]).reshape(first.size, -1)
+
+
+def _normalised(root: Components) -> Components:
+    """The same density, with ∫ r² = 1."""
+    amplitudes = amplitudes_of(root)
+    root = with_amplitudes(np.maximum(amplitudes / amplitudes.max(), 1e-30), *root[1:])  # for the logarithm
+    return root._replace(weights=root.weights / np.sqrt(_overlaps(root, root).sum()))
+
+
+def _joined(first: Components, second: Components) -> Components:
+    return jax.tree.map(lambda *fields: np.concatenate(fields), first, second)
+
+
+def single(samples: StandardSamples) -> Components:
     """The root of the Gaussian with the samples' mean and covariance."""
-    mean = cloud.shares @ cloud.points
-    offsets = cloud.points - mean
-    covariance = 2 * (offsets.T * cloud.shares) @ offsets
-    floor = cloud.resolution**2 + 1e-6 * np.diag(covariance)
-    return Bumps(np.ones(1), mean[None], (covariance + np.diag(floor))[None])
+    mean = samples.shares @ samples.points
+    offsets = samples.points - mean
+    covariance = 2 * (offsets.T * samples.shares) @ offsets
+    floor = samples.resolution**2 + 1e-6 * np.diag(covariance)  # or an outlier could make it singular
+    return with_amplitudes(1.0, mean[None], (covariance + np.diag(floor))[None])
 
 
-def with_bump(root: Bumps, cloud: Cloud, smoothing: np.ndarray, phase: float, count: int) -> list[Bumps]:
-    """The root plus each of the `count` unlike components that most improve the objective as they stand.
+def with_one_more(
+    root: Components, samples: StandardSamples, smoothing: np.ndarray, phase: float
+) -> list[Components]:
+    """The root plus each of the two unlike components that most improve the objective as they stand.
 
     `smoothing` is for each axis and unit of weight. `phase`, from 0 to 1, varies the places that are tried.
     """
-    root = root.normalised()
-    points, shares = _thinned(root, cloud, phase)
-    terms = np.log(root.amplitudes)[:, None] + root.log_shapes(points)
+    root = _normalised(root)
+    points, shares = _thinned(root, samples, phase)
+    terms = log_terms(root, points)
     log_root = np.asarray(logsumexp(terms, axis=0))
     rows = np.append(_evenly(shares, _CENTRES, phase), np.argsort(log_root, kind="stable")[:_WORST_FITTED])
     shapes = root.covariances[terms[:, rows].argmax(0), None] * _WIDTHS[:, None, None] ** 2
-    shapes = np.concatenate([shapes, np.broadcast_to(cloud.cluster, shapes[:, :1].shape)], 1)
-    covariances = np.concatenate(shapes) + np.diag(cloud.resolution**2)
-    news = Bumps(np.ones(len(covariances)), np.repeat(points[rows], shapes.shape[1], 0), covariances)
+    shapes = np.concatenate([shapes, np.broadcast_to(samples.cluster, shapes[:, :1].shape)], 1)
+    covariances = np.concatenate(shapes) + np.diag(samples.resolution**2)
+    news = with_amplitudes(1.0, np.repeat(points[rows], shapes.shape[1], 0), covariances)
 
-    ratios = np.exp(np.minimum(news.log_shapes(points) - log_root, 600.0))
+    ratios = np.exp(np.minimum(log_terms(news, points) - log_root, 600.0))  # short of overflow
     amplitudes = _AMPLITUDES[:, None]
-    masses = 1 + 2 * amplitudes * (news.overlaps(root) @ root.amplitudes) + amplitudes**2
+    masses = 1 + 2 * amplitudes * _overlaps(news, root).sum(1) + amplitudes**2
     roughness = 2 * np.diagonal(np.linalg.inv(covariances), axis1=1, axis2=2) @ smoothing
     gains = 2 * np.log1p(amplitudes[..., None] * ratios) @ shares - np.log(masses)
     gains -= amplitudes**2 / masses * roughness
-    news, gains = news._replace(amplitudes=_AMPLITUDES[gains.argmax(0)]), gains.max(0)
 
-    starts = []
-    for _ in range(count):
-        best = news.take(np.array([gains.argmax()]))
-        starts.append(root.joined(best))
-        gains = np.where(news.overlaps(best)[:, 0] > 0.7, -np.inf, gains)
-    return starts
+    first = gains.max(0).argmax(keepdims=True)
+    is_alike = _overlaps(news, news.take(first))[:, 0] > _ALIKE
+    second = np.where(is_alike, -np.inf, gains.max(0)).argmax(keepdims=True)
+    news = news._replace(weights=news.weights * _AMPLITUDES[gains.argmax(0)])
+    return [_joined(root, news.take(index)) for index in (first, second)]
 
 
-def with_split(root: Bumps, count: int) -> list[Bumps]:
+def with_split(root: Components, count: int) -> list[Components]:
     """The root with each of its `count` heaviest components in turn split along its longest axis."""
-    starts = []
-    for index in np.argsort(-root.amplitudes, kind="stable")[:count]:
+    starts, amplitudes = [], amplitudes_of(root)
+    for index in np.argsort(-amplitudes, kind="stable")[:count]:
         values, vectors = np.linalg.eigh(root.covariances[index])
+        # An eigenvector's sign is arbitrary, and must not follow rounding.
         axis = np.sqrt(values[-1]) * vectors[:, -1] * np.sign(vectors[:, -1].sum() + 1e-3)
-        halves = Bumps(
-            root.amplitudes[index] * np.array([0.55, 0.5]),
+        # Together about as wide as their parent, and unequal, since a symmetric split is a saddle point.
+        halves = with_amplitudes(
+            amplitudes[index] * np.array([0.55, 0.5]),
             root.means[index] + np.outer([-0.6, 0.6], axis),
             np.stack(2 * [root.covariances[index] - 0.55 * np.outer(axis, axis)]),
         )
-        starts.append(root.take(np.arange(len(root.means)) != index).joined(halves))
+        starts.append(_joined(root.take(np.arange(root.size) != index), halves))
     return starts
 
 
-def without_one(root: Bumps, cloud: Cloud, count: int) -> list[Bumps]:
-    """The root less each of the `count` components whose loss the likelihood feels least."""
-    root = root.normalised()
-    points, shares = _thinned(root, cloud, 0.5)
-    rests = [root.take(np.arange(len(root.means)) != index).normalised() for index in range(len(root.means))]
-    fits = [
-        logsumexp(np.log(rest.amplitudes)[:, None] + rest.log_shapes(points), 0) @ shares for rest in rests
-    ]
-    return [rests[index] for index in np.argsort(fits, kind="stable")[::-1][:count]]
+def without_one(root: Components, samples: StandardSamples) -> Components:
+    """The root less the component whose loss the likelihood feels least."""
+    root = _normalised(root)
+    points, shares = _thinned(root, samples, 0.5)
+    terms, overlaps, rests = log_terms(root, points), _overlaps(root, root), ~np.eye(root.size, dtype=bool)
+    fits = [2 * (logsumexp(terms[rest], 0) @ shares) - np.log(rest @ overlaps @ rest) for rest in rests]
+    return root.take(rests[np.argmax(fits)])
 
 
-def tightened(root: Bumps, cloud: Cloud) -> list[Bumps]:
+def tightened(root: Components, samples: StandardSamples) -> list[Components]:
     """The root with its giant components moved onto the rows that they explain, if it has any.
 
     A component that has stretched to reach an outlier would need thousands of steps to go there.
@@ -137,15 +157,15 @@ def tightened(root: Bumps, cloud: Cloud) -> list[Bumps]:
     is_giant = np.diagonal(root.covariances, axis1=1, axis2=2).max(1) > REMOTE**2
     if len(is_giant) == 1 or not is_giant.any():
         return []
-    root = root.normalised()
-    owners = (np.log(root.amplitudes)[:, None] + root.log_shapes(cloud.points)).argmax(0)
-    amplitudes, means, covariances = (field.copy() for field in root)
+    root = _normalised(root)
+    owners = log_terms(root, samples.points).argmax(0)
+    amplitudes, means, covariances = amplitudes_of(root), np.array(root.means), np.array(root.covariances)
     for index in np.intersect1d(np.flatnonzero(is_giant), owners):
-        points, shares = cloud.points[owners == index], cloud.shares[owners == index]
-        own = single(cloud._replace(points=points, shares=shares / shares.sum()))
+        points, shares = samples.points[owners == index], samples.shares[owners == index]
+        own = single(samples._replace(points=points, shares=shares / shares.sum()))
         amplitudes[index], means[index] = np.sqrt(shares.sum()), own.means[0]
-        covariances[index] = own.covariances[0] + cloud.cluster
-    return [Bumps(amplitudes, means, covariances)]
+        covariances[index] = own.covariances[0] + samples.cluster
+    return [with_amplitudes(amplitudes, means, covariances)]
 
 
 def _evenly(shares: np.ndarray, count: int, phase: float) -> np.ndarray:
@@ -154,12 +174,11 @@ def _evenly(shares: np.ndarray, count: int, phase: float) -> np.ndarray:
     return np.searchsorted(below, (np.arange(count) + phase) / count * below[-1]).clip(max=len(shares) - 1)
 
 
-def _thinned(root: Bumps, cloud: Cloud, phase: float) -> tuple[np.ndarray, np.ndarray]:
+def _thinned(root: Components, samples: StandardSamples, phase: float) -> tuple[np.ndarray, np.ndarray]:
     """Few enough rows to try many components on, with the one that is fitted worst."""
-    if len(cloud.points) <= _MOST_ROWS:
-        return cloud.points, cloud.shares
-    nearest = np.max(
-        [root.take(slice(i, i + 1)).log_shapes(cloud.points)[0] for i in range(len(root.means))], 0
-    )
-    rows = np.append(_evenly(cloud.shares, _MOST_ROWS, phase), nearest.argmin())
-    return cloud.points[rows], np.append(np.full(_MOST_ROWS, 1 / _MOST_ROWS), cloud.shares[rows[-1]])
+    points, shares = (field[samples.shares > 0] for field in samples[:2])
+    if len(points) <= _MOST_ROWS:
+        return points, shares
+    worst = log_terms(with_amplitudes(1.0, *root[1:]), points).max(0).argmin()
+    rows = np.append(_evenly(shares, _MOST_ROWS, phase), worst)
+    return points[rows], np.append(np.full(_MOST_ROWS, 1 / _MOST_ROWS), shares[worst])

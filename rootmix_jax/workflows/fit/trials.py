@@ -1,74 +1,64 @@
-"""The many solves of one fit, in batches that all run the same compiled program."""
+"""The many descents of one fit, which all run the same compiled program."""
 
 import dataclasses
 import functools
 import math
-import operator
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from rootmix_jax.densities.base import Root
 from rootmix_jax.densities.gaussian_root import GaussianRootMixture
 from rootmix_jax.families.family import Family
+from rootmix_jax.families.gaussian.family import GaussianFamily
+from rootmix_jax.kernels.components import Components
+from rootmix_jax.kernels.on_host import as_components
 from rootmix_jax.solver.compilation import QuicklyCompiled
-from rootmix_jax.solver.lanes import default_lanes, solve_in_lanes
-from rootmix_jax.solver.request import Request, make_request
-from rootmix_jax.solver.solution import Solution, raise_unless_solved
+from rootmix_jax.solver.solution import Solution
+from rootmix_jax.solver.solve import solve
+from rootmix_jax.specs.bands import Target
 from rootmix_jax.specs.base import Candidate, Spec
-from rootmix_jax.specs.samples import log_likelihoods, points_and_widths
-from rootmix_jax.workflows.fit.data import MOST_ROWS, Table
+from rootmix_jax.specs.samples import exact_rows, log_likelihoods, points_and_widths
+from rootmix_jax.workflows.fit.data import Table
 from rootmix_jax.workflows.fit.masked_family import MaskedFamily
-from rootmix_jax.workflows.fit.starts import Bumps, Cloud
+from rootmix_jax.workflows.fit.starts import StandardSamples, amplitudes_of
+from rootmix_jax.workflows.fit.whitened_descent import descend
 
-ROUGH_TOL = 1e-4
-_BATCH = 35
-"""Five folds of seven smoothings. Smaller batches are padded, and the search skips the padding."""
+_TRIAL_TOL = 1e-4
+"""Enough to rank trials, whose costs count times the number of samples: so half of it for many samples."""
+_MANY_SAMPLES = 5000
 _TRIAL_STEPS = 600
+"""A warm start that needs more is creeping along a valley, where the cost hardly changes."""
 _TRIAL_MISS = 1e-2
 """A trial that ran out of steps still counts if it misses no specification by more."""
 
 
 class Trial(NamedTuple):
-    """One solve. Scores are for each unit of weight."""
+    """One descent. Scores are for each unit of weight."""
 
-    solution: Solution
-    size: int
-    is_masked: bool
+    components: Components | None
+    """Free Gaussians in standard units, to start others from. Fixed bases start afresh."""
     log_likelihoods: Float[np.ndarray, " N"]
     """Of every row, also of those that were held out."""
     cost: float
     """The penalised objective, or infinity if a specification was missed."""
+    violation: float = 0.0
+    solution: Solution | None = None
 
 
-class Task(NamedTuple):
-    """What one solve of a fit varies."""
-
-    start: Bumps | None
-    smoothing: np.ndarray
-    """For the whole weight."""
-    weights: np.ndarray | None = None
-
-
-@functools.partial(QuicklyCompiled, static_argnames=("lanes",))
-def _solve_batch(requests: Request, is_padding: Array, *, lanes: int) -> tuple[Solution, Array, Array]:
-    """The solutions, with each row's log-likelihood and each axis's Fisher information."""
-
-    def measure(solution: Any) -> tuple[Array, Array]:
-        tandem = solution.root.tandem()
-        candidate = Candidate(solution.mixture, solution.root, tandem.log_mass)
-        return log_likelihoods(solution.specs[0].x, candidate), tandem.axis_fisher
-
-    solutions = solve_in_lanes(requests, is_padding, lanes)
-    return solutions, *jax.vmap(measure)(solutions)
+@functools.partial(QuicklyCompiled, static_argnames=())
+def _measure(root: Root, x: Target) -> tuple[Float[Array, " N"], Float[Array, "*event"]]:
+    """Each row's log-likelihood, and each axis's Fisher information."""
+    tandem = root.tandem()
+    return log_likelihoods(x, Candidate(tandem.mixture, root, tandem.log_mass)), tandem.axis_fisher
 
 
 @dataclasses.dataclass(frozen=True)
 class Trials:
-    """Solves for given samples and specifications, with `capacity` components of which some may be off."""
+    """Descents for given samples and specifications, with `capacity` components of which some may be off."""
 
     table: Table
     specs: Sequence[Spec]
@@ -76,96 +66,84 @@ class Trials:
     capacity: int
     key: Any
 
-    def solve(self, tasks: Sequence[Task]) -> list[Trial]:
-        """Rough descents, as one batched solve."""
-        tol = ROUGH_TOL if self.table.effective_size < 5000 else ROUGH_TOL / 2
-        steps = None if tasks[0].start is None else _TRIAL_STEPS
-        return self._solve(tasks, tol, steps)
+    def run(
+        self, start: Components | None, smoothing: np.ndarray, weights: np.ndarray | None = None
+    ) -> Trial:
+        """A rough descent, on other `weights` if they are given. `smoothing` is for their sum."""
+        weights = np.asarray(self.table.samples.weights) if weights is None else weights
+        if start is not None and self._is_unconstrained_in_space:
+            return self._whitened(start, smoothing, weights)
+        tol = _TRIAL_TOL if self.table.effective_size < _MANY_SAMPLES else _TRIAL_TOL / 2
+        solution = self.solve(start, smoothing, weights, tol, None if start is None else _TRIAL_STEPS)
+        rows, fisher = (np.asarray(part, float) for part in _measure(solution.root, self.table.samples.x))
+        is_used, violation = weights > 0, float(solution.scaled_violation)
+        cost = (np.sum(smoothing * fisher) - weights[is_used] @ rows[is_used]) / weights.sum()
+        cost = cost if violation <= _TRIAL_MISS and math.isfinite(cost) else math.inf
+        found = None if start is None else self._standardised(solution.root).take(slice(start.size))
+        return Trial(found, rows, cost, violation, solution)
 
-    def finish(self, task: Task, tol: float | None) -> Trial:
-        """A descent to the full tolerance."""
-        return self._solve([task], tol, None)[0]
-
-    def _solve(self, tasks: Sequence[Task], tol: float | None, max_steps: int | None) -> list[Trial]:
-        # Only the last solve sees a table this long, so it has no program to share with others.
-        size = 1 if self.table.rows > MOST_ROWS else _BATCH
-        requests, trials = [self._request(task, tol, max_steps) for task in tasks], []
-        platform = jax.default_backend()
-        # The samples already fill a CPU's vector units, and an idle lane would cost as much as a busy one.
-        lanes = 1 if platform == "cpu" else min(default_lanes(requests[0], platform), size)
-        for first in range(0, len(tasks), size):
-            slots = first + np.arange(size)
-            padded = [requests[min(slot, len(tasks) - 1)] for slot in slots]
-            stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *padded)
-            results = jax.device_get(_solve_batch(stacked, slots >= len(tasks), lanes=lanes))
-            for index, task in enumerate(tasks[first : first + size]):
-                trials.append(self._trial(task, *jax.tree.map(operator.itemgetter((index, ...)), results)))
-        return trials
-
-    def _weights(self, task: Task) -> np.ndarray:
-        return np.asarray(self.table.samples.weights) if task.weights is None else task.weights
-
-    def _request(self, task: Task, tol: float | None, max_steps: int | None) -> Request:
-        numbers = self._weights(task), task.smoothing
-        samples = eqx.tree_at(lambda spec: (spec.weights, spec.smoothing), self.table.samples, numbers)
+    def solve(
+        self,
+        start: Components | None,
+        smoothing: np.ndarray,
+        weights: Any,
+        tol: float | None,
+        max_steps: int | None = None,
+    ) -> Solution:
+        """`solve` on the table's rows. The root has `capacity` components, with those of `start` first."""
+        samples = eqx.tree_at(lambda s: (s.weights, s.smoothing), self.table.samples, (weights, smoothing))
         family, init = self.family, None
-        if task.start is not None:
-            family = MaskedFamily(family, np.array(float(len(task.start.means))))  # pyright: ignore[reportArgumentType]
-            init = self._as_root(task.start)
-        specs = [samples, *self.specs]
-        return make_request(
-            specs, self.capacity, family, "fisher", init, self.key, None, None, tol, max_steps
-        )
+        if start is not None:
+            family, init = MaskedFamily(family, np.array(float(start.size))), self._as_root(start)  # pyright: ignore[reportArgumentType]
+        options = {"family": family, "init": init, "key": self.key, "tol": tol, "max_steps": max_steps}
+        return solve([samples, *self.specs], self.capacity, throw=False, **options)
 
-    def _trial(self, task: Task, solution: Solution, rows: np.ndarray, fisher: np.ndarray) -> Trial:
-        raise_unless_solved(solution, throw=False)
-        weights, rows = self._weights(task), rows.astype(float)
-        is_used = weights > 0
-        cost = (np.sum(task.smoothing * fisher) - weights[is_used] @ rows[is_used]) / weights.sum()
-        is_met = float(solution.scaled_violation) <= _TRIAL_MISS and math.isfinite(cost)
-        size = len(solution.root.weights if task.start is None else task.start.means)
-        return Trial(solution, size, task.start is not None, rows, cost if is_met else math.inf)
+    @functools.cached_property
+    def _is_unconstrained_in_space(self) -> bool:
+        """Whether the problem is one that `whitened_descent` states. On a line `solve` is the faster."""
+        is_plain = eqx.tree_equal(self.family, GaussianFamily(resolution=self.family.given_resolution()))
+        are_points = exact_rows(self.table.samples.x).all()
+        return bool(is_plain and are_points and not self.specs and len(self._units[1]) > 1)
 
-    def start(self, trial: Trial) -> Bumps | None:
-        """A trial's answer as the start of another. Knots start afresh, which spares a compilation."""
-        return self.bumps(trial) if trial.is_masked else None
+    def _whitened(self, start: Components, smoothing: np.ndarray, weights: np.ndarray) -> Trial:
+        scale, samples = self._units[1], self.samples._replace(shares=weights / weights.sum())
+        root, cost, rows = descend(start, samples, smoothing / (weights.sum() * scale**2), self.capacity)
+        log_volume = np.log(scale).sum()
+        return Trial(root, rows - log_volume, cost + log_volume if math.isfinite(cost) else math.inf)
 
+    @property
     def _units(self) -> tuple[np.ndarray, np.ndarray]:
         summary = self.table.samples._summary
         return np.asarray(summary.centre), np.asarray(summary.scale)
 
-    def cloud(self) -> Cloud:
-        """The rows in standard units."""
-        samples, rows, (centre, scale) = self.table.samples, self.table.rows, self._units()
+    @functools.cached_property
+    def samples(self) -> StandardSamples:
+        """The table in standard units."""
+        samples, (centre, scale) = self.table.samples, self._units
         summary, given = samples._summary, self.family.given_resolution()
-        points = (np.asarray(points_and_widths(samples.x)[0][:rows]) - centre) / scale
-        local = np.asarray(summary.local_scale) / scale
-        return Cloud(
-            points,
-            np.asarray(samples.weights[:rows] / samples.weights.sum()),
-            np.asarray(summary.resolution if given is None else given) / scale,
-            np.asarray(summary.correlation) * np.outer(local, local),
+        correlation, local = np.asarray(summary.correlation), np.asarray(summary.local_scale) / scale
+        # The family's default is never coarser than the samples' thinnest direction.
+        default = np.minimum(summary.resolution / scale, np.trace(np.linalg.inv(correlation)) ** -0.5)
+        return StandardSamples(
+            (np.asarray(points_and_widths(samples.x)[0]) - centre) / scale,
+            np.asarray(samples.weights / samples.weights.sum()),
+            default if given is None else np.asarray(given) / scale,
+            correlation * np.outer(local, local),
         )
 
-    def bumps(self, trial: Trial) -> Bumps:
-        """The components of a trial that are on, in standard units."""
-        root, (centre, scale) = trial.solution.root, self._units()
-        weights, means, covariances = (
-            np.asarray(field, float)[: trial.size] for field in (root.weights, root.means, root.covariances)
-        )
-        covariances = covariances.reshape(-1, len(scale), len(scale)) / np.outer(scale, scale)
-        bumps = Bumps(weights, (means.reshape(-1, len(scale)) - centre) / scale, covariances)
-        return bumps._replace(amplitudes=weights * np.exp(-bumps.log_norms()))
+    def _standardised(self, root: Any) -> Components:
+        centre, scale = self._units
+        weights, means, covariances = as_components(root.weights, root.means, root.covariances)
+        return Components(weights, (means - centre) / scale, covariances / np.outer(scale, scale))
 
-    def _as_root(self, bumps: Bumps) -> GaussianRootMixture:
+    def _as_root(self, root: Components) -> GaussianRootMixture:
         """In the caller's units, filled up with weightless copies of the heaviest component."""
-        (centre, scale), (event_shape,) = self._units(), self.table.samples.event_shapes()
+        (centre, scale), (event_shape,) = self._units, self.table.samples.event_shapes()
         index = np.arange(self.capacity)
-        is_on = index < len(bumps.means)
-        bumps = bumps.take(np.where(is_on, index, bumps.amplitudes.argmax()))
-        log_norms = bumps.log_norms()
+        is_on = index < root.size
+        weights, means, covariances = root.take(np.where(is_on, index, amplitudes_of(root).argmax()))
         return GaussianRootMixture(
-            is_on * bumps.amplitudes / bumps.amplitudes.max() * np.exp(log_norms - log_norms.max()),
-            (centre + scale * bumps.means).reshape(-1, *event_shape),
-            (bumps.covariances * np.outer(scale, scale)).reshape(-1, *event_shape * 2),
+            is_on * weights / weights.max(),
+            (centre + scale * means).reshape(-1, *event_shape),
+            (covariances * np.outer(scale, scale)).reshape(-1, *event_shape * 2),
         )
