@@ -25,15 +25,25 @@ _NODES_PER_PARAMETER = 16
 LEAST_LOG_AMPLITUDE = -30.0
 
 
-class Blobs(NamedTuple):
+class FactoredComponents(NamedTuple):
     """Root components, with amplitudes that belong to components whose squares have unit mass."""
 
     log_amplitudes: Float[Array, " R"]
     means: Float[Array, "R D"]
-    factors: Float[Array, "R D D"]
-    """The Cholesky factors of the covariances."""
+    factors: Float[Array, "R D ..."]
+    """Of the covariances: `(R, D, D)` Cholesky factors, or `(R, D)` standard deviations along the axes."""
+
+    def take(self, index: Array) -> "FactoredComponents":
+        return FactoredComponents(*(field[index] for field in self))
+
+    def shifted(self, offsets: Float[Array, "R D"]) -> "FactoredComponents":
+        """With each mean moved by so many of its own standard deviations."""
+        is_full = self.factors.ndim > self.means.ndim
+        moves = small_matrices.matvec(self.factors, offsets) if is_full else self.factors * offsets
+        return self._replace(means=self.means + moves)
 
     def as_root(self) -> Components:
+        """For Cholesky factors."""
         covariances = small_matrices.symmetrize(small_matrices.matmul(self.factors, self.factors.mT))
         logs = self.log_amplitudes + jnp.log(small_matrices.diagonal(self.factors)).sum(-1) / 2
         return Components(jnp.exp(logs - jax.lax.stop_gradient(logs.max())), self.means, covariances)
@@ -44,17 +54,17 @@ def parameter_count(dimension: int) -> int:
     return (dimension + 1) * (dimension + 2) // 2
 
 
-def _moved(blobs: Blobs, step: Float[Array, "R P"]) -> Blobs:
+def _moved(root: FactoredComponents, step: Float[Array, "R P"]) -> FactoredComponents:
     """After changes in each log-amplitude, whitened mean, and lower triangle of the whitened factor."""
-    dimension = blobs.means.shape[1]
+    dimension = root.means.shape[1]
     positions = np.zeros((dimension, dimension), int)
     positions[np.tril_indices(dimension)] = np.arange(1 + dimension, parameter_count(dimension))
     entries = step[:, positions]
     change = jnp.where(np.eye(dimension, dtype=bool), jnp.exp(entries), jnp.tril(entries))
-    return Blobs(
-        blobs.log_amplitudes + step[:, 0],
-        blobs.means + small_matrices.matvec(blobs.factors, step[:, 1 : 1 + dimension]),
-        small_matrices.matmul(blobs.factors, change),
+    return FactoredComponents(
+        root.log_amplitudes + step[:, 0],
+        root.means + small_matrices.matvec(root.factors, step[:, 1 : 1 + dimension]),
+        small_matrices.matmul(root.factors, change),
     )
 
 
@@ -68,16 +78,16 @@ def _standard_nodes(count: int, dimension: int) -> Float[np.ndarray, "R K D"]:
     return ndtri(uniform).reshape(count, each, dimension)
 
 
-def _gauss_newton(blobs: Blobs) -> Float[Array, "N N"]:
+def _gauss_newton(root: FactoredComponents) -> Float[Array, "N N"]:
     """∫ ∂f ∂fᵀ / ∫ f² for the steps of `_moved`, by importance sampling from the components."""
-    count, dimension = blobs.means.shape
+    count, dimension = root.means.shape
     spread = 1 / 3 + 1 / (2 * dimension)  # The integrand has about a third of a component's variance.
-    standard = (spread**0.5 * _standard_nodes(count, dimension)).astype(blobs.means.dtype)
-    nodes = (blobs.means[:, None] + standard @ blobs.factors.mT).reshape(-1, 1, dimension)
-    whitening = whiten(blobs.as_root())
-    z = whitening.apply(nodes - blobs.means)
+    standard = (spread**0.5 * _standard_nodes(count, dimension)).astype(root.means.dtype)
+    nodes = (root.means[:, None] + standard @ root.factors.mT).reshape(-1, 1, dimension)
+    whitening = whiten(root.as_root())
+    z = whitening.apply(nodes - root.means)
     squares, log_peaks = (z * z).sum(-1), whitening.log_peak - whitening.log_peak.max()
-    terms = jnp.exp(blobs.log_amplitudes + (log_peaks - squares) / 2)
+    terms = jnp.exp(root.log_amplitudes + (log_peaks - squares) / 2)
     node_weights = 1 / jnp.exp(log_peaks - squares / (2 * spread)).sum(1)
     rows, columns = np.tril_indices(dimension)
     shapes = [jnp.ones_like(z[..., :1]), z, z[..., rows] * z[..., columns] - 0.5 * (rows == columns)]
@@ -89,10 +99,10 @@ def _gauss_newton(blobs: Blobs) -> Float[Array, "N N"]:
 
 
 class _Descent(NamedTuple):
-    blobs: Blobs
+    root: FactoredComponents
     square: Float[Array, ""]
     gradient: Float[Array, "R P"]
-    trial: Blobs
+    trial: FactoredComponents
     promise: Float[Array, ""]
     """The fall that the model predicts for the trial."""
     damping: Float[Array, ""]
@@ -107,35 +117,37 @@ def rounding_floor(dtype: np.dtype) -> float:
     return max(eps, 1e-14)
 
 
-def descend(start: Blobs, mixture: Components, log_norm: Float[Array, ""]) -> tuple[Blobs, Float[Array, ""]]:
+def descend(
+    start: FactoredComponents, mixture: Components, log_norm: Float[Array, ""]
+) -> tuple[FactoredComponents, Float[Array, ""]]:
     """A local minimum, and its squared relative distance from a mixture g with log ∫ g² = `log_norm`."""
     count, dimension = start.means.shape
     rest = jnp.zeros((count, parameter_count(dimension)), start.means.dtype)
     eps = float(jnp.finfo(rest.dtype).eps)
 
-    def square_after(step: Array, blobs: Blobs) -> Array:
-        squared = pairs.expand(_moved(blobs, step).as_root()).mixture
+    def square_after(step: Array, root: FactoredComponents) -> Array:
+        squared = pairs.expand(_moved(root, step).as_root()).mixture
         own, cross = (pairs.log_inner(squared, other) - log_norm for other in (squared, mixture))
         return jnp.expm1(own) - 2 * jnp.expm1(cross)
 
     def advance(state: _Descent) -> _Descent:
         tried, gradient = jax.value_and_grad(square_after)(rest, state.trial)
         is_better = (tried < state.square) & jnp.isfinite(gradient).all()
-        blobs, square, gradient = jax.tree.map(
+        root, square, gradient = jax.tree.map(
             lambda new, old: jnp.where(is_better, new, old), (state.trial, tried, gradient), state[:3]
         )
         gain = jnp.where(state.steps > 0, (state.square - tried) / state.promise, 0.5)
         factor = jnp.where(is_better, jnp.maximum(1 / 3, 1 - (2 * gain - 1) ** 3), 4.0)
         damping = jnp.maximum(state.damping * factor, 30 * eps)
 
-        matrix = _gauss_newton(blobs)
+        matrix = _gauss_newton(root)
         # Damping a component by its own stiffness lets light ones move as far as heavy ones.
         stiffness = jnp.diagonal(matrix).reshape(rest.shape).mean(1)
         stiffness = jnp.repeat(stiffness + 1e-2 * stiffness.max(), rest.shape[1])
         step = -cho_solve(cho_factor(matrix + jnp.diag(damping * stiffness)), gradient.ravel() / 2)
         step /= jnp.maximum(1.0, abs(step).max())
         promise = -step @ (gradient.ravel() + matrix @ step)
-        trial = _moved(blobs, step.reshape(rest.shape))
+        trial = _moved(root, step.reshape(rest.shape))
         logs = jnp.maximum(trial.log_amplitudes - trial.log_amplitudes.max(), LEAST_LOG_AMPLITUDE)
 
         steps = state.steps + 1
@@ -144,9 +156,9 @@ def descend(start: Blobs, mixture: Components, log_norm: Float[Array, ""]) -> tu
         is_done |= square < rounding_floor(rest.dtype)
         to_beat = jnp.where(looks, (1 - _LEAST_GAIN) * square, state.square_to_beat)
         trial = trial._replace(log_amplitudes=logs)
-        return _Descent(blobs, square, gradient, trial, promise, damping, steps, to_beat, is_done)
+        return _Descent(root, square, gradient, trial, promise, damping, steps, to_beat, is_done)
 
     far, zero = jnp.full((), jnp.inf, rest.dtype), jnp.zeros((), jnp.int32)
     first = _Descent(start, far, rest, start, far, jnp.full_like(far, 0.1), zero, far, jnp.array(False))
     last = jax.lax.while_loop(lambda state: ~state.is_done, advance, first)
-    return last.blobs, last.square
+    return last.root, last.square

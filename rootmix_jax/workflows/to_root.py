@@ -11,14 +11,17 @@ from jaxtyping import Array, Float, Int
 
 from rootmix_jax.densities.gaussian_mixture import GaussianMixture
 from rootmix_jax.densities.gaussian_root import GaussianRootMixture
+from rootmix_jax.families.family import Attempt
+from rootmix_jax.families.gaussian.starts import drawn, draws_for, either, replenished, survivors
 from rootmix_jax.inputs import as_count
 from rootmix_jax.kernels import pairs, projection, reduction, small_matrices
 from rootmix_jax.kernels.components import Components, log_of_weights
-from rootmix_jax.kernels.projection import LEAST_LOG_AMPLITUDE, Blobs
+from rootmix_jax.kernels.projection import LEAST_LOG_AMPLITUDE, FactoredComponents
 
 MAX_ROOT_COMPONENTS = 64
 """A step costs O(R⁴): every pair of components against every other pair."""
 MAX_PARAMETERS = 1000
+"""Each step also factorises a dense matrix of this size."""
 
 
 class NearestRoot(NamedTuple):
@@ -85,61 +88,36 @@ def _undifferentiable_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     return primals[0], jax.tree.map(lambda leaf: jnp.broadcast_to(taint, leaf.shape), primals[0])
 
 
-def _search(mixture: Components, count: int, starts: Int[Array, ""]) -> Blobs:
+def _search(mixture: Components, count: int, starts: Int[Array, ""]) -> FactoredComponents:
     log_norm, candidates = pairs.log_inner(mixture, mixture), _square_roots(mixture)
     merged = reduction.merged_to(mixture, count).as_full() if mixture.size > count else mixture
-    no_overlap = _repeated(_square_roots(merged), count)
+    no_overlap = replenished(_square_roots(merged), count)[0]
 
-    def attempt(state: tuple[Array, Blobs, Array]) -> tuple[Array, Blobs, Array]:
+    def attempt(state: tuple[Array, FactoredComponents, Array]) -> tuple[Array, FactoredComponents, Array]:
         index, best, least = state
-        start = _choose(index == 0, no_overlap, _varied(best, candidates, index))
+        start = either(index == 0, no_overlap, _varied(best, candidates, index))
         found, square = projection.descend(start, mixture, log_norm)
-        return index + 1, *_choose(square < least, (found, square), (best, least))
+        return index + 1, either(square < least, found, best), jnp.fmin(square, least)
 
+    # A descent may stall just above its own floor, and is then as good as exact.
     floor = 10 * projection.rounding_floor(log_norm.dtype)
     first = jnp.zeros((), jnp.int32), no_overlap, jnp.full_like(log_norm, jnp.inf)
     return jax.lax.while_loop(lambda state: (state[0] < starts) & (state[2] > floor), attempt, first)[1]
 
 
-def _take(blobs: Blobs, index: Any) -> Blobs:
-    return Blobs(*(field[index] for field in blobs))
-
-
-def _choose(condition: Array, chosen: Any, otherwise: Any) -> Any:
-    """`jnp.where` for pytrees, with the condition along their first axes."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a.T, b.T).T, chosen, otherwise)
-
-
-def _square_roots(mixture: Components) -> Blobs:
+def _square_roots(mixture: Components) -> FactoredComponents:
     """The root of each component alone. Their sum is the mixture's root if no two overlap."""
     logs = log_of_weights(mixture.weights) / 2
     factors = small_matrices.cholesky(2 * mixture.covariances)
-    return Blobs(jnp.maximum(logs - logs.max(), LEAST_LOG_AMPLITUDE), mixture.means, factors)
+    return FactoredComponents(jnp.maximum(logs - logs.max(), LEAST_LOG_AMPLITUDE), mixture.means, factors)
 
 
-def _repeated(blobs: Blobs, count: int) -> Blobs:
-    """`count` components with nearly the same sum: the heaviest get faint copies, a little to one side."""
-    size, dimension = blobs.means.shape
-    if size == count:
-        return blobs
-    copies = _take(blobs, jnp.argsort(-blobs.log_amplitudes)[np.arange(count) % size])
-    is_new = np.arange(count) >= size
-    offsets = is_new[:, None] * np.cos(2.4 * np.arange(1, count * dimension + 1)).reshape(count, dimension)
-    means = copies.means + small_matrices.matvec(copies.factors, jnp.asarray(offsets, copies.means.dtype))
-    return Blobs(jnp.where(is_new, copies.log_amplitudes - 5, copies.log_amplitudes), means, copies.factors)
-
-
-def _varied(best: Blobs, candidates: Blobs, index: Int[Array, ""]) -> Blobs:
-    """Roots of the mixture's components, drawn at random, in place of all or of one of the best so far."""
-    (count, dimension), size = best.means.shape, len(candidates.means)
-    # Rotations by irrational numbers, which unlike `jax.random` compile in no time.
-    offsets, strides = np.random.default_rng(0).random((2, size + count * (dimension + 1)))
-    draws = ((offsets + index * strides) % 1).astype(best.means.dtype)
-    luck, shifts, fates = jnp.split(draws, [size, size + count * dimension])
-    order = jnp.argsort(jnp.log(-jnp.log(luck)) - candidates.log_amplitudes)
-    fresh = _take(candidates, order[np.arange(count) % size])
-    moves = small_matrices.matvec(fresh.factors, shifts.reshape(count, dimension) - 0.5)
-    fresh = fresh._replace(means=fresh.means + moves)
-    usefulness = best.log_amplitudes + 4 * fates
-    faint = fresh._replace(log_amplitudes=fresh.log_amplitudes - 1)
-    return _choose(index % 2 == 0, fresh, _choose(usefulness > usefulness.min(), best, faint))
+def _varied(
+    best: FactoredComponents, candidates: FactoredComponents, index: Int[Array, ""]
+) -> FactoredComponents:
+    """Roots of the mixture's components, drawn at random, in place of all or of a few of the best so far."""
+    attempt = Attempt(index, jnp.zeros(()), jnp.zeros(0), jnp.array(True))
+    draws = jax.tree.map(lambda x: x.astype(best.means.dtype), draws_for(attempt, *best.means.shape))
+    fresh = drawn(candidates, (jnp.arange(len(best.means)) + draws.picks) / len(best.means))
+    fresh = fresh.shifted(draws.offsets / 2)  # Several may have drawn the same component.
+    return either((index % 2 == 1) & survivors(best, draws), best, fresh)

@@ -8,6 +8,7 @@ import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -15,17 +16,21 @@ from jaxtyping import Array, Float, Int
 from rootmix_jax.densities.base import Root
 from rootmix_jax.densities.gaussian_root import GaussianRootMixture
 from rootmix_jax.families.family import Attempt, Bounds, Chart, Parameters
-from rootmix_jax.families.gaussian.starts import Blobs, Sketch, grown, propose
+from rootmix_jax.families.gaussian.starts import NEGLIGIBLE_LOG_AMPLITUDE, propose, replenished
 from rootmix_jax.kernels import small_matrices
+from rootmix_jax.kernels.projection import FactoredComponents
 from rootmix_jax.specs.base import Shape
 
 _STARTS = 20
+"""Enough to come within 0.5 % of the best of many more. The search stops sooner if the first ones agree."""
 _EASING = 3.0
 """The factor by which each level of loosening eases a default bound."""
-_FOLD_MARGIN = 0.05
+FOLD_MARGIN = 0.05
 """How far from a fold parameters start, since the gradient vanishes there."""
 _PRESSING = 1.02
-_NEGLIGIBLE_LOG_AMPLITUDE = -14.0
+"""Within this factor of a bound counts as on it, since a descent nears a fold only slowly."""
+_LEAST_SHARE = 0.02
+"""A component's curvature is about its share of the root, but a faint one may gain weight in a step."""
 
 
 class _Fields(NamedTuple):
@@ -42,7 +47,9 @@ class GaussianChart(Chart):
 
     resolution: Float[Array, " D"]
     reach: Float[Array, " D"]
-    sketch: Sketch
+    masses: FactoredComponents
+    correlation: Float[Array, "D D"] | None
+    """These two are what the specifications suggest, for the starts."""
     components: int = eqx.field(static=True)
     event_shape: Shape = eqx.field(static=True)
     covariance: str = eqx.field(static=True)
@@ -76,7 +83,7 @@ class GaussianChart(Chart):
         least, most = self.resolution, self.reach
         if self.covariance == "spherical":
             least, most = least.max(keepdims=True), most.min(keepdims=True)
-        return least, jnp.arccosh(jnp.maximum(most / least, 1 + 1e-6))
+        return least, jnp.arccosh(jnp.maximum(most / least, 1 + 1e-6))  # `_geometry` divides by it
 
     def _geometry(
         self, fields: _Fields
@@ -102,28 +109,28 @@ class GaussianChart(Chart):
             covariances = covariances[:, 0]
         return GaussianRootMixture(weights, means, covariances)
 
-    def _blobs(self, parameters: Parameters) -> Blobs:
+    def _factored(self, parameters: Parameters) -> FactoredComponents:
         fields = self._split(parameters)
         means, covariances, _ = self._geometry(fields)
         variances = small_matrices.diagonal(covariances) if self.covariance == "full" else covariances
         stds = jnp.broadcast_to(jnp.sqrt(variances), means.shape)
-        return Blobs(fields.log_amplitudes - fields.log_amplitudes.max(), means, stds)
+        return FactoredComponents(fields.log_amplitudes - fields.log_amplitudes.max(), means, stds)
 
-    def _encode(self, blobs: Blobs, correlations: Float[Array, "... D D"] | None) -> Parameters:
+    def _encode(self, parts: FactoredComponents, correlations: Float[Array, "... D D"] | None) -> Parameters:
         least, widest = self._width_limits()
-        inside = np.cos(_FOLD_MARGIN)
+        inside = np.cos(FOLD_MARGIN)
         stds = (
-            jnp.exp(jnp.log(blobs.stds).mean(1, keepdims=True))
+            jnp.exp(jnp.log(parts.factors).mean(1, keepdims=True))
             if self.covariance == "spherical"
-            else blobs.stds
+            else parts.factors
         )
-        widths = jnp.arccosh(jnp.maximum(stds / least, np.cosh(_FOLD_MARGIN)))
+        widths = jnp.arccosh(jnp.maximum(stds / least, np.cosh(FOLD_MARGIN)))
         tilts = jnp.zeros((self.components, self._sizes[3]))
         if self.covariance == "full" and correlations is not None:
             tilts = _tilts(correlations, jnp.cosh(widths))
         fields = _Fields(
-            blobs.log_amplitudes - blobs.log_amplitudes.max(),
-            self.reach * jnp.arcsin(jnp.clip(blobs.means / self.reach, -inside, inside)),
+            parts.log_amplitudes - parts.log_amplitudes.max(),
+            self.reach * jnp.arcsin(jnp.clip(parts.means / self.reach, -inside, inside)),
             widest * jnp.arcsin(jnp.minimum(widths / widest, inside)),
             tilts,
         )
@@ -135,30 +142,28 @@ class GaussianChart(Chart):
         matrices = root.with_full_covariances().covariances.reshape(count, dimension, dimension)
         stds = jnp.sqrt(small_matrices.diagonal(matrices))
         log_amplitudes = jnp.log(root.weights) + small_matrices.whitening(matrices)[1] / 2
-        log_amplitudes = jnp.maximum(log_amplitudes - log_amplitudes.max(), 2 * _NEGLIGIBLE_LOG_AMPLITUDE)
-        blobs, parents = grown(
-            Blobs(log_amplitudes, root.means.reshape(count, dimension), stds), self.components
-        )
-        return self._encode(blobs, (matrices / stds[:, :, None] / stds[:, None, :])[parents])
+        given = FactoredComponents(log_amplitudes, root.means.reshape(count, dimension), stds)
+        parts, parents = replenished(given, self.components)
+        return self._encode(parts, (matrices / stds[:, :, None] / stds[:, None, :])[parents])
 
     def start(self, attempt: Attempt) -> Parameters:
         is_gaussian = self.gaussian_suffices & (attempt.number == 0)
-        blobs, is_kept = propose(self.sketch, attempt, self._blobs(attempt.best), is_gaussian, self.reach)
-        fresh = self._encode(blobs, self.sketch.correlation)
+        parts, is_kept = propose(self.masses, attempt, self._factored(attempt.best), is_gaussian, self.reach)
+        fresh = self._encode(parts, jax.lax.stop_gradient(self.correlation))
         is_tilt = np.arange(self.size) >= self.components * sum(self._sizes[:3])
         keeps = jnp.concatenate([jnp.repeat(is_kept, size) for size in self._sizes])
         return jnp.where(keeps & is_tilt, attempt.best, fresh)
 
     def natural_steps(self, parameters: Parameters) -> Parameters:
-        log_amplitudes, _, stds = self._blobs(parameters)
+        log_amplitudes, _, stds = self._factored(parameters)
         amplitudes = jnp.exp(log_amplitudes)
-        steps = jnp.maximum(amplitudes / amplitudes.sum(), 0.02)[:, None] ** -0.5
+        steps = jnp.maximum(amplitudes / amplitudes.sum(), _LEAST_SHARE)[:, None] ** -0.5
         fields = [steps, steps * stds, *(jnp.repeat(steps, size, 1) for size in self._sizes[2:])]
         return jnp.concatenate([field.ravel() for field in fields])
 
     def bounds(self, parameters: Parameters) -> Bounds:
-        log_amplitudes, means, stds = self._blobs(parameters)
-        matters = log_amplitudes > _NEGLIGIBLE_LOG_AMPLITUDE
+        log_amplitudes, means, stds = self._factored(parameters)
+        matters = log_amplitudes > NEGLIGIBLE_LOG_AMPLITUDE
         is_thin = (stds < _PRESSING * self.resolution).any(1)
         if self.covariance == "full":
             margins = self._geometry(self._split(parameters))[1] - jnp.diag(
@@ -189,7 +194,8 @@ def _tilts(correlations: Float[Array, "... D D"], stds: Float[Array, "R D"]) -> 
     identity = np.eye(stds.shape[1])
     excess = correlations * stds[:, :, None] * stds[:, None, :] - identity
     values, vectors = jnp.linalg.eigh(excess)
-    floor = jnp.maximum(_FOLD_MARGIN**2 / 2, 100 * jnp.finfo(values.dtype).eps * values[:, -1:])
+    # Off the fold, and far enough above rounding error for the factorisation.
+    floor = jnp.maximum(FOLD_MARGIN**2 / 2, 100 * jnp.finfo(values.dtype).eps * values[:, -1:])
     factor = small_matrices.cholesky((vectors * jnp.maximum(values, floor)[:, None, :]) @ vectors.mT)
     rows = factor / jnp.linalg.norm(factor, axis=-1, keepdims=True)
     angles = jnp.arccos(jnp.minimum(small_matrices.diagonal(rows), 1.0))

@@ -16,7 +16,7 @@ from rootmix_jax.densities.pair_list import PairList
 from rootmix_jax.families.family import Chart, Family
 from rootmix_jax.families.gaussian.chart import GaussianChart
 from rootmix_jax.families.gaussian.sparse_chart import SparseChart
-from rootmix_jax.families.gaussian.starts import sketch_of
+from rootmix_jax.families.gaussian.starts import stated_masses
 from rootmix_jax.inputs import Rule, as_floats
 from rootmix_jax.kernels import small_matrices
 from rootmix_jax.specs.base import Shape
@@ -154,7 +154,8 @@ class GaussianFamily(Family):
         return GaussianChart(
             resolution,
             reach,
-            sketch_of(scaling, correlation),
+            stated_masses(scaling),
+            correlation,
             components=components,
             event_shape=event_shape,
             covariance=self.covariance if math.prod(event_shape) > 1 else "diagonal",

@@ -14,6 +14,8 @@ from rootmix_jax.densities.base import Root, Tandem
 from rootmix_jax.densities.gaussian_root import GaussianRootMixture
 from rootmix_jax.densities.pair_list import PairList
 from rootmix_jax.families.family import Attempt, Bounds, Chart, Parameters
+from rootmix_jax.families.gaussian.chart import FOLD_MARGIN
+from rootmix_jax.families.gaussian.starts import NEGLIGIBLE_LOG_AMPLITUDE
 from rootmix_jax.kernels import dense, small_matrices
 from rootmix_jax.kernels.components import Components, log_of_weights, whiten
 from rootmix_jax.specs.base import Shape
@@ -25,11 +27,11 @@ _LOG_STRETCH = 0.1
 _LINEAR_RANGE = 30.0
 """Amplitudes are linear in their parameters until they fall by this factor, so that tails stay stiff."""
 _WAVES = 32
-_INSIDE = np.cos(0.05)
+"""The most on each axis, since each costs O(R) a step. Shorter ones are left to the components' own steps."""
 _PRESSING = 0.99
-_LEAST_LOG_AMPLITUDE = -14.0
+"""This share of a limit counts as on it, since a descent nears a fold only slowly."""
 _FISHER_SLACK = 100.0
-"""The error allowed in the Fisher information, in units of `tol`."""
+"""The error allowed in the Fisher information, in units of `tol`. It loses far more than the mass does."""
 
 
 class SparseChart(Chart):
@@ -98,7 +100,7 @@ class SparseChart(Chart):
         log_stretches = (whitening.log_peak - whiten(given).log_peak) / given.dimension
 
         def unfolded(change: Array, limit: float) -> Array:
-            return limit * jnp.arcsin(jnp.clip(change / limit, -_INSIDE, _INSIDE))
+            return limit * jnp.arcsin(jnp.clip(change / limit, -np.cos(FOLD_MARGIN), np.cos(FOLD_MARGIN)))
 
         growth = _log_amplitudes(given) - self.log_amplitudes
         amplitudes = jnp.sinh(growth + np.arcsinh(_LINEAR_RANGE)) / _LINEAR_RANGE - 1
@@ -115,7 +117,7 @@ class SparseChart(Chart):
 
     def bounds(self, parameters: Parameters) -> Bounds:
         log_amplitudes, shifts, stretches = self._changes(parameters)
-        matters = log_amplitudes - log_amplitudes.max() > _LEAST_LOG_AMPLITUDE
+        matters = log_amplitudes - log_amplitudes.max() > NEGLIGIBLE_LOG_AMPLITUDE
         stds = jnp.sqrt(self.anchor.variances)
         return Bounds(
             stds.min(0) * np.exp(-_LOG_STRETCH),
@@ -137,11 +139,12 @@ class SparseChart(Chart):
 def _log_amplitudes(root: Components) -> Float[Array, " R"]:
     """Of components whose squares have unit mass. None is so small that it could never grow."""
     logs = log_of_weights(root.weights) + whiten(root).log_peak / 2
-    return jnp.maximum(logs - logs.max(), 2 * _LEAST_LOG_AMPLITUDE)
+    return jnp.maximum(logs - logs.max(), 2 * NEGLIGIBLE_LOG_AMPLITUDE)
 
 
 def _waves(root: Components) -> Float[Array, "R K"]:
     """Cosines along each axis, at the components' places, each with slopes of about one."""
+    # Four components to a half wave at least.
     count = max(1, min(_WAVES, round(root.size ** (1 / root.dimension) / 4)))
     stds = jnp.sqrt(root.variances)
     lowest, highest = (root.means - stds).min(0), (root.means + stds).max(0)
