@@ -1,6 +1,5 @@
 """Refusing fields and arguments that no Gaussian density can take."""
 
-import math
 from collections.abc import Iterator
 from typing import Any, cast
 
@@ -8,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from rootmix_jax.inputs import MAX_DIMENSION, MAX_MOMENT_ORDER, Rule, as_count, as_floats, enforce, is_traced
-from rootmix_jax.kernels.moments import Order
+from rootmix_jax.densities.arguments import MAX_LOADING_LOSS, precision_advice
+from rootmix_jax.inputs import MAX_DIMENSION, Rule, as_count, is_traced
 
 # The share of a standard deviation by which rounding to the working precision may move a mean.
 _MAX_ROUNDING_SHIFT = 1e-2
@@ -41,7 +40,7 @@ def value_rules(weights: Array, means: Array, covariances: Array, dtype: Any) ->
     """The rules for those fields that are concrete."""
     given = {"weights": weights, "means": means, "covariances": covariances}
     known = {name: np.asarray(value, np.float64) for name, value in given.items() if not is_traced(value)}
-    advice = f"cannot be held in {dtype}; rescale, or enable float64 (jax_enable_x64)"
+    advice = precision_advice(dtype)
     tiny = jnp.finfo(dtype).tiny
     for name, values in known.items():
         yield Rule(np.isfinite(values), f"`{name}` must be finite", cast(Array, values))
@@ -72,22 +71,6 @@ def value_rules(weights: Array, means: Array, covariances: Array, dtype: Any) ->
         yield Rule(moved <= _MAX_ROUNDING_SHIFT * stds, f"`means` so large beside their spread {advice}")
 
 
-def check_bounds(lower: Array, upper: Array, event_shape: tuple[int, ...]) -> None:
-    """Refuse bounds that are no boxes."""
-    try:
-        shape = np.broadcast_shapes(lower.shape, upper.shape, event_shape)
-    except ValueError:
-        shape = None
-    if shape is None or shape[len(shape) - len(event_shape) :] != event_shape:
-        raise ValueError(
-            f"`lower` and `upper` must broadcast together and end in the event shape {event_shape}, "
-            f"got {lower.shape} and {upper.shape}"
-        )
-    if not is_traced((lower, upper)):
-        is_ordered = np.asarray(lower) <= np.asarray(upper)
-        enforce([Rule(is_ordered, "`lower` must not exceed `upper`, and neither may be NaN", lower)])
-
-
 def as_axes(axes: Any, event_shape: tuple[int, ...]) -> tuple[int, ...]:
     """Distinct axes, counted from the first."""
     if not event_shape:
@@ -100,22 +83,19 @@ def as_axes(axes: Any, event_shape: tuple[int, ...]) -> tuple[int, ...]:
     return chosen
 
 
-def as_orders(order: Any, event_shape: tuple[int, ...]) -> tuple[tuple[Order, ...], tuple[int, ...]]:
-    """The exponents of each moment, and the shape of the result."""
-    if is_traced(order):
-        raise TypeError("`order` sets the length of a recursion, so it cannot be traced")
-    orders = as_floats(order, "order")
-    if event_shape and orders.shape[-1:] != event_shape:
-        raise ValueError(f"`order` must have shape (..., {event_shape[0]}), got {orders.shape}")
-    degrees = orders.sum(-1) if event_shape else orders
-    enforce(
-        [
-            Rule(orders.size > 0, "`order` must not be empty"),
-            Rule(
-                (orders >= 0) & (orders == np.round(orders)), "`order` must be whole and not negative", orders
-            ),
-            Rule(degrees <= MAX_MOMENT_ORDER, f"`order` is above the limit of {MAX_MOMENT_ORDER}", degrees),
-        ]
-    )
-    rows = orders.astype(int).reshape(math.prod(degrees.shape), -1)
-    return tuple(map(tuple, rows.tolist())), degrees.shape
+def float32_obstacle(weights: np.ndarray, means: np.ndarray, covariances: np.ndarray) -> str | None:
+    """Why rounding to float32 would harm a density or a batch, if it would. NaN passes every comparison."""
+    unit, tiny = float(np.finfo(np.float32).eps) / 2, float(np.finfo(np.float32).tiny)
+    is_full = covariances.ndim == weights.ndim + 2
+    variances = np.diagonal(covariances, axis1=-2, axis2=-1) if is_full else covariances
+    if ((variances > 0) & (variances < tiny)).any():
+        return "`covariances` would underflow"
+    stds = np.sqrt(variances if variances.ndim == means.ndim else variances[..., None])
+    if (unit * np.abs(means) > MAX_LOADING_LOSS * stds).any():
+        return "its means are too large beside their spread"
+    if is_full:
+        correlations = covariances / stds[..., None] / stds[..., None, :]
+        correlations = correlations[np.isfinite(correlations).all((-2, -1))]
+        if (MAX_LOADING_LOSS * np.linalg.eigvalsh(correlations) < unit).any():
+            return "its covariances are too near to singular"
+    return None

@@ -1,20 +1,20 @@
 """The Gaussian mixture: the paper's mixture space, where specifications are evaluated."""
 
-import functools
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from rootmix_jax.densities.base import Mixture
-from rootmix_jax.densities.gaussian_base import GaussianSum, compiled, over_batch
-from rootmix_jax.densities.gaussian_checks import as_axes, as_orders, check_bounds, rounding_tolerance
+from rootmix_jax.densities.base import Mixture, PointFunction
+from rootmix_jax.densities.batching import compiled
+from rootmix_jax.densities.gaussian_base import GaussianSum
+from rootmix_jax.densities.gaussian_checks import as_axes, rounding_tolerance
 from rootmix_jax.inputs import MAX_COMPONENTS, Rule, as_count, as_floats, enforce, is_traced
-from rootmix_jax.kernels import mixtures, pairs, reduction, roughness, small_matrices
+from rootmix_jax.kernels import mixtures, pairs, reduction, roughness, sampling, small_matrices
 from rootmix_jax.kernels.components import Components, log_sum_at, map_in_blocks, sum_at, weighted_sum
 from rootmix_jax.kernels.moments import Order, mixture_moments
 from rootmix_jax.kernels.quantiles import quantile
@@ -49,20 +49,6 @@ class GaussianMixture(GaussianSum, Mixture):
             total = values.sum()
             enforce([Rule(abs(total - 1) <= rounding_tolerance(values), "`weights` must sum to one", total)])
 
-    def pdf(self, x: ArrayLike) -> Float[Array, "..."]:
-        """The density at points of shape `(..., *event_shape)`."""
-        return self._pdf(self._as_points(x, "x"))
-
-    def log_prob(self, x: ArrayLike) -> Float[Array, "..."]:
-        """The logarithm of `pdf`, accurate far into the tails."""
-        return self._log_prob(self._as_points(x, "x"))
-
-    def sample(self, key: PRNGKeyArray, shape: int | tuple[int, ...] = ()) -> Float[Array, "..."]:
-        """Independent draws, of shape `(*shape, *event_shape)`."""
-        sizes = shape if isinstance(shape, Sequence) else (shape,)
-        sizes = tuple(as_count(size, "shape", least=0) for size in sizes)
-        return _sample(self, key, sizes)
-
     @compiled
     def mean(self) -> Float[Array, "*event"]:
         """E[x]."""
@@ -82,50 +68,6 @@ class GaussianMixture(GaussianSum, Mixture):
         weights, offsets, covariances = mixtures.centred(self._components)
         within = Components(weights[0], offsets[0], weighted_sum(weights, covariances)).matrices
         return small_matrices.symmetrize(within + small_matrices.matmul(weights * offsets.T, offsets))
-
-    def moment(self, order: Any, central: bool = False) -> Float[Array, "..."]:
-        """E[∏ xₐ^orderₐ], or the same about the mean.
-
-        `order` holds whole numbers, has shape `(..., *event_shape)` and cannot be traced.
-        """
-        rows, shape = as_orders(order, self.event_shape)
-        return self._moment(orders=rows, shape=shape, central=bool(central))
-
-    def probability(self, lower: ArrayLike, upper: ArrayLike) -> Float[Array, "..."]:
-        """The mass of intervals or boxes. Bounds broadcast to `(..., *event_shape)` and may be infinite."""
-        return self._box_masses(*self._as_bounds(lower, upper), outside=False)
-
-    def probability_outside(self, lower: ArrayLike, upper: ArrayLike) -> Float[Array, "..."]:
-        """One minus `probability`, keeping its relative accuracy when it is small."""
-        return self._box_masses(*self._as_bounds(lower, upper), outside=True)
-
-    def cdf(self, x: ArrayLike) -> Float[Array, "..."]:
-        """The mass below `x`, for a scalar density."""
-        self._require_scalar("cdf")
-        return self._tail_masses(self._as_points(x, "x"), above=False)
-
-    def sf(self, x: ArrayLike) -> Float[Array, "..."]:
-        """The mass above `x`, for a scalar density."""
-        self._require_scalar("sf")
-        return self._tail_masses(self._as_points(x, "x"), above=True)
-
-    def quantile(self, p: ArrayLike) -> Float[Array, "..."]:
-        """The inverse of `cdf`, differentiable in `p` and in the mixture."""
-        self._require_scalar("quantile")
-        p = self._as_array(p, "p")
-        if not is_traced(p):
-            enforce([Rule((np.asarray(p) >= 0) & (np.asarray(p) <= 1), "`p` must lie in [0, 1]", p)])
-        return self._quantile(p)
-
-    def expectation(self, fn: Callable[[Array], Array], *, refined: bool = False) -> Float[Array, "..."]:
-        """E[fn(x)] by deterministic cubature on each component, for a smooth JAX function of one point."""
-        if not callable(fn):
-            raise TypeError(f"`fn` must be a function of one point, got {fn!r:.80}")
-
-        def at_point(point: Array) -> Array:
-            return jnp.asarray(fn(point.reshape(self.event_shape)))
-
-        return over_batch(lambda one: mixtures.expectation(one._components, at_point, refined), self)
 
     def marginal(self, axes: int | Sequence[int]) -> "GaussianMixture":
         """The density of some axes: scalar for one number, a vector density for a sequence."""
@@ -198,29 +140,32 @@ class GaussianMixture(GaussianSum, Mixture):
         """
         return self._reduce(count=as_count(components, "components"))
 
-    def _require_scalar(self, method: str) -> None:
-        if self.event_shape:
-            raise ValueError(f"`{method}` needs a scalar density; take `marginal(axis)` or `project` first")
-
-    def _as_bounds(self, lower: ArrayLike, upper: ArrayLike) -> tuple[Array, Array]:
-        bounds = self._as_array(lower, "lower"), self._as_array(upper, "upper")
-        check_bounds(*bounds, self.event_shape)
-        return bounds
-
-    @compiled
     def _pdf(self, x: Array) -> Array:
         return self._at_points(sum_at, x)
 
-    @compiled
     def _log_prob(self, x: Array) -> Array:
         return self._at_points(log_sum_at, x)
 
-    @compiled
-    def _moment(self, *, orders: tuple[Order, ...], shape: tuple[int, ...], central: bool) -> Array:
-        components = mixtures.centred(self._components) if central else self._components
-        return mixture_moments(components, orders).reshape(shape)
+    def _moments(self, *, orders: tuple[Order, ...], central: bool) -> Array:
+        return mixture_moments(mixtures.centred(self._components) if central else self._components, orders)
 
-    @compiled
+    def _expectation(self, fn: PointFunction, refined: bool, cost: int = 1) -> Array:
+        return mixtures.expectation(
+            self._components, lambda x: fn(x.reshape(self.event_shape)), refined, cost
+        )
+
+    def _draws(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
+        if self.batch_shape:
+            keys = jax.random.split(key, len(self.weights))
+            return jax.vmap(lambda one, key: one._draws(key, shape))(self, keys)
+        return sampling.sample(self._components, key, math.prod(shape)).reshape(shape + self.event_shape)
+
+    def _mass_inside(self, lower: Array, upper: Array) -> Array:
+        return self._box_masses(lower, upper, outside=False)
+
+    def _mass_outside(self, lower: Array, upper: Array) -> Array:
+        return self._box_masses(lower, upper, outside=True)
+
     def _box_masses(self, lower: Array, upper: Array, *, outside: bool) -> Array:
         shape = jnp.broadcast_shapes(lower.shape, upper.shape, self.event_shape)
         lower, upper = jnp.broadcast_to(lower, shape), jnp.broadcast_to(upper, shape)
@@ -228,11 +173,9 @@ class GaussianMixture(GaussianSum, Mixture):
             lambda c, low: mixtures.box_masses(c, low, upper.reshape(low.shape), outside), lower
         )
 
-    @compiled
-    def _tail_masses(self, x: Array, *, above: bool) -> Array:
+    def _tail_mass(self, x: Array, *, above: bool) -> Array:
         return self._at_points(lambda components, points: mixtures.tail_masses(components, points, above), x)
 
-    @compiled
     def _quantile(self, p: Array) -> Array:
         dtype = jnp.result_type(p, self.means)
         fields = [field.astype(dtype) for field in (self.weights, self.means, jnp.sqrt(self.covariances))]
@@ -278,12 +221,3 @@ class GaussianMixture(GaussianSum, Mixture):
             return Reduction(self, jnp.zeros((), self.weights.dtype))
         reduced = self._from_components(reduction.merged_to(self._components, count), self.event_shape)
         return Reduction(reduced, self._l2_distances(reduced)[1])
-
-
-@functools.partial(jax.jit, static_argnames="shape")
-def _sample(mixture: GaussianMixture, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
-    """Unlike `compiled` methods, this gives each density of a batch its own key."""
-    if mixture.weights.ndim > 1:
-        keys = jax.random.split(key, len(mixture.weights))
-        return jax.vmap(lambda one, key: _sample(one, key, shape))(mixture, keys)
-    return mixtures.sample(mixture._components, key, math.prod(shape)).reshape(shape + mixture.event_shape)

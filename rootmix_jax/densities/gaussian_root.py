@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from rootmix_jax.densities.base import Root, Tandem
-from rootmix_jax.densities.gaussian_base import GaussianSum, compiled
+from rootmix_jax.densities.batching import compiled
+from rootmix_jax.densities.gaussian_base import GaussianSum
 from rootmix_jax.densities.gaussian_mixture import GaussianMixture
 from rootmix_jax.densities.pair_list import PairList, select_pairs
 from rootmix_jax.inputs import MAX_COMPONENTS, as_count
@@ -40,22 +41,6 @@ class GaussianRootMixture(GaussianSum, Root):
 
     def __init__(self, weights: ArrayLike, means: ArrayLike, covariances: ArrayLike):
         self._set_fields(weights, means, covariances, MAX_COMPONENTS)
-
-    def amplitude(self, x: ArrayLike) -> Float[Array, "..."]:
-        """r(x) itself, not normalised."""
-        return self._amplitude(self._as_points(x, "x"))
-
-    def log_amplitude(self, x: ArrayLike) -> Float[Array, "..."]:
-        """log r(x)."""
-        return self._log_amplitude(self._as_points(x, "x"))
-
-    def pdf(self, x: ArrayLike) -> Float[Array, "..."]:
-        """r(x)² / Z at points of shape `(..., *event_shape)`, at O(R) a point."""
-        return self._pdf(self._as_points(x, "x"))
-
-    def log_prob(self, x: ArrayLike) -> Float[Array, "..."]:
-        """The logarithm of `pdf`, accurate far into the tails."""
-        return self._log_prob(self._as_points(x, "x"))
 
     @compiled
     def tandem(self, pairs: PairList | None = None) -> Tandem:
@@ -129,18 +114,12 @@ class GaussianRootMixture(GaussianSum, Root):
         log_norms = 0.5 * (pair_kernel.log_inner(first, first) + pair_kernel.log_inner(second, second))
         return pair_kernel.distance_from_square(-jnp.expm1(pair_kernel.log_inner(first, second) - log_norms))
 
-    @compiled
     def _amplitude(self, x: Array) -> Array:
         return self._at_points(sum_at, x)
 
-    @compiled
     def _log_amplitude(self, x: Array) -> Array:
         return self._at_points(log_sum_at, x)
 
-    @compiled
-    def _log_prob(self, x: Array) -> Array:
-        return 2 * self._log_amplitude(x) - dense.log_mass(self._components)
-
-    @compiled
-    def _pdf(self, x: Array) -> Array:
-        return jnp.exp(self._log_prob(x))
+    @property
+    def _log_mass(self) -> Float[Array, ""]:
+        return dense.log_mass(self._components)

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int
 from rootmix_jax.inputs import as_count, as_floats, is_traced, namespace
 from rootmix_jax.kernels import neighbours as search
 from rootmix_jax.kernels.components import Components
+from rootmix_jax.kernels.promotion import standard_promotion
 
 
 class PairList(eqx.Module):
@@ -32,6 +33,7 @@ class PairList(eqx.Module):
     """The root that the list was made from, near which a solve keeps its components."""
 
 
+@standard_promotion
 def select_pairs(source: Any, threshold: Any, budget: Any, neighbours: Any) -> PairList:
     """The list of a Gaussian root mixture, by the one rule that is given."""
     if sum(rule is not None for rule in (threshold, budget, neighbours)) != 1:

@@ -2,7 +2,7 @@
 
 import os
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,23 +16,29 @@ from rootmix_jax.densities.triangular_mixture import TriangularMixture
 from rootmix_jax.densities.triangular_root import TriangularRootMixture
 from rootmix_jax.inputs import is_traced
 
-FORMAT_VERSION = 1
-
 Fields = dict[str, np.ndarray]
+
+
+class _Kind(NamedTuple):
+    """How one class is stored: the fields that its constructor takes, in order, and the format version."""
+
+    cls: type
+    fields: tuple[str, ...]
+    version: int = 2
+
 
 # These names are the file format: they stay, whatever happens to the classes.
 _FORMAT = "rootmix_jax"
 _GAUSSIAN_FIELDS = ("weights", "means", "covariances")
 _TRIANGULAR_FIELDS = ("knots", "heights", "connected")
-_KINDS: dict[str, tuple[type, tuple[str, ...]]] = {
-    "GaussianRootMixture": (GaussianRootMixture, _GAUSSIAN_FIELDS),
-    "GaussianMixture": (GaussianMixture, _GAUSSIAN_FIELDS),
-    "TriangularRootMixture": (TriangularRootMixture, _TRIANGULAR_FIELDS),
-    "TriangularMixture": (TriangularMixture, _TRIANGULAR_FIELDS),
+_KINDS: dict[str, _Kind] = {
+    "GaussianRootMixture": _Kind(GaussianRootMixture, _GAUSSIAN_FIELDS, 1),
+    "GaussianMixture": _Kind(GaussianMixture, _GAUSSIAN_FIELDS, 1),
+    "TriangularRootMixture": _Kind(TriangularRootMixture, _TRIANGULAR_FIELDS, 1),
+    "TriangularMixture": _Kind(TriangularMixture, _TRIANGULAR_FIELDS, 1),
 }
 
-# How much of a variance, standard deviation or cell width may be lost in rounding to float32.
-_MAX_ROUNDING = 1e-3
+_AMPLITUDES = ("weights", "heights")
 
 
 def save(path: str | os.PathLike[str], density: Density) -> None:
@@ -47,18 +53,18 @@ def save(path: str | os.PathLike[str], density: Density) -> None:
     3.0
     """
     path = _as_path(path)
-    kind = next((kind for kind, (cls, _) in _KINDS.items() if type(density) is cls), None)
+    kind = next((kind for kind, entry in _KINDS.items() if type(density) is entry.cls), None)
     if kind is None:
         advice = "; save its `.root` or `.mixture`" if hasattr(density, "mixture") else ""
         raise TypeError(f"`density` must be one of {', '.join(_KINDS)}, got {type(density).__name__}{advice}")
     if is_traced(density):
         raise TypeError("`density` is traced; save it outside `jit`, `vmap` and `grad`")
-    fields = {name: np.asarray(getattr(density, name)) for name in _KINDS[kind][1]}
+    fields = {name: np.asarray(getattr(density, name)) for name in _KINDS[kind].fields}
     try:
         _check(kind, fields)
     except ValueError as error:
         raise ValueError(f"`density` is not valid, and was not saved: {error}") from None
-    write_archive(path, {"format": _FORMAT, "version": FORMAT_VERSION, "kind": kind, **fields})
+    write_archive(path, {"format": _FORMAT, "version": _KINDS[kind].version, "kind": kind, **fields})
 
 
 def load(path: str | os.PathLike[str]) -> Any:
@@ -71,20 +77,25 @@ def load(path: str | os.PathLike[str]) -> Any:
     """
     path = _as_path(path)
     kind, fields = _read(path)
+    density = _assemble(_KINDS[kind].cls, fields)
     if jnp.result_type(float) == np.float32 and any(value.dtype == np.float64 for value in fields.values()):
         with np.errstate(all="ignore"):
-            obstacle = _float32_obstacle(fields)
+            obstacle = _float32_obstacle(density, fields)
         if obstacle:
             raise ValueError(
                 f"float32 cannot hold the density in '{path}': {obstacle}. Enable float64 first, with "
                 "jax.config.update('jax_enable_x64', True)"
             )
-    # As when JAX rebuilds a pytree, the constructor is skipped: it takes no batch, and it may normalise.
-    density = object.__new__(_KINDS[kind][0])
     with np.errstate(over="ignore"):
-        for name, value in fields.items():
-            object.__setattr__(density, name, jnp.asarray(value))
-    return density
+        return jax.tree.map(jnp.asarray, density)
+
+
+def _assemble(cls: type, fields: dict[str, Any]) -> Any:
+    # As when JAX rebuilds a pytree, the constructor is skipped: it takes no batch, and it may normalise.
+    module = object.__new__(cls)
+    for name, value in fields.items():
+        object.__setattr__(module, name, value)
+    return module
 
 
 def _as_path(path: Any) -> Path:
@@ -101,14 +112,14 @@ def _read(path: Path) -> tuple[str, Fields]:
         version, kind = np.asarray(archive.label("version")), str(archive.label("kind"))
         if version.shape or version.dtype.kind not in "iu" or version < 1:
             raise archive.damaged("it has no valid format version")
-        if version > FORMAT_VERSION:
+        if version > (_KINDS[kind].version if kind in _KINDS else 1):
             raise ValueError(
-                f"'{path}' has format version {version}, and this release reads up to {FORMAT_VERSION}; "
+                f"'{path}' has format version {version}, in which this release cannot read a {kind!r:.80}; "
                 "upgrade rootmix-jax"
             )
         if kind not in _KINDS:
             raise archive.damaged(f"its kind {kind!r:.80} is unknown")
-        fields = archive.arrays(_KINDS[kind][1])
+        fields = archive.arrays(_KINDS[kind].fields)
     try:
         _check(kind, fields)
     except ValueError as error:
@@ -118,7 +129,7 @@ def _read(path: Path) -> tuple[str, Fields]:
 
 def _check(kind: str, fields: Fields) -> None:
     """Hold one density to its constructor's rules. A batch may have failed lanes: only its shapes count."""
-    cls, names = _KINDS[kind]
+    cls, names, _ = _KINDS[kind]
     batch = fields[names[0]].shape[:-1]
     for name, value in fields.items():
         if value.dtype not in (np.float32, np.float64):
@@ -134,38 +145,19 @@ def _check(kind: str, fields: Fields) -> None:
             return
         with jax.ensure_compile_time_eval():
             rebuilt = cls(*fields.values())
-        if cls is TriangularMixture and not np.allclose(rebuilt.heights, fields["heights"], 1e-3, 0):
-            raise ValueError("`heights` must give a density of unit mass")
+    for name, value in fields.items():
+        if not np.allclose(getattr(rebuilt, name), value, 1e-3, 0):  # The constructor has normalised it.
+            raise ValueError(f"`{name}` must give a density of unit mass")
 
 
-def _float32_obstacle(fields: Fields) -> str | None:
+def _float32_obstacle(density: Any, fields: Fields) -> str | None:
     """Why rounding to float32 would harm the density, if it would. NaN passes every comparison here."""
     single = np.finfo(np.float32)
-    unit, tiny, huge = float(single.eps) / 2, float(single.tiny), float(single.max)
     for name, value in fields.items():
-        if (np.isfinite(value) & (np.abs(value) > huge)).any():
+        if (np.isfinite(value) & (np.abs(value) > float(single.max))).any():
             return f"`{name}` would overflow"
-    name = "heights" if "heights" in fields else "weights"
-    largest = np.abs(fields[name]).max(-1)
-    if ((largest > 0) & (largest * unit < tiny)).any():
-        return f"`{name}` would underflow"
-    if "knots" in fields:
-        knots, widths = np.abs(fields["knots"]), np.diff(fields["knots"])
-        blur = np.maximum(unit * np.maximum(knots[..., :-1], knots[..., 1:]), tiny)
-        # A knot shifts a hat's slope on two cells only, so it may move further than a mean.
-        is_lost = (widths > 0) & (blur > 10 * _MAX_ROUNDING * widths)
-        return "its knots are too close together for their size" if is_lost.any() else None
-    weights, means, covariances = fields.values()
-    is_full = covariances.ndim == weights.ndim + 2
-    variances = np.diagonal(covariances, axis1=-2, axis2=-1) if is_full else covariances
-    if ((variances > 0) & (variances < tiny)).any():
-        return "`covariances` would underflow"
-    stds = np.sqrt(variances if variances.ndim == means.ndim else variances[..., None])
-    if (unit * np.abs(means) > _MAX_ROUNDING * stds).any():
-        return "its means are too large beside their spread"
-    if is_full:
-        correlations = covariances / stds[..., None] / stds[..., None, :]
-        correlations = correlations[np.isfinite(correlations).all((-2, -1))]
-        if (_MAX_ROUNDING * np.linalg.eigvalsh(correlations) < unit).any():
-            return "its covariances are too near to singular"
-    return None
+        if name in _AMPLITUDES:
+            largest = np.abs(value).max(-1)
+            if ((largest > 0) & (largest * float(single.eps) / 2 < float(single.tiny))).any():
+                return f"`{name}` would underflow"
+    return density._float32_obstacle()

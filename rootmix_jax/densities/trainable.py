@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from rootmix_jax.densities.gaussian_mixture import GaussianMixture
 from rootmix_jax.densities.gaussian_root import GaussianRootMixture
 from rootmix_jax.kernels import small_matrices
+from rootmix_jax.kernels.promotion import standard_promotion
 
 Gaussian = TypeVar("Gaussian", GaussianRootMixture, GaussianMixture)
 
@@ -34,6 +35,7 @@ class TrainableMixture(eqx.Module, Generic[Gaussian]):
     shears: Float[Array, "R D*(D-1)//2"] | None
     _kind: type[Gaussian] = eqx.field(static=True)
 
+    @standard_promotion
     def __init__(self, density: Gaussian):
         if not isinstance(density, GaussianRootMixture | GaussianMixture):
             raise TypeError(
@@ -52,6 +54,7 @@ class TrainableMixture(eqx.Module, Generic[Gaussian]):
             self.log_scales, self.shears = jnp.log(scales), factors[:, rows, columns] / scales[:, rows]
 
     @jax.jit
+    @standard_promotion
     def __call__(self) -> Gaussian:
         """The density that the parameters stand for."""
         if self.logits.ndim > 1:

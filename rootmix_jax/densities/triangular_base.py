@@ -3,22 +3,26 @@
 from collections.abc import Iterator
 from typing import Any, Self, cast
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
-from rootmix_jax.densities.gaussian_base import compiled
-from rootmix_jax.inputs import MAX_COMPONENTS, Rule, as_count, as_floats, enforce, is_traced
+from rootmix_jax.densities.arguments import as_field, field_dtype, precision_advice
+from rootmix_jax.densities.base import Density
+from rootmix_jax.densities.batching import compiled
+from rootmix_jax.inputs import MAX_COMPONENTS, Rule, as_count, enforce, is_traced
 from rootmix_jax.kernels import hats
 
 # The share of a cell's width by which rounding to the working precision may move one of its knots.
 _MAX_ROUNDING_SHIFT = 1e-2
 
 
-class HatSum(eqx.Module):
-    """r(x) = Σ hᵢ hatᵢ(x) on the connected cells, and zero elsewhere."""
+class HatSum(Density):
+    """r(x) = Σ hᵢ hatᵢ(x) on the connected cells, and zero elsewhere.
+
+    `pdf` costs O(log R) a point, and is the limit from inside at an end of the support. Where it is zero,
+    `log_prob` is −∞ with a zero gradient.
+    """
 
     knots: Float[Array, " R"]
     heights: Float[Array, " R"]
@@ -26,47 +30,18 @@ class HatSum(eqx.Module):
     """1 for a cell of the support and 0 for a gap. Floats, so that `jax.grad` accepts the whole density."""
 
     def _set_fields(self, knots: Any, heights: Any, connected: Any) -> None:
-        arrays = [_as_floats(knots, "knots"), _as_floats(heights, "heights")]
-        typed = [array for array in arrays if isinstance(array, jax.Array)]
-        dtype = jnp.result_type(jnp.float32, *typed) if typed else jnp.result_type(float)
+        arrays = [as_field(knots, "knots"), as_field(heights, "heights")]
+        dtype = field_dtype(*arrays)
         if arrays[0].ndim != 1:
             raise ValueError(f"`knots` must have shape (R,), got {arrays[0].shape}; use `vmap` for a batch")
         size = as_count(len(arrays[0]), "len(knots)", least=2, limit=MAX_COMPONENTS)
-        arrays.append(_as_floats(np.ones(size - 1) if connected is None else connected, "connected"))
+        arrays.append(as_field(np.ones(size - 1) if connected is None else connected, "connected"))
         for name, array, shape in (("heights", arrays[1], (size,)), ("connected", arrays[2], (size - 1,))):
             if array.shape != shape:
                 raise ValueError(f"`{name}` must have shape {shape} to match `knots`, got {array.shape}")
         known = (None if is_traced(array) else np.asarray(array, np.float64) for array in arrays)
         enforce(_value_rules(dtype, *known))
         self.knots, self.heights, self.connected = (jnp.asarray(array, dtype) for array in arrays)
-
-    @property
-    def event_shape(self) -> tuple[int, ...]:
-        """`()`: triangular densities are scalar."""
-        return ()
-
-    def affine(self, shift: ArrayLike, scale: ArrayLike) -> Self:
-        """The density of `shift + scale * x`, with a positive scale."""
-        shift, scale = self._as_array(shift, "shift"), self._as_array(scale, "scale")
-        for name, value in (("shift", shift), ("scale", scale)):
-            if value.ndim:
-                raise ValueError(f"`{name}` must be a number, got shape {value.shape}")
-        if not is_traced(shift):
-            enforce([Rule(np.isfinite(shift), "`shift` must be finite", shift)])
-        if not is_traced(scale):
-            enforce([Rule(np.isfinite(scale) & (np.asarray(scale) > 0), "`scale` must be positive", scale)])
-        if not is_traced((self.knots, shift, scale)):
-            knots, offset, factor = (np.asarray(value, np.float64) for value in (self.knots, shift, scale))
-            enforce(_knot_precision_rules(offset + factor * knots, self.knots.dtype))
-        return self._affine(shift, scale)
-
-    def pdf(self, x: ArrayLike) -> Float[Array, "..."]:
-        """The density, at O(log R) a point: zero outside the support, the inside limit at its ends."""
-        return self._pdf(self._as_array(x, "x"))
-
-    def log_prob(self, x: ArrayLike) -> Float[Array, "..."]:
-        """The logarithm of `pdf`: −∞, with a zero gradient, where the density is zero."""
-        return self._log_prob(self._as_array(x, "x"))
 
     @compiled
     def fisher_information(self) -> Float[Array, ""]:
@@ -86,40 +61,36 @@ class HatSum(eqx.Module):
     def _live_widths(self) -> Float[Array, "... R-1"]:
         return jnp.where(self.connected != 0, jnp.diff(self.knots), 0)
 
-    def _as_array(self, value: Any, name: str) -> Float[Array, "..."]:
-        """An argument in this density's precision, unless it is a JAX array with its own."""
-        array = _as_floats(value, name)
-        with np.errstate(over="ignore"):
-            return array if isinstance(array, jax.Array) else array.astype(self.knots.dtype)
-
-    @compiled
     def _affine(self, shift: Array, scale: Array) -> Self:
         return cast(Any, type(self))(shift + scale * self.knots, self.heights, self.connected)
 
-    @compiled
+    def _affine_rules(self, shift: Array, scale: Array) -> Iterator[Rule]:
+        yield from super()._affine_rules(shift, scale)
+        if not is_traced((self.knots, shift, scale)):
+            knots, offset, factor = (np.asarray(value, np.float64) for value in (self.knots, shift, scale))
+            yield from _knot_precision_rules(offset + factor * knots, self.knots.dtype)
+
+    def _float32_obstacle(self) -> str | None:
+        single, knots, widths = np.finfo(np.float32), np.abs(self.knots), np.diff(self.knots)
+        blur = np.maximum(single.eps / 2 * np.maximum(knots[..., :-1], knots[..., 1:]), single.tiny)
+        is_lost = (widths > 0) & (blur > _MAX_ROUNDING_SHIFT * widths)
+        return "its knots are too close together for their size" if is_lost.any() else None
+
     def _pdf(self, x: Array) -> Array:
         return hats.amplitude(self._unit_cells, x) ** 2
 
-    @compiled
     def _log_prob(self, x: Array) -> Array:
         return 2 * hats.log_amplitude(self._unit_cells, x)
 
 
-def _as_floats(value: Any, name: str) -> Float[Array, "..."]:
-    is_ready = isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jnp.floating)
-    return value if is_ready else as_floats(value, name)
-
-
-def _advice(dtype: Any) -> str:
-    return f"cannot be held in {dtype}; rescale, or enable float64 (jax_enable_x64)"
-
-
 def _knot_precision_rules(knots: Any, dtype: Any) -> Iterator[Rule]:
     moved, widths = np.abs(knots.astype(dtype) - knots), np.diff(knots)
-    yield Rule(np.isfinite(moved), f"`knots` {_advice(dtype)}", knots)
+    yield Rule(np.isfinite(moved), f"`knots` {precision_advice(dtype)}", knots)
     is_kept = np.maximum(moved[..., :-1], moved[..., 1:]) <= _MAX_ROUNDING_SHIFT * widths
     is_kept &= widths >= jnp.finfo(dtype).tiny
-    yield Rule(is_kept | (widths == 0), f"`knots` so close together {_advice(dtype)}", knots[..., 1:])
+    yield Rule(
+        is_kept | (widths == 0), f"`knots` so close together {precision_advice(dtype)}", knots[..., 1:]
+    )
 
 
 def _value_rules(dtype: Any, knots: Any, heights: Any = None, connected: Any = None) -> Iterator[Rule]:
@@ -133,7 +104,7 @@ def _value_rules(dtype: Any, knots: Any, heights: Any = None, connected: Any = N
         yield Rule(heights >= 0, "`heights` must not be negative", heights)
         yield Rule(heights.max() > 0, "`heights` must not all be zero")
         tiny = jnp.finfo(dtype).tiny
-        yield Rule(tiny <= heights.max() <= 1 / float(tiny), f"`heights` {_advice(dtype)}")
+        yield Rule(tiny <= heights.max() <= 1 / float(tiny), f"`heights` {precision_advice(dtype)}")
     if connected is not None:
         yield Rule(
             (connected == 0) | (connected == 1), "`connected` must hold only True and False", connected

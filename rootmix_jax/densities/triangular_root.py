@@ -3,14 +3,15 @@
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from rootmix_jax.densities.base import Root, Tandem
-from rootmix_jax.densities.gaussian_base import compiled
+from rootmix_jax.densities.batching import compiled
+from rootmix_jax.densities.scalar import ScalarRoot
 from rootmix_jax.densities.triangular_base import HatSum
 from rootmix_jax.densities.triangular_mixture import TriangularMixture
 from rootmix_jax.kernels import hats
+from rootmix_jax.kernels.promotion import standard_promotion
 
 
-class TriangularRootMixture(HatSum, Root):
+class TriangularRootMixture(HatSum, ScalarRoot):
     """The scalar density r² / Z, with r a sum of hat functions and Z = ∫ r² (Hanebeck, ACC 2024).
 
     The root runs linearly from knot to knot and is exactly zero outside the support. A positive height at
@@ -30,38 +31,19 @@ class TriangularRootMixture(HatSum, Root):
         self._set_fields(knots, heights, connected)
 
     @property
+    @standard_promotion
     def weights(self) -> Float[Array, " R"]:
         """The area under each hat, which is its weight as a triangular density."""
         return self.heights * hats.per_knot(self._live_widths) / 2
-
-    def amplitude(self, x: ArrayLike) -> Float[Array, "..."]:
-        """r(x) itself, not normalised."""
-        return self._amplitude(self._as_array(x, "x"))
-
-    def log_amplitude(self, x: ArrayLike) -> Float[Array, "..."]:
-        """log r(x)."""
-        return self._log_amplitude(self._as_array(x, "x"))
-
-    @compiled
-    def tandem(self) -> Tandem:
-        """The mixture, the Fisher information and log Z."""
-        mixture = self.expand()
-        log_mass = -2 * jnp.log(hats.normalising_factor(self._cells))
-        return Tandem(mixture, mixture.fisher_information(), log_mass)
 
     @compiled
     def expand(self) -> TriangularMixture:
         """r² / Z as a mixture of 2R − 1 pieces, since only neighbouring hats overlap."""
         return TriangularMixture(self.knots, self.heights, self.connected)
 
-    def fisher_matrix(self) -> Float[Array, ""]:
-        """The Fisher information, as the density is scalar."""
-        return self.fisher_information()
-
-    @compiled
     def _amplitude(self, x: Array) -> Array:
         return hats.amplitude(self._cells, x)
 
-    @compiled
-    def _log_amplitude(self, x: Array) -> Array:
-        return hats.log_amplitude(self._cells, x)
+    @property
+    def _log_mass(self) -> Float[Array, ""]:
+        return -2 * jnp.log(hats.normalising_factor(self._cells))

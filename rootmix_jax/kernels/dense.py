@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 
 from rootmix_jax.kernels import pairs, small_matrices
 from rootmix_jax.kernels.components import BLOCK_SIZE, Components, log_of_weights, map_in_blocks, weighted_sum
+from rootmix_jax.kernels.promotion import standard_promotion
 from rootmix_jax.kernels.small_matrices import Planes, Solved, dot, total
 
 # Up to this many components all pairs are taken at once, which compiles fastest.
@@ -181,6 +182,7 @@ def _fisher_on_planes(log_root: Components) -> Float[Array, ""]:
 
 
 @_fisher_on_planes.defjvp
+@standard_promotion
 def _fisher_on_planes_jvp(primals: tuple[Components], tangents: tuple[Components]) -> tuple[Array, Array]:
     """With τ = Σ o t / Z, the derivative of 4τ is that of (4 / Z) Σ o (t − τ) at fixed Z and τ."""
     (log_root,), (change,) = primals, tangents

@@ -7,6 +7,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from rootmix_jax.kernels.line import clamp, log_abs
 from rootmix_jax.kernels.regions.interval import normal_pdf, standard_bounds, standard_mass
 
 # Below this many comparisons, making them all beats the loop of a binary search.
@@ -108,16 +109,11 @@ def _latest(is_usable: Bool[Array, " C"]) -> Int[Array, " C"]:
     return lax.cummax(jnp.where(is_usable, jnp.arange(len(is_usable)), jnp.argmax(is_usable)))
 
 
-def _clamp(x: Array, low: Array | float, high: Array | float) -> Array:
-    """Unlike `jnp.clip`, this keeps the whole derivative of a value that equals a limit."""
-    return jnp.where(x < low, low, jnp.where(x > high, high, x))
-
-
 def _locate(cells: Cells, x: Array) -> tuple[Int[Array, "..."], Cells, Array]:
     """The live cell that holds or precedes each point, its index, and the point moved into it."""
     index = _latest(cells.is_live)[jnp.maximum(_search(cells.starts, x, "right") - 1, 0)]
     cell = cells.take(index)
-    return index, cell, _clamp(x, cell.starts, cell.stops)
+    return index, cell, clamp(x, cell.starts, cell.stops)
 
 
 def amplitude(cells: Cells, x: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -128,8 +124,7 @@ def amplitude(cells: Cells, x: Float[Array, "..."]) -> Float[Array, "..."]:
 
 def log_amplitude(cells: Cells, x: Float[Array, "..."]) -> Float[Array, "..."]:
     """log |r(x)|, which is −∞ with a zero derivative where r is zero."""
-    values = jnp.abs(amplitude(cells, x))
-    return jnp.where(values == 0, -jnp.inf, jnp.log(jnp.where(values == 0, 1, values)))
+    return log_abs(amplitude(cells, x))
 
 
 def _running_masses(cells: Cells) -> tuple[Float[Array, " R"], Float[Array, " R"]]:
@@ -161,7 +156,7 @@ def interval_masses(cells: Cells, lower: Float[Array, "..."], upper: Float[Array
     whole_cells = jnp.where(
         before[last] < after[first + 1], before[last] - before[first + 1], after[first + 1] - after[last]
     )
-    across = _split(first_cell, lower)[1] + _clamp(whole_cells, 0, jnp.inf) + _split(last_cell, upper)[0]
+    across = _split(first_cell, lower)[1] + clamp(whole_cells, 0, jnp.inf) + _split(last_cell, upper)[0]
     within = _square_integral(upper - lower, first_cell.line(lower), last_cell.line(upper))
     return jnp.where(first == last, within, across)
 
@@ -179,7 +174,7 @@ def _lower_quantile(cells: Cells, p: Array) -> Array:
     cell = cells.take(index)
     peak = lax.stop_gradient(jnp.maximum(jnp.abs(cell.left), jnp.abs(cell.right)))
     left, right = cell.left / peak, cell.right / peak
-    share = 3 * _clamp(p - before[index], 0, cell.masses) / peak**2 / cell.widths
+    share = 3 * clamp(p - before[index], 0, cell.masses) / peak**2 / cell.widths
     cube = left**3 + share * (right - left)
     # Where the density is zero the true derivative is infinite; the point then just moves with its cell.
     value = jnp.where(cube == 0, 0, jnp.cbrt(jnp.where(cube == 0, 1, cube)))
@@ -188,7 +183,7 @@ def _lower_quantile(cells: Cells, p: Array) -> Array:
     size = lax.stop_gradient(jnp.where(level == 0, 1, level))
     fraction = jnp.where(level == 0, 0, share / size) / jnp.where(level == 0, 1, level / size)
     x = cell.starts + cell.widths * fraction
-    return _clamp(x, cell.starts, cell.stops)
+    return clamp(x, cell.starts, cell.stops)
 
 
 def quadrature(

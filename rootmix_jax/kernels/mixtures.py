@@ -1,4 +1,4 @@
-"""Masses, expectations, draws and conditionals of a Gaussian mixture."""
+"""Masses, expectations and conditionals of a Gaussian mixture."""
 
 import functools
 from collections.abc import Callable
@@ -6,7 +6,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int
 
 from rootmix_jax.kernels import regions, small_matrices
 from rootmix_jax.kernels.components import (
@@ -76,12 +76,12 @@ def tail_masses(mixture: Components, x: Float[Array, "N 1"], above: bool) -> Flo
     return jnp.where(is_infinite, (points > 0) != above, masses)
 
 
-def _scale_factors(mixture: Components) -> Array:
+def scale_factors(mixture: Components) -> Array:
     """L with L Lᵀ = C, in the form of the covariances."""
     return small_matrices.cholesky(mixture.covariances) if mixture.is_full else jnp.sqrt(mixture.covariances)
 
 
-def _from_standard(mean: Array, factor: Array, standard: Float[Array, "... D"]) -> Float[Array, "... D"]:
+def from_standard(mean: Array, factor: Array, standard: Float[Array, "... D"]) -> Float[Array, "... D"]:
     return mean + (small_matrices.matvec(factor, standard) if factor.ndim == 2 else factor * standard)
 
 
@@ -99,37 +99,23 @@ def component_expectations(
 
     def of_component(component: tuple[Array, Array, Array]) -> Array:
         index, mean, factor = component
-        values = map_in_blocks(lambda point: fn(index, point), _from_standard(mean, factor, nodes), cost)
+        values = map_in_blocks(lambda point: fn(index, point), from_standard(mean, factor, nodes), cost)
         return weighted_sum(node_weights, values)
 
-    items = jnp.arange(mixture.size), mixture.means, _scale_factors(mixture)
+    items = jnp.arange(mixture.size), mixture.means, scale_factors(mixture)
     return map_in_blocks(of_component, items, len(nodes) * cost)
 
 
 def expectation(
-    mixture: Components, fn: Callable[[Float[Array, " D"]], Array], refined: bool
+    mixture: Components, fn: Callable[[Float[Array, " D"]], Array], refined: bool, cost: int = 1
 ) -> Float[Array, "..."]:
-    """E[fn(x)]."""
+    """E[fn(x)], where `fn` needs `cost` numbers a point."""
     # A component of no weight moves onto the heaviest, so that `fn` cannot overflow there and give 0 · ∞.
     heaviest = jax.lax.stop_gradient(mixture).take(jnp.argmax(mixture.weights))
     moved = jax.vmap(lambda one: jax.tree.map(functools.partial(jnp.where, one.weights == 0), heaviest, one))
     return weighted_sum(
-        mixture.weights, component_expectations(moved(mixture), lambda _, point: fn(point), refined=refined)
+        mixture.weights, component_expectations(moved(mixture), lambda _, point: fn(point), cost, refined)
     )
-
-
-def sample(mixture: Components, key: PRNGKeyArray, count: int) -> Float[Array, "count D"]:
-    """Independent draws."""
-    choice_key, noise_key = jax.random.split(key)
-    chosen = jax.random.choice(choice_key, mixture.size, (count,), p=mixture.weights)
-    noise = jax.random.normal(noise_key, (count, mixture.dimension), mixture.means.dtype)
-    factors = _scale_factors(mixture)
-
-    def draw(item: tuple[Array, Array]) -> Array:
-        index, standard = item
-        return _from_standard(mixture.means[index], factors[index], standard)
-
-    return map_in_blocks(draw, (chosen, noise), factors[0].size)
 
 
 def marginal(mixture: Components, axes: tuple[int, ...]) -> Components:

@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from rootmix_jax.kernels.components import Components
+from rootmix_jax.kernels.promotion import standard_promotion
 
 MAX_MOMENT_TERMS = 50_000
 # Writing out each moment runs fastest, but the time to compile it grows faster than their number.
@@ -69,6 +70,7 @@ def _scalar_moments(orders: tuple[Order, ...], weights: Array, means: Array, var
 
 
 @_scalar_moments.defjvp
+@standard_promotion
 def _scalar_moments_jvp(orders: tuple[Order, ...], primals: Any, tangents: Any) -> tuple[Array, Array]:
     # ∂mₖ/∂μ = k mₖ₋₁ and ∂mₖ/∂σ² = k (k − 1) mₖ₋₂ / 2 spare a Jacobian the recursion for each of its rows.
     weights, means, variances = primals

@@ -13,6 +13,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from rootmix_jax.kernels.promotion import standard_promotion
+
 MAX_UNROLLED_DIMENSION = 3
 
 Planes = list[list[Array]]
@@ -159,6 +161,7 @@ def _eliminate(matrices: Float[Array, "... D D"]) -> Float[Array, "... D D"]:
 
 
 @_eliminate.defjvp
+@standard_promotion
 def _eliminate_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     factor, size = _eliminate(*primals), primals[0].shape[-1]
     half_triangle = jnp.tri(size, dtype=factor.dtype) - jnp.eye(size, dtype=factor.dtype) / 2

@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
+from rootmix_jax.kernels.promotion import standard_promotion
 from rootmix_jax.kernels.regions.bivariate import rectangle_mass
 from rootmix_jax.kernels.regions.interval import (
     FAR,
@@ -103,6 +104,7 @@ def _trivariate_mass(box: Box) -> Float[Array, " B"]:
 
 
 @_trivariate_mass.defjvp
+@standard_promotion
 def _trivariate_mass_jvp(primals: tuple[Box], tangents: tuple[Box]) -> tuple[Array, Array]:
     # Rectangles keep their relative accuracy, so the closed form serves the tails too.
     return _trivariate_mass(*primals), mass_tangent(*primals, *tangents, rectangle_mass)
@@ -128,6 +130,7 @@ def _each(rule: BoxRule, boxes: Box) -> Float[Array, " B"]:
 
 
 @_each.defjvp
+@standard_promotion
 def _each_jvp(rule: BoxRule, primals: tuple[Box], tangents: tuple[Box]) -> tuple[Array, Array]:
     # Finishing each gradient inside the loop leaves nothing large to store for the reverse pass.
     masses, slopes = lax.map(jax.value_and_grad(rule), _batch_first(*primals))
@@ -150,6 +153,7 @@ def _plackett(outside: bool, box: Box) -> tuple[Float[Array, ""], Float[Array, "
 
 
 @_plackett.defjvp
+@standard_promotion
 def _plackett_jvp(outside: bool, primals: tuple[Box], tangents: tuple[Box]) -> tuple[tuple, tuple]:
     (box,), (tangent,) = primals, tangents
     mass, size = _plackett(outside, box)

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from rootmix_jax.kernels.promotion import standard_promotion
 from rootmix_jax.kernels.regions.interval import normal_pdf, standard_mass
 from rootmix_jax.kernels.regions.plackett import Box, mass_tangent, unit_legendre
 
@@ -55,5 +56,6 @@ def rectangle_mass(box: Box) -> Float[Array, " B"]:
 
 
 @rectangle_mass.defjvp
+@standard_promotion
 def _rectangle_mass_jvp(primals: tuple[Box], tangents: tuple[Box]) -> tuple[Array, Array]:
     return rectangle_mass(*primals), mass_tangent(*primals, *tangents)

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
+from rootmix_jax.kernels.promotion import standard_promotion
+
 FAR = 40.0
 """Standard deviations beyond which both the density and the tail mass underflow in float64."""
 
@@ -23,6 +25,7 @@ def _cdf(z: Float[Array, "..."]) -> Float[Array, "..."]:
 
 
 @_cdf.defjvp
+@standard_promotion
 def _cdf_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     (z,), (dz,) = primals, tangents
     return _cdf(z), normal_pdf(jnp.where(jnp.abs(z) > FAR, FAR, z)) * dz
@@ -48,6 +51,7 @@ def standard_mass(lower: Float[Array, "..."], upper: Float[Array, "..."]) -> Flo
 
 
 @standard_mass.defjvp
+@standard_promotion
 def _standard_mass_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     (lower, upper), (d_lower, d_upper) = primals, tangents
     return standard_mass(lower, upper), normal_pdf(upper) * d_upper - normal_pdf(lower) * d_lower
@@ -108,6 +112,7 @@ def _mixed(values: Float[Array, "N L"], weights: Float[Array, " L"]) -> Float[Ar
 
 
 @mixture_masses.defjvp
+@standard_promotion
 def _mixture_masses_jvp(
     outside: bool, primals: tuple[Array, ...], tangents: tuple[Array, ...]
 ) -> tuple[Array, Array]:

@@ -1,0 +1,78 @@
+"""Integrals and quantiles of any smooth scalar density, given its values and a window that holds its mass."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from rootmix_jax.kernels.components import map_in_blocks
+from rootmix_jax.kernels.regions.plackett import unit_legendre
+
+_PANEL_NODES = 32
+
+Window = tuple[Float[Array, ""], Float[Array, ""]]
+
+
+def clamp(x: Array, low: Array | float, high: Array | float) -> Array:
+    """Unlike `jnp.clip`, this keeps the whole derivative of a value that equals a limit."""
+    return jnp.where(x < low, low, jnp.where(x > high, high, x))
+
+
+def log_abs(values: Float[Array, "..."]) -> Float[Array, "..."]:
+    """log |values|, which is −∞ with a zero derivative at zero."""
+    values = jnp.abs(values)
+    return jnp.where(values == 0, -jnp.inf, jnp.log(jnp.where(values == 0, 1, values)))
+
+
+def panel_rule(low: Array, high: Array, panels: int) -> tuple[Float[Array, " K"], Float[Array, " K"]]:
+    """Nodes and weights for an integral from `low` to `high`, on equal Gauss-Legendre panels."""
+    t, weights = unit_legendre(_PANEL_NODES)
+    t, weights = (np.arange(panels)[:, None] + t).ravel() / panels, np.tile(weights, panels) / panels
+    width = high - low
+    return low + width * t.astype(width.dtype), width * weights.astype(width.dtype)
+
+
+def interval_masses(
+    pdf: Callable[[Array], Array], window: Window, panels: int, lower: Array, upper: Array
+) -> Float[Array, "..."]:
+    """∫ pdf over each interval. Each has a rule of its own, so small masses keep their digits."""
+    lower, upper = jnp.broadcast_arrays(lower, jnp.where(upper < lower, lower, upper))
+
+    def of_interval(ends: tuple[Array, Array]) -> Array:
+        nodes, weights = panel_rule(clamp(ends[0], *window), clamp(ends[1], *window), panels)
+        return (weights * pdf(nodes)).sum()
+
+    cost = _PANEL_NODES * panels * panels  # a density has about as many terms as panels
+    return map_in_blocks(of_interval, (lower.ravel(), upper.ravel()), cost).reshape(lower.shape)
+
+
+def quantile(
+    tail_mass: Callable[..., Array], window: Window, support: tuple[Array | float, Array | float], p: Array
+) -> Float[Array, "..."]:
+    """The inverse of `tail_mass(x, above=False)` by bisection, from the nearer tail. NaN outside [0, 1]."""
+    is_inner = (p > 0) & (p < 1)
+    level = jnp.where(is_inner, p, 0.5).astype(jnp.result_type(p, *window))
+    start = tuple(jnp.full_like(level, end) for end in jax.lax.stop_gradient(window))
+
+    def excess(x: Array) -> Array:
+        return jnp.where(
+            level > 0.5, (1 - level) - tail_mass(x, above=True), tail_mass(x, above=False) - level
+        )
+
+    def bisect(excess: Callable[[Array], Array], _: Array) -> Array:
+        def halve(_: int, bracket: tuple[Array, ...]) -> tuple[Array, ...]:
+            low, high = bracket
+            middle = 0.5 * low + 0.5 * high
+            gap = excess(middle)
+            return jnp.where(gap < 0, middle, low), jnp.where(gap < 0, high, middle + 0 * gap)  # NaN shows
+
+        return jax.lax.fori_loop(0, jnp.finfo(level.dtype).nmant + 8, halve, start)[1]
+
+    def divide(linear: Callable[[Array], Array], change: Array) -> Array:
+        density = linear(jnp.ones_like(level))
+        return change * jnp.where(density == 0, 0, 1 / jnp.where(density == 0, 1, density))
+
+    inner = jax.lax.custom_root(excess, start[0], bisect, divide)
+    return jnp.where(is_inner, inner, jnp.where(p == 0, support[0], jnp.where(p == 1, support[1], jnp.nan)))
