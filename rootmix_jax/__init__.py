@@ -5,6 +5,8 @@ from rootmix_jax.densities.gaussian_mixture import GaussianMixture
 from rootmix_jax.densities.gaussian_root import GaussianRootMixture, root_count
 from rootmix_jax.densities.storage import load, save
 from rootmix_jax.densities.trainable import TrainableMixture
+from rootmix_jax.densities.transformed import TransformedMixture
+from rootmix_jax.densities.transforms import Log, Logit
 from rootmix_jax.densities.triangular_mixture import TriangularMixture
 from rootmix_jax.densities.triangular_root import TriangularRootMixture
 from rootmix_jax.families.gaussian.family import GaussianFamily
@@ -43,6 +45,8 @@ __all__ = [
     "GaussianMixture",
     "GaussianRootMixture",
     "Histogram",
+    "Log",
+    "Logit",
     "Mean",
     "Moment",
     "Near",
@@ -55,6 +59,7 @@ __all__ = [
     "Status",
     "Support",
     "TrainableMixture",
+    "TransformedMixture",
     "TriangularFamily",
     "TriangularMixture",
     "TriangularRootMixture",

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -86,13 +86,7 @@ class GaussianMixture(GaussianSum, Mixture):
 
     def condition(self, axes: int | Sequence[int], values: ArrayLike) -> "GaussianMixture":
         """The vector density of the other axes, in their order, given `x[axes] = values`."""
-        chosen, values = as_axes(axes, self.event_shape), self._as_array(values, "values")
-        if len(chosen) == self.event_shape[0]:
-            raise ValueError("`axes` must leave at least one axis free")
-        if values.ndim > 1 or values.size != len(chosen):
-            raise ValueError(f"`values` must hold one number for each of `axes`, got shape {values.shape}")
-        if not is_traced(values):
-            enforce([Rule(np.isfinite(values), "`values` must be finite", values)])
+        chosen, values = self._as_conditions(axes, values)
         return self._condition(values, axes=chosen)
 
     @compiled
@@ -139,6 +133,16 @@ class GaussianMixture(GaussianSum, Mixture):
         Merged components have full covariances.
         """
         return self._reduce(count=as_count(components, "components"))
+
+    def _as_conditions(self, axes: Any, values: Any) -> tuple[tuple[int, ...], Array]:
+        chosen, values = as_axes(axes, self.event_shape), self._as_array(values, "values")
+        if len(chosen) == self.event_shape[0]:
+            raise ValueError("`axes` must leave at least one axis free")
+        if values.ndim > 1 or values.size != len(chosen):
+            raise ValueError(f"`values` must hold one number for each of `axes`, got shape {values.shape}")
+        if not is_traced(values):
+            enforce([Rule(np.isfinite(values), "`values` must be finite", values)])
+        return chosen, values
 
     def _pdf(self, x: Array) -> Array:
         return self._at_points(sum_at, x)

@@ -1,5 +1,6 @@
 """Densities on disk: one `.npz` file with a format version, and no pickle."""
 
+import dataclasses
 import os
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -9,9 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from rootmix_jax.densities.archive import Archive, write_archive
-from rootmix_jax.densities.base import Density
+from rootmix_jax.densities.base import Density, Mixture
 from rootmix_jax.densities.gaussian_mixture import GaussianMixture
 from rootmix_jax.densities.gaussian_root import GaussianRootMixture
+from rootmix_jax.densities.transformed import TransformedMixture
+from rootmix_jax.densities.transforms import Log, Logit
 from rootmix_jax.densities.triangular_mixture import TriangularMixture
 from rootmix_jax.densities.triangular_root import TriangularRootMixture
 from rootmix_jax.inputs import is_traced
@@ -38,6 +41,9 @@ _KINDS: dict[str, _Kind] = {
     "TriangularMixture": _Kind(TriangularMixture, _TRIANGULAR_FIELDS, 1),
 }
 
+_TRANSFORMED, _TRANSFORMED_VERSION = "TransformedMixture", 2
+_TRANSFORM_FIELDS = ("transforms", "lower", "upper")
+_TRANSFORMS = {"None": type(None), "Log": Log, "Logit": Logit}
 _AMPLITUDES = ("weights", "heights")
 
 
@@ -53,18 +59,29 @@ def save(path: str | os.PathLike[str], density: Density) -> None:
     3.0
     """
     path = _as_path(path)
-    kind = next((kind for kind, entry in _KINDS.items() if type(density) is entry.cls), None)
+    is_transformed = type(density) is TransformedMixture
+    base: Any = density.base if is_transformed else density
+    kind = next((kind for kind, entry in _KINDS.items() if type(base) is entry.cls), None)
     if kind is None:
-        advice = "; save its `.root` or `.mixture`" if hasattr(density, "mixture") else ""
-        raise TypeError(f"`density` must be one of {', '.join(_KINDS)}, got {type(density).__name__}{advice}")
+        advice = "; save its `.root` or `.mixture`" if hasattr(base, "mixture") else ""
+        kinds = ", ".join([*_KINDS, _TRANSFORMED])
+        raise TypeError(f"`density` must be one of {kinds}, got {type(base).__name__}{advice}")
     if is_traced(density):
         raise TypeError("`density` is traced; save it outside `jit`, `vmap` and `grad`")
-    fields = {name: np.asarray(getattr(density, name)) for name in _KINDS[kind].fields}
+    fields = {name: np.asarray(getattr(base, name)) for name in _KINDS[kind].fields}
+    labels = {"format": _FORMAT, "version": _KINDS[kind].version, "kind": kind}
+    if is_transformed:
+        labels |= {
+            "version": max(_TRANSFORMED_VERSION, labels["version"]),
+            "kind": _TRANSFORMED,
+            "base": kind,
+        }
+        fields |= _transform_fields(density)
     try:
-        _check(kind, fields)
+        _checked(kind, fields)
     except ValueError as error:
         raise ValueError(f"`density` is not valid, and was not saved: {error}") from None
-    write_archive(path, {"format": _FORMAT, "version": _KINDS[kind].version, "kind": kind, **fields})
+    write_archive(path, labels | fields)
 
 
 def load(path: str | os.PathLike[str]) -> Any:
@@ -76,8 +93,7 @@ def load(path: str | os.PathLike[str]) -> Any:
         ValueError: if the file is damaged, foreign, too large or from a newer version, or needs float64.
     """
     path = _as_path(path)
-    kind, fields = _read(path)
-    density = _assemble(_KINDS[kind].cls, fields)
+    density, fields = _read(path)
     if jnp.result_type(float) == np.float32 and any(value.dtype == np.float64 for value in fields.values()):
         with np.errstate(all="ignore"):
             obstacle = _float32_obstacle(density, fields)
@@ -104,27 +120,71 @@ def _as_path(path: Any) -> Path:
     return Path(path)
 
 
-def _read(path: Path) -> tuple[str, Fields]:
+def _read(path: Path) -> tuple[Density, Fields]:
     with open(path, "rb") as file:
         archive = Archive(file, path)
-        if not np.array_equal(archive.label("format"), _FORMAT):
+        if str(archive.label("format")) != _FORMAT:
             raise archive.foreign()
         version, kind = np.asarray(archive.label("version")), str(archive.label("kind"))
         if version.shape or version.dtype.kind not in "iu" or version < 1:
             raise archive.damaged("it has no valid format version")
-        if version > (_KINDS[kind].version if kind in _KINDS else 1):
+        names, newest = (), 1
+        if kind == _TRANSFORMED:
+            kind, names, newest = str(archive.label("base")), _TRANSFORM_FIELDS, _TRANSFORMED_VERSION
+        if version > max(newest, _KINDS[kind].version if kind in _KINDS else 1):
             raise ValueError(
                 f"'{path}' has format version {version}, in which this release cannot read a {kind!r:.80}; "
                 "upgrade rootmix-jax"
             )
         if kind not in _KINDS:
             raise archive.damaged(f"its kind {kind!r:.80} is unknown")
-        fields = archive.arrays(_KINDS[kind].fields)
+        fields = archive.arrays(_KINDS[kind].fields + names)
     try:
-        _check(kind, fields)
+        return _checked(kind, fields), fields
     except ValueError as error:
         raise archive.damaged(error) from None
-    return kind, fields
+
+
+def _checked(kind: str, fields: Fields) -> Density:
+    """The density of these entries, still with NumPy arrays."""
+    own = {name: fields[name] for name in _KINDS[kind].fields}
+    _check(kind, own)
+    base = _assemble(_KINDS[kind].cls, own)
+    return (
+        _transformed(base, *(fields[name] for name in _TRANSFORM_FIELDS)) if len(own) < len(fields) else base
+    )
+
+
+def _transform_fields(density: Any) -> Fields:
+    axes, dtype = density._axes, density._first_field.dtype
+    fields = {
+        "transforms": np.array([{cls: name for name, cls in _TRANSFORMS.items()}[type(a)] for a in axes])
+    }
+    for name, default in (("lower", -np.inf), ("upper", np.inf)):
+        bounds = [np.broadcast_to(getattr(axis, name, default), density.batch_shape) for axis in axes]
+        fields[name] = np.stack(bounds, -1).astype(dtype)
+    return fields
+
+
+def _transformed(base: Density, names: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> Density:
+    shape = (*base.batch_shape, *(base.event_shape or (1,)))
+    if not isinstance(base, Mixture):
+        raise ValueError("`base` must name a mixture")
+    if names.shape != shape[-1:] or not set(map(str, names)) <= set(_TRANSFORMS):
+        raise ValueError(f"`transforms` must hold one of {', '.join(_TRANSFORMS)} for each axis")
+    bounds = {"lower": lower, "upper": upper}
+    for name, value in bounds.items():
+        if value.shape != shape or value.dtype not in (np.float32, np.float64):
+            raise ValueError(f"`{name}` must be float32 or float64, of shape {shape}")
+
+    def transform(index: int, cls: Any) -> Any:
+        own = {field.name: bounds[field.name][..., index] for field in dataclasses.fields(cls)}
+        if not base.batch_shape:
+            cls(**own)  # for its checks
+        return _assemble(cls, own)
+
+    axes = tuple(None if name == "None" else transform(i, _TRANSFORMS[name]) for i, name in enumerate(names))
+    return _assemble(TransformedMixture, {"base": base, "transform": axes if base.event_shape else axes[0]})
 
 
 def _check(kind: str, fields: Fields) -> None:
@@ -154,7 +214,7 @@ def _float32_obstacle(density: Any, fields: Fields) -> str | None:
     """Why rounding to float32 would harm the density, if it would. NaN passes every comparison here."""
     single = np.finfo(np.float32)
     for name, value in fields.items():
-        if (np.isfinite(value) & (np.abs(value) > float(single.max))).any():
+        if value.dtype.kind == "f" and (np.isfinite(value) & (np.abs(value) > float(single.max))).any():
             return f"`{name}` would overflow"
         if name in _AMPLITUDES:
             largest = np.abs(value).max(-1)

@@ -1,26 +1,30 @@
 """A scalar Gaussian mixture as a SciPy random variable."""
 
+import functools
 import importlib
 from typing import Any
 
+import jax
 import numpy as np
 
 from rootmix_jax.densities.gaussian_mixture import GaussianMixture
+from rootmix_jax.densities.transformed import TransformedMixture
 from rootmix_jax.inputs import is_traced
-from rootmix_jax.interop.arguments import check_gaussian_mixture
+from rootmix_jax.interop.arguments import split_transform
 
 
-def to_scipy(mixture: GaussianMixture) -> Any:
+def to_scipy(mixture: GaussianMixture | TransformedMixture) -> Any:
     """The same density as a `scipy.stats.Mixture` of normal distributions, in float64.
 
+    Under `Log` the components are lognormal, and under `Logit` they are Johnson's SB.
     SciPy's mixtures are scalar, so take `mixture.marginal(axis)` of a vector density first.
 
     >>> variable = to_scipy(GaussianMixture([0.5, 0.5], [-1, 1], [1, 1]))
     >>> float(variable.variance())
     2.0
     """
-    check_gaussian_mixture(mixture)
-    if is_traced(mixture):
+    mixture, transform = split_transform(mixture)
+    if is_traced((mixture, transform)):
         raise TypeError(
             "`mixture` is traced, and SciPy needs its values; convert it outside `jit` and `vmap`"
         )
@@ -32,11 +36,24 @@ def to_scipy(mixture: GaussianMixture) -> Any:
             "take `mixture.marginal(axis)` first"
         )
     fields = np.array([mixture.weights, mixture.means, mixture.covariances], np.float64)
-    if not np.isfinite(fields).all():
+    if not np.isfinite(np.append(fields, jax.tree.leaves(transform))).all():
         raise ValueError("`mixture` must be finite; was it returned by a solve that failed?")
     stats = importlib.import_module("scipy.stats")  # which takes a second
     if not hasattr(stats, "Mixture"):
         raise ImportError('`to_scipy` needs SciPy 1.15 or later: run `pip install "scipy>=1.15"`.')
     weights, means, variances = fields[:, fields[0] > 0]
-    normals = [stats.Normal(mu=mean, sigma=std) for mean, std in zip(means, np.sqrt(variances), strict=True)]
-    return stats.Mixture(normals, weights=weights / weights.sum())
+
+    def component(mean: float, std: float) -> Any:
+        if transform is None:
+            return stats.Normal(mu=mean, sigma=std)
+        lower, upper = float(transform.lower), float(transform.upper)
+        if transform.is_exponential:
+            return _family(stats, "lognorm")(s=std) * np.exp(mean) + lower
+        return _family(stats, "johnsonsb")(a=-mean / std, b=1 / std) * (upper - lower) + lower
+
+    return stats.Mixture(list(map(component, means, np.sqrt(variances))), weights=weights / weights.sum())
+
+
+@functools.cache
+def _family(stats: Any, name: str) -> Any:
+    return stats.make_distribution(getattr(stats, name))

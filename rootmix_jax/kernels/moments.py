@@ -24,7 +24,8 @@ Order = tuple[int, ...]
 Steps = dict[Order, tuple[int, Order, list[int]]]
 
 
-def _lowered(order: Order, axis: int) -> Order:
+def one_lower(order: Order, axis: int) -> Order:
+    """The order with one power less on this axis."""
     return (*order[:axis], order[axis] - 1, *order[axis + 1 :])
 
 
@@ -37,10 +38,10 @@ def _recursion(orders: tuple[Order, ...], is_full: bool) -> Steps:
         if order in steps or not any(order):
             continue
         axis = min((a for a, power in enumerate(order) if power), key=order.__getitem__)
-        base = _lowered(order, axis)
+        base = one_lower(order, axis)
         partners = [b for b, power in enumerate(base) if power and (is_full or b == axis)]
         steps[order] = axis, base, partners
-        pending += [base, *(_lowered(base, b) for b in partners)]
+        pending += [base, *(one_lower(base, b) for b in partners)]
         terms += 1 + len(partners)
         if terms > MAX_MOMENT_TERMS:
             raise ValueError(
@@ -95,7 +96,7 @@ def _unrolled(components: Components, orders: tuple[Order, ...], steps: Steps) -
         moment = means[axis] * moments[base]
         for b in partners:
             covariance = covariances[axis * dimension + b if components.is_full else b]
-            moment = moment + base[b] * covariance * moments[_lowered(base, b)]
+            moment = moment + base[b] * covariance * moments[one_lower(base, b)]
         moments[order] = moment
     return jnp.stack([moments[order] for order in orders])
 
@@ -110,7 +111,7 @@ def _by_degree(components: Components, orders: tuple[Order, ...], steps: Steps) 
         terms = np.zeros((3, len(level), width), int)  # unused places have a factor of zero
         for i, (_, base, partners) in enumerate(level):
             for j, b in enumerate(partners):
-                terms[:, i, j] = base[b], b, rows[_lowered(base, b)]
+                terms[:, i, j] = base[b], b, rows[one_lower(base, b)]
         factors, others, lowered = terms
         if components.is_full:
             covariances = components.covariances.transpose(1, 2, 0)[axes[:, None], others]

@@ -55,6 +55,11 @@ CASES = {
         lambda: gaussian(rmx.GaussianRootMixture, 0, 40),
         lambda r: [r.fisher_information(), r.expand(r.pairs(budget=50)), r.hellinger_distance(r)],
     ),
+    "log": (lambda: rmx.TransformedMixture(gaussian(rmx.GaussianMixture, 0), rmx.Log()), of_mixture),
+    "logit": (
+        lambda: rmx.TransformedMixture(gaussian(rmx.GaussianMixture, 2), [None, rmx.Logit()]),
+        lambda m: [m.pdf([0, 0.4]), m.probability(0, 1), m.covariance(), m.sample(jax.random.key(0))],
+    ),
     "hats": (lambda: rmx.TriangularMixture(*HATS), of_mixture),
     "hat root": (lambda: rmx.TriangularRootMixture(*HATS), of_root),
 }
@@ -79,7 +84,7 @@ def of_own_rules(m):
     yield from (m.cdf([-1, 0.4, np.inf]), m.probability(-np.inf, 0.4))
 
 
-@pytest.mark.parametrize(("name", "x64"), [("scalar", False), ("hats", True)])
+@pytest.mark.parametrize(("name", "x64"), [("scalar", False), ("hats", True), ("log", False)])
 def test_gradients_hold_no_nan(name, x64):
     # Not under `jit`, so that a NaN in anything kept for the reverse pass is seen.
     with jax.enable_x64(x64), jax.debug_nans(True):

@@ -1,0 +1,293 @@
+"""A mixture on a transformed scale, seen in the caller's units."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NoReturn, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from rootmix_jax.densities.arguments import precision_advice
+from rootmix_jax.densities.base import Mixture, PointFunction
+from rootmix_jax.densities.batching import compiled
+from rootmix_jax.densities.gaussian_checks import as_axes
+from rootmix_jax.densities.gaussian_mixture import GaussianMixture
+from rootmix_jax.densities.transforms import Transform, as_transforms
+from rootmix_jax.inputs import Rule, enforce, is_traced
+from rootmix_jax.kernels import lognormal
+from rootmix_jax.kernels.moments import Order
+
+# The share of the density's spread by which rounding to the working precision may blur a point.
+_MAX_ROUNDING_SHIFT = 1e-2
+
+
+class TransformedMixture(Mixture):
+    """The density of x, where y = `transform.forward(x)` follows `base`. It has no mass outside the bounds.
+
+    Args:
+        base: a mixture on the transformed scale, or a batch of them.
+        transform: `Log` or `Logit`. In D dimensions, one of them or `None` for each axis, or one for all;
+            the attribute is then a tuple of D.
+
+    >>> from rootmix_jax import Log
+    >>> lognormal = TransformedMixture(GaussianMixture([1], [0], [2]), Log())
+    >>> [round(float(value), 4) for value in (lognormal.quantile(0.5), lognormal.mean(), lognormal.cdf(0))]
+    [1.0, 2.7183, 0.0]
+    """
+
+    base: Mixture
+    transform: Any
+
+    def __init__(self, base: Mixture, transform: Transform | Sequence[Transform | None] | None):
+        if not isinstance(base, Mixture) or isinstance(base, TransformedMixture):
+            raise TypeError(
+                "`base` must be a mixture without a transform (a root has `expand()`), "
+                f"got {type(base).__name__}"
+            )
+        axes, batch, dtype = (
+            as_transforms(transform, base.event_shape),
+            base.batch_shape,
+            base._first_field.dtype,
+        )
+
+        def as_leaf(bound: Any) -> Array:
+            if np.shape(bound) not in ((), batch):
+                raise ValueError(f"`transform` has batch shape {np.shape(bound)}, but `base` has {batch}")
+            with np.errstate(over="ignore"), jax.ensure_compile_time_eval():
+                return jnp.broadcast_to(jnp.asarray(bound, dtype), batch)
+
+        self.base = base
+        self.transform = jax.tree.map(as_leaf, axes if base.event_shape else axes[0])
+        if not batch and not is_traced((base, axes)):
+            bounds = np.abs(np.array(jax.tree.leaves(axes), np.float64))
+            is_held = not (bounds > float(jnp.finfo(dtype).max) / 2).any() and not _is_blurred(
+                base, axes, dtype
+            )
+            enforce([Rule(is_held, f"Bounds so large beside the density's spread {precision_advice(dtype)}")])
+
+    @property
+    def event_shape(self) -> tuple[int, ...]:
+        """`()` for a scalar density, `(D,)` for a vector one."""
+        return self.base.event_shape
+
+    @compiled
+    def mean(self) -> Float[Array, "*event"]:
+        """E[x]."""
+        return self._moments(orders=self._powers(1), central=False).reshape(self.event_shape)
+
+    @compiled
+    def variance(self) -> Float[Array, "*event"]:
+        """The variance of each axis."""
+        return self._moments(orders=self._powers(2), central=True).reshape(self.event_shape)
+
+    @compiled
+    def covariance(self) -> Float[Array, "..."]:
+        """The covariance matrix, or the variance of a scalar density."""
+        units = np.array(self._powers(1))
+        return self.moment((units[:, None] + units).reshape(self.event_shape * 3), central=True)
+
+    @compiled
+    def entropy(self) -> Float[Array, ""]:
+        """−∫ f log f in nats: the entropy of `base`, plus E[log dx/dy]."""
+        entropy = self.base.entropy()
+        for index, axis in enumerate(self._axes):
+            if axis is not None:
+                marginal = self._gaussian.marginal(index) if self.event_shape else self.base
+                entropy = entropy + marginal.expectation(axis._log_slope)
+        return entropy
+
+    @compiled
+    def fisher_information(self) -> Float[Array, ""]:
+        """∫ |∇f|² / f in the caller's units, by cubature. A solve minimises that of `base` instead."""
+
+        def log_slopes(y: Array) -> Array:
+            return self._each_axis(lambda axis, y: axis._log_slope(y), y, jnp.zeros_like)
+
+        def squared_score(y: Array) -> Array:
+            score = jax.grad(lambda y: self.base._log_prob(y) - log_slopes(y).sum())(y)
+            # At the outermost nodes the square could overflow, although they weigh nothing.
+            return (score * jnp.exp(jnp.minimum(-log_slopes(y), _log_huge(y) / 2 - 5))).ravel() ** 2
+
+        cost = sum(leaf.size for leaf in jax.tree.leaves(self.base))
+        return self.base._expectation(squared_score, True, cost).sum()
+
+    def marginal(self, axes: int | Sequence[int]) -> Mixture:
+        """The density of some axes: scalar for one number. If none is transformed, a plain mixture."""
+        chosen = [self._axes[axis] for axis in as_axes(axes, self.event_shape)]
+        return _transformed_if_needed(self._gaussian.marginal(axes), chosen)
+
+    def condition(self, axes: int | Sequence[int], values: ArrayLike) -> Mixture:
+        """The vector density of the other axes, in their order, given `x[axes] = values`."""
+        chosen, values = self._gaussian._as_conditions(axes, values)
+        for index, value in zip(chosen, values.ravel(), strict=True):
+            if (axis := self._axes[index]) is not None and not is_traced((axis, value)):
+                is_inside = (np.asarray(axis.lower) < float(value)) & (float(value) < np.asarray(axis.upper))
+                enforce([Rule(is_inside, "`values` must lie strictly within the bounds", value)])
+        return self._condition(values, axes=chosen)
+
+    def project(self, direction: ArrayLike) -> NoReturn:
+        """Always raises `ValueError`: a sum of transformed axes is no transformed mixture."""
+        raise ValueError(
+            "A transformed mixture has no closed form along a direction; take `marginal(axis)`, "
+            "or project its `base` or its draws"
+        )
+
+    def with_full_covariances(self) -> Self:
+        """The same density, with the covariances of `base` written out as matrices."""
+        return type(self)(self.base.with_full_covariances(), self.transform)
+
+    @property
+    def _axes(self) -> tuple[Transform | None, ...]:
+        return self.transform if self.event_shape else (self.transform,)
+
+    @property
+    def _gaussian(self) -> GaussianMixture:
+        """The base of a vector density."""
+        assert isinstance(self.base, GaussianMixture)
+        return self.base
+
+    def _powers(self, power: int) -> tuple[Order, ...]:
+        return tuple(map(tuple, (power * np.eye(len(self._axes), dtype=int)).tolist()))
+
+    def _each_axis(
+        self, fn: Callable[[Transform, Array], Array], points: Array, otherwise: PointFunction = lambda x: x
+    ) -> Array:
+        """`fn` on the transformed axes of points that broadcast to `(..., *event_shape)`."""
+        if not self.event_shape:
+            return otherwise(points) if self.transform is None else fn(self.transform, points)
+        points = jnp.broadcast_to(points, jnp.broadcast_shapes(points.shape, self.event_shape))
+        columns = zip(self._axes, jnp.unstack(points, axis=-1), strict=True)
+        return jnp.stack([otherwise(x) if axis is None else fn(axis, x) for axis, x in columns], -1)
+
+    def _forward(self, x: Array) -> Array:
+        return self._each_axis(Transform.forward, x)
+
+    def _finite_forward(self, x: Array) -> tuple[Array, Array]:
+        """y, which is 0 in place of infinite, and the log-Jacobian of each point, which is then −∞."""
+        y, logs = self._forward(x), self._each_axis(Transform.log_jacobian, x, jnp.zeros_like)
+        logs = jnp.where(jnp.isinf(y), -jnp.inf, logs)
+        return jnp.where(jnp.isinf(y), 0, y), logs.sum(-1) if self.event_shape else logs
+
+    def _pdf(self, x: Array) -> Array:
+        y, log_jacobian = self._finite_forward(x)
+        return self.base._pdf(y) * jnp.exp(jnp.minimum(log_jacobian, _log_huge(y)))
+
+    def _log_prob(self, x: Array) -> Array:
+        y, log_jacobian = self._finite_forward(x)
+        return jnp.where(log_jacobian == -jnp.inf, 0, self.base._log_prob(y)) + log_jacobian
+
+    def _tail_mass(self, x: Array, *, above: bool) -> Array:
+        return self.base._tail_mass(self._forward(x), above=above)
+
+    def _mass_inside(self, lower: Array, upper: Array) -> Array:
+        return self.base._mass_inside(self._forward(lower), self._forward(upper))
+
+    def _mass_outside(self, lower: Array, upper: Array) -> Array:
+        return self.base._mass_outside(self._forward(lower), self._forward(upper))
+
+    def _quantile(self, p: Array) -> Array:
+        return self._each_axis(Transform.inverse, self.base._quantile(p))
+
+    def _expectation(self, fn: PointFunction, refined: bool, cost: int = 1) -> Array:
+        def at(y: Array) -> Array:
+            # The outermost nodes of a wide component weigh nothing, and must not overflow.
+            y = self._each_axis(lambda _, y: jnp.minimum(y, _log_huge(y)), y)
+            return fn(self._each_axis(Transform._inner_inverse, y))
+
+        return self.base._expectation(at, refined, cost)
+
+    def _draws(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
+        return compiled(TransformedMixture._from_draws, True)(self, self.base._draws(key, shape))
+
+    def _from_draws(self, y: Array) -> Array:
+        return self._each_axis(Transform._inner_inverse, y)
+
+    def _moments(self, *, orders: tuple[Order, ...], central: bool) -> Array:
+        origin = self.mean().ravel() if central else jnp.zeros(len(self._axes), self._first_field.dtype)
+        groups: dict[tuple[int, ...], list[Order]] = {}
+        for order in dict.fromkeys(orders):
+            groups.setdefault(tuple(a for a, power in enumerate(order) if power) or (0,), []).append(order)
+        found = {}
+        for used, group in groups.items():
+            part = (
+                TransformedMixture(self._gaussian.marginal(used), [self._axes[a] for a in used])
+                if self.event_shape
+                else self
+            )
+            values = part._moments_about(
+                origin[np.array(used)], [tuple(order[a] for a in used) for order in group]
+            )
+            found.update(zip(group, jnp.unstack(values), strict=True))
+        return jnp.stack([found[order] for order in orders])
+
+    def _moments_about(self, origin: Float[Array, " D"], orders: list[Order]) -> Float[Array, " M"]:
+        axes = self._axes
+        if isinstance(self.base, GaussianMixture) and all(
+            axis is None or axis.is_exponential for axis in axes
+        ):
+            origin = origin - jnp.stack([0 if axis is None else axis.lower for axis in axes])
+            return lognormal.moments(
+                self.base._components, tuple(axis is not None for axis in axes), origin, orders
+            )
+
+        def products(x: Array) -> Array:
+            offsets = jnp.unstack(x.ravel() - origin)
+            return jnp.stack(
+                [math.prod(d**n for d, n in zip(offsets, order, strict=True)) for order in orders]
+            )
+
+        return self._expectation(products, len(axes) > 1, len(orders))
+
+    def _affine(self, shift: Array, scale: Array) -> Self:
+        shifts, scales = (jnp.unstack(jnp.broadcast_to(v, (len(self._axes),))) for v in (shift, scale))
+        moves = [
+            (None, shift, scale) if axis is None else (*axis._affine(shift, scale), jnp.ones_like(scale))
+            for axis, shift, scale in zip(self._axes, shifts, scales, strict=True)
+        ]
+        axes, *on_base = zip(*moves, strict=True)
+        return type(self)(self.base._affine(*(jnp.stack(v).reshape(self.event_shape) for v in on_base)), axes)
+
+    @compiled
+    def _condition(self, values: Array, *, axes: tuple[int, ...]) -> Mixture:
+        given = zip((self._axes[index] for index in axes), values.ravel(), strict=True)
+        y = jnp.stack([value if axis is None else axis.forward(value) for axis, value in given])
+        others = [axis for index, axis in enumerate(self._axes) if index not in axes]
+        return _transformed_if_needed(self._gaussian.condition(axes, y), others)
+
+    def _float32_obstacle(self) -> str | None:
+        if _is_blurred(self.base, self._axes, np.float32):
+            return "its bounds are too large beside its spread"
+        return self.base._float32_obstacle()
+
+
+def _transformed_if_needed(base: Mixture, axes: list[Transform | None]) -> Mixture:
+    return base if all(axis is None for axis in axes) else TransformedMixture(base, axes)
+
+
+def _log_huge(like: Array) -> float:
+    return math.log(jnp.finfo(like.dtype).max) - 1
+
+
+def _is_blurred(base: Mixture, axes: Sequence[Transform | None], dtype: Any) -> bool:
+    """Whether numbers of this precision lie too far apart at a bound to resolve the density."""
+    return any(
+        np.any(ratio * jnp.finfo(dtype).eps / 2 > _MAX_ROUNDING_SHIFT)
+        for ratio in _bounds_over_spreads(base, axes)
+    )
+
+
+def _bounds_over_spreads(base: Mixture, axes: Sequence[Transform | None]) -> Iterator[np.ndarray]:
+    for index, axis in enumerate(axes):
+        if axis is None or (axis.is_exponential and not np.any(axis.lower)):
+            continue
+        with jax.enable_x64(True), jax.ensure_compile_time_eval(), np.errstate(all="ignore"):
+            axis = jax.tree.map(lambda bound: np.asarray(bound, np.float64), axis)
+            centre, variance = (
+                np.asarray(moment, np.float64).reshape(*base.batch_shape, -1)[..., index]
+                for moment in (base.mean(), base.variance())
+            )
+            low, high = (np.asarray(axis.inverse(centre + side * np.sqrt(variance))) for side in (-1, 1))
+            ratio = np.minimum(np.abs(low), np.abs(high)) / (high - low)
+        yield ratio

@@ -1,0 +1,163 @@
+"""Increasing maps from a bounded axis, in the caller's units x, onto the whole line y."""
+
+import abc
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from rootmix_jax.densities.arguments import as_field, is_jax_float
+from rootmix_jax.inputs import Rule, as_floats, enforce, is_traced
+from rootmix_jax.kernels.promotion import standard_promotion
+
+
+class Transform(eqx.Module):
+    """y = forward(x), for x strictly between `lower` and `upper`. Methods act on each entry."""
+
+    lower: eqx.AbstractVar[Any]
+    upper: eqx.AbstractVar[Any]
+    is_exponential: ClassVar[bool] = False
+    """Whether x = lower + exp(y), which has closed-form moments under a Gaussian."""
+
+    @standard_promotion
+    def forward(self, x: ArrayLike) -> Float[Array, "..."]:
+        """y. Points on or past a bound map to ∓∞, with a zero gradient."""
+        is_low, is_high, below, above = self._distances(x)
+        return jnp.where(is_low, -jnp.inf, jnp.where(is_high, jnp.inf, self._forward(below, above)))
+
+    @standard_promotion
+    def inverse(self, y: ArrayLike) -> Float[Array, "..."]:
+        """x. ∓∞ map to the bounds."""
+        y = jnp.asarray(as_field(y, "y"))
+        x = self._inverse(jnp.where(jnp.isinf(y), 0, y))
+        return jnp.where(y == -jnp.inf, self.lower, jnp.where(y == jnp.inf, self.upper, x))
+
+    @standard_promotion
+    def log_jacobian(self, x: ArrayLike) -> Float[Array, "..."]:
+        """log dy/dx. On or past a bound, where there is no density, it is −∞ with a zero gradient."""
+        is_low, is_high, below, above = self._distances(x)
+        return jnp.where(is_low | is_high, -jnp.inf, -self._log_slope(self._forward(below, above)))
+
+    @abc.abstractmethod
+    def _forward(self, below: Array, above: Array) -> Array:
+        """y, from the distances to the lower and to the upper bound."""
+
+    @abc.abstractmethod
+    def _inverse(self, y: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def _log_slope(self, y: Array) -> Array:
+        """log dx/dy."""
+
+    @abc.abstractmethod
+    def _affine(self, shift: Array, scale: Array) -> tuple[Self, Array]:
+        """The transform of `shift + scale * x`, and what that adds to y."""
+
+    def _distances(self, x: Any) -> tuple[Array, Array, Array, Array]:
+        """Whether x is at or past each bound, and its distances to them, which are then 1."""
+        x = jnp.asarray(as_field(x, "x"))
+        below, above = x - self.lower, self.upper - jnp.where(x == jnp.inf, 0, x)
+        tiny = jnp.finfo(below.dtype).tiny
+        is_low, is_high = below < tiny, (above < tiny) | (x == jnp.inf)
+        return is_low, is_high, jnp.where(is_low | is_high, 1, below), jnp.where(is_low | is_high, 1, above)
+
+    def _inner_inverse(self, y: Array) -> Array:
+        """`inverse` of finite points, kept off the bounds, onto which rounding would put the far ones."""
+        x = self._inverse(y)
+        for bound, side in ((self.lower, 1), (self.upper, -1)):
+            fixed = jax.lax.stop_gradient(jnp.asarray(bound, x.dtype))
+            step = jnp.maximum(jnp.abs(jnp.nextafter(fixed, side * jnp.inf) - fixed), jnp.finfo(x.dtype).tiny)
+            step = jnp.where(jnp.isinf(fixed), 0, step)
+            x = jnp.where(side * (x - fixed) < step, bound + side * step, x)
+        return x
+
+
+class Log(Transform):
+    """y = log(x − lower), for a quantity that is bounded below.
+
+    >>> print(Log(1.0).forward([0.0, 1.0, 2.0]))
+    [-inf -inf   0.]
+    """
+
+    lower: Float[Array, ""]
+    is_exponential: ClassVar[bool] = True
+
+    def __init__(self, lower: ArrayLike = 0.0):
+        self.lower = _as_bound(lower, "lower")
+
+    @property
+    def upper(self) -> float:
+        """Infinity."""
+        return np.inf
+
+    def _forward(self, below: Array, above: Array) -> Array:
+        return jnp.log(below)
+
+    def _inverse(self, y: Array) -> Array:
+        return self.lower + jnp.exp(y)
+
+    def _log_slope(self, y: Array) -> Array:
+        return y
+
+    def _affine(self, shift: Array, scale: Array) -> tuple[Self, Array]:
+        return type(self)(shift + scale * self.lower), jnp.log(scale)
+
+
+class Logit(Transform):
+    """y = log((x − lower) / (upper − x)), for a quantity that is bounded on both sides.
+
+    >>> float(Logit(0.0, 100.0).inverse(0.0))
+    50.0
+    """
+
+    lower: Float[Array, ""]
+    upper: Float[Array, ""]
+
+    def __init__(self, lower: ArrayLike = 0.0, upper: ArrayLike = 1.0):
+        self.lower, self.upper = _as_bound(lower, "lower"), _as_bound(upper, "upper")
+        if not is_traced((self.lower, self.upper)) and not float(self.lower) < float(self.upper):
+            raise ValueError(f"`lower` must be less than `upper`, got {self.lower} and {self.upper}")
+
+    def _forward(self, below: Array, above: Array) -> Array:
+        return jnp.log(below) - jnp.log(above)
+
+    def _inverse(self, y: Array) -> Array:
+        # Measuring from the nearer bound keeps the digits of both tails, and of their slopes.
+        distance = (self.upper - self.lower) * jax.nn.sigmoid(jnp.where(y < 0, y, -y))
+        return jnp.where(y < 0, self.lower + distance, self.upper - distance)
+
+    def _log_slope(self, y: Array) -> Array:
+        return jnp.log(self.upper - self.lower) - jax.nn.softplus(y) - jax.nn.softplus(-y)
+
+    def _affine(self, shift: Array, scale: Array) -> tuple[Self, Array]:
+        return type(self)(shift + scale * self.lower, shift + scale * self.upper), jnp.zeros_like(scale)
+
+
+def _as_bound(value: Any, name: str) -> Any:
+    """An array even if concrete, so that a new bound compiles nothing new."""
+    bound = value if is_traced(value) and is_jax_float(value) else as_floats(value, name)
+    if bound.ndim:
+        raise ValueError(
+            f"`{name}` must be a number, got shape {bound.shape}; give one transform for each axis"
+        )
+    if not is_traced(bound):
+        enforce([Rule(np.isfinite(bound), f"`{name}` must be finite", bound)])
+    return bound
+
+
+def as_transforms(transform: Any, event_shape: tuple[int, ...]) -> tuple[Transform | None, ...]:
+    """One transform or `None` for each axis. A single one stands for all axes."""
+    count = event_shape[0] if event_shape else 1
+    axes = tuple(transform) if isinstance(transform, list | tuple) else (transform,) * count
+    for axis in axes:
+        if axis is not None and not isinstance(axis, Transform):
+            raise TypeError(
+                "`transform` must be `Log(...)`, `Logit(...)`, or one of them or None for each axis, "
+                f"got {axis!r:.80}"
+            )
+    if len(axes) != count:
+        raise ValueError(f"`transform` must have one entry for each of {count} axes, got {len(axes)}")
+    return axes
