@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rootmix_jax.interop.extras import require
+from rootmix_jax.kernels.components import Components
 from rootmix_jax.plot import style
 from rootmix_jax.plot.line_marks import MOST_CAPTIONS, caption, floats, percent, sample_points
-from rootmix_jax.plot.views import Gaussians, projected
+from rootmix_jax.plot.views import pdf, projected
 from rootmix_jax.specs.bands import Band, limits, typical
 from rootmix_jax.specs.base import Spec
 from rootmix_jax.specs.histogram import Histogram
@@ -30,8 +31,8 @@ class Plane(NamedTuple):
     grid: np.ndarray
     levels: np.ndarray
 
-    def heights(self, density: Gaussians) -> np.ndarray:
-        return density.pdf(self.grid).reshape(self.grid.shape[:2])
+    def heights(self, density: Components) -> np.ndarray:
+        return pdf(density, self.grid).reshape(self.grid.shape[:2])
 
 
 def _points(x: Any) -> np.ndarray:
@@ -110,7 +111,7 @@ def draw_samples(plane: Plane, lower: np.ndarray, upper: np.ndarray, weights: np
         plane.ax.scatter(*x.T, s=areas, color="#333333", alpha=0.55, linewidth=0, zorder=4, label=label)
 
 
-def draw_given(plane: Plane, given: Gaussians, colour: str) -> None:
+def draw_given(plane: Plane, given: Components, colour: str) -> None:
     """The mixture of a `Near`, at the same levels as the density."""
     x, y = np.moveaxis(plane.grid, -1, 0)
     look = {"colors": colour, "linestyles": "--", "linewidths": 0.9}

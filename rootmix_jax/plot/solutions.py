@@ -10,8 +10,10 @@ import numpy as np
 from rootmix_jax.densities.gaussian_checks import as_axes
 from rootmix_jax.inputs import as_floats
 from rootmix_jax.interop.extras import require
+from rootmix_jax.kernels.components import Components
+from rootmix_jax.kernels.on_host import log_terms
 from rootmix_jax.plot import line_marks, plane_marks, style
-from rootmix_jax.plot.views import Curve, Gaussians, projected
+from rootmix_jax.plot.views import Curve, heaviest, projected
 from rootmix_jax.solver.solution import Solution
 from rootmix_jax.specs.along import Along
 from rootmix_jax.specs.base import Spec
@@ -187,7 +189,7 @@ class _Picture:
             )
         ax.plot([], [], color=colour, linestyle=self.linestyle, label=self.label, gid="density")
         if self.has_components:
-            _draw_ellipses(ax, gaussians.heaviest(_MOST_ELLIPSES), colour)
+            _draw_ellipses(ax, heaviest(gaussians, _MOST_ELLIPSES), colour)
         for spec in self.specs:
             self._draw_on_plane(plane, spec, shown, bool(whole))
         ax.set(xlim=(lower[0], upper[0]), ylim=(lower[1], upper[1]))
@@ -222,7 +224,7 @@ def _draw_components(ax: Any, curve: Curve, x: np.ndarray, colour: Any) -> None:
         if len(curve.knots) <= _MOST_COMPONENTS:
             ax.vlines(curve.knots, 0, curve.pdf(curve.knots), color=colour, alpha=0.3, linewidth=0.6)
     elif len(curve.gaussians.weights) <= 10 * _MOST_COMPONENTS:
-        terms = curve.gaussians.heaviest(_MOST_COMPONENTS).terms(x[:, None])
+        terms = np.exp(log_terms(heaviest(curve.gaussians, _MOST_COMPONENTS), x[:, None]))
         ax.plot(x, terms.T, color=colour, alpha=0.35, linewidth=0.7, zorder=1.5, gid="component")
 
 
@@ -234,7 +236,7 @@ def _levels(heights: np.ndarray) -> np.ndarray:
     return np.unique(np.append(levels, 2 * ordered[0]))
 
 
-def _draw_ellipses(ax: Any, gaussians: Gaussians, colour: Any) -> None:
+def _draw_ellipses(ax: Any, gaussians: Components, colour: Any) -> None:
     """At one standard deviation, fainter for lighter components."""
     angles = np.linspace(0, 2 * np.pi, 80)
     rings = np.linalg.cholesky(gaussians.covariances) @ np.array([np.cos(angles), np.sin(angles)])

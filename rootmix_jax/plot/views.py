@@ -4,75 +4,63 @@ Gaussian mixtures are evaluated on the host in float64, so that a picture compil
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtr
 
 from rootmix_jax.densities.gaussian_mixture import GaussianMixture
+from rootmix_jax.kernels.components import BLOCK_SIZE, Components
+from rootmix_jax.kernels.on_host import as_components, log_terms
 
 _TAIL = 1e-3
+"""The mass on each side that is never brought into view for its own sake."""
 _VISIBLE = 4e-3
 """The share of the peak's height below which a tail merges with the axis."""
 _FAR = 1.5
 """How many widths of the bulk away a place may lie and still be brought into view."""
 _POINTS = 600
-_BLOCK = 2**21
+"""About one for each pixel of a panel."""
 
 
-class Gaussians(NamedTuple):
-    """A Gaussian mixture along one or two directions."""
-
-    weights: np.ndarray
-    means: np.ndarray
-    covariances: np.ndarray
-
-    def terms(self, x: np.ndarray) -> np.ndarray:
-        """The weighted components at points `(N, D)`, as `(L, N)`."""
-        factors = np.linalg.cholesky(self.covariances)
-        whitened = (x - self.means[:, None]) @ np.linalg.inv(factors).swapaxes(1, 2)
-        peaks = self.weights / (np.sqrt(2 * np.pi) * np.diagonal(factors, axis1=1, axis2=2)).prod(1)
-        return peaks[:, None] * np.exp(-0.5 * (whitened**2).sum(-1))
-
-    def pdf(self, x: np.ndarray) -> np.ndarray:
-        points = x.reshape(-1, self.means.shape[1])
-        blocks = np.array_split(points, 1 + len(points) * len(self.weights) // _BLOCK)
-        return np.concatenate([self.terms(block).sum(0) for block in blocks])
-
-    def heaviest(self, count: int) -> "Gaussians":
-        chosen = np.argsort(-self.weights)[:count]
-        return Gaussians(*(field[chosen[self.weights[chosen] > 1e-4]] for field in self))
+def pdf(mixture: Components, x: np.ndarray) -> np.ndarray:
+    """A Gaussian mixture at points, in blocks of bounded memory."""
+    points = x.reshape(-1, mixture.dimension)
+    blocks = np.array_split(points, 1 + len(points) * mixture.size // BLOCK_SIZE)
+    return np.concatenate([np.exp(log_terms(mixture, block)).sum(0) for block in blocks])
 
 
-def projected(mixture: Any, directions: np.ndarray) -> Gaussians:
+def heaviest(mixture: Components, count: int) -> Components:
+    """At most so many components, without those that are too light to see."""
+    chosen = np.argsort(-mixture.weights)[:count]
+    return mixture.take(chosen[mixture.weights[chosen] > 1e-4])
+
+
+def projected(mixture: Any, directions: np.ndarray) -> Components:
     """The density of `directions @ x`, for a Gaussian mixture."""
-    size, dimension = len(mixture.weights), directions.shape[1]
-    weights, means, covariances = (
-        np.asarray(field, np.float64) for field in (mixture.weights, mixture.means, mixture.covariances)
-    )
-    if covariances.ndim < 3:
-        covariances = covariances.reshape(size, -1, 1) * np.eye(dimension)
-    return Gaussians(weights, means.reshape(size, -1) @ directions.T, directions @ covariances @ directions.T)
+    weights, means, covariances = as_components(mixture.weights, mixture.means, mixture.covariances)
+    return Components(weights, means @ directions.T, directions @ covariances @ directions.T)  # pyright: ignore[reportArgumentType]
 
 
 class Curve:
-    """A scalar density: a scalar mixture of either kind, or a Gaussian one along a direction."""
+    """A scalar mixture of any family, or a Gaussian one along a direction."""
 
     def __init__(self, mixture: Any, direction: np.ndarray):
         self._mixture = mixture
         self.gaussians = projected(mixture, direction[None]) if isinstance(mixture, GaussianMixture) else None
+        self.knots = np.asarray(getattr(mixture, "knots", ()), np.float64)
         if self.gaussians is None:
-            self.knots = np.asarray(self._mixture.knots, np.float64)
-            eps = np.finfo(self._mixture.knots.dtype).eps
-            hair = 4 * eps * abs(self.knots).max()  # makes the jumps at edges upright
-            self._landmarks = np.concatenate([self.knots - hair, self.knots, self.knots + hair])
+            ends = np.asarray(mixture.quantile(np.array([0.0, 1.0])))
+            breaks = np.append(self.knots, ends[np.isfinite(ends)])
+            hair = 4 * np.finfo(ends.dtype).eps * abs(breaks).max(initial=0.0)  # makes jumps upright
+            self._landmarks = np.concatenate([breaks - hair, breaks, breaks + hair])
         else:
-            _, means, covariances = self.gaussians.heaviest(100)
+            _, means, covariances = heaviest(self.gaussians, 100)
             self._landmarks = (means + np.sqrt(covariances[:, 0]) * np.linspace(-4, 4, 25)).ravel()
 
     def pdf(self, x: np.ndarray) -> np.ndarray:
         x = np.asarray(x, np.float64)
-        return np.asarray(self._mixture.pdf(x)) if self.gaussians is None else self.gaussians.pdf(x)
+        return np.asarray(self._mixture.pdf(x)) if self.gaussians is None else pdf(self.gaussians, x)
 
     def grid(self, lower: float, upper: float) -> np.ndarray:
         """Even points, and more where a component is too narrow for them."""

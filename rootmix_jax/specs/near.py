@@ -1,5 +1,6 @@
 """Closeness to a mixture that the caller already has."""
 
+import contextlib
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -51,10 +52,9 @@ class Near(Spec):
         yield _tolerance_rule(self.target.upper)
         mixture = self.mixture
         if is_traced(mixture):  # A concrete one was checked when it was made.
-            is_valid = mixture.variance() > 0
-            if isinstance(mixture, GaussianMixture):
-                is_valid &= (mixture.weights >= 0).all() & (abs(mixture.weights.sum() - 1) < 1e-3)
-                is_valid &= jnp.isfinite(small_matrices.cholesky(_matrices(mixture))).all()
+            _, mass, _, thinnest = _parts(mixture)
+            is_valid = (mixture.variance() > 0).all() & (mass >= 0).all() & jnp.isfinite(thinnest).all()
+            is_valid &= abs(mass.sum() - 1) < 1e-3  # loose enough for float32
             yield Rule(is_valid, "Near: `mixture` must be a density")
 
     def event_shapes(self) -> dict[Shape, Shape]:
@@ -80,7 +80,7 @@ class Near(Spec):
         given = self.mixture.affine(-frame.centre, 1.0).affine(0.0, 1 / frame.scale)
         tolerance = jnp.asarray(self.target.upper)
         return Constraint(
-            Partial(_relative_distance, given, _inner(given, given)),
+            Partial(_relative_distance, given, _inner(given, given, False)),
             jnp.full_like(tolerance, -jnp.inf),
             tolerance,
             # The square of the distance is a difference of numbers near one.
@@ -93,19 +93,18 @@ def _tolerance_rule(tolerance: Float[Array, ""]) -> Rule:
     return Rule((tolerance > 0) & (tolerance < 1), message, tolerance)
 
 
-def _inner(first: Any, second: Any) -> Float[Array, ""]:
-    """∫ f g. Of the two kinds, only the triangular one can integrate against the other."""
-    return second.l2_inner(first) if isinstance(second, TriangularMixture) else first.l2_inner(second)
+def _inner(first: Any, second: Any, refined: bool) -> Float[Array, ""]:
+    """∫ f g: in closed form if either density has one for the other, and otherwise by cubature."""
+    for one, other in (first, second), (second, first):
+        with contextlib.suppress(AttributeError, TypeError):
+            return one.l2_inner(other)
+    return first.expectation(second.pdf, refined=refined)
 
 
 def _relative_distance(given: Any, squared_norm: Float[Array, ""], candidate: Candidate) -> Float[Array, ""]:
     trial = candidate.mixture
-    return distance_from_square(1 + (_inner(trial, trial) - 2 * _inner(trial, given)) / squared_norm)
-
-
-def _matrices(mixture: GaussianMixture) -> Float[Array, "L D D"]:
-    dimension = math.prod(mixture.event_shape)
-    return mixture.with_full_covariances().covariances.reshape(-1, dimension, dimension)
+    own, cross = (_inner(one, trial, candidate.is_final) for one in (trial, given))
+    return distance_from_square(1 + (own - 2 * cross) / squared_norm)
 
 
 def _parts(
@@ -115,9 +114,10 @@ def _parts(
     if isinstance(mixture, TriangularMixture):
         left, right = mixture.knots[:-1], mixture.knots[1:]
         length = (right - left)[:, None]
+        # A root component spans about six of its standard deviations.
         return left[:, None] + length / 2, mixture.probability(left, right), length / 12**0.5, length / 6
-    matrices = _matrices(mixture)
-    dimension = matrices.shape[-1]
+    dimension = math.prod(mixture.event_shape)
+    matrices = mixture.with_full_covariances().covariances.reshape(-1, dimension, dimension)
     precisions = (small_matrices.whitening(matrices)[0] ** 2).sum(-2)
     # diag(1 / (D C⁻¹ₐₐ)) lies below C however C is tilted.
     thinnest = (dimension * precisions) ** -0.5

@@ -51,6 +51,13 @@ def test_either_kind_of_density_is_measured_against_either_kind():
         assert achieved(rmx.Near(given, 0.1), trial) == pytest.approx(distance_on(X, trial, given), rel=1e-5)
 
 
+def test_a_family_without_a_closed_form_is_measured_by_cubature(monkeypatch):
+    hats, spec = rmx.TriangularMixture([-30, 0, 20], [0, 1, 0]), rmx.Near(GIVEN, 0.1)
+    monkeypatch.delattr(rmx.TriangularMixture, "l2_inner")
+    achieved = jax.jit(lambda trial: spec.achieved(Candidate(trial), Frame(np.array(0.0), np.array(1.0))))
+    assert float(achieved(hats)) == pytest.approx(distance_on(3 * X, hats, GIVEN), rel=1e-3)
+
+
 def test_triangular_family():
     solution = rmx.solve(rmx.Near(GIVEN, 0.1), 30, family=rmx.TriangularFamily((-4, 3)))
     assert distance_on(X, solution.mixture, GIVEN) == pytest.approx(0.1, abs=1e-5)
