@@ -1,5 +1,7 @@
 """`fit` beside kernel estimates and EM mixtures: `python -m benchmarks.samples`."""
 
+import subprocess
+import sys
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -15,6 +17,8 @@ from rootmix_jax import TriangularFamily, fit
 
 SAMPLES, SEEDS, FOLDS, MOST_GAUSSIANS = 500, range(5), 5, 10
 EDGE_SEEDS = 20
+MIXTURES = 10
+"""The first densities are Gaussian mixtures, which favours both `fit` and EM. As many others follow."""
 GRID = np.linspace(-15, 20, 7001)
 
 LogDensity = Callable[[np.ndarray], np.ndarray]
@@ -49,6 +53,12 @@ DENSITIES: dict[str, Any] = {
     "t(5)": stats.t(5),
     "Laplace": stats.laplace(),
     "lognormal(0.5)": stats.lognorm(0.5),
+    "logistic": stats.logistic(),
+    "Gumbel": stats.gumbel_r(),
+    "beta(2, 5)": stats.beta(2, 5, scale=5),
+    "triangular": stats.triang(0.3, scale=5),
+    "exponential": stats.expon(),
+    "uniform": stats.uniform(scale=4),
 }
 
 
@@ -57,7 +67,7 @@ def ours(x: np.ndarray) -> LogDensity:
     return lambda at: np.asarray(root.log_prob(at.reshape(-1, *root.event_shape)))
 
 
-def kernel(x: np.ndarray, factor: float | None = None) -> LogDensity:
+def kernel(x: np.ndarray, factor: float) -> LogDensity:
     estimate = stats.gaussian_kde(x.T, factor)
     return lambda at: estimate.logpdf(at.T)
 
@@ -90,18 +100,15 @@ def kernel_by_likelihood(x: np.ndarray) -> LogDensity:
     return _cross_validated(x, score)
 
 
-def mixture(x: np.ndarray, **settings: Any) -> LogDensity:
+def converged_mixture(x: np.ndarray, most: int = MOST_GAUSSIANS, starts: int = 2) -> LogDensity:
+    """The best EM mixture by BIC. scikit-learn's default `tol` would stop EM early."""
     centre, scale = x.mean(0), x.std(0)
     z = (x - centre) / scale
-    models = [
-        GaussianMixture(k + 1, n_init=2, random_state=0, **settings).fit(z) for k in range(MOST_GAUSSIANS)
-    ]
-    best = min(models, key=lambda model: model.bic(z))
+    settings = {"n_init": starts, "tol": 1e-5, "max_iter": 2000, "random_state": 0}
+    best = min(
+        (GaussianMixture(k + 1, **settings).fit(z) for k in range(most)), key=lambda model: model.bic(z)
+    )
     return lambda at: best.score_samples((at - centre) / scale) - np.log(scale).sum()
-
-
-def converged_mixture(x: np.ndarray) -> LogDensity:
-    return mixture(x, tol=1e-5, max_iter=2000)
 
 
 def _row(*cells: Any) -> str:
@@ -114,8 +121,7 @@ def _header(*cells: str) -> list[str]:
 
 def squared_errors() -> list[str]:
     """The table on known densities."""
-    peers = {"gaussian_kde": kernel, "CV kernel": kernel_by_squares, "BIC mixture": mixture}
-    methods = {"fit": ours, **peers, "BIC mixture, converged": converged_mixture}
+    methods = {"fit": ours, "CV kernel": kernel_by_squares, "converged EM": converged_mixture}
     errors, seconds = np.empty((2, len(DENSITIES), len(SEEDS), len(methods)))
     for i, density in enumerate(DENSITIES.values()):
         truth = density.pdf(GRID)
@@ -128,24 +134,24 @@ def squared_errors() -> list[str]:
                 errors[i, j, k] = np.trapezoid((np.exp(estimate(GRID[:, None])) - truth) ** 2, GRID)
     logs = np.log(errors).mean(1)
     ratios = np.exp(logs[:, :1] - logs[:, 1:])
-    overall = np.exp(np.log(ratios).mean(0))
+    groups = {"Gaussian mixtures": ratios[:MIXTURES], "others": ratios[MIXTURES:], "all": ratios}
     return [
-        f"Integrated squared error with N = {SAMPLES}, on Marron and Wand's densities 1 to 10 and four "
+        f"Integrated squared error with N = {SAMPLES}, on Marron and Wand's densities 1 to 10 and ten "
         f"others: geometric means over {len(SEEDS)} seeds. Each peer's column is our error divided by its "
-        "error, so less than 1 favours `fit`. The CV kernel uses least-squares cross-validation. The "
-        f"BIC mixture is the best of scikit-learn's `GaussianMixture` with 1 to {MOST_GAUSSIANS} components "
-        "and two starts each. Its default `tol` stops EM early, so the last column has `tol=1e-5`.",
+        "error, so less than 1 favours `fit`. The CV kernel uses least-squares cross-validation. "
+        f"Converged EM is the best by BIC of scikit-learn's `GaussianMixture` with 1 to {MOST_GAUSSIANS} "
+        "components, two starts each and `tol=1e-5`.",
         "",
         *_header("density", "error of `fit` × 1000", *list(methods)[1:]),
         *(
             _row(name, f"{1e3 * np.exp(logs[i, 0]):.2f}", *(f"{ratio:.2f}" for ratio in ratios[i]))
             for i, name in enumerate(DENSITIES)
         ),
-        _row("**geometric mean**", "", *(f"**{ratio:.2f}**" for ratio in overall)),
-        _row("target", "", "0.5 or less", "", "0.9 or less", ""),
+        *(
+            _row(f"**geometric mean, {name}**", "", *(f"**{ratio:.2f}**" for ratio in stats.gmean(group)))
+            for name, group in groups.items()
+        ),
         _row("median CPU seconds a fit", *(f"{median:.2g}" for median in np.median(seconds, (0, 1)))),
-        "",
-        f"The first `fit`, which compiles, took {seconds[0, 0, 0]:.1f} CPU seconds.",
     ]
 
 
@@ -157,12 +163,7 @@ def held_out_likelihoods() -> list[str]:
         "breast cancer": datasets.load_breast_cancer(return_X_y=True)[0],
         "diabetes": np.delete(datasets.load_diabetes(return_X_y=True, scaled=False)[0], 1, axis=1),
     }
-    methods = {
-        "`fit`": ours,
-        "gaussian_kde": kernel,
-        "CV kernel": kernel_by_likelihood,
-        "BIC mixture": mixture,
-    }
+    methods = {"`fit`": ours, "CV kernel": kernel_by_likelihood, "converged EM": converged_mixture}
     lines, means = [], []
     for dimension in (1, 2, 4):
         for name, table in tables.items():
@@ -183,6 +184,43 @@ def held_out_likelihoods() -> list[str]:
         *_header("data", "N", "D", *methods),
         *lines,
         _row("mean", "", "", *(f"{mean:.3f}" for mean in np.mean(means, 0))),
+    ]
+
+
+def first_call(work: str) -> tuple[float, float]:
+    """The CPU seconds of one estimate, with any compilation, and its mean held-out log-likelihood."""
+    rng = np.random.default_rng(0)
+    if work.isdigit():
+        x, held_out = (DENSITIES["8 skewed bimodal"].rvs(size, rng)[:, None] for size in (int(work), 100_000))
+    else:
+        x: Any = rng.permutation(stats.zscore(datasets.load_breast_cancer(return_X_y=True)[0][:, :10]))
+        x, held_out = x[:455], x[455:]
+    with jax.enable_x64(True), threadpool_limits(1):
+        jax.config.update("jax_enable_compilation_cache", False)
+        start = time.process_time()
+        estimate = converged_mixture(x, most=8, starts=5) if work == "EM" else ours(x)
+        return time.process_time() - start, estimate(held_out).mean()
+
+
+def first_calls() -> list[str]:
+    """The table on time."""
+    works = {
+        "1000": "`fit` of 1,000 numbers",
+        "1000000": "`fit` of a million numbers",
+        "fit": "`fit` of 455 rows of 10 columns",
+        "EM": "converged EM on the same, with 1 to 8 components and 5 starts",
+    }
+    lines = []
+    for work, name in works.items():
+        code = f"from benchmarks.samples import first_call; print(*first_call({work!r}))"
+        seconds, score = map(float, subprocess.check_output([sys.executable, "-c", code], text=True).split())
+        lines.append(_row(name, f"{seconds:.1f}", f"{score:.3f}"))
+    return [
+        "The first call in a new process, compilation included. The numbers come from density 8. The rows "
+        "are four fifths of the breast-cancer data's first ten columns, standardised; the rest is held out.",
+        "",
+        *_header("work", "CPU seconds", "held-out log-likelihood"),
+        *lines,
     ]
 
 
@@ -212,7 +250,7 @@ def report() -> str:
     """The measurements as Markdown."""
     # The matrices are tiny, so threads would only inflate the peers' CPU time.
     with jax.enable_x64(True), threadpool_limits(1):
-        tables = [squared_errors(), held_out_likelihoods(), edge_densities()]
+        tables = [squared_errors(), held_out_likelihoods(), first_calls(), edge_densities()]
     return "\n\n".join(["## Densities from samples", *map("\n".join, tables)])
 
 
