@@ -15,6 +15,7 @@ REMOTE = 20.0
 """A sample this many scales from the centre is an outlier."""
 
 _PLACES = 12
+"""Samples that stand for the bulk in starts: more than most roots have components."""
 _WINSOR = 4.0
 """Deviations count up to this many robust standard deviations."""
 _LEAST_STEPS = 0.85
@@ -38,7 +39,7 @@ class Summary(NamedTuple):
     resolution: Float[Array, " D"]
     correlation: Float[Array, "D D"]
     effective_size: Float[Array, ""]
-    """How many independent samples the data is worth."""
+    """The effective sample size."""
     is_rounded: Float[Array, ""]
     """One if ties come from a lattice, and so are independent draws, not copies."""
     places: Float[Array, "K D"]
@@ -61,28 +62,33 @@ def summarise(
     centre = _quantile(columns, shares_of, 0.5)
     offsets = points - centre
     deviates = abs(offsets) > precision * abs(centre)
-    typical = _quantile(*_sorted(abs(offsets), shares[:, None] * deviates), 0.75) / 1.15
+    typical = _quantile(*_sorted(abs(offsets), shares[:, None] * deviates), 0.75) / 1.15  # a normal's
     blur = (shares[:, None] * widths).sum(0) / np.sqrt(12)
     unit = _positive_or(xp.maximum(typical, blur), 1.0)
     clipped = xp.minimum(abs(offsets) / unit, _WINSOR) * deviates
     scale = unit * _sqrt((shares[:, None] * clipped**2).sum(0) + (blur / unit) ** 2)
 
+    unit = _positive_or(scale, 1.0)
+    z = offsets * (scale > 0) / unit
+    correlation, flattest, has_spread = _shape(z, blur / unit, shares, precision * abs(centre) / unit)
+
     draws = xp.where((weights == xp.round(weights)).all(), weights.sum(), 1 / (shares**2).sum())
     distinct, spacing, is_lattice = _gaps(columns, shares_of, precision)
     counts = xp.where(is_lattice, draws, xp.minimum(draws, distinct))
-    count = xp.where(is_lattice.all(), draws, xp.minimum(draws, distinct.max()))
+    count = xp.where(is_lattice.all(), draws, xp.minimum(draws, _distinct_rows(z, distinct)))
     local_scale = xp.clip(distinct * spacing / _NORMAL_LENGTH, xp.minimum(blur, scale), scale)
+    smoothing_scale = xp.minimum(local_scale, scale * xp.diagonal(xp.linalg.inv(correlation)) ** -0.5)
     # No component may be so narrow that it covers fewer than about √N / 2 samples.
     resolution = spacing * xp.maximum(distinct / xp.sqrt(counts) / 2, _LEAST_STEPS)
     resolution = xp.where(blur > 0, xp.minimum(resolution, 1.5 * local_scale / xp.sqrt(counts)), resolution)
     if dimension > 1:
         # Here a spike on one sample costs almost no Fisher information.
         resolution = xp.maximum(resolution, local_scale * count ** (-1 / (dimension + 2)) / 2)
+        # Across a thin cloud the samples lie closer together than any one axis shows.
+        across = resolution * smoothing_scale / _positive_or(local_scale, 1.0)
+        resolution = xp.clip(is_lattice * _LEAST_STEPS * spacing, across, resolution)
     resolution = _positive_or(resolution, local_scale / 4)
 
-    unit = _positive_or(scale, 1.0)
-    z = offsets * (scale > 0) / unit
-    correlation, flattest, has_spread = _shape(z, blur / unit, shares, precision * abs(centre) / unit)
     has_spread &= (scale > 0).all() & ((shares.max() < 1 - 1e-12) | (blur > 0).all())
     places, masses = _places(points, z, shares)
     flags = [xp.where(flag, 1.0, 0.0) for flag in (is_lattice.all(), has_spread)]
@@ -90,7 +96,7 @@ def summarise(
         centre,
         scale,
         local_scale,
-        xp.minimum(local_scale, scale * xp.diagonal(xp.linalg.inv(correlation)) ** -0.5),
+        smoothing_scale,
         resolution,
         correlation,
         count,
@@ -148,6 +154,15 @@ def _gaps(columns: Float[Array, "N D"], shares: Float[Array, "N D"], precision: 
     is_multiple = is_inner & (abs(steps - xp.round(steps)) < 0.02) & (steps < 100)
     on_lattice = xp.maximum((shares * is_even).sum(0), (shares * is_multiple).sum(0))
     return rank[-1] + 1.0, spacing, on_lattice >= _LATTICE_SHARE * (shares * is_inner).sum(0)
+
+
+def _distinct_rows(z: Float[Array, "N D"], on_axes: Float[Array, " D"]) -> Float[Array, ""]:
+    """Rows may differ though each column has ties. Along a direction of irrational slopes only copies tie."""
+    if z.shape[1] == 1:
+        return on_axes[0]
+    xp = namespace(z)
+    along = xp.sort((z * np.cos(np.arange(z.shape[1]))).sum(1))
+    return xp.maximum(1.0 + (xp.diff(along) > 1e-9).sum(), on_axes.max())  # closer ones differ by rounding
 
 
 def _shape(z: Float[Array, "N D"], blur: Array, shares: Array, noise: Array) -> tuple[Array, Array, Array]:

@@ -209,3 +209,15 @@ def test_defaults_follow_the_units_and_treat_counts_as_repeats(seed, shift, scal
     counted, repeated = rmx.Samples(x, counts), rmx.Samples(shift + scale * x.repeat(counts))
     assert repeated.smoothing == pytest.approx(scale**2 * counted.smoothing, rel=1e-5)
     assert repeated.hints(()).finest[0] == pytest.approx(scale * counted.hints(()).finest[0], rel=1e-5)
+
+
+def test_rows_count_as_distinct_though_their_columns_have_ties():
+    rng = np.random.default_rng(0)
+    x = np.c_[rng.choice(rng.normal(size=20), 300), rng.choice(rng.normal(size=20), 300)]
+    assert rmx.Samples(np.r_[x, x])._summary.effective_size == len(np.unique(x, axis=0))
+
+
+def test_the_resolution_follows_the_width_across_a_thin_cloud():
+    z = np.random.default_rng(0).normal(size=(400, 2))
+    round_, thin = (rmx.Samples(np.c_[z[:, 0], z[:, 0] * tie + z[:, 1]])._summary for tie in (0, 100))
+    assert thin.resolution[1] == pytest.approx(round_.resolution[1], rel=0.3)

@@ -116,9 +116,9 @@ def with_one_more(
     gains = 2 * np.log1p(amplitudes[..., None] * ratios) @ shares - np.log(masses)
     gains -= amplitudes**2 / masses * roughness
 
-    first = gains.max(0).argmax(keepdims=True)
+    first = gains.max(0).argmax()[None]
     is_alike = _overlaps(news, news.take(first))[:, 0] > _ALIKE
-    second = np.where(is_alike, -np.inf, gains.max(0)).argmax(keepdims=True)
+    second = np.where(is_alike, -np.inf, gains.max(0)).argmax()[None]
     news = news._replace(weights=news.weights * _AMPLITUDES[gains.argmax(0)])
     return [_joined(root, news.take(index)) for index in (first, second)]
 
