@@ -1,7 +1,8 @@
 """Scalar specifications of one axis or one direction of a vector density."""
 
 import operator
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -73,13 +74,20 @@ class Along(Spec):
         return super().shape_for(event_shape)
 
     def prepared(self, context: Context) -> "Along":
-        scalar = Context((), lambda: context.example().marginal(0), [], context.resolution)  # pyright: ignore[reportAttributeAccessIssue]
+        resolution = None if context.resolution is None else self._width(context.resolution)
+        scalar = Context((), lambda: context.example().marginal(0), [], resolution)  # pyright: ignore[reportAttributeAccessIssue]
         spec = self.spec.prepared(scalar)
         if self.direction is None:
             return self if spec is self.spec else Along(self.axis, spec)
         seen = [_is_same(self.direction, other) for other in context.directions]
         context.directions.append(self.direction)
         return Along(self.direction, spec, _line=[*seen, True].index(True))
+
+    def _width(self, widths: Float[Array, "*event"]) -> Float[Array, ""]:
+        """The width along this line of a Gaussian that has these widths along the axes."""
+        if self.direction is None:
+            return widths[self.axis] if widths.ndim else widths
+        return namespace((self.direction, widths)).linalg.norm(self.direction * widths)
 
     def label(self) -> str:
         return f"{self.spec.label()} along " + ("a direction" if self.axis is None else f"axis {self.axis}")
@@ -96,7 +104,10 @@ class Along(Spec):
 
     def hints(self, event_shape: Shape) -> Hints:
         hints = self.spec.hints(())
-        return hints if self.axis is None else hints.on_axis(self.axis, *event_shape)
+        if self.axis is None:
+            return hints
+        probes = tuple((partial(_of_axis, self.axis, measure), target) for measure, target in hints.probes)
+        return hints.on_axis(self.axis, *event_shape)._replace(probes=probes)
 
     def _projection(self, frame: Frame) -> tuple[Partial, Frame]:
         """The map from a vector candidate to the scalar one, and the scalar one's frame."""
@@ -127,6 +138,10 @@ class Along(Spec):
     def loss(self, frame: Frame) -> Loss | None:
         project, scalar_frame = self._projection(frame)
         return _after(project, self.spec.loss(scalar_frame))
+
+
+def _of_axis(axis: int, measure: Callable[[Mixture], Array], mixture: Any) -> Array:
+    return measure(mixture.marginal(axis))
 
 
 def _as_scalar(candidate: Candidate, mixture: Mixture) -> Candidate:

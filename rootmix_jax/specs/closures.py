@@ -3,33 +3,98 @@
 So gradients reach those numbers, and neither a fresh lambda nor a new number recompiles the solver.
 """
 
-import hashlib
+import contextlib
+import io
+import pickle
+import sys
+import weakref
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import eval_jaxpr
-from jax.extend import core
+from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Array
 
-from rootmix_jax.inputs import is_traced
+from rootmix_jax.jaxprs import Fingerprint, fingerprint, lift_numbers
 
 
 class _Program:
-    """A jaxpr that compares by what it computes."""
+    """A jaxpr that compares by what it computes.
 
-    def __init__(self, jaxpr: core.Jaxpr):
-        self.jaxpr = jaxpr
-        self._key = (str(jaxpr), tuple(_hidden_parts(jaxpr)))
+    A jaxpr cannot be pickled, so a pickle holds a recipe: any picklable function that traces to it. Compiled
+    functions return the first of equal programs that they saw, so equal programs are one object.
+    """
+
+    def __init__(self, key: Fingerprint, recipe: bytes | None = None):
+        self.key, self.recipe = key, recipe
+        self.jaxpr: Any = None
 
     def __hash__(self) -> int:
-        return hash(self._key)
+        return hash(self.key)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Program) and self._key == other._key
+        return isinstance(other, _Program) and self.key == other.key
+
+    def __deepcopy__(self, memo: Any) -> Self:
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _program, (self.key.digest, tuple(object() for _ in self.key.objects), self.recipe)
+
+    def __call__(self, *arguments: Any) -> list[Array]:
+        if self.jaxpr is None:
+            self.jaxpr = self._traced_again()
+        return jaxpr_as_fun(self.jaxpr)(*arguments)
+
+    def _traced_again(self) -> Any:
+        if self.recipe is not None:
+            fn, example, is_double = pickle.loads(self.recipe)
+            with jax.enable_x64(is_double):
+                jaxpr, key, _, _ = _trace(fn, example)
+            if key.digest == self.key.digest:
+                return jaxpr
+        raise ValueError(
+            "This specification came from a pickle without its function, which was a lambda or a local "
+            "function, or now traces differently. State the specification again"
+        )
+
+
+_PROGRAMS: weakref.WeakValueDictionary[Fingerprint, _Program] = weakref.WeakValueDictionary()
+
+
+def _program(digest: bytes, objects: tuple[Any, ...], recipe: bytes | None = None) -> _Program:
+    key = Fingerprint(digest, objects)
+    return _PROGRAMS.setdefault(key, _Program(key, recipe))
+
+
+class _RecipePickler(pickle.Pickler):
+    def reducer_override(self, obj: Any) -> Any:
+        # The values of arrays belong to one caller, and not to the program.
+        if isinstance(obj, np.ndarray | jax.Array) and jnp.issubdtype(obj.dtype, jnp.floating):
+            return np.ones if isinstance(obj, np.ndarray) else jnp.ones, (obj.shape, obj.dtype)
+        # Pickle would look for the function inside a `jit` or a `custom_jvp`, whose name the wrapper took.
+        if callable(obj) and not isinstance(obj, type):
+            module, name = sys.modules.get(getattr(obj, "__module__", "")), getattr(obj, "__name__", "")
+            if getattr(module, name, None) is obj:
+                return name
+        return NotImplemented
+
+
+def _recipe(fn: Callable[[Any], Any], example: Any) -> bytes | None:
+    with contextlib.suppress(Exception), io.BytesIO() as file:  # Objects refuse pickling in many ways.
+        _RecipePickler(file).dump((fn, example, jnp.result_type(float) == np.float64))
+        return file.getvalue()
+    return None
+
+
+def _trace(fn: Callable[[Any], Any], example: Any) -> tuple[Any, Fingerprint, list[Any], Any]:
+    # A fresh wrapper, since JAX would otherwise reuse a trace that holds the closure's earlier values.
+    jaxpr, result = jax.make_jaxpr(lambda argument: fn(argument), return_shape=True)(example)
+    lifted, numbers = lift_numbers(jaxpr)
+    return lifted, fingerprint(lifted, jaxpr), numbers, result
 
 
 class TracedFunction(eqx.Module):
@@ -39,59 +104,16 @@ class TracedFunction(eqx.Module):
     numbers: list[Array]
     structure: Any = eqx.field(static=True)
     """The pytree structure of the result."""
+    shape: tuple[int, ...] = eqx.field(static=True)
+    """The shape of the result, if that is one array."""
 
     def __init__(self, fn: Callable[[Any], Any], example: Any):
-        # A fresh wrapper, since JAX would otherwise reuse a trace that holds the closure's earlier values.
-        closed, result = jax.make_jaxpr(lambda argument: fn(argument), return_shape=True)(example)
-        jaxpr, literals = _lift_literals(closed.jaxpr)
-        self.program, self.structure = _Program(jaxpr), jax.tree.structure(result)
-        self.numbers = [x if isinstance(x, jax.Array) else np.asarray(x) for x in [*closed.consts, *literals]]  # pyright: ignore[reportAttributeAccessIssue]
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        """The shape of the result, if that is one array."""
-        return self.program.jaxpr.outvars[0].aval.shape  # pyright: ignore[reportAttributeAccessIssue]
+        jaxpr, key, self.numbers, result = _trace(fn, example)
+        self.structure, self.shape = jax.tree.structure(result), getattr(result, "shape", ())
+        self.program = program = _program(*key)
+        if program.jaxpr is None:
+            program.jaxpr = jaxpr
+        program.recipe = program.recipe or _recipe(fn, example)
 
     def __call__(self, argument: Any) -> Any:
-        return self.structure.unflatten(
-            eval_jaxpr(self.program.jaxpr, self.numbers, *jax.tree.leaves(argument))
-        )
-
-
-def _lift_literals(jaxpr: core.Jaxpr) -> tuple[core.Jaxpr, list[Any]]:
-    """Turn the floating-point scalars that tracing wrote into the program into further constants."""
-    variables, values = [], []
-
-    def lifted(atom: Any) -> Any:
-        if not isinstance(atom, core.Literal) or not jnp.issubdtype(atom.aval.dtype, jnp.floating):  # pyright: ignore[reportAttributeAccessIssue]
-            return atom
-        variables.append(core.Var(atom.aval))
-        values.append(np.asarray(atom.val, atom.aval.dtype))  # pyright: ignore[reportAttributeAccessIssue]
-        return variables[-1]
-
-    equations = [eqn.replace(invars=[lifted(atom) for atom in eqn.invars]) for eqn in jaxpr.eqns]
-    results = [lifted(atom) for atom in jaxpr.outvars]
-    return jaxpr.replace(constvars=[*jaxpr.constvars, *variables], eqns=equations, outvars=results), values
-
-
-def _hidden_parts(jaxpr: core.Jaxpr) -> list[Any]:
-    """What the printed program leaves out: exact nested numbers, and callbacks."""
-    parts: list[Any] = [_digest(atom.val) for atom in jaxpr.outvars if isinstance(atom, core.Literal)]
-    for eqn in jaxpr.eqns:
-        parts += [_digest(atom.val) for atom in eqn.invars if isinstance(atom, core.Literal)]
-        if "callback" in eqn.params:
-            parts.append(eqn.params["callback"])
-        for inner in jax.tree.leaves(eqn.params):
-            if isinstance(inner, core.ClosedJaxpr):
-                parts += [*map(_digest, inner.consts), *_hidden_parts(inner.jaxpr)]
-            elif isinstance(inner, core.Jaxpr):
-                parts += _hidden_parts(inner)
-    return parts
-
-
-def _digest(value: Any) -> Any:
-    if is_traced(value):
-        return object()
-    if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
-        value = jax.random.key_data(value)
-    return hashlib.blake2b(np.asarray(value).tobytes()).digest()
+        return self.structure.unflatten(self.program(*self.numbers, *jax.tree.leaves(argument)))

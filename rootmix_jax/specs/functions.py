@@ -1,7 +1,7 @@
 """Specifications through a caller's own function."""
 
 import abc
-import copy
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
@@ -15,6 +15,10 @@ from rootmix_jax.specs.bands import TargetLike, as_target, limits, shape_of
 from rootmix_jax.specs.base import Candidate, Constraint, Context, Frame, Shape, Spec, fitting
 from rootmix_jax.specs.closures import TracedFunction
 from rootmix_jax.specs.hints import Hints
+
+
+def _in_floats(fn: Callable[[Any], Any], argument: Any) -> Array:
+    return jnp.asarray(fn(argument), float)
 
 
 class _ThroughFunction(Spec):
@@ -46,16 +50,15 @@ class _ThroughFunction(Spec):
 
     def prepared(self, context: Context) -> Self:
         try:
-            fn = TracedFunction(
-                lambda argument: jnp.asarray(self.fn(argument), float), self._example_argument(context)
-            )
+            fn = TracedFunction(functools.partial(_in_floats, self.fn), self._example_argument(context))
         except (jax.errors.JAXTypeError, IndexError) as error:
             raise TypeError(
                 f"{self.label()}: `fn` must be written in jax.numpy, for a density of event shape "
                 f"{context.event_shape}. Tracing it failed with: {str(error).splitlines()[0]}"
             ) from error
         fitting(self.target, {context.event_shape: fn.shape}, self.label())
-        return eqx.tree_at(lambda spec: spec.fn, copy.copy(self), fn)
+        # Not `copy.copy`: Equinox would keep the copy, and so the caller's closure, for good.
+        return eqx.tree_at(lambda spec: spec.fn, self, fn)
 
     def hints(self, event_shape: Shape) -> Hints:
         zero, one = jnp.zeros(event_shape), jnp.ones(event_shape)
@@ -83,8 +86,9 @@ class Expectation(_ThroughFunction):
     """E[fn(x)] is `target`, for a differentiable JAX function of one point.
 
     The expectation is taken by deterministic cubature on each component. Use `Probability` for indicator
-    functions, whose cubature has no gradient. The answer is checked with a finer rule: `tol` holds for smooth
-    functions, a kink costs accuracy, and a miss of more than 1e-3 fails the solve.
+    functions, whose cubature has no gradient. The solver meets `tol` on that rule, and checks the answer with
+    a finer one. There a kink costs accuracy, so the check allows a scaled miss of 1e-3, or `tol` if larger.
+    `scaled_violation` reports the miss that it found.
 
     >>> import jax.numpy as jnp, rootmix_jax as rmx
     >>> spec = rmx.Expectation(lambda x: jnp.exp(x / 2), 1.2)

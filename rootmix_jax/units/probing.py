@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from rootmix_jax.densities.base import Mixture
 from rootmix_jax.specs.bands import limits, typical
@@ -21,6 +21,7 @@ def probe(scaling: Scaling, standard: Mixture) -> Scaling:
     """Fill in missing scales and centres with those at which `standard` fits the probes best."""
     needs_scale = scaling.scale == 0
     needs_centre = needs_scale & ~scaling.is_located
+    unknowns = needs_scale.sum() + needs_centre.sum()
 
     def place(guess: Guess) -> tuple[Array, Array]:
         centre = jnp.where(needs_centre, guess[0], scaling.centre)
@@ -39,19 +40,30 @@ def probe(scaling: Scaling, standard: Mixture) -> Scaling:
         costs = jax.vmap(lambda guess: (misses(guess) ** 2).sum())(guesses)
         return guesses[jnp.argmin(jnp.where(jnp.isnan(costs), jnp.inf, costs))]
 
-    def refine(_: Array, state: tuple[Guess, Array]) -> tuple[Guess, Array]:
+    def scan_scales(guess: Guess, axes: Bool[Array, " D"]) -> tuple[Guess, None]:
+        log_scales = np.log(10) * np.arange(-_DECADES, _DECADES + 0.1, 0.5)
+        moves = jnp.stack([jnp.zeros_like(axes), axes])
+        return jax.lax.stop_gradient(best_of(jnp.where(moves, log_scales[:, None, None], guess))), None
+
+    def refine(_: Array, state: tuple[Guess, Array, Array]) -> tuple[Guess, Array, Array]:
         guess = state[0]
         units = jnp.stack([place(guess)[1], jnp.ones_like(guess[1])])
         jacobian = jnp.nan_to_num(jax.jacfwd(misses)(guess) * units)
-        step = jnp.linalg.lstsq(jacobian.reshape(len(jacobian), -1), -misses(guess), rcond=1e-7)[0]
+        step, _, rank, _ = jnp.linalg.lstsq(jacobian.reshape(len(jacobian), -1), -misses(guess), rcond=1e-7)
         guess = best_of(
             guess + np.append(0.0, 0.5 ** np.arange(10))[:, None, None] * units * step.reshape(2, -1)
         )
-        return jax.lax.stop_gradient((guess, abs(jacobian[:, 1]).max(0)))
+        return jax.lax.stop_gradient((guess, abs(jacobian[:, 1]).max(0), rank == unknowns))
 
-    log_scales = np.log(10) * np.arange(-_DECADES, _DECADES + 0.1, 0.5)
-    grid = jnp.zeros((len(log_scales), 2, len(needs_scale))).at[:, 1].set(log_scales[:, None])
-    start = jax.lax.stop_gradient(best_of(grid)), jnp.zeros_like(scaling.scale)
-    guess, sensitivity = jax.lax.fori_loop(0, _REFINEMENTS, refine, start)
+    # All axes together, and then each alone: a scale that is decades too small has no slope to follow.
+    dimension = len(needs_scale)
+    groups = np.unique(np.vstack([np.ones(dimension, bool), np.eye(dimension, dtype=bool)]), axis=0)[::-1]
+    guess = jax.lax.scan(scan_scales, jnp.zeros((2, dimension)), groups)[0]
+    start = guess, jnp.zeros_like(scaling.scale), jnp.array(False)
+    guess, sensitivity, is_determined = jax.lax.fori_loop(0, _REFINEMENTS, refine, start)
     centre, scale = place(guess)
-    return scaling._replace(centre=centre, scale=jnp.where(needs_scale & ~(sensitivity > 1e-6), 0.0, scale))
+    return scaling._replace(
+        centre=centre,
+        scale=jnp.where(needs_scale & ~(sensitivity > 1e-6), 0.0, scale),
+        is_located=scaling.is_located | (needs_centre & is_determined),
+    )
