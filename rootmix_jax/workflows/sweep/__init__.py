@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax.experimental import multihost_utils
-from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from rootmix_jax.densities.base import Root
@@ -25,6 +25,7 @@ from rootmix_jax.solver.solution import Solution, SolveError
 from rootmix_jax.solver.solve import DEFAULT_FAMILY
 from rootmix_jax.specs.base import Spec
 from rootmix_jax.specs.closures import TracedFunction
+from rootmix_jax.workflows.sweep import devices
 from rootmix_jax.workflows.sweep.threads import thread_count
 
 _PROBLEMS_A_LANE = 16
@@ -57,10 +58,11 @@ def sweep(
 
     Args:
         make_specs: a JAX function from one problem's parameters to its specifications.
-        parameters: an array, or a dict or tuple of arrays, with one row for each problem. A list of numbers
-            counts as one array.
-        mesh: the devices to share the problems between; by default all, of all processes. With several
-            processes, each makes the same call and gets all results.
+        parameters: an array, or a dict or tuple of arrays, with one row for each problem. A list of numbers,
+            or nested lists of them, counts as one array. A list of arrays is read as a tuple of them.
+        mesh: the devices to share the problems between; by default those of `jax.set_mesh`, or else the
+            one of `jax.default_device`, or else all, of all processes. With several processes, each makes
+            the same call and gets all results.
         init: one start for all problems.
         lanes: how many problems each device works on at once. By default fewer, the larger they are.
         throw: raise `SolveError` at the end if any problem failed. Under a transform nothing raises.
@@ -81,7 +83,7 @@ def sweep(
             f"`make_specs` must be a function of one problem's parameters, got {make_specs!r:.80}"
         )
     parameters, count = _as_batch(parameters)
-    mesh = _flat_mesh(mesh)
+    chosen = devices.chosen_mesh(mesh)
     lanes = None if lanes is None else as_count(lanes, "lanes")
     components = 5 if components is None else components
     family = DEFAULT_FAMILY if family is None else family
@@ -93,19 +95,26 @@ def sweep(
         )
 
     example = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], jnp.result_type(x)), parameters)
-    builder = TracedFunction(request_for, example)
-    lanes = lanes or default_lanes(_request_of.eval_shape(builder, example), mesh.devices.flat[0].platform)
-    each, is_nested = -(-count // mesh.size), is_inside_transform((builder, parameters))
+    with devices.without_mesh():
+        builder = devices.uncommitted(TracedFunction(request_for, example))
+        shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, jnp.result_type(x)), builder)
+        lanes = lanes or default_lanes(_request_of.eval_shape(shapes, example), devices.platform_of(chosen))
+    each = -(-count // chosen.size)
+    is_nested = is_inside_transform((builder, parameters)) or not isinstance(chosen, Mesh)
     if is_nested:
         share = -(-each // -(-each // (lanes * _PROBLEMS_A_LANE)))
     else:
         # Small sweeps round up to a power of four, so that few sizes ever compile.
         share = min(lanes * _PROBLEMS_A_LANE, 4 ** math.ceil(math.log2(each) / 2))
-    size, lanes = share * mesh.size, min(lanes, share)
+    size, lanes = share * chosen.size, min(lanes, share)
     if is_nested:
-        solve_chunk = functools.partial(_solve_chunk, builder, mesh=mesh, lanes=lanes)
-        return _sweep_traced(solve_chunk, parameters, count, size)
-    solutions = _sweep_eagerly(builder, parameters, count, size, mesh, lanes, progress)
+        run = functools.partial(_sweep_traced, count=count, size=size, mesh=chosen, lanes=lanes)
+        return devices.call_traced(run, chosen, builder, parameters)
+    assert isinstance(chosen, Mesh)
+    with devices.in_place_of_callers(chosen):
+        results, structure = _sweep_eagerly(builder, parameters, count, size, chosen, lanes, progress)
+    # One array at a time, so that the results are never held twice.
+    solutions = structure.unflatten([jnp.asarray(results.pop(0)) for _ in range(len(results))])
     if throw and not np.all(solutions.success):
         raise SolveError(solutions)
     return solutions
@@ -137,21 +146,14 @@ def _as_batch(parameters: Any) -> tuple[Any, int]:
 
 def _on_host(leaf: Any) -> Any:
     if isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
-        return leaf
+        return devices.uncommitted(leaf)
     is_index = not is_traced(leaf) and np.asarray(leaf).dtype.kind in "iub"
     return np.asarray(leaf) if is_index else as_floats(leaf, "parameters")
 
 
-def _flat_mesh(mesh: Mesh | None) -> Mesh:
-    if mesh is not None and not isinstance(mesh, Mesh):
-        raise TypeError(f"`mesh` must be a jax.sharding.Mesh, got {mesh!r:.80}")
-    devices = np.array(jax.devices()) if mesh is None else mesh.devices.ravel()
-    return Mesh(devices, ("problems",), axis_types=(AxisType.Auto,))
-
-
 @functools.partial(QuicklyCompiled, static_argnames=("mesh", "lanes"))
 def _solve_chunk(
-    builder: TracedFunction, rows: Any, is_padding: Array, *, mesh: Mesh, lanes: int
+    builder: TracedFunction, rows: Any, is_padding: Array, *, mesh: Mesh | AbstractMesh, lanes: int
 ) -> Solution:
     """`shard_map` goes around the whole loop, so that devices never wait for each other's steps."""
 
@@ -160,7 +162,7 @@ def _solve_chunk(
 
     if mesh.size == 1:
         return on_device(builder, rows, is_padding)
-    split = PartitionSpec("problems")
+    split = PartitionSpec(mesh.axis_names)
     return jax.shard_map(
         on_device, mesh=mesh, in_specs=(PartitionSpec(), split, split), out_specs=split, check_vma=False
     )(builder, rows, is_padding)
@@ -171,7 +173,10 @@ def _rows(parameters: Any, slots: Int[np.ndarray, "..."], count: int) -> Any:
     return jax.tree.map(lambda x: x[np.minimum(slots, count - 1)], parameters)
 
 
-def _sweep_traced(solve_chunk: Callable[..., Solution], parameters: Any, count: int, size: int) -> Solution:
+def _sweep_traced(
+    builder: TracedFunction, parameters: Any, count: int, size: int, mesh: Mesh | AbstractMesh, lanes: int
+) -> Solution:
+    solve_chunk = functools.partial(_solve_chunk, builder, mesh=mesh, lanes=lanes)
     rows = _rows(parameters, np.arange(-(-count // size) * size).reshape(-1, size), count)
     # The few repeats are solved too: skipped, they would count as failures and put NaN in gradients.
     solutions = jax.lax.map(lambda part: solve_chunk(part, np.zeros(size, bool)), rows)
@@ -180,8 +185,11 @@ def _sweep_traced(solve_chunk: Callable[..., Solution], parameters: Any, count: 
 
 def _sweep_eagerly(
     builder: TracedFunction, parameters: Any, count: int, size: int, mesh: Mesh, lanes: int, progress: bool
-) -> Solution:
-    sharding, is_double = NamedSharding(mesh, PartitionSpec("problems")), jnp.result_type(float) == np.float64
+) -> tuple[list[np.ndarray], Any]:
+    sharding, is_double = (
+        NamedSharding(mesh, PartitionSpec(mesh.axis_names)),
+        jnp.result_type(float) == np.float64,
+    )
 
     def chunk(first: int, end: int) -> tuple[Any, Array]:
         slots = first + np.arange(size)
@@ -192,7 +200,7 @@ def _sweep_eagerly(
 
     # Compiled here, since other threads do not share this one's JAX settings.
     traced = _solve_chunk.trace(builder, *chunk(0, 1), mesh=mesh, lanes=lanes)
-    program, threads = traced.lower().compile(), thread_count(traced.jaxpr.jaxpr, mesh, count // (2 * lanes))
+    program, threads = traced.lower().compile(), thread_count(traced.jaxpr, mesh, count // (2 * lanes))
     shapes, structure = jax.tree.flatten(traced.out_info)
     results = [np.empty((count, *x.shape[1:]), x.dtype) for x in shapes]
 
@@ -211,8 +219,7 @@ def _sweep_eagerly(
         for done in (pool.map if threads > 1 else map)(solve_part, ends[:-1], ends[1:]):
             if progress:
                 _draw_bar(done, count)
-    # One array at a time, so that the results are never held twice.
-    return structure.unflatten([jnp.asarray(results.pop(0)) for _ in shapes])
+    return results, structure
 
 
 def _draw_bar(done: int, count: int) -> None:
