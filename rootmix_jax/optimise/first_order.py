@@ -1,6 +1,8 @@
-"""Any Optax optimiser as the inner minimiser, with nothing but the merit's value and gradient."""
+"""An Optax optimiser as the inner minimiser, with nothing but the merit and its gradient."""
 
+import contextlib
 import functools
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -32,6 +34,80 @@ _LEVEL = 0.003
 """Or at once, when the merit's slope is this share of the pull that the gaps exert."""
 
 
+_EXTRA_ARGUMENTS = (
+    ("value", "grad", "value_fn", "obj_fn", "grad_fn"),
+    ("value", "grad", "value_fn"),
+    ("grad_fn",),
+    ("obj_fn",),
+    ("value",),
+    (),
+)
+"""What Optax's optimisers ask for beside the gradient. Some refuse an argument that they do not know."""
+
+_Merit = Callable[[Parameters], Float[Array, ""]]
+
+
+class _Stepper(NamedTuple):
+    """An optimiser, with the way in which it must be called."""
+
+    optimizer: optax.GradientTransformation
+    extras: tuple[str, ...]
+    looks_ahead: bool
+    """Whether it takes fast and slow parameters. The state then holds how far the slow ones lag."""
+
+    def _argument(self, parameters: Parameters, lag: Parameters) -> Any:
+        return optax.LookaheadParams(parameters, parameters + lag) if self.looks_ahead else parameters
+
+    def init(self, parameters: Parameters) -> Any:
+        lag = jnp.zeros_like(parameters)
+        return self.optimizer.init(self._argument(parameters, lag)), lag
+
+    def update(
+        self, state: Any, parameters: Parameters, merit: _Merit, value: Array, gradient: Parameters
+    ) -> tuple[Parameters, Any]:
+        inner, lag = state
+        offered = {"value": value, "grad": gradient, "value_fn": merit, "obj_fn": merit}
+        offered["grad_fn"] = lambda x, _: jax.grad(merit)(x)
+        updates: Any
+        updates, inner = self.optimizer.update(
+            gradient, inner, self._argument(parameters, lag), **{name: offered[name] for name in self.extras}
+        )
+        if self.looks_ahead:
+            updates, lag = updates.fast, lag + updates.slow - updates.fast
+        if updates.shape != parameters.shape:
+            raise ValueError(f"its updates have shape {updates.shape}, for parameters of {parameters.shape}")
+        return updates.astype(parameters.dtype), (inner, lag)
+
+
+@functools.lru_cache(maxsize=8)
+def _find_stepper(optimizer: optax.GradientTransformation, size: int, dtype: Any) -> _Stepper:
+    """Optax does not declare what an optimiser needs, so each way of calling it is tried on a parabola."""
+
+    def rehearse(stepper: _Stepper, x: Parameters) -> Any:
+        return stepper.update(stepper.init(x), x, lambda x: x @ x, x @ x, 2 * x)
+
+    def is_lookahead(node: Any) -> bool:
+        return isinstance(node, optax.LookaheadState)
+
+    parameters, looks_ahead, errors = jax.ShapeDtypeStruct((size,), dtype), False, []
+    with contextlib.suppress(Exception):
+        state = jax.eval_shape(_Stepper(optimizer, (), True).init, parameters)
+        looks_ahead = any(map(is_lookahead, jax.tree.leaves(state, is_lookahead)))
+    for extras in _EXTRA_ARGUMENTS:
+        stepper = _Stepper(optimizer, extras, looks_ahead)
+        try:
+            jax.eval_shape(functools.partial(rehearse, stepper), parameters)
+        except Exception as error:
+            errors.append(error)
+        else:
+            return stepper
+    telling = next((error for error in errors if "unexpected keyword" not in str(error)), errors[0])
+    raise TypeError(
+        "`optimizer` must minimise over one flat vector, given the gradient and at most "
+        f"{', '.join(_EXTRA_ARGUMENTS[0])}. This one failed with: {telling}"
+    ) from telling
+
+
 class _State(NamedTuple):
     parameters: Parameters
     optimizer: Any
@@ -51,8 +127,11 @@ class FirstOrder(Method):
     least_violation: ClassVar[float] = 1e-4
     least_stall: ClassVar[float] = 1e-6
 
+    def _stepper(self, parameters: Parameters) -> _Stepper:
+        return _find_stepper(self.optimizer, len(parameters), parameters.dtype)
+
     def init(self, problem: Problem, point: Point) -> _State:
-        state = self.optimizer.init(point.parameters)
+        state = self._stepper(point.parameters).init(point.parameters)
         return _State(point.parameters, state, jnp.ones_like(point.cost), point.cost, point.cost, point.cost)
 
     def step(self, problem: Problem, run: Run, is_finishing: Bool[Array, ""]) -> tuple[_State, Report]:
@@ -65,15 +144,11 @@ class FirstOrder(Method):
         (value, trial), gradient = jax.value_and_grad(merit, has_aux=True)(state.parameters)
         is_best = value <= run.point.merit(penalty)
         best = select(is_best, trial, run.point)
-        updates, optimizer_state = optax.with_extra_args_support(self.optimizer).update(
-            gradient,
-            state.optimizer,
-            state.parameters,
-            value=value,
-            grad=gradient,
-            value_fn=lambda x: merit(x)[0],
+        stepper = self._stepper(state.parameters)
+        updates, optimizer_state = stepper.update(
+            state.optimizer, state.parameters, lambda x: merit(x)[0], value, gradient
         )
-        parameters = state.parameters + state.throttle * jnp.asarray(updates)
+        parameters = state.parameters + state.throttle * updates
 
         looks = run.steps % _WINDOW == _WINDOW - 1
         fall, gaps = state.opening_merit - best.merit(penalty), penalty.gaps(best.values)
@@ -92,7 +167,7 @@ class FirstOrder(Method):
         )
         state = _State(
             jnp.where(restarts, best.parameters, parameters),
-            select(restarts, self.optimizer.init(best.parameters), optimizer_state),
+            select(restarts, stepper.init(best.parameters), optimizer_state),
             jnp.clip(throttle, 1e-10, 1.0),
             jnp.where(is_solved, jnp.inf, jnp.where(looks, best.merit(penalty), state.opening_merit)),
             jnp.where(is_solved, gap, state.last_gap),
