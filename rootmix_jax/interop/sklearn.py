@@ -1,14 +1,18 @@
 """scikit-learn's side: a density estimator, and conversions of its Gaussian mixtures."""
 
+import functools
+import inspect
 from typing import TYPE_CHECKING, Any, Literal, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from rootmix_jax.densities.base import Density
 from rootmix_jax.densities.gaussian_mixture import GaussianMixture
 from rootmix_jax.families.gaussian.family import GaussianFamily
-from rootmix_jax.inputs import as_count
+from rootmix_jax.inputs import as_count, is_traced
 from rootmix_jax.interop.extras import require
 from rootmix_jax.specs.samples import Samples
 from rootmix_jax.workflows.fit import fit
@@ -35,7 +39,8 @@ class RootMixtureDensity(DensityMixin, BaseEstimator):
 
     Attributes:
         solution_: what `fit` returned, with NumPy arrays.
-        mixture_, components_, smoothing_: its density, and what was chosen.
+        mixture_, components_, smoothing_: its density, and what was chosen. If float32 cannot hold the
+            density, its methods compute in float64 too, and return NumPy arrays.
 
     >>> import numpy as np
     >>> X = np.random.default_rng(0).normal(size=(100, 1))
@@ -73,6 +78,9 @@ class RootMixtureDensity(DensityMixin, BaseEstimator):
             )
         # JAX arrays would lose their precision when unpickled where float64 is off.
         self.solution_ = jax.device_get(solution)
+        if _is_beyond_float32(self.solution_):
+            for density in (self.solution_.root, self.solution_.mixture):
+                _keep_in_float64(density)
         self.mixture_ = self.solution_.mixture
         self.components_, self.smoothing_ = self.solution_.components, self.solution_.smoothing
         return self
@@ -101,6 +109,38 @@ class RootMixtureDensity(DensityMixin, BaseEstimator):
     def _rows(self, X: Any, reset: bool) -> np.ndarray:
         rows: Any = validate_data(self, X, dtype=[np.float64, np.float32], reset=reset)  # pyright: ignore[reportArgumentType]
         return rows[:, 0] if rows.shape[1] == 1 else rows
+
+
+def _is_beyond_float32(solution: Any) -> bool:
+    """Whether float32 would blur the finest detail, or come near the ends of its range in a variance."""
+    finest, farthest = solution.resolution, abs(solution.centre) + solution.reach
+    is_blurred = np.finfo(np.float32).eps * abs(solution.centre) > 1e-4 * finest
+    return bool(np.any(is_blurred | (finest < 1e-9) | (farthest > 1e9)))
+
+
+def _keep_in_float64(density: Density) -> None:
+    """Shadow the methods of this one object. Its class and its leaves stay as they are."""
+    plain = jax.tree.map(lambda leaf: leaf, density)
+    for name, _ in inspect.getmembers(type(density), inspect.isfunction):
+        if not name.startswith("_"):
+            vars(density)[name] = functools.partial(_call_in_float64, plain, name)
+
+
+def _call_in_float64(density: Density, name: str, /, *arguments: Any, **options: Any) -> Any:
+    if jnp.result_type(float) == np.float64:
+        return getattr(density, name)(*arguments, **options)
+    if is_traced((arguments, options, jnp.negative(0))):
+        raise ValueError("float32 cannot hold this density; enable float64 to use it under a JAX transform")
+    with jax.enable_x64(True):
+        arguments, options = jax.tree.map(_widened, (arguments, options))
+        result = jax.device_get(getattr(density, name)(*arguments, **options))
+    if isinstance(result, Density):
+        _keep_in_float64(result)
+    return result
+
+
+def _widened(leaf: Any) -> Any:
+    return np.asarray(leaf, float) if isinstance(leaf, jax.Array) and leaf.dtype == np.float32 else leaf
 
 
 def _default_family(rows: np.ndarray, weights: Any) -> GaussianFamily:

@@ -3,6 +3,7 @@ import pickle
 import jax
 import numpy as np
 import pytest
+from scipy import stats
 from sklearn.exceptions import NotFittedError
 from sklearn.mixture import GaussianMixture
 from sklearn.model_selection import GridSearchCV
@@ -86,3 +87,22 @@ def test_conversions_refuse_what_they_cannot_keep():
         from_sklearn(StandardScaler())
     with pytest.raises(TypeError, match="`mixture`"):
         to_sklearn(rmx.GaussianRootMixture([1], [0], [1]))
+
+
+def test_densities_that_float32_cannot_hold_stay_in_float64(tmp_path):
+    column = 1.7e9 + 10 * np.random.default_rng(1).normal(size=(120, 1))
+    points, levels = 1.7e9 + np.array([-15.0, 0.0, 5.0]), [0.1, 0.5, 0.9]
+    with jax.enable_x64(False):
+        estimator = pickle.loads(pickle.dumps(RootMixtureDensity(1).fit(column)))
+        mixture = estimator.mixture_
+        exact = stats.norm(mixture.means[0], mixture.covariances[0] ** 0.5)
+        assert (exact.mean() - 1.7e9, exact.std()) == pytest.approx((0, 10), abs=2)
+        for density in (mixture, estimator.solution_.root, estimator.solution_.root.expand()):
+            np.testing.assert_allclose(density.log_prob(points), exact.logpdf(points), atol=1e-6)
+        np.testing.assert_allclose(mixture.quantile(levels), exact.ppf(levels), rtol=0, atol=1e-4)
+        assert mixture.sample(jax.random.key(0), 2000).std() == pytest.approx(exact.std(), rel=0.1)
+        with pytest.raises(ValueError, match="enable float64"):
+            jax.jit(mixture.log_prob)(points)
+        rmx.save(tmp_path / "mixture.npz", mixture)
+    np.testing.assert_allclose(jax.jit(mixture.log_prob)(points), exact.logpdf(points), atol=1e-6)
+    np.testing.assert_array_equal(rmx.load(tmp_path / "mixture.npz").means, mixture.means)
