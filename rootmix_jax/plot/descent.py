@@ -31,7 +31,10 @@ def convergence(solution: Solution, ax: Any = None) -> Any:
         ax.plot(steps[:-1], np.maximum(gap[:-1], floor), color=style.DENSITIES[0], label=label, **line)
         ax.plot(steps, np.maximum(violation, floor), color=style.MARKS[0], label="largest miss", **line)
     ax.set(xlabel="step", ylabel="relative size", yscale="log")
-    ax.xaxis.get_major_locator().set_params(**({"integer": True} if ax.get_xscale() == "linear" else {}))
+    from matplotlib.ticker import MaxNLocator
+
+    if isinstance(locator := ax.xaxis.get_major_locator(), MaxNLocator):
+        locator.set_params(integer=True)
     ax.grid(axis="y", alpha=0.25, linewidth=0.6)
     style.add_legend(ax)
     style.mark_failure(ax, solution)
