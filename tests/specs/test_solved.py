@@ -2,10 +2,11 @@
 
 import itertools
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import rootmix_jax as rmx
 from benchmarks.independent import Mixture
@@ -81,11 +82,20 @@ def test_expectations_alone_find_their_own_scale():
     assert solution.fisher_information == pytest.approx(1 / 900, rel=1e-4)
 
 
-def test_an_indicator_expectation_is_never_a_wrong_success():
-    solution = rmx.solve(
-        [rmx.Variance(1), rmx.Mean(0), rmx.Expectation(lambda x: x > 1.5, 0.12)], 2, throw=False
-    )
-    assert not solution.success or solution.mixture.sf(1.5) == pytest.approx(0.12, abs=1e-3)
+def test_an_indicator_expectation_fails_and_reports_its_true_miss():
+    """Its cubature has no slope in x, and one component has no weights to move."""
+    with pytest.raises(rmx.SolveError, match="Expectation") as caught:
+        rmx.solve([rmx.Variance(1), rmx.Mean(0), rmx.Expectation(lambda x: x > 1.5, 0.12)], 1)
+    nearest = caught.value.solution
+    tail = Mixture.of(nearest.mixture).probability([1.5], [np.inf])
+    assert nearest.achieved[2] == pytest.approx(tail, abs=2e-3) and abs(tail - 0.12) > 0.01
+
+
+def test_a_steep_smooth_step_stands_in_for_an_indicator():
+    step = rmx.Expectation(lambda x: jax.nn.sigmoid(20 * (x - 1.5)), 0.12)
+    mixture = rmx.solve([rmx.Variance(1), rmx.Mean(0), step], 2).mixture
+    x = np.linspace(-12, 12, 24001)
+    assert np.trapezoid(special.expit(20 * (x - 1.5)) * mixture.pdf(x), x) == pytest.approx(0.12, abs=1e-4)
 
 
 def test_a_derivative_gets_no_needle():

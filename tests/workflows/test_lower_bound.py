@@ -105,10 +105,10 @@ def test_never_above_a_feasible_density_of_either_family(seed, log_scale, offset
     root = root.affine(offset * scale, scale)
     specs = statements_about(root.expand(), offset * scale, scale, slack)
     bound = rmx.lower_bound(specs)
-    gaussian = rmx.solve(specs, 4, starts=1, throw=False, max_steps=1000)
+    gaussian = rmx.solve(specs, 4, init=root)
     triangular = rmx.solve(specs, 120, family=rmx.TriangularFamily((-inf, inf)))
     assert bound.value <= root.fisher_information()
-    assert bound.value <= gaussian.fisher_information or not gaussian.success
+    assert bound.value <= gaussian.fisher_information <= (1 + 1e-6) * root.fisher_information()
     assert bound.value <= triangular.fisher_information < 1.02 * bound.value
     assert (
         bound.window[0] <= gaussian.centre - gaussian.reach and triangular.root.knots[-1] <= bound.window[1]
