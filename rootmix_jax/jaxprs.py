@@ -127,7 +127,8 @@ def lift_numbers(jaxpr: Any) -> tuple[Any, list[Any]]:
     """An equal jaxpr that first takes the constants and the floating-point literals, and their values."""
     variables = _variables(jaxpr)
     atoms = [*(atom for eqn in jaxpr.eqns for atom in eqn.invars), *variables.outvars]
-    literals = [np.asarray(a.val, a.aval.dtype) for a in atoms if isinstance(a, Literal) and _is_float(a)]
+    floats: list[Any] = [atom for atom in atoms if isinstance(atom, Literal) and _is_float(atom)]
+    literals = [np.asarray(atom.val, atom.aval.dtype) for atom in floats]
     constants = [x if isinstance(x, jax.Array) else np.asarray(x) for x in jaxpr.consts]
 
     def lifted(constants: list[Any], literals: list[Any], arguments: list[Any]) -> list[Any]:

@@ -58,7 +58,7 @@ def probe(scaling: Scaling, standard: Mixture) -> Scaling:
     # All axes together, and then each alone: a scale that is decades too small has no slope to follow.
     dimension = len(needs_scale)
     groups = np.unique(np.vstack([np.ones(dimension, bool), np.eye(dimension, dtype=bool)]), axis=0)[::-1]
-    guess = jax.lax.scan(scan_scales, jnp.zeros((2, dimension)), groups)[0]
+    guess = jax.lax.scan(scan_scales, jnp.zeros((2, dimension)), jnp.asarray(groups))[0]
     start = guess, jnp.zeros_like(scaling.scale), jnp.array(False)
     guess, sensitivity, is_determined = jax.lax.fori_loop(0, _REFINEMENTS, refine, start)
     centre, scale = place(guess)
