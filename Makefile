@@ -2,25 +2,35 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+EXTRA := dev
 
-.PHONY: demo test lint test-install bench notebooks clean
+.PHONY: demo test test-oldest lint test-install bench notebooks clean
 
 demo: $(VENV)/.plot
 	$(BIN)/python -m examples.paper build/demo.png
 
-# The tests are mostly compilation. Their processes share a cache, and take XLA's quicker CPU emitter.
+# The tests are mostly compilation. Their processes share a cache, and take those of the quick
+# compiler options that the installed XLA knows, since it aborts on any other.
+QUICK_FLAGS = $(BIN)/python -c 'from rootmix_jax.solver.compilation import quick_flags; print(quick_flags())'
 test: export JAX_COMPILATION_CACHE_DIR ?= $(abspath build/compilation-cache)
-test: export XLA_FLAGS ?= --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1
+test: export JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS ?= 0.1
 test: export OPENBLAS_NUM_THREADS ?= 1
-test: $(VENV)/.dev
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
+test: $(VENV)/.$(EXTRA)
+	XLA_FLAGS="$${XLA_FLAGS-$$($(QUICK_FLAGS))}" $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal $(TESTS)
+
+# The main job, and what leans most on JAX's interfaces, on the oldest versions that pyproject.toml allows.
+OLDEST_TESTS = tests/solver/test_reference_problems.py tests/specs/test_functions.py tests/workflows/test_sweep.py \
+	--deselect tests/specs/test_functions.py::test_expectations --deselect tests/workflows/test_sweep.py::test_two_processes
+test-oldest:
+	$(MAKE) test VENV=build/oldest PYTHON="$$($(PYTHON) .ci/versions.py oldest)" EXTRA=test \
+		PINS="$$($(PYTHON) .ci/versions.py pins)" TESTS="$(OLDEST_TESTS)"
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/pyright --pythonpath $(BIN)/python
 
-# A wheel and a git URL, each in a fresh environment without extras; the second has the oldest dependencies.
+# A wheel and a git URL, each in a fresh environment without extras; the second has the oldest versions.
 test-install: | $(BIN)/python
 	$(BIN)/python .ci/check_install.py
 
@@ -38,5 +48,5 @@ $(BIN)/python:
 
 .PRECIOUS: $(VENV)/.%
 $(VENV)/.%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]" $(PINS)
 	touch $@

@@ -1,16 +1,16 @@
 """Install the project as users would, outside the checkout and without extras, and run the README's example.
 
-The wheel gets the newest dependencies. The git URL gets the oldest that pyproject.toml allows.
+The wheel gets the newest dependencies. The git URL gets the oldest Python and dependencies.
 """
 
 import re
 import subprocess
 import sys
 import tempfile
-import tomllib
-import venv
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+
+from versions import oldest_python, pins
 
 ROOT = Path(__file__).resolve().parent.parent
 EXAMPLE = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[0]
@@ -31,8 +31,8 @@ print("works with jax", jax.__version__)
 """
 
 
-def check(folder, requirements, program):
-    venv.create(folder)
+def check(base, folder, requirements, program):
+    subprocess.run([base, "-m", "venv", "--without-pip", folder], check=True)
     python = folder / "bin" / "python"
     subprocess.run(
         [sys.executable, "-m", "pip", "--python", python, "install", "-q", "--no-compile", *requirements],
@@ -42,8 +42,6 @@ def check(folder, requirements, program):
 
 
 def main():
-    dependencies = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
-    oldest = [requirement.replace(">=", "==") for requirement in dependencies]
     with tempfile.TemporaryDirectory() as name, ThreadPoolExecutor() as pool:
         scratch = Path(name)
         subprocess.run(
@@ -51,9 +49,15 @@ def main():
         )
         jobs = [
             pool.submit(
-                check, scratch / "wheel", list(scratch.glob("*.whl")), EXAMPLE + "assert solution.success"
+                check,
+                sys.executable,
+                scratch / "wheel",
+                list(scratch.glob("*.whl")),
+                EXAMPLE + "assert solution.success",
             ),
-            pool.submit(check, scratch / "git", [f"git+{ROOT.as_uri()}", *oldest], EXAMPLE + CHECKS),
+            pool.submit(
+                check, oldest_python(), scratch / "git", [f"git+{ROOT.as_uri()}", *pins()], EXAMPLE + CHECKS
+            ),
         ]
         for job in jobs:
             job.result()

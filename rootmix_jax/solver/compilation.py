@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from rootmix_jax.inputs import is_traced
 
 _OPTIONS = {
-    # A solve is hundreds of tiny kernels. XLA's older CPU emitter compiles them in half the time,
+    # A solve is hundreds of tiny kernels. XLA's older CPU emitter, where it remains, compiles them faster,
     "xla_cpu_use_fusion_emitters": False,
     # and they run faster in a plain sequence than when scheduled for concurrency.
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
@@ -21,6 +21,12 @@ _OPTIONS = {
 def quick_options() -> dict[str, Any]:
     """Those of the options that this version of XLA knows."""
     return {name: value for name, value in _OPTIONS.items() if _is_known({name: value})}
+
+
+def quick_flags() -> str:
+    """`quick_options` as a value for `XLA_FLAGS`, which reaches a caller's own `jit` too."""
+    options = quick_options().items()
+    return " ".join(f"--{name}={str(x).lower() if isinstance(x, bool) else x}" for name, x in options)
 
 
 def _is_known(options: dict[str, Any]) -> bool:
