@@ -10,6 +10,7 @@ from rootmix_jax.densities.transforms import Log, Logit
 from rootmix_jax.densities.triangular_mixture import TriangularMixture
 from rootmix_jax.densities.triangular_root import TriangularRootMixture
 from rootmix_jax.families.gaussian.family import GaussianFamily
+from rootmix_jax.families.grid import GridFamily
 from rootmix_jax.families.triangular.family import TriangularFamily
 from rootmix_jax.solver.solution import Solution, SolveError
 from rootmix_jax.solver.solve import solve
@@ -18,10 +19,11 @@ from rootmix_jax.specs.along import Along
 from rootmix_jax.specs.bands import AtLeast, AtMost, Between
 from rootmix_jax.specs.functions import Custom, Expectation
 from rootmix_jax.specs.histogram import Histogram
-from rootmix_jax.specs.masses import Probability, Quantile, Support
+from rootmix_jax.specs.masses import Probability, Support
 from rootmix_jax.specs.moments import Covariance, ExcessKurtosis, Mean, Moment, Skewness, Variance
 from rootmix_jax.specs.near import Near
 from rootmix_jax.specs.points import Derivative, Value
+from rootmix_jax.specs.quantile import Quantile
 from rootmix_jax.specs.samples import Samples
 from rootmix_jax.workflows.adaptive import solve_adaptive
 from rootmix_jax.workflows.fit import fit
@@ -44,6 +46,7 @@ __all__ = [
     "GaussianFamily",
     "GaussianMixture",
     "GaussianRootMixture",
+    "GridFamily",
     "Histogram",
     "Log",
     "Logit",

@@ -15,6 +15,16 @@ MAX_DIMENSION = 256
 MAX_MOMENT_ORDER = 32
 
 
+def epsilon() -> float:
+    """The rounding error of the working precision."""
+    return float(jnp.finfo(jnp.result_type(float)).eps)
+
+
+def default_tolerance() -> float:
+    """The `tol` of the working precision. Half of it is the mass that counts as none."""
+    return 1e-6 if jnp.result_type(float) == np.float64 else 1e-4
+
+
 def is_traced(tree: Any) -> bool:
     """Whether any leaf is a JAX tracer, whose value cannot be inspected."""
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))

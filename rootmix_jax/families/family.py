@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,10 +12,32 @@ from jaxtyping import Array, Bool, Float, Int
 from rootmix_jax.densities.base import Mixture, Root, Tandem
 from rootmix_jax.inputs import Rule, enforce
 from rootmix_jax.specs.base import Shape
-from rootmix_jax.specs.hints import Hints
+from rootmix_jax.specs.hints import Hints, positive_or
 from rootmix_jax.units.scaling import Scaling
 
 Parameters = Float[Array, " N"]
+
+LEVELS, EASING = 4, 3.0
+"""Default bounds that let no density meet the specifications are eased by this factor, up to three times."""
+PRESSING = 1e-4
+"""The end of a basis shapes the answer if I would fall at this relative rate as it moved out."""
+_RESOLUTION, _RESOLUTION_AGAINST_NEEDLES = 0.15, 0.7
+"""In scales. The first rounds off the kink at a density value; the second is too wide to be a needle."""
+
+
+def default_resolution(scaling: Scaling) -> Float[Array, " D"]:
+    """The least standard deviation of a root component, in standard units."""
+    coarsest = _RESOLUTION_AGAINST_NEEDLES if scaling.hints.invites_needles else _RESOLUTION
+    return jnp.minimum(coarsest, positive_or(scaling.finest / scaling.scale, coarsest))
+
+
+def bound_rules(resolution: Array | None, reach: Array | None) -> Iterator[Rule]:
+    """What a caller's bounds must satisfy."""
+    for name, bound in (("resolution", resolution), ("reach", reach)):
+        if bound is not None:
+            yield Rule((bound > 0) & (bound < np.inf), f"`{name}` must be positive and finite", bound)
+    if resolution is not None and reach is not None:
+        yield Rule(resolution < reach, "`resolution` must be below `reach`", resolution)
 
 
 class Bounds(NamedTuple):
@@ -46,6 +68,9 @@ class Attempt(NamedTuple):
 class Chart(eqx.Module):
     """A smooth map from one unconstrained vector to the family's roots, in standard units."""
 
+    size: eqx.AbstractVar[int]
+    """The number of parameters."""
+
     @abc.abstractmethod
     def decode(self, parameters: Parameters) -> Root:
         """The root that the parameters stand for."""
@@ -61,11 +86,6 @@ class Chart(eqx.Module):
     @abc.abstractmethod
     def start(self, attempt: Attempt) -> Parameters:
         """A starting point, which may be a variation on the best answer so far."""
-
-    @property
-    @abc.abstractmethod
-    def size(self) -> int:
-        """The number of parameters."""
 
     @property
     @abc.abstractmethod
@@ -92,9 +112,21 @@ class Chart(eqx.Module):
         """The chart with its default limits eased `level` times, for when no start met the specifications."""
         return self
 
+    @property
+    def local_basis(self) -> Any:
+        """The `LocalBasis`, if the parameters are the weights of one."""
+        return None
+
+    def preconditioned(self) -> "Chart":
+        """The chart for methods that know only gradients, and so need parameters of like effect."""
+        return self
+
 
 class Family(eqx.Module):
     """A kind of root mixture for `solve` to search."""
+
+    grows: ClassVar[bool] = False
+    """Whether components are free to move, so that each one more is more freedom to overfit."""
 
     __getattribute__ = object.__getattribute__  # as for Spec
 
@@ -116,6 +148,10 @@ class Family(eqx.Module):
     def free_edges(self) -> list[tuple[float, float]]:
         """Where a scalar density may end in a jump, each with the other end of its interval."""
         return []
+
+    def default_components(self, numbers: int, event_shape: Shape = ()) -> int:
+        """The size for specifications that state so many numbers."""
+        return 5
 
     @abc.abstractmethod
     def check(self, components: int, event_shape: Shape, init: Root | None) -> None:

@@ -1,12 +1,24 @@
-"""Quantiles of a scalar Gaussian mixture, by bisection, with implicit derivatives."""
+"""Quantiles of a scalar Gaussian mixture, by Halley's method within a bracket, with implicit derivatives."""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Float
 
-from rootmix_jax.kernels.components import LOG_TWO_PI
-from rootmix_jax.kernels.regions import normal_cdf
+from rootmix_jax.kernels.regions.interval import normal_cdf, normal_pdf
+
+_MOST_FAST_STEPS = 12
+"""After these, only bisection is used, which always ends."""
+
+
+class _Search(NamedTuple):
+    x: Array
+    low: Array
+    high: Array
+    count: Array
+    is_done: Array
 
 
 def quantile(
@@ -27,28 +39,38 @@ def _excess(weights: Array, means: Array, stds: Array, p: Array, x: Array) -> Ar
 
 @jax.custom_jvp
 def _lower_quantile(weights: Array, means: Array, stds: Array, p: Array) -> Array:
-    candidates = means + stds * ndtri(p)
-    resolution = jnp.finfo(candidates.dtype).eps * stds.min()
+    candidates, eps = means + stds * ndtri(p), jnp.finfo(means.dtype).eps
+    resolution = eps * stds.min()
 
-    def is_wide(bracket: tuple[Array, Array]) -> Array:
-        low, high = bracket
-        middle = 0.5 * low + 0.5 * high
-        return (high - low > resolution) & (low < middle) & (middle < high)
+    def improve(state: _Search) -> _Search:
+        z = (state.x - means) / stds
+        heights = weights / stds * normal_pdf(z)
+        mass, density, slope = (weights * normal_cdf(z)).sum(), heights.sum(), -(heights * z / stds).sum()
+        low, high = jnp.where(mass < p, state.x, state.low), jnp.where(mass < p, state.high, state.x)
+        # The logarithm of the mass is nearly straight in a tail, where the mass itself is far from it.
+        newton = jnp.log(p / mass) * mass / density
+        step = newton / jnp.maximum(1 + newton / 2 * (slope / density - density / mass), 0.5)
+        # The error left is about the cube of the step, in widths of the components that matter here.
+        width = density / (heights * (1 + abs(z)) / stds).sum()
+        is_done, middle = abs(step) < eps ** (1 / 3) / 4 * width, 0.5 * low + 0.5 * high
+        is_inside = (state.x + step > low) & (state.x + step < high) & (state.count < _MOST_FAST_STEPS)
+        is_narrow = ~((high - low > resolution) & (low < middle) & (middle < high))
+        x = jnp.where(is_done | is_inside, state.x + step, jnp.where(is_narrow, high, middle))
+        return _Search(x, low, high, state.count + 1, is_done | is_narrow)
 
-    def halve(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-        low, high = bracket
-        middle = 0.5 * low + 0.5 * high
-        is_below = _excess(weights, means, stds, p, middle) < 0
-        return jnp.where(is_below, middle, low), jnp.where(is_below, high, middle)
-
-    _, high = jax.lax.while_loop(is_wide, halve, (candidates.min(), candidates.max()))
-    return jnp.where(jnp.isnan(weights.sum() + candidates.sum()), jnp.nan, high)
+    # Narrow components act almost as points, so the mean at which their weights reach p is a near guess.
+    ordered, shares = jax.lax.sort((means, weights), num_keys=1, is_stable=False)
+    guess = ordered[jnp.minimum((jnp.cumsum(shares) < p).sum(), len(means) - 1)]
+    low, high = candidates.min(), candidates.max()
+    start = _Search(jnp.clip(guess, low, high), low, high, jnp.int32(0), jnp.array(False))
+    x = jax.lax.while_loop(lambda state: ~state.is_done, improve, start).x
+    return jnp.where(jnp.isnan(weights.sum() + candidates.sum()), jnp.nan, x)
 
 
 @_lower_quantile.defjvp
 def _lower_quantile_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     weights, means, stds, _ = primals
     x = _lower_quantile(*primals)
-    density = (weights / stds * jnp.exp(-0.5 * (((x - means) / stds) ** 2 + LOG_TWO_PI))).sum()
+    density = (weights / stds * normal_pdf((x - means) / stds)).sum()
     _, change = jax.jvp(lambda *parameters: _excess(*parameters, x=x), primals, tangents)
     return x, -change / density

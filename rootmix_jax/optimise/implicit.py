@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from rootmix_jax.families.family import Parameters
-from rootmix_jax.optimise.lagrangian import epsilon
+from rootmix_jax.inputs import epsilon
 from rootmix_jax.optimise.problem import Problem
 
 
@@ -36,6 +36,7 @@ def _optimum(numbers: Problem, rest: Problem, found: Optimum) -> Optimum:
 
 
 @_optimum.defjvp
+@jax.default_matmul_precision("highest")  # A derivative is traced after the solve's own setting has ended.
 def _optimum_jvp(primals: tuple[Problem, Problem, Optimum], tangents: Any) -> tuple[Optimum, Optimum]:
     numbers, rest, found = primals
     optimum = _optimum(*primals)

@@ -2,7 +2,7 @@
 
 import abc
 import enum
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -11,6 +11,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from rootmix_jax.families.family import Parameters
+from rootmix_jax.inputs import epsilon
+from rootmix_jax.optimise.implicit import Optimum, differentiable
 from rootmix_jax.optimise.problem import Problem
 
 Tree = TypeVar("Tree")
@@ -27,11 +29,6 @@ _STATIONARY = 0.03
 def select(condition: Bool[Array, ""], chosen: Tree, otherwise: Tree) -> Tree:
     """`jnp.where` for pytrees."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, otherwise)
-
-
-def epsilon() -> float:
-    """The rounding error of the working precision."""
-    return float(jnp.finfo(jnp.result_type(float)).eps)
 
 
 def remaining_gain(slope: Array, weight: Array, squared_gaps: Array) -> Float[Array, ""]:
@@ -90,6 +87,8 @@ class Report(NamedTuple):
     """Whether the inner problem is solved and the specifications are still no nearer."""
     slope: Float[Array, ""]
     """The size of the Lagrangian's gradient, relative to the cost's."""
+    is_spent: Bool[Array, ""] | bool = False
+    """Whether the method knows that further steps will not help."""
 
 
 class Method(eqx.Module):
@@ -102,6 +101,12 @@ class Method(eqx.Module):
     """Misses below this are left to `settle`."""
     least_stall: eqx.AbstractClassVar[float]
     """Progress below this is not worth its steps."""
+    is_global: ClassVar[bool] = False
+    """Whether one start finds the minimum, so that no other is worth trying."""
+
+    def prepared(self, problem: Problem) -> "Method":
+        """The method with whatever it computes once for a whole descent."""
+        return self
 
     @abc.abstractmethod
     def init(self, problem: Problem, point: Point) -> Any:
@@ -114,6 +119,10 @@ class Method(eqx.Module):
     def settle(self, problem: Problem, parameters: Parameters, multipliers: Array) -> Parameters:
         """The answer of the whole search, with any misses that were left to this point closed."""
         return parameters
+
+    def differentiable(self, problem: Problem, found: Optimum) -> Optimum:
+        """`found` as a function of the problem's numbers."""
+        return differentiable(problem, found)
 
 
 class Outcome(enum.IntEnum):
@@ -205,11 +214,12 @@ def advance(problem: Problem, method: Method, goal: Goal, run: Run) -> Run:
     has_stalled = report.progress < stall
     increases_penalty = report.is_stuck & (violation > goal.violation)
     penalty_increases = jnp.where(has_halved, 0, run.penalty_increases + increases_penalty)
-    is_met = (violation <= goal.violation) | (
-        (penalty_increases >= _MOST_PENALTY_INCREASES // 2) & (violation <= goal.tolerable_violation)
-    )
+    settles = (penalty_increases >= _MOST_PENALTY_INCREASES // 2) | report.is_spent
+    is_met = (violation <= goal.violation) | (settles & (violation <= goal.tolerable_violation))
     verdict = jnp.where(report.slope < _STATIONARY, Outcome.CONVERGED, Outcome.STALLED)
-    has_failed = (penalty_increases >= _MOST_PENALTY_INCREASES) | ~jnp.isfinite(report.point.cost)
+    has_failed = (
+        (penalty_increases >= _MOST_PENALTY_INCREASES) | ~jnp.isfinite(report.point.cost) | report.is_spent
+    )
     outcome = jnp.where(
         is_met & has_stalled, verdict, jnp.where(has_failed, Outcome.INFEASIBLE, Outcome.RUNNING)
     )

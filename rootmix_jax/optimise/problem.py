@@ -1,4 +1,4 @@
-"""A request as one smooth programme: minimise cost(x) with lower <= rows(x) <= upper."""
+"""A request as one smooth programme: minimise cost(x) with lower <= constraints(x) <= upper."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -14,8 +14,10 @@ from rootmix_jax.densities.base import Tandem
 from rootmix_jax.families.family import Chart, Parameters
 from rootmix_jax.optimise.objectives import OBJECTIVES
 from rootmix_jax.specs.base import Candidate, Constraint, Loss
+from rootmix_jax.specs.hints import positive_or
 
 _LEAST_STIFFNESS = 0.03
+"""Moving a mass m costs about m, so its logarithm is weighted by √m. Below 1e-3 it would be ignored."""
 _COST_FLOOR = 0.5
 """Added under the cost's logarithm, which would otherwise reward spreading out without end."""
 
@@ -30,10 +32,16 @@ class Constraints(eqx.Module):
     measures: tuple[Callable[[Candidate], Array], ...]
     units: Float[Array, " M"]
     stiffness: Float[Array, " M"]
+    least: Float[Array, " M"]
+    most: Float[Array, " M"]
+    """The limits on the measures."""
+    sizes: Float[Array, " M"]
+    """What a miss of each measure is relative to."""
     lower: Float[Array, " M"]
     upper: Float[Array, " M"]
+    """The limits on their `link`."""
     layout: tuple[tuple[int, bool], ...] = eqx.field(static=True)
-    """Each constraint's number of rows, and whether it is relative."""
+    """Each constraint's number of entries, and whether it is relative."""
 
     def __init__(self, constraints: Sequence[Constraint], tol: Float[Array, ""] | float):
         self.measures = tuple(constraint.measure for constraint in constraints)
@@ -49,17 +57,20 @@ class Constraints(eqx.Module):
             upper = jnp.where(is_relative & (upper <= 0), tol / 2, upper)
             lower = jnp.where(is_relative & (lower <= 0), -jnp.inf, lower)
         level = jnp.where(is_relative, jnp.where(upper < jnp.inf, upper, lower), 1.0)
+        self.least, self.most = lower, upper
+        self.sizes = jax.lax.stop_gradient(self.units + jnp.where(is_relative, positive_or(level, 1.0), 0.0))
         self.stiffness = jax.lax.stop_gradient(jnp.sqrt(jnp.clip(level, _LEAST_STIFFNESS**2, 1.0)))
         self.lower, self.upper = (
-            jnp.where(jnp.isfinite(edge), self._link(jnp.where(jnp.isfinite(edge), edge, 1.0)), edge)
-            for edge in (lower, upper)
+            jnp.where(jnp.isfinite(limit), self.link(jnp.where(jnp.isfinite(limit), limit, 1.0)), limit)
+            for limit in (lower, upper)
         )
 
     @property
     def _is_relative(self) -> Bool[np.ndarray, " M"]:
         return np.array([is_relative for size, is_relative in self.layout for _ in range(size)], bool)
 
-    def _link(self, values: Float[Array, " M"]) -> Float[Array, " M"]:
+    def link(self, values: Float[Array, " M"]) -> Float[Array, " M"]:
+        """Measures on the scale that the search works in."""
         is_relative = self._is_relative
         if not is_relative.any():
             return values / self.units
@@ -68,15 +79,19 @@ class Constraints(eqx.Module):
         logarithms = self.stiffness * jnp.log(jnp.where(is_relative, values, 0.0) + self.units)
         return jnp.where(is_relative, logarithms, values / jnp.where(is_relative, 1.0, self.units))
 
+    def measure(self, candidate: Candidate) -> Float[Array, " M"]:
+        """Every constrained quantity."""
+        return _joined([measure(candidate) for measure in self.measures])
+
     def __call__(self, candidate: Candidate) -> Float[Array, " M"]:
-        return self._link(_joined([measure(candidate) for measure in self.measures]))
+        return self.link(self.measure(candidate))
 
     def violations(self, values: Float[Array, " M"]) -> Float[Array, " M"]:
-        """How far each row lies outside its band, in the units that `tol` judges."""
+        """How far each value lies outside its band, in the units that `tol` judges."""
         return abs(values - jnp.clip(values, self.lower, self.upper)) / self.stiffness
 
     def excess(self, values: Float[Array, " M"], multipliers: Float[Array, " M"]) -> Float[Array, " M"]:
-        """Each row less the edge on which its multiplier presses, and zero for a slack row."""
+        """Each value less the limit on which its multiplier presses, and zero where it is slack."""
         is_upper = (multipliers > 0) | (self.lower == self.upper)
         is_active = is_upper | (multipliers < 0)
         return jnp.where(is_active, values - jnp.where(is_upper, self.upper, self.lower), 0.0)
@@ -123,6 +138,10 @@ class Problem(eqx.Module):
         if self.losses:
             total = roughness + sum(loss.measure(candidate) for loss in self.losses) / self.objective_factor
             return total * jax.lax.stop_gradient(self.objective_factor / self.cost_unit(total))
+        return self.cost_of(roughness)
+
+    def cost_of(self, roughness: Float[Array, ""]) -> Float[Array, ""]:
+        """The cost where there are no losses."""
         return jnp.log(roughness + _COST_FLOOR) if self._is_logarithmic else roughness
 
     @property

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from rootmix_jax.families.family import Attempt, Parameters
+from rootmix_jax.families.family import LEVELS, Attempt, Parameters
 from rootmix_jax.optimise.lagrangian import Goal, Method, Outcome, Run, advance, begin, epsilon, select
 from rootmix_jax.optimise.problem import Problem
 
@@ -21,9 +21,10 @@ _LOOSEST_AIM = 1e-7
 _MOST_ROUGH_STEPS, _MOST_FINE_STEPS = 400, 5000
 _GRACE_STEPS, _HOPE = 15, 15.0
 """After these steps, a start is dropped if it trails the best by this many times its recent progress."""
-_AGREEING_STARTS, _AGREEMENT = 5, 3e-4
-"""If the first starts all end this near each other, the landscape is plain and the rest are skipped."""
-_FAILURES_PER_LEVEL, _LEVELS = 3, 4
+_AGREEMENT = 3e-4
+"""Starts that end this near each other have found the same minimum."""
+_FAILURES_PER_LEVEL = 3
+"""Local searches that must fail before the default bounds, and not bad luck, are blamed."""
 
 
 class Plan(NamedTuple):
@@ -31,17 +32,17 @@ class Plan(NamedTuple):
 
     tol: Float[Array, ""]
     starts: Int[Array, ""]
+    least_starts: Int[Array, ""]
+    """If this many all agree, the landscape is plain and the rest are skipped."""
     max_steps: Int[Array, ""]
     seed: Float[Array, ""]
 
 
 class Start(NamedTuple):
-    """A start that the caller gave."""
+    """A start that the caller gave. It is tried first at every level, so no easing outlives its need."""
 
-    parameters: Parameters
+    parameters: Float[Array, "levels N"]
     multipliers: Float[Array, " M"]
-    level: Int[Array, ""]
-    """How often the default bounds were eased."""
 
 
 class Job(NamedTuple):
@@ -91,15 +92,18 @@ def open_search(job: Job) -> Search:
     """A search before its first step."""
     problem, method, start = job.problem, job.method, job.start
     zero, no = jnp.zeros((), jnp.int32), jnp.array(False)
-    if start is None:
-        # An empty descent that has already failed: `turn` then makes the first start like any other.
-        run = begin(problem, method, jnp.zeros(problem.chart.size), jnp.zeros_like(problem.constraints.lower))
-        run, level, failures = run._replace(outcome=zero + Outcome.INFEASIBLE), zero, zero - 1
-    else:
-        run = begin(problem.loosened(start.level), method, start.parameters, start.multipliers)
-        level, failures = start.level, zero
-    best = _answer(run, level, run.violation, no)
-    return Search(run, best, level, zero, zero, no, failures, zero, no, job.is_refused)
+    parameters, multipliers = jnp.zeros(problem.chart.size), jnp.zeros_like(problem.constraints.lower)
+    is_begun = start is not None or method.is_global
+    if start is not None:
+        parameters, multipliers = start.parameters[0], start.multipliers
+    elif is_begun:
+        parameters = problem.chart.start(Attempt(zero, job.plan.seed, parameters, no))
+    run = begin(problem, method, parameters, multipliers)
+    if not is_begun:
+        # An empty descent that has already failed, so that the costly starts are compiled once, in `turn`.
+        run = run._replace(outcome=zero + Outcome.INFEASIBLE)
+    best = _answer(run, zero, run.violation, no)
+    return Search(run, best, zero, zero, zero, no, zero - (not is_begun), zero, no, job.is_refused)
 
 
 def _answer(run: Run, level: Array, score: Array, is_feasible: Array) -> Answer:
@@ -150,9 +154,11 @@ def _goal(job: Job, search: Search) -> Goal:
 
 def descend(job: Job, search: Search, pause_after: int | None = None) -> Search:
     """Go on with the current descent until it ends, or for at most `pause_after` steps."""
-    step = functools.partial(advance, job.problem.loosened(search.level), job.method, _goal(job, search))
+    problem = job.problem.loosened(search.level)
+    step = functools.partial(advance, problem, job.method.prepared(problem), _goal(job, search))
     has_ended = functools.partial(_has_ended, job, search)
-    if pause_after is None:
+    # Resuming would prepare the method again, and a global one's descents are all about as long.
+    if pause_after is None or job.method.is_global:
         run = jax.lax.while_loop(lambda run: ~has_ended(run), step, search.run)
     else:
         run = jax.lax.fori_loop(
@@ -179,9 +185,11 @@ def _record(job: Job, search: Search) -> Search:
     replaces = is_better | search.is_polishing | is_solved
     has_failed = jnp.where(is_fine, ~is_solved, ~is_feasible & (search.compared == 0))
     # A failed polish shows that roughly feasible was not feasible, and so counts for a whole level.
-    failures = search.failures + has_failed * jnp.where(search.is_polishing, _FAILURES_PER_LEVEL, 1)
+    # So does a global method's failure, unless it had only the caller's start.
+    is_decisive = search.is_polishing | (job.method.is_global & ((job.start is None) | (search.attempts > 0)))
+    failures = search.failures + has_failed * jnp.where(is_decisive, _FAILURES_PER_LEVEL, 1)
     steps = search.steps + run.steps
-    is_spent = (steps >= plan.max_steps) | (failures >= _FAILURES_PER_LEVEL * _LEVELS)
+    is_spent = (steps >= plan.max_steps) | (failures >= _FAILURES_PER_LEVEL * LEVELS)
     return search._replace(
         best=select(replaces, _answer(run, search.level, score, is_feasible), best),
         compared=jnp.where(has_failed, 0, search.compared + 1),
@@ -194,12 +202,14 @@ def _record(job: Job, search: Search) -> Search:
 
 def _begin_next(job: Job, search: Search) -> Search:
     plan, best, has_best = job.plan, search.best, search.compared > 0
-    enough = jnp.where(search.is_rugged, plan.starts, jnp.minimum(plan.starts, _AGREEING_STARTS))
+    enough = jnp.where(search.is_rugged, plan.starts, plan.least_starts)
     polishes = (plan.starts > 1) & ((search.compared >= enough) | (2 * search.steps >= plan.max_steps))
-    eased = jnp.clip(search.failures // _FAILURES_PER_LEVEL, search.level, _LEVELS - 1)
+    eased = jnp.clip(search.failures // _FAILURES_PER_LEVEL, search.level, LEVELS - 1)
     level = jnp.where(polishes, best.level, eased)
     problem = job.problem.loosened(level)
     start = problem.chart.start(Attempt(search.attempts, plan.seed, best.parameters, has_best))
+    if job.start is not None and not job.method.is_global:
+        start = jnp.where(level > search.level, job.start.parameters[level], start)
     multipliers = jnp.where(has_best, best.multipliers, 0.0)
     run = begin(problem, job.method, jnp.where(polishes, best.parameters, start), multipliers)
     run = select(polishes, run._replace(earlier_steps=best.steps, trace=best.trace), run)
@@ -212,7 +222,7 @@ def complete(job: Job, report: Callable[[Array, Array, Array, Array], None] | No
     def next_descent(search: Search) -> Search:
         search = descend(job, search)
         if report is not None:
-            run, number = search.run, search.attempts + (job.start is not None)
+            run, number = search.run, search.attempts + (job.start is not None or job.method.is_global)
             figures = number, run.steps, job.problem.objective_value(run.point.cost), run.violation
             jax.debug.callback(report, *figures)
         return turn(job, search)

@@ -11,8 +11,9 @@ from jaxtyping import Array, Float, Int
 
 from rootmix_jax.densities.base import Root
 from rootmix_jax.families.family import Family
-from rootmix_jax.inputs import MAX_COMPONENTS, Rule, as_count, as_floats, enforce
+from rootmix_jax.inputs import MAX_COMPONENTS, Rule, as_count, as_floats, enforce, is_traced
 from rootmix_jax.optimise.objectives import check_objective
+from rootmix_jax.solver.defaults import family_and_size
 from rootmix_jax.solver.solution import Memory, Solution
 from rootmix_jax.solver.status import Status
 from rootmix_jax.specs.base import Context, Shape, Spec
@@ -52,8 +53,8 @@ def make_request(
 ) -> Request:
     """Check the arguments of `solve`, raising for any that is wrong."""
     specs = as_specs(specs)
-    components = as_count(components, "components", limit=MAX_COMPONENTS)
-    if not isinstance(family, Family):
+    components = None if components is None else as_count(components, "components", limit=MAX_COMPONENTS)
+    if family is not None and not isinstance(family, Family):
         raise TypeError(f"`family` must be a family such as GaussianFamily(), got {family!r:.80}")
     if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
         raise TypeError(
@@ -62,9 +63,10 @@ def make_request(
     root, memory = (init.root, init._memory) if isinstance(init, Solution) else (init, None)
     if root is not None and not isinstance(root, Root):
         raise TypeError(f"`init` must be a Solution or a root mixture, got {type(init).__name__}")
-    event_shape = common_event_shape(
-        specs, family.required_event_shape() if root is None else root.event_shape
-    )
+    required = root.event_shape if root is not None else family and family.required_event_shape()
+    event_shape = common_event_shape(specs, required)
+    is_tuned = check_objective(objective) != "fisher" or starts is not None or optimizer is not None
+    family, components = family_and_size(specs, event_shape, family, components, root, is_tuned)
     family.check(components, event_shape, root)
     context = Context(
         event_shape, lambda: family.example(components, event_shape), [], family.given_resolution()
@@ -86,7 +88,7 @@ def make_request(
         np.array(counts, np.int32),  # pyright: ignore[reportArgumentType]
         components,
         event_shape,
-        check_objective(objective),
+        objective,
         optimizer,
     )
 
@@ -106,13 +108,17 @@ def _as_tolerance(tol: Any) -> Any:
     tol = as_floats(tol, "tol")
     if tol.shape:
         raise ValueError(f"`tol` must be one number, got shape {tol.shape}")
+    enforce([tolerance_rule(tol)])
+    # Zero stands for the default, so a traced zero must stay wrong.
+    return jnp.where(tol == 0, -1.0, tol) if is_traced(tol) else tol
+
+
+def tolerance_rule(tol: Float[Array, ""]) -> Rule:
+    """A tolerance that the working precision can judge."""
     dtype = jnp.result_type(float)
     least = 20 * jnp.finfo(dtype).eps
     advice = "; enable float64 for less" if dtype == np.float32 else ""
-    enforce(
-        [Rule((tol >= least) & (tol < 1), f"`tol` must be from {least:.1e} to 1 in {dtype}{advice}", tol)]
-    )
-    return tol
+    return Rule((tol >= least) & (tol < 1), f"`tol` must be from {least:.1e} to 1 in {dtype}{advice}", tol)
 
 
 def _seed_of(key: Any) -> Float[Array, ""]:

@@ -22,12 +22,23 @@ class History(NamedTuple):
     scaled_violation: Float[Array, " K"]
 
 
+class Freedom(NamedTuple):
+    """What a solve could vary, to explain a failure. Whole numbers, so that any two solutions stack."""
+
+    parameters: Int[Array, ""]
+    components: Int[Array, ""]
+    has_free_components: Int[Array, ""]
+    has_given_resolution: Int[Array, ""]
+    has_given_reach: Int[Array, ""]
+
+
 class Memory(NamedTuple):
     """The solver's own state, for warm starts and messages. Not a stable interface."""
 
     multipliers: Float[Array, " M"]
     level: Int[Array, ""]
     is_missed: Bool[Array, " S"]
+    freedom: Freedom | None = None
 
 
 class Solution(eqx.Module):

@@ -24,9 +24,9 @@ DEFAULT_FAMILY = GaussianFamily()
 
 def solve(
     specs: Spec | Iterable[Spec],
-    components: int = 5,
+    components: int | None = None,
     *,
-    family: Family = DEFAULT_FAMILY,
+    family: Family | None = None,
     objective: Literal["fisher", "curvature", "entropy"] = "fisher",
     init: Solution | Root | None = None,
     key: PRNGKeyArray | None = None,

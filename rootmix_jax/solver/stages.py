@@ -6,25 +6,30 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from rootmix_jax.densities.base import Density
-from rootmix_jax.optimise.first_order import FirstOrder, limited_memory
-from rootmix_jax.optimise.implicit import Optimum, differentiable, nan_gradients_unless, with_tangent_of
-from rootmix_jax.optimise.lagrangian import Method, Outcome, epsilon
+from rootmix_jax.families.family import LEVELS
+from rootmix_jax.inputs import default_tolerance
+from rootmix_jax.optimise.implicit import Optimum, nan_gradients_unless, with_tangent_of
+from rootmix_jax.optimise.lagrangian import Outcome
 from rootmix_jax.optimise.problem import Constraints, Problem
-from rootmix_jax.optimise.quasi_newton import QuasiNewton
 from rootmix_jax.optimise.search import Answer, Job, Plan, Start
-from rootmix_jax.solver.request import Request
-from rootmix_jax.solver.solution import History, Memory, Solution
-from rootmix_jax.solver.standardise import Setup, Units, set_up
+from rootmix_jax.solver.request import Request, tolerance_rule
+from rootmix_jax.solver.solution import Freedom, History, Memory, Solution
+from rootmix_jax.solver.standardise import Setup, Units, frames_of, set_up
 from rootmix_jax.solver.status import Status
-from rootmix_jax.specs.bands import limits, shape_of
+from rootmix_jax.specs.bands import shape_of
 from rootmix_jax.specs.base import Candidate
+from rootmix_jax.specs.reading import AXES, statistics_of
 
-_MOST_DENSE_PARAMETERS = 1200
-_MOST_JACOBIAN_ENTRIES = 4 * 10**6
 _DEFAULT_STEPS = 20_000
+"""Enough for twenty rough starts at every level of easing, and a polish."""
+_AGREEING_STARTS = 5
+"""By default, if this many starts end at one minimum, no more are tried."""
+_WILD_MULTIPLIER = 1e4
+"""A greater one comes from a failed solve, and would mislead the next."""
 _MOST_ROUNDING = 1e-3
 """The share of the density's scale that rounding may take before the problem is refused."""
 
@@ -32,36 +37,29 @@ _MOST_ROUNDING = 1e-3
 def launch(request: Request) -> tuple[Setup, Job]:
     """The standardised problem, and the search for its minimum, through which no gradient flows."""
     asked_tol, seed = jax.lax.stop_gradient(request.settings)
-    tol = jnp.where(asked_tol > 0, asked_tol, 1e-6 if epsilon() < 1e-10 else 1e-4)
+    tol = jnp.where(asked_tol > 0, asked_tol, default_tolerance())
     setup = set_up(request, tol)
-    problem, start = setup.problem, None
+    setup = setup._replace(is_valid=setup.is_valid & ((asked_tol == 0) | tolerance_rule(asked_tol).holds))
+    problem, method, start = jax.lax.stop_gradient(setup.problem), setup.method, None
     if request.init is not None:
-        init, memory = jax.lax.stop_gradient((request.init, request.memory))
-        level = jnp.zeros((), jnp.int32) if memory is None else memory.level
+        init, memory, units = jax.lax.stop_gradient((request.init, request.memory, setup.units))
         multipliers = jnp.zeros_like(problem.constraints.lower)
         if memory is not None and memory.multipliers.shape == multipliers.shape:
-            multipliers = jnp.where(abs(memory.multipliers) < 1e4, memory.multipliers, 0.0).astype(float)
-        chart, units = jax.lax.stop_gradient((problem.chart.loosened(level), setup.units))
-        start = Start(chart.encode(_standardised(init, units)).astype(float), multipliers, level)
-    method = _method(request, problem)
-    defaults = jnp.array([problem.chart.default_starts if start is None else 1, _DEFAULT_STEPS * method.pace])
-    starts, max_steps = jnp.where(request.counts > 0, request.counts, defaults).astype(jnp.int32)
-    job = Job(problem, method, Plan(tol, starts, max_steps, seed), start, _refusal(setup) != Status.SUCCESS)
-    return setup, jax.lax.stop_gradient(job)
-
-
-def _method(request: Request, problem: Problem) -> Method:
-    if request.optimizer is not None:
-        return FirstOrder(request.optimizer)
-    size = problem.chart.size
-    is_small = (
-        size <= _MOST_DENSE_PARAMETERS and size * len(problem.constraints.lower) <= _MOST_JACOBIAN_ENTRIES
-    )
-    return QuasiNewton() if is_small else limited_memory()
+            is_tame = abs(memory.multipliers) < _WILD_MULTIPLIER
+            multipliers = jnp.where(is_tame, memory.multipliers, 0.0).astype(float)
+        root, levels = _standardised(init, units), jnp.arange(1 if method.is_global else LEVELS)
+        parameters = jax.vmap(lambda level: problem.chart.loosened(level).encode(root))(levels)
+        start = Start(parameters.astype(float), multipliers)
+    starts = problem.chart.default_starts if start is None else 1
+    defaults = np.array([starts, min(starts, _AGREEING_STARTS), _DEFAULT_STEPS * method.pace], np.int32)
+    asked = request.counts[np.array([0, 0, 1])] * np.array([not method.is_global] * 2 + [True], np.int32)
+    plan = Plan(tol, *jnp.where(asked > 0, asked, defaults), seed)  # pyright: ignore[reportCallIssue]
+    return setup, Job(problem, method, plan, start, _refusal(setup) != Status.SUCCESS)
 
 
 def _standardised(density: Density, units: Units) -> Any:
-    return density.affine(-units.centre, 1.0).affine(0.0, 1 / units.scale)
+    centre, scale = units[AXES]
+    return density.affine(-centre, 1.0).affine(0.0, 1 / scale)
 
 
 def _first_of(*cases: tuple[Bool[Array, ""], Status | Array]) -> Int[Array, ""]:
@@ -96,44 +94,47 @@ def _audit(request: Request, setup: Setup, candidate: Candidate, multipliers: Ar
             else eqx.tree_at(lambda s: s.target, spec, jax.tree.map(shift.__add__, spec.target))
             for spec, shift in zip(request.specs, shifts, strict=True)
         ]
-        units, constraints = iter(setup.problem.constraints.split(setup.problem.constraints.units)), {}
-        for index, (spec, frame) in enumerate(zip(specs, setup.units.frames(specs), strict=True)):
+        frames = frames_of(specs, statistics_of(specs, request.event_shape), setup.units)
+        units, stated = iter(setup.problem.constraints.split(setup.problem.constraints.units)), {}
+        for index, (spec, frame) in enumerate(zip(specs, frames, strict=True)):
             if (constraint := spec.constraint(frame)) is not None:
-                constraints[index] = dataclasses.replace(
+                stated[index] = dataclasses.replace(
                     constraint, unit=next(units).reshape(constraint.lower.shape)
                 )
-        rows = Constraints(list(constraints.values()), setup.tol)
-        values = rows(candidate)
-        violations = dict(zip(constraints, rows.split(rows.violations(values)), strict=True))
+        constraints = Constraints(list(stated.values()), setup.tol)
+        values = constraints(candidate)
+        violations = dict(zip(stated, constraints.split(constraints.violations(values)), strict=True))
         worst = [violations.get(index, jnp.zeros(1)).max(initial=0.0) for index in range(len(specs))]
-        allowed = [
-            constraints[index].accuracy if index in constraints else 0.0 for index in range(len(specs))
-        ]
-        return -multipliers @ rows.excess(values, multipliers), (jnp.array(worst), jnp.array(allowed))
+        allowed = [stated[index].accuracy if index in stated else 0.0 for index in range(len(specs))]
+        return -multipliers @ constraints.excess(values, multipliers), (jnp.array(worst), jnp.array(allowed))
 
     shifts = [jnp.zeros(() if spec.target is None else shape_of(spec.target)) for spec in request.specs]
     slopes, (violations, accuracies) = jax.grad(lagrangian, has_aux=True)(shifts)
-    frames = setup.units.frames(request.specs)
+    frames = frames_of(request.specs, statistics_of(request.specs, request.event_shape), setup.units)
     achieved = tuple(
         spec.achieved(candidate, frame) for spec, frame in zip(request.specs, frames, strict=True)
     )
     return _Audit(achieved, tuple(slopes), violations, ~(violations <= jnp.maximum(tol, accuracies)))
 
 
+def _freedom(request: Request, problem: Problem) -> Freedom:
+    family = request.family
+    given = [getattr(family, bound, None) is not None for bound in ("resolution", "reach")]
+    return Freedom(*jnp.array([problem.chart.size, request.components, family.grows, *given], jnp.int32))
+
+
 def conclude(request: Request, setup: Setup, job: Job, answer: Answer, steps: Int[Array, ""]) -> Solution:
     """The answer in the caller's units, judged afresh, and differentiable in the request's numbers."""
     problem, units, refusal = setup.problem.loosened(answer.level), setup.units, _refusal(setup)
-    plan = job.plan
+    plan, (centre, scale) = job.plan, units[AXES]
     settled = job.method.settle(job.problem.loosened(answer.level), answer.parameters, answer.multipliers)
     # A refused problem gets NaN, so that nothing that looks like a density comes back.
     found = jnp.where(refusal == Status.SUCCESS, settled, jnp.nan)
-    optimum = differentiable(problem, Optimum(found, answer.multipliers, answer.cost))
+    optimum = job.method.differentiable(problem, Optimum(found, answer.multipliers, answer.cost))
     candidate, tandem = problem.candidate(optimum.parameters)
     assert candidate.root is not None
-    root, mixture = (
-        problem.chart.restored(d, units.centre, units.scale) for d in (candidate.root, tandem.mixture)
-    )
-    information = (tandem.axis_fisher / units.scale**2).sum()
+    root, mixture = (problem.chart.restored(d, centre, scale) for d in (candidate.root, tandem.mixture))
+    information = (tandem.axis_fisher / scale**2).sum()
     if problem.objective == "fisher" and not problem.losses:
         source = problem.objective_value(optimum.cost)
         if request.event_shape:  # What the floor on the axes' weights adds has no envelope.
@@ -155,7 +156,7 @@ def conclude(request: Request, setup: Setup, job: Job, answer: Answer, steps: In
         (is_wrong, Status.INACCURATE),
     )
     violations = [
-        abs(achieved - jnp.clip(achieved, *limits(spec.target))).max(initial=0.0)
+        abs(achieved - jnp.clip(achieved, *spec.accepted())).max(initial=0.0)
         for spec, achieved in zip(request.specs, audit.achieved, strict=True)
         if spec.target is not None
     ]
@@ -171,16 +172,16 @@ def conclude(request: Request, setup: Setup, job: Job, answer: Answer, steps: In
         steps=steps,
         at_resolution=bounds.at_resolution,
         at_reach=bounds.at_reach,
-        centre=units.centre,
-        resolution=bounds.resolution.reshape(request.event_shape) * units.scale,
-        reach=bounds.reach.reshape(request.event_shape) * units.scale,
+        centre=centre,
+        resolution=bounds.resolution.reshape(request.event_shape) * scale,
+        reach=bounds.reach.reshape(request.event_shape) * scale,
         specs=(),
         achieved=audit.achieved,
         multipliers=audit.multipliers,
         history=jax.lax.stop_gradient(
             History(answer.trace[:, 0], problem.objective_value(answer.trace[:, 1]), answer.trace[:, 2])
         ),
-        _memory=Memory(answer.multipliers, answer.level, audit.is_missed),
+        _memory=Memory(answer.multipliers, answer.level, audit.is_missed, _freedom(request, problem)),
     )
     solution = nan_gradients_unless(solution.success, solution, (request.specs, request.family))
     return dataclasses.replace(solution, specs=request.specs)

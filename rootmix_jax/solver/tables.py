@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from rootmix_jax.solver.status import Status
-from rootmix_jax.specs.bands import limits
 
 _MOST_ROWS_A_SPEC = 6
 _HEADER = ("specification", "asked", "achieved", "")
@@ -48,7 +47,7 @@ def _rows(solution: Any, only_missed: bool) -> list[tuple[str, ...]]:
         if spec.target is None:
             rows.append((spec.label(), "", f"{achieved:z.7g}", mark))
             continue
-        lower, upper = (np.asarray(edge) for edge in limits(spec.target))
+        lower, upper = (np.asarray(edge) for edge in spec.accepted())
         worst_first = np.argsort(-abs(achieved - np.clip(achieved, lower, upper)).ravel(), kind="stable")
         for position in np.sort(worst_first[:_MOST_ROWS_A_SPEC]):
             index = np.unravel_index(position, achieved.shape)

@@ -1,8 +1,9 @@
 """The interface between a specification and the solver."""
 
 import abc
-from collections.abc import Callable, Iterator, Mapping
-from typing import NamedTuple, Self
+import math
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -29,6 +30,20 @@ class Frame(NamedTuple):
     """For a specification that has a `line`, the scalar frame of direction · x."""
     intervals: tuple[Intervals, ...] = ()
     """The exact masses that all specifications state together, in the caller's units."""
+    variance: Float[Array, ""] | None = None
+    """Of a scalar density, in the caller's units, if equalities fix it and the mean."""
+
+    @staticmethod
+    def of(centre: Array, scale: Array, statistics: Statistics) -> "Frame":
+        """The frame in which these statistics are known."""
+        variance = None if np.ndim(centre) else statistics.variance()
+        return Frame(centre, scale, statistics.raw_moments(), None, statistics.intervals, variance)
+
+    def fixed_mean(self) -> Float[Array, ""] | None:
+        """Of a scalar density, in standard units, if an equality fixes it."""
+        if np.ndim(self.centre) or 1 not in self.raw_moments or not self.raw_moments[1][1].all():
+            return None
+        return (self.raw_moments[1][0][0] - self.centre) / self.scale
 
     def standardise(self, x: ArrayLike) -> Float[Array, "..."]:
         """Points in standard units. Infinite ones stay so, with finite gradients."""
@@ -108,6 +123,8 @@ class Spec(eqx.Module):
     """
 
     target: eqx.AbstractVar[Target | None]
+    needs_grid: ClassVar[bool] = False
+    """Whether a few free Gaussians are a poor default, however few numbers are stated."""
 
     # Equinox makes every bound method a pytree, which would take most of an eager call's time on the host.
     __getattribute__ = object.__getattribute__
@@ -154,6 +171,19 @@ class Spec(eqx.Module):
 
     def loss(self, frame: Frame) -> Loss | None:
         """What this adds to the objective."""
+        return None
+
+    def accepted(self) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
+        """The least and the greatest value of `achieved` that meets the specification."""
+        assert self.target is not None
+        return limits(self.target)
+
+    def count(self, event_shape: Shape) -> int:
+        """How many numbers this states."""
+        return 0 if self.target is None else math.prod(self.shape_for(event_shape) or ())
+
+    def marginal(self) -> Hashable | None:
+        """If this speaks of one scalar function of a vector: a label, equal for equal ones."""
         return None
 
     def has_bands(self) -> bool:

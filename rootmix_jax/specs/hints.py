@@ -50,6 +50,8 @@ class Hints(NamedTuple):
     correlations: tuple[Float[Array, "D D"], ...] = ()
     probes: tuple[tuple[Callable[[Mixture], Array], Target], ...] = ()
     """Opaque measures with their targets, tried on Gaussians if nothing else fixes a scale."""
+    invites_kinks: bool = False
+    """Whether the smoothest density has kinks, which a default resolution should round off."""
     invites_needles: bool = False
     """Whether a narrow bump could meet a specification at almost no cost in Fisher information."""
     beyond_covariance: bool = True

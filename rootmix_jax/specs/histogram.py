@@ -1,6 +1,6 @@
 """A histogram as a specification."""
 
-import math
+import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -12,22 +12,38 @@ from jaxtyping import Array, ArrayLike, Float
 from rootmix_jax.inputs import Rule, as_floats, enforce, namespace
 from rootmix_jax.specs.bands import Between, as_bounds
 from rootmix_jax.specs.base import Candidate, Constraint, Frame, Shape, Spec
-from rootmix_jax.specs.hints import Hints
+from rootmix_jax.specs.hints import CdfPoints, Hints
 from rootmix_jax.specs.masses import region_hints
+
+_SUMS_TO_ONE, _ROUNDED = 1e-3, 0.05
+"""Shares whose sum is within the first of one are whole. Within the second they may only have been rounded."""
+
+_AMBIGUITIES = (
+    "Histogram: `counts` look like the heights of a density. If they are, pass `density=True`; if they are "
+    "weighted counts, give a `tolerance`",
+    "Histogram: the shares in `counts` sum to nearly one, but not to one. If they were rounded, divide them by "
+    "their sum or give a `tolerance`; if the rest lies outside, add a bin for it",
+    "Histogram: the masses in `counts` must sum to one if the bins cover everything, and the heights of a "
+    "density must enclose an area of at most one",
+)
 
 
 class Histogram(Spec):
     """Each bin holds its share of `counts`, to within `tolerance`.
 
-    `edges` increase, and the outer ones may be infinite. For a table of counts, as from `numpy.histogramdd`,
-    `edges` has one array for each axis.
-
-    `tolerance` is a mass, one for all bins or one each. By default it is the bin's standard error,
-    sqrt(p (1 - p) / N), and at least that of a single count. Counts that sum to one or less are masses, with
-    no sampling error. The space beyond the outer edges counts as one more bin, which is empty.
+    Args:
+        edges: increasing, and the outer ones may be infinite. For a table of counts, as from
+            `numpy.histogramdd`, one array for each axis.
+        counts: numbers of observations, which may be weighted. The space beyond the outer edges is then one
+            more bin, which is empty. Numbers that sum to one or less are masses, with no sampling error, and
+            any rest lies beyond the outer edges. Percentages read as 100 observations, so divide them by 100.
+        tolerance: a mass, one for all bins or one each. By default it is zero for masses, and for counts the
+            standard error sqrt(p (1 - p) / N), and at least that of a single count.
+        density: whether `counts` are heights, as from `numpy.histogram(x, density=True)`.
 
     >>> import numpy as np, rootmix_jax as rmx
     >>> incomes = rmx.Histogram([0, 10, 20, 50, np.inf], [120, 310, 450, 120])
+    >>> heights = rmx.Histogram([0, 1, 3], [0.5, 0.25], density=True)
     """
 
     edges: tuple[Float[Array, " _"], ...]
@@ -35,8 +51,12 @@ class Histogram(Spec):
     target: Between
     beyond: Float[Array, ""]
     """The most mass that may lie outside all bins."""
+    ambiguities: Float[Array, "3"] | None = None
+    """Not zero for each way in which `counts` could not be read. Traced ones show only in the solve."""
 
-    def __init__(self, edges: Any, counts: ArrayLike, tolerance: ArrayLike | None = None):
+    def __init__(
+        self, edges: Any, counts: ArrayLike, tolerance: ArrayLike | None = None, density: bool = False
+    ):
         self.counts = as_floats(counts, "counts")
         self.edges = tuple(as_floats(axis, "edges") for axis in (edges if self.counts.ndim > 1 else [edges]))
         shapes = [axis.shape for axis in self.edges]
@@ -46,13 +66,12 @@ class Histogram(Spec):
                 f"and {self.counts.shape}"
             )
         enforce(self._input_rules())
-        xp = namespace((self.counts, tolerance))
-        total = self.counts.sum()
-        masses = self.counts / total
+        xp = namespace((self.counts, self.edges, tolerance))
+        masses, observations, self.ambiguities = self._read(bool(density), tolerance is None)
+        rest = xp.where(masses.sum() < 1 - _SUMS_TO_ONE, 1 - masses.sum(), 0.0)
         if tolerance is None:
-            one_count = xp.where(total > 1 + 1e-3, 1 / total, 0.0)
-            error = one_count * xp.sqrt(xp.maximum(self.counts * (1 - masses), 1.0))
-            self.beyond = one_count
+            error = xp.sqrt(xp.maximum(self.counts * (1 - masses), 1.0)) / observations
+            self.beyond = 1 / observations
         else:
             error = as_floats(tolerance, "tolerance")
             if error.shape not in ((), masses.shape):
@@ -63,7 +82,36 @@ class Histogram(Spec):
                 [Rule((error >= 0) & (error < 1), "Histogram: `tolerance` must be a mass from 0 to 1", error)]
             )
             self.beyond = xp.asarray(error.min())
+        # The bins already say how much the rest is, so its own limit only has to leave it room.
+        self.beyond = xp.where(rest > 0, 2 * rest + (error + 0 * masses).sum(), self.beyond)
         self.target = Between(*as_bounds(xp.maximum(masses - error, 0.0), masses + error))
+
+    def _read(self, is_density: bool, has_no_tolerance: bool) -> tuple[Array, Array, Array]:
+        """The masses, the number of observations (infinite for exact masses), and the `ambiguities`."""
+        xp, counts = namespace((self.counts, self.edges)), self.counts
+        widths = [xp.diff(xp.where(xp.isfinite(axis), axis, 0.0)) for axis in self.edges]
+        is_closed = xp.stack([xp.isfinite(axis[np.array([0, -1])]) for axis in self.edges])
+        volumes = functools.reduce(lambda table, axis: table[..., None] * axis, widths)
+        area, is_whole = (counts * volumes).sum(), (counts == xp.round(counts)).all()
+        is_even = xp.ptp(volumes) <= _SUMS_TO_ONE * volumes.max()
+        if is_density:
+            enforce([Rule(is_closed, "Histogram: `edges` must be finite with `density=True`")])
+            may_be_heights = is_heights = xp.asarray(True)
+        else:
+            may_be_heights = is_closed.all() & ~is_whole & (abs(counts.sum() - 1) > _SUMS_TO_ONE)
+            may_be_heights &= abs(area - 1) < (_ROUNDED / 2 if has_no_tolerance else _SUMS_TO_ONE)
+            # On even bins, heights and counts give the same shares.
+            is_heights = may_be_heights & is_even & (abs(area - 1) <= _SUMS_TO_ONE)
+        amounts = xp.where(is_heights, counts * volumes, counts)
+        total = amounts.sum()
+        is_partial, is_count = total < 1 - _ROUNDED, total > 1 + _ROUNDED
+        ambiguities = [
+            may_be_heights & ~is_heights,
+            has_no_tolerance & ~is_partial & ~is_count & (abs(total - 1) > _SUMS_TO_ONE),
+            (is_partial & ~is_closed.any()) | (is_count & is_heights) | (is_density & ~is_closed.all()),
+        ]
+        observations = xp.where(is_count, total, np.inf)
+        return amounts / xp.where(is_partial, 1.0, total), observations, 1.0 * xp.stack(ambiguities)
 
     def _input_rules(self) -> Iterator[Rule]:
         is_count = (self.counts >= 0) & (self.counts < np.inf)
@@ -75,6 +123,11 @@ class Histogram(Spec):
     def rules(self) -> Iterator[Rule]:
         yield from super().rules()
         yield from self._input_rules()
+        if self.ambiguities is not None:
+            yield from map(Rule, self.ambiguities == 0, _AMBIGUITIES)
+
+    def count(self, event_shape: Shape) -> int:
+        return self.counts.size + 1
 
     def event_shapes(self) -> dict[Shape, Shape]:
         return {(self.counts.ndim,) if self.counts.ndim > 1 else (): self.counts.shape}
@@ -87,21 +140,30 @@ class Histogram(Spec):
         return corners(slice(None, -1)), corners(slice(1, None))
 
     def hints(self, event_shape: Shape) -> Hints:
-        lower, upper = (x.reshape(-1, math.prod(event_shape)) for x in self._bins())
-        return region_hints(lower, upper, self.counts.ravel() / self.counts.sum())
+        masses = self.target.lower / 2 + self.target.upper / 2  # pyright: ignore[reportAttributeAccessIssue]
+        if event_shape:
+            return region_hints(*self._bins(), masses.ravel() / masses.sum())
+        (edges,), is_closed = self.edges, jnp.isfinite(self.edges[0])
+        outside = is_closed[np.array([0, -1])] * self.beyond / 4
+        below = jnp.cumsum(jnp.append(outside[0], masses)) / (masses.sum() + outside.sum())
+        columns = jnp.where(is_closed, edges, 0.0), below, is_closed
+        return Hints(cdf_points=(CdfPoints(*(column[:, None] for column in columns)),))
 
     def achieved(self, candidate: Candidate, frame: Frame) -> Float[Array, "*bins"]:
         masses = candidate.mixture.probability(*(frame.standardise(x) for x in self._bins()))
         return masses.reshape(self.counts.shape)
 
     def constraint(self, frame: Frame) -> Constraint:
-        def measure(lower: Array, upper: Array, is_empty: Array, candidate: Candidate) -> Array:
+        def measure(lower: Array, upper: Array, is_empty: Array, least: Array, candidate: Candidate) -> Array:
             outside = candidate.mixture.probability_outside(lower[0], upper[-1])
             masses = jnp.append(candidate.mixture.probability(lower, upper), outside)
-            # Exact masses that sum to one leave no room for the leak that stands in for zero. Shares do.
+            # Exact masses that sum to one leave no room for the leak that stands in for zero. Their shares
+            # of the rest do, and mass / (1 − leak) = target is linear in this form.
             leak = jnp.where(is_empty, masses, 0.0).sum()
-            return jnp.where(is_empty, leak, masses * (1 + leak))
+            return jnp.where(is_empty, leak, masses + least * leak)
 
         least, most = jnp.append(self.target.lower, 0.0), jnp.append(self.target.upper, self.beyond)
         bins = (frame.standardise(x) for x in self._bins())
-        return Constraint(Partial(measure, *bins, most == 0), least, most, unit=0.0, relative=True)
+        return Constraint(
+            Partial(measure, *bins, most == 0, least), least, most, unit=0.0, relative=True, linear=True
+        )

@@ -16,6 +16,7 @@ from rootmix_jax.inputs import Rule, as_floats, enforce, namespace
 from rootmix_jax.specs.bands import (
     AtMost,
     Band,
+    Between,
     Target,
     TargetLike,
     as_bounds,
@@ -27,7 +28,7 @@ from rootmix_jax.specs.bands import (
 from rootmix_jax.specs.base import Candidate, Constraint, Frame, Shape, Spec, fitting
 from rootmix_jax.specs.hints import CdfPoints, Hints, LocalMasses, least_positive, widest_gaussian
 from rootmix_jax.specs.partition import Partition, partition_of
-from rootmix_jax.specs.statistics import AxisQuantiles, Intervals, Statistics
+from rootmix_jax.specs.statistics import Intervals, Statistics
 
 
 def region_hints(lower: Float[Array, "K D"], upper: Float[Array, "K D"], mass: Target) -> Hints:
@@ -91,6 +92,23 @@ def _cancellation_floor() -> float:
     return float(jnp.finfo(jnp.result_type(float)).eps) ** (1 / 3)
 
 
+def _smaller_sides(target: Target) -> tuple[Array, Array, Array]:
+    """Whether to state each mass through its complement, and the limits on what is then stated.
+
+    A limit is met relative to its distance from 0 or from 1, whichever is less. A band that spans a half has
+    one limit of each kind, so `Between` gives two entries, of which the second is idle for other bands.
+    """
+    least, most = limits(target)
+    flip = jnp.where(least > 0, least, jnp.where(most < 1, most, 0.0)) > 0.5
+    if isinstance(target, Between):
+        spans = (least > 0) & ~flip & (most > 0.5)
+        flip, least = jnp.stack([flip, spans]), jnp.stack([least, jnp.full_like(least, -jnp.inf)])
+        most = jnp.where(jnp.stack([~spans, spans]), most, jnp.inf)
+    most = jnp.where((most >= 1) & (least < 1), jnp.inf, most)
+    least = jnp.where((least <= 0) & (most > 0), -jnp.inf, least)
+    return flip, jnp.where(flip, 1 - most, least), jnp.where(flip, 1 - least, most)
+
+
 class Probability(Spec):
     """The mass between `lower` and `upper` is `target`. Bounds may be infinite.
 
@@ -144,20 +162,22 @@ class Probability(Spec):
 
     def constraint(self, frame: Frame) -> Constraint:
         union, is_scalar = self.union, frame.scale.ndim == 0
-        least, most = limits(self.target)
-        # A mass near one is stated through its complement, whose relative size is what matters.
-        flip = jnp.clip(least, 0.0, 1.0) + jnp.clip(most, 0.0, 1.0) > 1
-
-        least, most = jnp.where(flip, 1 - most, least), jnp.where(flip, 1 - least, most)
+        flip, least, most = _smaller_sides(self.target)
         unit = jnp.where(flip & (not is_scalar), _cancellation_floor(), 0.0)
         own = self.statistics(frame.scale.shape).intervals
         partition = partition_of(own[0], self.lower.shape, frame) if own else None
         if partition is not None:
+            # Only the largest mass can be flipped, and in a partition that one states the leak instead.
             flip &= ~partition.is_whole
             least, most = (jnp.where(partition.states_leak, 0.0, edge) for edge in (least, most))
 
         def measure(
-            lower: Array, upper: Array, flip: Array, partition: Partition | None, candidate: Candidate
+            lower: Array,
+            upper: Array,
+            flip: Array,
+            least: Array,
+            partition: Partition | None,
+            candidate: Candidate,
         ) -> Array:
             mixture = candidate.mixture
             inside = mixture.probability(lower, upper)
@@ -168,10 +188,17 @@ class Probability(Spec):
                 _outside_union(mixture, lower, upper) if union else mixture.probability_outside(lower, upper)
             )
             masses = jnp.where(flip, outside, inside)
-            return masses if partition is None else partition.restate(masses, mixture)
+            return masses if partition is None else partition.restate(masses, least, mixture)
 
         bounds = frame.standardise(self.lower), frame.standardise(self.upper)
-        return Constraint(Partial(measure, *bounds, flip, partition), least, most, unit=unit, relative=True)
+        return Constraint(
+            Partial(measure, *bounds, flip, least, partition),
+            least,
+            most,
+            unit=unit,
+            relative=True,
+            linear=True,
+        )
 
 
 class Support(Spec):
@@ -239,59 +266,5 @@ class Support(Spec):
             *limits(self.target),
             unit=_cancellation_floor() if union and frame.scale.ndim else 0.0,
             relative=True,
+            linear=True,
         )
-
-
-class Quantile(Spec):
-    """The `p`-quantile of a scalar density lies at, or within, `target`.
-
-    >>> import rootmix_jax as rmx
-    >>> quartiles = rmx.Quantile([0.25, 0.5, 0.75], [-1.0, 0.0, 2.0])
-    >>> vague_tail = rmx.Quantile(0.99, rmx.Between(8.0, 12.0))
-    """
-
-    p: Float[Array, "..."]
-    target: Target
-
-    def __init__(self, p: ArrayLike, target: TargetLike):
-        self.p = as_floats(p, "p")
-        self.target = as_target(target)
-        self.event_shapes()
-
-    def rules(self) -> Iterator[Rule]:
-        yield from super().rules()
-        message = "Quantile: `p` must lie strictly between 0 and 1 (a probability, not a percentage)"
-        yield Rule((self.p > 0) & (self.p < 1), message, self.p)
-
-    def event_shapes(self) -> dict[Shape, Shape]:
-        return fitting(self.target, {(): self.p.shape}, "Quantile")
-
-    def hints(self, event_shape: Shape) -> Hints:
-        lower, upper = limits(self.target)
-        stated = jnp.isfinite(lower) | jnp.isfinite(upper)
-        return Hints(
-            cdf_points=(CdfPoints(*(x.reshape(-1, 1) for x in (typical(self.target), self.p, stated))),)
-        )
-
-    def statistics(self, event_shape: Shape) -> Statistics:
-        return Statistics(quantiles=(AxisQuantiles(self.p, self.target),))
-
-    def achieved(self, candidate: Candidate, frame: Frame) -> Float[Array, "..."]:
-        return frame.centre + frame.scale * candidate.mixture.quantile(self.p)
-
-    def constraint(self, frame: Frame) -> Constraint:
-        # Stated on the smaller tail's mass, which needs no root finding and keeps its relative accuracy.
-        is_upper = self.p > 0.5
-        tail = jnp.where(is_upper, 1 - self.p, self.p)
-        x, least, most = self.target, tail, tail
-        if isinstance(x, Band):
-            lower, upper = limits(x)
-            x = jnp.stack([jnp.where(is_upper, upper, lower), jnp.where(is_upper, lower, upper)])
-            least, most = jnp.stack([0 * tail, tail]), jnp.stack([tail, tail + jnp.inf])
-        z = frame.standardise(x)
-        measure = Partial(
-            lambda start, end, candidate: candidate.mixture.probability(start, end),
-            jnp.where(is_upper, z, -jnp.inf),
-            jnp.where(is_upper, jnp.inf, z),
-        )
-        return Constraint(measure, least, most, unit=0.0, relative=True)

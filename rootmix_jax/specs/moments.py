@@ -26,6 +26,12 @@ def _on_every_axis(order: int, kind: str, target: Target) -> Statistics:
     return Statistics(moments=(moment,))
 
 
+def _variance(mean: Array | None, candidate: Candidate) -> Float[Array, "*event"]:
+    """About a mean that is fixed, it is linear in the density."""
+    mixture = candidate.mixture
+    return mixture.variance() if mean is None else mixture.variance() + (mixture.mean() - mean) ** 2
+
+
 class _PerAxis(Spec):
     """A statement with one number for each axis."""
 
@@ -61,7 +67,7 @@ class Mean(_PerAxis):
 
     def constraint(self, frame: Frame) -> Constraint:
         lower, upper = scaled_edges(self.target, 1 / frame.scale, frame.centre)
-        return Constraint(Partial(lambda candidate: candidate.mixture.mean()), lower, upper)
+        return Constraint(Partial(lambda candidate: candidate.mixture.mean()), lower, upper, linear=True)
 
 
 class Variance(_PerAxis):
@@ -83,8 +89,8 @@ class Variance(_PerAxis):
 
     def constraint(self, frame: Frame) -> Constraint:
         lower, upper = scaled_edges(self.target, frame.scale**-2)
-        measure = Partial(lambda candidate: candidate.mixture.variance())
-        return Constraint(measure, lower, upper, unit=0.0, relative=True)
+        mean = frame.fixed_mean()
+        return Constraint(Partial(_variance, mean), lower, upper, 0.0, relative=True, linear=mean is not None)
 
 
 class Covariance(Spec):
@@ -126,6 +132,9 @@ class Covariance(Spec):
     def event_shapes(self) -> dict[Shape, Shape]:
         return {shape_of(self.target)[:1]: shape_of(self.target)}
 
+    def count(self, event_shape: Shape) -> int:
+        return math.comb(math.prod(event_shape) + 1, 2)
+
     def statistics(self, event_shape: Shape) -> Statistics:
         return _on_every_axis(2, "central", jax.tree.map(lambda x: x.diagonal(), self._matrices()))
 
@@ -139,6 +148,12 @@ class Covariance(Spec):
         return candidate.mixture.covariance() * jnp.tensordot(frame.scale, frame.scale, 0)
 
     def constraint(self, frame: Frame) -> Constraint:
+        if not frame.scale.ndim:
+            mean = frame.fixed_mean()
+            lower, upper = scaled_edges(self.target, frame.scale**-2)
+            return Constraint(
+                Partial(_variance, mean), lower, upper, 0.0, relative=True, linear=mean is not None
+            )
         scale = frame.scale.reshape(-1)
         symmetric = jax.tree.map(lambda x: x / 2 + x.T / 2, self._matrices())
         lower, upper = scaled_edges(symmetric, 1 / jnp.outer(scale, scale))
@@ -167,6 +182,11 @@ class _Standardised(_PerAxis):
         orders = cls._order * (np.eye(*mixture.event_shape, dtype=int) if mixture.event_shape else 1)
         return mixture.moment(orders, central=True) / mixture.variance() ** (cls._order / 2) - cls._gaussian
 
+    @classmethod
+    def _linear_measure(cls, mean: Array, variance: Array, candidate: Candidate) -> Float[Array, ""]:
+        moment = candidate.mixture.affine(-mean, 1.0).moment(cls._order)
+        return moment / variance ** (cls._order / 2) - cls._gaussian
+
     def statistics(self, event_shape: Shape) -> Statistics:
         return _on_every_axis(
             self._order, "standardised", jax.tree.map(lambda x: x + self._gaussian, self.target)
@@ -177,7 +197,10 @@ class _Standardised(_PerAxis):
 
     def constraint(self, frame: Frame) -> Constraint:
         unit = jnp.maximum(_typical_size(self._order), abs(typical(self.target)))
-        return Constraint(Partial(self._measure), *limits(self.target), unit=unit)
+        if frame.variance is None:
+            return Constraint(Partial(self._measure), *limits(self.target), unit=unit)
+        measure = Partial(self._linear_measure, frame.fixed_mean(), frame.variance / frame.scale**2)
+        return Constraint(measure, *limits(self.target), unit=unit, linear=True)
 
 
 class Skewness(_Standardised):
@@ -291,7 +314,11 @@ class Moment(Spec):
         about_origin = np.array([row is None for row in terms])
         origin = frame.centre / frame.scale
 
-        def measure(origin: Array, candidate: Candidate) -> Array:
+        mean = frame.fixed_mean() if self.central else None
+
+        def measure(origin: Array, mean: Array | None, candidate: Candidate) -> Array:
+            if mean is not None:
+                return candidate.mixture.affine(-mean, 1.0).moment(exponents[:, 0])
             if about_origin.all():
                 return self._moments(candidate.mixture.affine(origin, 1.0), exponents)
             about_centre = self._moments(candidate.mixture, exponents)
@@ -309,7 +336,14 @@ class Moment(Spec):
             largest = jnp.where(about_origin, abs(typical(target)), largest)
         unit = jnp.maximum(unit, positive_or(size, 0.0))
         rounding = jnp.finfo(factor.dtype).eps / 2 * largest * factor
-        return Constraint(Partial(measure, origin), lower, upper, unit=unit, rounding=rounding)
+        return Constraint(
+            Partial(measure, origin, mean),
+            lower,
+            upper,
+            unit=unit,
+            rounding=rounding,
+            linear=not self.central or mean is not None,
+        )
 
 
 def _lower_order_terms(powers: np.ndarray, frame: Frame) -> list[Array] | None:

@@ -1,7 +1,7 @@
 """Adjoining intervals whose exact masses sum to one, which says that the rest of the line is empty.
 
 No Gaussian mixture is empty anywhere. So the masses are restated as shares of what does not leak, and the
-largest, which the others then imply, gives up its row to limit the leak.
+largest, which the others then imply, gives up its entry to limit the leak.
 """
 
 from typing import NamedTuple
@@ -21,19 +21,21 @@ class Partition(NamedTuple):
     is_whole: Bool[Array, ""]
     """Whether its intervals are part of one at all."""
     states_leak: Bool[Array, "..."]
-    """Which of its rows limit the leak."""
+    """Which of its entries limit the leak."""
     ends: Float[Array, "2"]
     """In standard units."""
     is_empty: Bool[Array, " K"]
     bins: Float[Array, "2 K"] | None
     """The bounds of every specification's intervals, or None if there are only its own."""
 
-    def restate(self, masses: Float[Array, "..."], mixture: Mixture) -> Float[Array, "..."]:
-        """What its rows measure in place of these masses."""
+    def restate(
+        self, masses: Float[Array, "..."], targets: Float[Array, "..."], mixture: Mixture
+    ) -> Float[Array, "..."]:
+        """What it measures in place of these masses: mass / (1 − leak) = target, in a linear form."""
         every = masses.ravel() if self.bins is None else mixture.probability(*self.bins)
         leak = mixture.probability_outside(*self.ends) + jnp.where(self.is_empty, every, 0.0).sum()
         leak = jnp.where(self.is_whole, leak, 0.0)
-        return jnp.where(self.states_leak, leak, masses * (1 + leak))
+        return jnp.where(self.states_leak, leak, masses + jnp.maximum(targets, 0.0) * leak)
 
 
 def partition_of(own: Intervals, shape: Shape, frame: Frame) -> Partition | None:

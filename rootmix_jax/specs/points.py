@@ -67,14 +67,18 @@ class Value(Spec):
                 local_masses=(local_masses,), volumes=(least_positive(widest)[0],), invites_needles=True
             )
         gap = least_positive(jnp.diff(jnp.sort(x, axis=0), axis=0))
-        return Hints(local_masses=(local_masses,), finest=(gap / 2, least_positive(widest) / 4))
+        return Hints(
+            local_masses=(local_masses,), finest=(gap / 2, least_positive(widest) / 4), invites_kinks=True
+        )
 
     def achieved(self, candidate: Candidate, frame: Frame) -> Float[Array, "..."]:
         return candidate.pdf(frame.standardise(self.x)) / jnp.prod(frame.scale)
 
     def constraint(self, frame: Frame) -> Constraint:
         measure = Partial(lambda z, candidate: candidate.pdf(z), frame.standardise(self.x))
-        return Constraint(measure, *scaled_edges(self.target, jnp.prod(frame.scale)), unit=0.0, relative=True)
+        return Constraint(
+            measure, *scaled_edges(self.target, jnp.prod(frame.scale)), unit=0.0, relative=True, linear=True
+        )
 
 
 class Derivative(Spec):
@@ -134,7 +138,7 @@ class Derivative(Spec):
         measure = Partial(lambda z, candidate: _derivatives(order, z, candidate), frame.standardise(self.x))
         gaussian_peak = (2 * np.pi) ** (-frame.scale.size / 2)
         unit = jnp.maximum(gaussian_peak * math.factorial(order), abs(typical(self.target)) * factor)
-        return Constraint(measure, *scaled_edges(self.target, factor), unit=unit)
+        return Constraint(measure, *scaled_edges(self.target, factor), unit=unit, linear=True)
 
 
 def _derivatives(order: int, x: Float[Array, "..."], candidate: Candidate) -> Float[Array, "..."]:

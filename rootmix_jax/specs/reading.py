@@ -11,6 +11,10 @@ from rootmix_jax.specs.bands import broadcast, shape_of
 from rootmix_jax.specs.base import Shape, Spec
 from rootmix_jax.specs.statistics import Statistics
 
+Line = int
+"""The label of a direction that specifications speak of."""
+AXES: Line = -1
+
 
 def as_specs(specs: Any) -> tuple[Spec, ...]:
     """One specification or several, as a tuple."""
@@ -57,16 +61,28 @@ def with_full_target(spec: Spec, event_shape: Shape) -> Spec:
     return eqx.tree_at(lambda spec: spec.target, spec, broadcast(spec.target, shape))
 
 
-def by_line(specs: Sequence[Spec]) -> dict[int | None, list[Spec]]:
-    """The specifications grouped by the direction they speak of. None stands for the axes."""
-    groups: dict[int | None, list[Spec]] = {None: []}
+def line_of(spec: Spec) -> Line:
+    """The direction that a specification speaks of."""
+    return AXES if (line := spec.line()) is None else line[0]
+
+
+def by_line(specs: Sequence[Spec]) -> dict[Line, list[Spec]]:
+    """The specifications grouped by the direction they speak of."""
+    groups: dict[Line, list[Spec]] = {AXES: []}
     for spec in specs:
-        line = spec.line()
-        groups.setdefault(line and line[0], []).append(spec)
+        groups.setdefault(line_of(spec), []).append(spec)
     return groups
+
+
+def statistics_of(specs: Sequence[Spec], event_shape: Shape) -> dict[Line, Statistics]:
+    """What the specifications state together, for each direction."""
+    return {
+        line: Statistics.merge(spec.statistics(event_shape) for spec in group)
+        for line, group in by_line(specs).items()
+    }
 
 
 def check_together(specs: Sequence[Spec], event_shape: Shape) -> None:
     """Refuse moments or quantiles that no density has together, as far as their values are concrete."""
-    for group in by_line(specs).values():
-        Statistics.merge(spec.statistics(event_shape) for spec in group if not is_traced(spec)).check()
+    for statistics in statistics_of([spec for spec in specs if not is_traced(spec)], event_shape).values():
+        statistics.check()

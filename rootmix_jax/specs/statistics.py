@@ -29,7 +29,8 @@ class AxisQuantiles(NamedTuple):
     """Quantiles of one axis."""
 
     p: Float[Array, "..."]
-    target: Target
+    lower: Float[Array, "..."]
+    upper: Float[Array, "..."]
     axis: int = 0
 
 
@@ -82,6 +83,13 @@ class Statistics(NamedTuple):
         if 1 in known and 2 in central:
             _add(known, 2, central[2][0] + known[1][0] ** 2, central[2][1] & known[1][1])
         return known
+
+    def variance(self) -> Float[Array, ""] | None:
+        """Of a scalar density, if equalities fix it and the mean."""
+        raw, central = self.fixed("raw"), self.fixed("central")
+        if 1 not in raw or 2 not in raw | central:
+            return None
+        return central[2][0][0] if 2 in central else raw[2][0][0] - raw[1][0][0] ** 2
 
     def check(self) -> None:
         """Raise `ValueError` if no density has these moments or quantiles. Needs concrete values."""
@@ -175,7 +183,7 @@ def _check_hankel(moments: dict[int, float], name: str) -> None:
 
 
 def _check_quantiles(parts: list[AxisQuantiles]) -> None:
-    columns = [np.broadcast_arrays(part.p, *limits(part.target)) for part in parts]
+    columns = [np.broadcast_arrays(part.p, part.lower, part.upper) for part in parts]
     p, lower, upper = (np.concatenate([x.ravel() for x in column]) for column in zip(*columns, strict=True))
     order = np.argsort(p, kind="stable")
     p, lower, upper = p[order], lower[order], upper[order]
@@ -186,5 +194,6 @@ def _check_quantiles(parts: list[AxisQuantiles]) -> None:
         raise ValueError(
             "Quantile: `target` must increase with `p`, and not decrease or repeat: p = "
             f"{p[earlier]:.6g} is at "
-            f"{lower[earlier]:.6g} or above, but p = {p[later]:.6g} is at {upper[later]:.6g} or below"
+            f"{lower[earlier]:.6g} or above, but p = {p[later]:.6g} is at {upper[later]:.6g} or below. Give tied "
+            "values in one Quantile, or state their `rounding`"
         )

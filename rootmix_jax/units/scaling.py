@@ -36,6 +36,8 @@ class Scaling(NamedTuple):
     finest: Float[Array, " D"]
     """How narrow root components must be allowed to get; zero where there is no need."""
     local_masses: LocalMasses | None
+    open_sides: Float[Array, "K D"]
+    """For each of those, −1 if it stands for all the mass below its place, 1 for all above, or else 0."""
     hints: Hints
 
 
@@ -44,11 +46,13 @@ def scale_axes(statistics: Statistics, hints: Hints, dimension: int) -> Scaling:
     centre = scale = extent = jnp.zeros(dimension)
     is_located = jnp.zeros(dimension, bool)
     parts, finest = list(hints.local_masses), list(hints.finest)
+    sides = jnp.zeros((0, dimension))
     if hints.cdf_points:
-        between, gap = _masses_between(_stack(hints.cdf_points))
+        between, sides, gap = _masses_between(_stack(hints.cdf_points))
         parts, finest = [*parts, between], [*finest, gap / 6]
     local_masses = _stack(parts) if parts else None
     if local_masses is not None:
+        sides = jnp.pad(sides, ((len(local_masses.x) - len(sides), 0), (0, 0)))
         total = local_masses.mass.sum(0)
         is_located, shares = total > 0, local_masses.mass / positive_or(total, 1.0)
         # Summing offsets from a real place gives exactly zero spread when all masses coincide.
@@ -80,7 +84,7 @@ def scale_axes(statistics: Statistics, hints: Hints, dimension: int) -> Scaling:
         scale, narrowest = _share_volume(least_positive(jnp.stack(hints.volumes)), scale, is_pinned)
         finest.append(narrowest)
     finest = least_positive(jnp.stack(finest)) if finest else jnp.zeros(dimension)
-    return Scaling(centre, scale, is_located, extent, finest, local_masses, hints)
+    return Scaling(centre, scale, is_located, extent, finest, local_masses, sides, hints)
 
 
 def _stack(parts: Sequence[Any]) -> Any:
@@ -92,8 +96,8 @@ def _root(x: Array, order: int) -> Array:
     return jnp.where((x > 0) & (x < jnp.inf), positive_or(x, 1.0) ** (1 / order), 0.0)
 
 
-def _masses_between(cdf_points: CdfPoints) -> tuple[LocalMasses, Float[Array, " D"]]:
-    """The bins that points of a distribution function mark off, and the narrowest one's length."""
+def _masses_between(cdf_points: CdfPoints) -> tuple[LocalMasses, Float[Array, "K D"], Float[Array, " D"]]:
+    """The bins that points of a distribution function mark off, their open sides, and the least length."""
     order = jnp.argsort(jnp.where(cdf_points.stated, cdf_points.x, jnp.inf), axis=0)
     x, below, stated = (jnp.take_along_axis(column, order, 0) for column in cdf_points)
     has_next = jnp.concatenate([stated[1:], jnp.zeros_like(stated[:1])])
@@ -102,7 +106,8 @@ def _masses_between(cdf_points: CdfPoints) -> tuple[LocalMasses, Float[Array, " 
     above = LocalMasses(x + length / 2, stated, mass, length / math.sqrt(12), widest_gaussian(length, mass))
     nothing = jnp.zeros_like(x[:1])
     lowest = LocalMasses(x[:1], stated[:1], jnp.where(stated[:1], below[:1], 0.0), nothing, nothing)
-    return _stack([lowest, above]), least_positive(length)
+    sides = jnp.concatenate([-1.0 * stated[:1], 1.0 * (stated & ~has_next)]).astype(x.dtype)
+    return _stack([lowest, above]), sides, least_positive(length)
 
 
 def _scale_limits(moment: AxisMoment, statistics: Statistics) -> tuple[Array, Array, Array]:

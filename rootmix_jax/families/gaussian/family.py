@@ -13,7 +13,7 @@ from rootmix_jax.densities.base import Root
 from rootmix_jax.densities.gaussian_mixture import GaussianMixture
 from rootmix_jax.densities.gaussian_root import GaussianRootMixture
 from rootmix_jax.densities.pair_list import PairList
-from rootmix_jax.families.family import Chart, Family
+from rootmix_jax.families.family import Chart, Family, bound_rules, default_resolution
 from rootmix_jax.families.gaussian.chart import GaussianChart
 from rootmix_jax.families.gaussian.sparse_chart import SparseChart
 from rootmix_jax.families.gaussian.starts import stated_masses
@@ -27,8 +27,6 @@ MAX_PAIR_NUMBERS = 2 * 10**7
 """The most numbers in the expanded mixture's covariances, which every step of a solve computes."""
 
 # Defaults, in units of the scale that the specifications suggest.
-_RESOLUTION = 0.15
-_RESOLUTION_AGAINST_NEEDLES = 0.7
 _REACH = 10.0
 _REACH_PAST_FARTHEST = 4.0
 
@@ -84,10 +82,11 @@ class GaussianFamily(Family):
         return {name: bound for name, bound in bounds.items() if bound is not None}
 
     def rules(self) -> Iterator[Rule]:
-        for name, bound in self._given().items():
-            yield Rule((bound > 0) & (bound < np.inf), f"`{name}` must be positive and finite", bound)
-        if self.resolution is not None and self.reach is not None:
-            yield Rule(self.resolution < self.reach, "`resolution` must be below `reach`", self.resolution)
+        return bound_rules(self.resolution, self.reach)
+
+    @property
+    def grows(self) -> bool:
+        return self.pairs is None
 
     def required_event_shape(self) -> Shape | None:
         if self.pairs is not None:
@@ -136,8 +135,7 @@ class GaussianFamily(Family):
         scale, hints = scaling.scale, scaling.hints
         correlation = hints.correlations[0] if hints.correlations else None
         if self.resolution is None:
-            coarsest = _RESOLUTION_AGAINST_NEEDLES if hints.invites_needles else _RESOLUTION
-            resolution = jnp.minimum(coarsest, positive_or(scaling.finest / scale, coarsest))
+            resolution = default_resolution(scaling)
             if correlation is not None:
                 # 1 / sqrt(tr C⁻¹) is at most the standard deviation in the thinnest direction.
                 resolution = jnp.minimum(

@@ -11,11 +11,11 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from rootmix_jax.densities.base import Root
 from rootmix_jax.densities.triangular_mixture import TriangularMixture
-from rootmix_jax.families.family import Family
-from rootmix_jax.families.triangular.chart import Grid, TriangularChart
+from rootmix_jax.families.basis import BasisFamily
+from rootmix_jax.families.triangular.hats import Hats
 from rootmix_jax.families.triangular.knots import default_knots
 from rootmix_jax.inputs import MAX_COMPONENTS, Rule, as_count, as_floats, enforce, is_traced, namespace
-from rootmix_jax.specs.base import Shape
+from rootmix_jax.specs.base import Frame, Shape
 from rootmix_jax.specs.hints import positive_or
 from rootmix_jax.units.scaling import Scaling
 
@@ -28,10 +28,10 @@ _REMOTE = 30.0
 """A finite end this many reaches away is cut like an infinite one."""
 
 
-class TriangularFamily(Family):
+class TriangularFamily(BasisFamily):
     """Roots that are linear between knots, so that the density is exactly zero outside `support`.
 
-    `components` counts the knots. The excess Fisher information falls as 1 / components², to about 0.1 %
+    `components` counts the knots, by default 100 for each interval and 4 for each number stated. The excess Fisher information falls as 1 / components², to about 0.1 %
     at a hundred. Default knots include the points that the specifications name.
 
     Args:
@@ -105,19 +105,16 @@ class TriangularFamily(Family):
         is_edge = self._is_free & np.isfinite(support)
         return list(zip(support[is_edge].tolist(), support[:, ::-1][is_edge].tolist(), strict=True))
 
-    def required_event_shape(self) -> Shape:
-        return ()
+    def default_components(self, numbers: int, event_shape: Shape = ()) -> int:
+        return 100 * len(self.edges) + 20 * math.ceil(min(numbers, 500) / 5)
 
     def check(self, components: int, event_shape: Shape, init: Root | None) -> None:
-        if event_shape:
-            raise ValueError(f"TriangularFamily is scalar, but `specs` or `init` have shape {event_shape}")
+        super().check(components, event_shape, init)
         least = 3 * len(self.edges)
         if self.knots is None and components < least:
             raise ValueError(
                 f"`components` counts knots, three or more an interval, so at least {least}; got {components}"
             )
-        if init is not None and np.ndim(getattr(init, "weights", 0.0)) > 1:
-            raise ValueError("`init` must be one root, not a batch")
 
     def example(self, components: int, event_shape: Shape) -> TriangularMixture:
         z = np.linspace(-1, 1, (components if self.knots is None else len(self.knots)))
@@ -146,7 +143,7 @@ class TriangularFamily(Family):
             centre=centre, scale=scale, extent=scaling.extent + abs(centre - scaling.centre)
         )
 
-    def chart(self, scaling: Scaling, components: int, event_shape: Shape) -> TriangularChart:
+    def basis(self, scaling: Scaling, components: int) -> Hats:
         support = jnp.asarray(self.support, float)
         if self.knots is None:
             knots = default_knots(self._cut(support, scaling), scaling, components)
@@ -156,7 +153,8 @@ class TriangularFamily(Family):
         at_zero_edge = ((knots[:, None] == support.ravel()) & ~self._is_free.ravel()).any(1)
         at_cut = ((knots[:, None] == knots[np.array([0, -1])]) & is_cut).any(1)
         connected = ((knots[:-1] >= support[:, :1]) & (knots[1:] <= support[:, 1:])).any(0)
-        return TriangularChart(Grid(knots, connected, at_zero_edge | at_cut, is_cut), scaling)
+        places = Frame(scaling.centre[0], scaling.scale[0]).standardise(knots)
+        return Hats(knots, places, connected, at_zero_edge | at_cut, is_cut)
 
     def _cut(self, support: Float[Array, "K 2"], scaling: Scaling) -> Float[Array, "K 2"]:
         """The intervals with their infinite and remote ends brought in."""

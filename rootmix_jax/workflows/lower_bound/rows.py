@@ -12,9 +12,10 @@ from rootmix_jax.specs.bands import limits
 from rootmix_jax.specs.base import Spec
 from rootmix_jax.specs.functions import Expectation
 from rootmix_jax.specs.histogram import Histogram
-from rootmix_jax.specs.masses import Probability, Quantile, Support
+from rootmix_jax.specs.masses import Probability, Support
 from rootmix_jax.specs.moments import Covariance, ExcessKurtosis, Mean, Moment, Skewness, Variance
 from rootmix_jax.specs.points import Value
+from rootmix_jax.specs.quantile import Quantile
 from rootmix_jax.specs.statistics import Statistics
 
 
@@ -172,7 +173,7 @@ def _probability(spec: Any, setting: Setting) -> Iterator[Linear]:
 
 
 def _quantile(spec: Quantile, setting: Setting) -> Iterator[Linear]:
-    p, (first, last) = np.ravel(spec.p), _edges(spec)
+    p, (first, last) = np.ravel(spec.p), map(np.ravel, spec.accepted())
     is_exact = first == last
     for chosen, x, lower, upper in (
         (is_exact, first, p, p),

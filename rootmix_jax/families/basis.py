@@ -1,0 +1,225 @@
+"""Families of fixed basis functions, r = Σ vᵢ bᵢ, of which only the weights are solved for."""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from rootmix_jax.densities.base import Mixture, Root, Tandem
+from rootmix_jax.families.family import Attempt, Bounds, Chart, Family, Parameters
+from rootmix_jax.kernels import banded
+from rootmix_jax.specs.base import Candidate, Shape
+from rootmix_jax.specs.hints import Hints, positive_or
+from rootmix_jax.units.details import Bins, bins_of, guessed_density
+from rootmix_jax.units.scaling import Scaling
+
+Band = Float[Array, "B N"]
+"""A symmetric matrix over the basis, laid out as in `kernels.banded`."""
+
+_CURVATURE = 1.5
+"""The cost's Hessian is about this multiple of the matrix that `_PreconditionedChart` factorises."""
+_NATURAL_STEP = 0.25
+"""Of a preconditioned parameter: it changes the cost by a few per cent."""
+_FOLD = 1e-2
+"""Below this |u| is rounded off, so that a weight of zero, as in an empty bin, is a smooth minimum."""
+_FAR = 20.0
+"""The distance from the mass, in scales, at which the guessed potential stops growing."""
+_LEAST_WARM_SHARE = 1e-3
+"""A warm start keeps this share of the first guess: where a root is zero, nothing has a gradient."""
+
+
+class Basis(eqx.Module):
+    """Fixed functions bᵢ in standard units."""
+
+    @abc.abstractmethod
+    def root(self, weights: Float[Array, " N"]) -> Root:
+        """Σ weightsᵢ bᵢ."""
+
+    @abc.abstractmethod
+    def pair_integrals(self) -> tuple[Band, Band]:
+        """The overlaps ∫ bᵢ bⱼ, and 4 ∫ bᵢ′ bⱼ′, whose ratio as quadratic forms is the Fisher information."""
+
+    @abc.abstractmethod
+    def weights_for(self, amplitude: Callable[[Array], Array]) -> Float[Array, " N"]:
+        """The weights of a root near this function of points, up to a factor."""
+
+    def tandem(self, root: Root) -> Tandem:
+        """The mixture and Fisher information by which a root is judged."""
+        return root.tandem()
+
+    def bounds(self, weights: Float[Array, " N"]) -> Bounds:
+        """The limits that the basis sets, and whether these weights press on them."""
+        return Bounds(jnp.zeros(1), jnp.full(1, jnp.inf), jnp.array(False), jnp.array(False))
+
+    def loosened(self, level: Int[Array, ""]) -> "Basis":
+        """The basis with its default limits eased `level` times."""
+        return self
+
+    def restored(self, density: Any, centre: Array, scale: Array) -> Any:
+        """A root or mixture in the caller's units."""
+        return density.affine(centre, scale)
+
+
+class LocalBasis(Basis):
+    """Bumps in order, each overlapping a few neighbours. Weights are about the root's heights, never negative.
+
+    With linear specifications the problem is then convex in the density, and Newton's method solves it.
+    """
+
+    places: eqx.AbstractVar[Float[Array, " N"]]
+    is_pinned: eqx.AbstractVar[Bool[Array, " N"]]
+    """The weights that are held at zero."""
+
+    @abc.abstractmethod
+    def pair_measures(self, measure: Callable[[Candidate], Array]) -> Float[Array, "M B N"]:
+        """For each entry of a linear measure, its value on each product bᵢ bⱼ."""
+
+    def weights_for(self, amplitude: Callable[[Array], Array]) -> Float[Array, " N"]:
+        return jnp.where(self.is_pinned, 0.0, amplitude(self.places))
+
+
+class BasisChart(Chart):
+    """The weights themselves as the parameters."""
+
+    basis: Basis
+    bins: Bins
+    size: int = eqx.field(static=True)
+
+    @property
+    def default_starts(self) -> int:
+        # Fisher information is convex in the density, so linear specifications leave one minimum.
+        return 1
+
+    @property
+    def local_basis(self) -> LocalBasis | None:
+        return self.basis if isinstance(self.basis, LocalBasis) else None
+
+    def _weights(self, parameters: Parameters) -> Float[Array, " N"]:
+        return parameters
+
+    def _parameters(self, weights: Float[Array, " N"]) -> Parameters:
+        return weights
+
+    def decode(self, parameters: Parameters) -> Root:
+        return self.basis.root(self._weights(parameters))
+
+    def tandem(self, root: Root) -> Tandem:
+        return self.basis.tandem(root)
+
+    def guess(self, shift: Array | float = 0.0, width: Array | float = 1.0) -> Float[Array, " N"]:
+        """The weights of a root with about the masses that are asked for."""
+        return self.basis.weights_for(lambda z: jnp.sqrt(guessed_density(self.bins, (z - shift) / width)))
+
+    def encode(self, root: Root) -> Parameters:
+        weights, guess = self.basis.weights_for(lambda z: jnp.exp(root.log_prob(z) / 2)), self.guess()
+        weights = jnp.nan_to_num(weights / positive_or(abs(weights).max(), 1.0))
+        return self._parameters(weights + _LEAST_WARM_SHARE * guess / abs(guess).max())
+
+    def start(self, attempt: Attempt) -> Parameters:
+        return self.guess()
+
+    def natural_steps(self, parameters: Parameters) -> Parameters:
+        return _NATURAL_STEP * self.size**0.5 * parameters
+
+    def bounds(self, parameters: Parameters) -> Bounds:
+        return self.basis.bounds(self._weights(parameters))
+
+    def restored(self, density: Any, centre: Array, scale: Array) -> Any:
+        return self.basis.restored(density, centre, scale)
+
+    def loosened(self, level: Int[Array, ""]) -> Chart:
+        return dataclasses.replace(self, basis=self.basis.loosened(level))
+
+    def preconditioned(self) -> Chart:
+        return _PreconditionedChart(self.basis, self.bins, self.size)
+
+
+class _PreconditionedChart(BasisChart):
+    """Parameters p in which the roughness is well conditioned, so that a finer basis slows no optimiser down.
+
+    Let T be the Fisher form, S the overlaps, and V a guess at the potential that the multipliers will make,
+    which grows away from the mass. With T + S V = L Lᵀ the weights are L⁻ᵀ p, and for a local basis about
+    its absolute value.
+    """
+
+    matrix: Float[Array, "2*B-1 N"]
+    factor: banded.Cholesky
+    overlaps: Float[Array, "2*B-1 N"]
+    is_free: Bool[Array, " N"]
+
+    def __init__(self, basis: Basis, bins: Bins, size: int):
+        self.basis, self.bins, self.size = basis, bins, size
+        # Any factor gives the same roots, so no derivative needs to pass through it.
+        basis, bins = jax.lax.stop_gradient((basis, bins))
+        overlaps, fisher = basis.pair_integrals()
+        potential, self.is_free = 1.0, jnp.ones(size, bool)
+        if isinstance(basis, LocalBasis):
+            offsets = abs(basis.places[:, None] - (bins.left / 2 + bins.right / 2))
+            distances = jnp.where(bins.mass + bins.point_mass > 0, offsets, _FAR).min(1, initial=_FAR)
+            potential = (1 + jnp.minimum(distances, abs(basis.places)) ** 2 / 4) ** 1.5
+            self.is_free = ~basis.is_pinned
+        self.overlaps = banded.full_band(overlaps)
+        # Rounding must not leave the matrix indefinite.
+        loads = potential * abs(self.overlaps).sum(0) + 16 * jnp.finfo(fisher.dtype).eps * fisher[0]
+        fisher = jnp.where(self.is_free & (banded.neighbours(self.is_free, len(fisher)) > 0), fisher, 0.0)
+        self.matrix = _CURVATURE * banded.full_band(fisher.at[0].add(jnp.where(self.is_free, loads, 1.0)))
+        self.factor = banded.cholesky(self.matrix)
+
+    def _weights(self, parameters: Parameters) -> Float[Array, " N"]:
+        u = jnp.where(self.is_free, self.factor.solve_transposed(parameters), 0.0)
+        return u if self.local_basis is None else u**2 * jax.lax.rsqrt(u**2 + _FOLD**2)
+
+    def _parameters(self, weights: Float[Array, " N"]) -> Parameters:
+        u = weights * jax.lax.rsqrt(weights @ banded.matvec(self.overlaps, weights))
+        if self.local_basis is not None:
+            u = jnp.sqrt(u * (u + jnp.sqrt(u**2 + 4 * _FOLD**2)) / 2)
+        return self.factor.solve(banded.matvec(self.matrix, u)[:, None])[:, 0]
+
+    def start(self, attempt: Attempt) -> Parameters:
+        shift, log_width = (2 * attempt.uniform((2,)) - 1) * ((attempt.number > 0) | (attempt.seed > 0))
+        return self._parameters(self.guess(shift / 2, jnp.exp(log_width)))
+
+    def natural_steps(self, parameters: Parameters) -> Parameters:
+        return jnp.full(self.size, _NATURAL_STEP)
+
+    def loosened(self, level: Int[Array, ""]) -> Chart:
+        basis = self.basis.loosened(level)
+        return self if basis is self.basis else _PreconditionedChart(basis, self.bins, self.size)
+
+
+class BasisFamily(Family):
+    """A scalar family of fixed functions. A new one gives `default_components` and `basis`."""
+
+    least_components: ClassVar[int] = 1
+
+    @abc.abstractmethod
+    def basis(self, scaling: Scaling, components: int) -> Basis:
+        """The functions for one problem, in the standard units of `scaling`."""
+
+    def required_event_shape(self) -> Shape:
+        return ()
+
+    def check(self, components: int, event_shape: Shape, init: Root | None) -> None:
+        name = type(self).__name__
+        if event_shape:
+            raise ValueError(f"{name} is scalar, but `specs` or `init` have shape {event_shape}")
+        if components < self.least_components:
+            raise ValueError(
+                f"`components` must be at least {self.least_components} for this {name}, got {components}"
+            )
+        if init is not None and jax.tree.leaves(init)[0].ndim > 1:
+            raise ValueError("`init` must be one root, not a batch")
+
+    def example(self, components: int, event_shape: Shape) -> Mixture:
+        zero, one = jnp.zeros(1), jnp.ones(1)
+        basis = self.basis(Scaling(zero, one, one > 0, zero, zero, None, zero[:0], Hints()), components)
+        return basis.tandem(basis.root(basis.weights_for(lambda z: jnp.exp(-(z**2) / 4)))).mixture
+
+    def chart(self, scaling: Scaling, components: int, event_shape: Shape) -> BasisChart:
+        basis = self.basis(scaling, components)
+        return BasisChart(basis, bins_of(scaling), len(basis.weights_for(jnp.ones_like)))

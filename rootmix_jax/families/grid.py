@@ -1,0 +1,266 @@
+"""Fixed Gaussians on a graded grid: the family for many numbers about a scalar."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterator
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from rootmix_jax.densities.base import Root, Tandem
+from rootmix_jax.densities.gaussian_mixture import GaussianMixture
+from rootmix_jax.densities.gaussian_root import GaussianRootMixture
+from rootmix_jax.families.basis import Band, BasisFamily, LocalBasis
+from rootmix_jax.families.family import EASING, LEVELS, PRESSING, Bounds, bound_rules, default_resolution
+from rootmix_jax.inputs import Rule, as_floats
+from rootmix_jax.kernels import banded, pairs
+from rootmix_jax.kernels.components import Components
+from rootmix_jax.specs.base import Candidate, Shape
+from rootmix_jax.specs.hints import positive_or
+from rootmix_jax.units.details import bins_of, details
+from rootmix_jax.units.scaling import Scaling
+
+MOST_NUMBERS = 2048
+"""A grid step holds an integral for each number and each pair: about 0.5 GB at this many, in float64."""
+_MOST_DEFAULT_COMPONENTS = 2048
+_DIAGONALS = 7
+"""A Gaussian is paired with itself and six neighbours. On an even grid the next overlaps it by 3e-10."""
+_WIDTH = 0.75
+"""Over the spacing. Narrower Gaussians leave a ripple, and wider ones cannot follow a steep fall."""
+_GRADING = 0.7
+"""How fast the length of the detail to be resolved grows with the distance from it."""
+_REACH, _REACH_PER_EXTENT = 10.0, 3.0
+"""In scales. Masses leave exponential tails, about as long as the stretch that is spoken of."""
+
+
+class GridFamily(BasisFamily):
+    """Fixed Gaussians on a grid that is finest where the specifications are. Only their weights are solved for.
+
+    The problem is then convex, so one descent finds the minimum, which moves continuously with the
+    specifications. The answer is a `GaussianMixture` of the overlapping pairs, about seven for each of the
+    `components` on the grid. For scalar densities.
+
+    Args:
+        resolution: the least standard deviation of a Gaussian on the grid.
+        reach: how far from the centre one may sit.
+
+    Both bounds are in the caller's units. By default they follow from the specifications, and are eased if
+    those cannot otherwise be met. A bound that is given is never eased.
+
+    >>> import rootmix_jax as rmx
+    >>> solution = rmx.solve([rmx.Mean(0.0), rmx.Variance(4.0)], family=rmx.GridFamily())
+    >>> round(float(solution.fisher_information), 4)
+    0.25
+    """
+
+    resolution: Float[Array, ""] | None
+    reach: Float[Array, ""] | None
+
+    least_components: ClassVar[int] = 16
+
+    def __init__(self, resolution: ArrayLike | None = None, reach: ArrayLike | None = None):
+        self.resolution = None if resolution is None else as_floats(resolution, "resolution")
+        self.reach = None if reach is None else as_floats(reach, "reach")
+        if np.ndim(self.resolution) or np.ndim(self.reach):
+            raise ValueError("GridFamily is scalar, so `resolution` and `reach` must be one number each")
+
+    def rules(self) -> Iterator[Rule]:
+        return bound_rules(self.resolution, self.reach)
+
+    def default_components(self, numbers: int, event_shape: Shape = ()) -> int:
+        # The tails take about as many as a few numbers do. Round sizes let warm starts and batches match.
+        return min(32 * math.ceil((64 + 4 * numbers) / 32), _MOST_DEFAULT_COMPONENTS)
+
+    def adjusted(self, scaling: Scaling) -> Scaling:
+        if self.reach is None:
+            return scaling
+        return scaling._replace(scale=positive_or(scaling.scale, self.reach / 3))
+
+    def basis(self, scaling: Scaling, components: int) -> "_Grid":
+        scale, easing = scaling.scale[0], EASING ** np.arange(LEVELS)
+        finest = positive_or(scaling.finest[0] / scale, jnp.inf)
+        places, lengths = details(bins_of(scaling), jnp.minimum(6 * finest, 1.0))
+        reach = easing * (_REACH + _REACH_PER_EXTENT * scaling.extent[0] / scale)
+        if self.reach is not None:
+            reach = jnp.full(LEVELS, self.reach / scale)
+        resolution = None
+        if self.resolution is not None:
+            resolution = jnp.full(LEVELS, self.resolution / scale)
+        elif scaling.hints.invites_kinks or scaling.hints.invites_needles:
+            # Empty bins need their fine detail, whatever else is stated.
+            resolution = jnp.minimum(default_resolution(scaling)[0], lengths.min() / 4) / easing
+        grading = _Grading.of(places, lengths)
+        means, widths, is_coarse = jax.vmap(lambda *bounds: _placed(grading, components, *bounds))(
+            reach, resolution
+        )
+        is_pinned = jnp.zeros_like(is_coarse)
+        if self.reach is not None and resolution is not None:
+            is_pinned = abs(means) > reach[:, None]
+        return _Grid(_Layout(means, widths, is_pinned, is_coarse), jnp.zeros((), jnp.int32))
+
+
+class _Grading(NamedTuple):
+    """A length h(x) that is least at each place and grows linearly away from it, and u(x) = ∫ dx / h."""
+
+    places: Float[Array, " P"]
+    lengths: Float[Array, " P"]
+
+    @staticmethod
+    def of(places: Float[Array, " P"], lengths: Float[Array, " P"]) -> "_Grading":
+        """No place keeps a greater length than a finer one nearby allows. A soft minimum has no kinks."""
+        is_real = lengths < jnp.inf
+        least = 100 * jnp.finfo(places.dtype).eps * jnp.maximum(abs(places), 1e-3)
+        at = jnp.sort(places)
+        squares = jnp.where(is_real, lengths, 1.0) ** 2 + least**2 + (_GRADING * (at[:, None] - places)) ** 2
+        unit = jax.lax.stop_gradient(jnp.where(is_real, squares, jnp.inf).min(1))
+        shares = jnp.where(is_real, unit[:, None] / squares, 0.0) ** 4
+        return _Grading(at, jnp.sqrt(unit) * shares.sum(1) ** -0.125)
+
+    def _levels(self) -> tuple[Float[Array, " P"], Float[Array, " P-1"]]:
+        """u at the places, and at the peak of h between each two."""
+        peaks = (self.lengths[:-1] + self.lengths[1:] + _GRADING * jnp.diff(self.places)) / 2
+        rise, fall = (jnp.log(peaks / end) / _GRADING for end in (self.lengths[:-1], self.lengths[1:]))
+        levels = jnp.pad(jnp.cumsum(rise + fall), (1, 0))
+        return levels, levels[:-1] + rise
+
+    def level(self, x: Float[Array, " N"]) -> Float[Array, " N"]:
+        """u(x)."""
+        peaks = (self.places[:-1] + self.places[1:] + jnp.diff(self.lengths) / _GRADING) / 2
+        own = (x[:, None] > peaks).sum(1)
+        offsets = _GRADING * (x - self.places[own]) / self.lengths[own]
+        return self._levels()[0][own] + jnp.sign(offsets) * jnp.log1p(abs(offsets)) / _GRADING
+
+    def place(self, u: Float[Array, " N"]) -> tuple[Float[Array, " N"], Float[Array, " N"]]:
+        """The x at each level, and h there."""
+        levels, peaks = self._levels()
+        own = (u[:, None] > peaks).sum(1)
+        sign = jnp.where(u < levels[own], -1.0, 1.0)
+        growth = self.lengths[own] * jnp.expm1(_GRADING * sign * (u - levels[own]))
+        return self.places[own] + sign * growth / _GRADING, self.lengths[own] + growth
+
+
+def _placed(grading: _Grading, count: int, reach: Array, resolution: Array | None) -> tuple[Array, ...]:
+    """Means at even steps of u, their standard deviations, and where `resolution` holds those up."""
+    window, steps = reach * np.array([-1.0, 1.0]), np.arange(count + 6) - (count + 5) / 2
+    ends = grading.level(window)
+    step = (ends[1] - ends[0]) / (count + 1)
+    if resolution is None:
+        x = grading.place(ends.mean() + step * steps)[0]
+    else:
+        least = resolution / _WIDTH / step
+        grading = grading._replace(lengths=jnp.hypot(grading.lengths, least))
+        ends = grading.level(window)
+        levels = ends.mean() + step * steps
+        # Gaussians for which there is now no room go on past the reach, no further apart.
+        x, lengths = grading.place(jnp.clip(levels, *ends))
+        x += lengths * (levels - jnp.clip(levels, *ends))
+    # Kinks in the spacing would leave a ripple in the root.
+    x = (x[:-4] + x[4:] + 4 * (x[1:-3] + x[3:-1]) + 6 * x[2:-2]) / 16
+    widths = _WIDTH / 2 * (x[2:] - x[:-2])
+    if resolution is None:
+        return x[1:-1], widths, jnp.zeros(count, bool)
+    return x[1:-1], jnp.maximum(widths, resolution), widths < math.sqrt(2) * resolution
+
+
+class _Layout(NamedTuple):
+    means: Float[Array, "... N"]
+    widths: Float[Array, "... N"]
+    is_pinned: Bool[Array, "... N"]
+    is_coarse: Bool[Array, "... N"]
+    """Where the resolution, more than the number of Gaussians, sets the width."""
+
+
+class _Grid(LocalBasis):
+    """bᵢ = spacingᵢ N(x; meanᵢ, widthᵢ²), so that the weights are about the root's heights."""
+
+    layouts: _Layout
+    """One for each level of easing."""
+    level: Int[Array, ""]
+
+    @property
+    def _layout(self) -> _Layout:
+        return _Layout(*(jax.lax.dynamic_index_in_dim(field, self.level, 0, False) for field in self.layouts))
+
+    @property
+    def places(self) -> Float[Array, " N"]:
+        return self._layout.means
+
+    @property
+    def is_pinned(self) -> Bool[Array, " N"]:
+        return self._layout.is_pinned
+
+    def loosened(self, level: Int[Array, ""]) -> "_Grid":
+        return dataclasses.replace(self, level=level)
+
+    def root(self, weights: Float[Array, " N"]) -> GaussianRootMixture:
+        means, widths, *_ = self._layout
+        return GaussianRootMixture(weights * widths / _WIDTH, means, widths**2)
+
+    def _products(self) -> tuple[Band, Band, Components]:
+        """The integrals of each product bᵢ bⱼ, and the Gaussian that it is a multiple of."""
+        means, widths, *_ = self._layout
+        own = Components(widths / _WIDTH, means[:, None], widths[:, None] ** 2)
+        left = Components(*(jnp.concatenate([field] * _DIAGONALS) for field in own))
+        right = Components(
+            *(
+                banded.neighbours(field.ravel(), _DIAGONALS, fill).reshape(-1, *field.shape[1:])
+                for field, fill in zip(own, (0.0, 0.0, 1.0), strict=True)
+            )
+        )
+        products, terms, _ = pairs.expand_pairs(left, right, jnp.zeros(left.size))
+        overlaps = left.weights * right.weights * jnp.exp(terms.log_overlaps)
+        fisher = 4 * overlaps * (terms.whitening.precisions() - terms.slopes**2)[:, 0]
+        return overlaps.reshape(_DIAGONALS, -1), fisher.reshape(_DIAGONALS, -1), products
+
+    def pair_integrals(self) -> tuple[Band, Band]:
+        return self._products()[:2]
+
+    def pair_measures(self, measure: Callable[[Candidate], Array]) -> Float[Array, "M B N"]:
+        overlaps, _, products = self._products()
+
+        def of_product(mean: Array, variance: Array) -> Array:
+            return measure(Candidate(GaussianMixture(jnp.ones(1), mean, variance)))
+
+        values = jax.vmap(of_product, out_axes=1)(products.means, products.covariances)
+        return jnp.where(overlaps > 0, values.reshape(-1, *overlaps.shape), 0.0) * overlaps
+
+    def tandem(self, root: Root) -> Tandem:
+        assert isinstance(root, GaussianRootMixture)
+        overlaps, fisher, products = self._products()
+        weights = root.weights * _WIDTH / self._layout.widths
+        factors = (
+            weights
+            * banded.neighbours(weights, _DIAGONALS)
+            * np.minimum(np.arange(1, _DIAGONALS + 1), 2)[:, None]
+        )
+        masses, mass = factors * overlaps, (factors * overlaps).sum()
+        fields = (
+            masses / mass,
+            products.means.reshape(masses.shape),
+            products.covariances.reshape(masses.shape),
+        )
+        listed = (
+            jnp.concatenate([row[: len(weights) - b] for b, row in enumerate(field)]) for field in fields
+        )
+        return Tandem(GaussianMixture(*listed), (factors * fisher).sum() / mass, jnp.log(mass))
+
+    def bounds(self, weights: Float[Array, " N"]) -> Bounds:
+        means, widths, is_pinned, is_coarse = self._layout
+        tandem = self.tandem(self.root(weights))
+        heights = weights * jnp.exp(-tandem.log_mass / 2)
+        is_outermost = ~is_pinned & (lambda ends: ends[:-2] | ends[2:])(
+            jnp.pad(is_pinned, 1, constant_values=True)
+        )
+        # Hadamard's formula: moving an end outwards lowers I at the rate 4 r′².
+        rates = jnp.where(is_outermost, 4 * (heights / widths) ** 2 * abs(means), 0.0)
+        # Weights that zigzag try to make detail finer than the Gaussians.
+        zigzags = abs(jnp.diff(jnp.pad(heights, 1), 4, prepend=0.0, append=0.0)) > 0.05 * heights.max()
+        return Bounds(
+            widths.min(keepdims=True),
+            jnp.where(is_pinned, 0.0, abs(means)).max(keepdims=True),
+            (is_coarse & zigzags).any(),
+            rates.max() > PRESSING * tandem.axis_fisher,
+        )

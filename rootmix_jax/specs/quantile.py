@@ -1,0 +1,161 @@
+"""Quantiles as a specification, with the ties and rounding that published ones have."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import Array, ArrayLike, Float
+
+from rootmix_jax.inputs import Rule, as_floats, default_tolerance, enforce, is_traced, namespace
+from rootmix_jax.specs.bands import Band, Target, TargetLike, as_target, limits, typical
+from rootmix_jax.specs.base import Candidate, Constraint, Frame, Shape, Spec, fitting
+from rootmix_jax.specs.hints import CdfPoints, Hints
+from rootmix_jax.specs.statistics import AxisQuantiles, Statistics
+
+_PEAK_HALF_WIDTH = 0.005
+"""Of the range of the values. A tie that is not rounding is met to within this."""
+_OFF_LATTICE = 1e-3
+"""In steps: how far a printed value may lie from its point of a lattice."""
+
+
+class Ties(NamedTuple):
+    """How the values were read. All zero where they are exact."""
+
+    half_widths: Float[Array, "..."]
+    """How far each quantile may lie from its value."""
+    offsets: Float[Array, "..."]
+    """Where within that it is likely to lie, so that tied values come apart."""
+    step: Float[Array, ""]
+    """The lattice that ties were put down to."""
+
+
+class Quantile(Spec):
+    """The `p`-quantile of a scalar density lies at, or within, `target`.
+
+    At p = 0 and p = 1 the targets are the ends of the support. No density has tied quantiles, so ties are
+    read as rounding if all values lie on a lattice, and otherwise as a narrow peak. `Solution.notes` says
+    which.
+
+    Args:
+        p: the probabilities, in any order.
+        target: the quantiles, or a band for them.
+        rounding: the step that the values were rounded to, one for all or one each. Each quantile then lies
+            within half a step of its value.
+
+    >>> import rootmix_jax as rmx
+    >>> quartiles = rmx.Quantile([0.25, 0.5, 0.75], [-1.0, 0.0, 2.0])
+    >>> vague_tail = rmx.Quantile(0.99, rmx.Between(8.0, 12.0))
+    >>> counts = rmx.Quantile([0.1, 0.5, 0.9], [0, 0, 3], rounding=1)
+    """
+
+    p: Float[Array, "..."]
+    target: Target
+    ties: Ties = Ties(0.0, 0.0, 0.0)  # pyright: ignore[reportArgumentType]
+
+    def __init__(self, p: ArrayLike, target: TargetLike, rounding: ArrayLike | None = None):
+        self.p = as_floats(p, "p")
+        self.target = as_target(target)
+        self.event_shapes()
+        enforce(super().rules())
+        if rounding is not None:
+            rounding = as_floats(rounding, "rounding")
+            if rounding.shape not in ((), self.p.shape):
+                raise ValueError(
+                    f"Quantile: `rounding` must be one number or one a quantile, got shape {rounding.shape}"
+                )
+            enforce([_rounding_rule(rounding)])
+        self.ties = _read_ties(self.p, self.target, rounding)
+
+    def rules(self) -> Iterator[Rule]:
+        yield from super().rules()
+        message = "Quantile: `p` must lie from 0 to 1 (a probability, not a percentage)"
+        yield Rule((self.p >= 0) & (self.p <= 1), message, self.p)
+        half_widths = self.ties.half_widths
+        yield Rule(
+            half_widths == half_widths,
+            "Quantile: the values of `target` are all equal, which no density can be. Give `rounding`, the "
+            "step that they were rounded to",
+        )
+        yield _rounding_rule(2 * half_widths)
+
+    def event_shapes(self) -> dict[Shape, Shape]:
+        return fitting(self.target, {(): self.p.shape}, "Quantile")
+
+    def accepted(self) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
+        lower, upper = limits(self.target)
+        return lower - self.ties.half_widths, upper + self.ties.half_widths
+
+    def has_bands(self) -> bool:
+        return True
+
+    def hints(self, event_shape: Shape) -> Hints:
+        lower, upper = limits(self.target)
+        columns = typical(self.target) + self.ties.offsets, self.p, jnp.isfinite(lower) | jnp.isfinite(upper)
+        return Hints(cdf_points=(CdfPoints(*(column.reshape(-1, 1) for column in columns)),))
+
+    def statistics(self, event_shape: Shape) -> Statistics:
+        return Statistics(quantiles=(AxisQuantiles(self.p, *self.accepted()),))
+
+    def achieved(self, candidate: Candidate, frame: Frame) -> Float[Array, "..."]:
+        # An end of the support is wherever almost no mass lies beyond, so it need not be the nearest such.
+        leak, (lower, upper) = default_tolerance(), self.accepted()
+        p = jnp.where(self.p == 0, leak, jnp.where(self.p == 1, 1 - leak, self.p))
+        x = frame.centre + frame.scale * candidate.mixture.quantile(p)
+        return jnp.clip(x, jnp.where(self.p == 1, lower, -jnp.inf), jnp.where(self.p == 0, upper, jnp.inf))
+
+    def constraint(self, frame: Frame) -> Constraint:
+        """On the smaller tail's mass, which needs no root finding and keeps its relative accuracy.
+
+        At most p lies beyond a band's outer limit, and at least p beyond its inner one. For an exact value
+        the first is an equality and the second is idle: ties are numbers, and must not change a shape.
+        """
+        is_upper, (lower, upper) = self.p > 0.5, self.accepted()
+        tail, is_exact = jnp.where(is_upper, 1 - self.p, self.p), lower == upper
+        z = frame.standardise(
+            jnp.stack([jnp.where(is_upper, upper, lower), jnp.where(is_upper, lower, upper)])
+        )
+        least = jnp.where(jnp.stack([is_exact, ~is_exact]), tail, 0.0)
+        measure = Partial(
+            lambda start, end, candidate: candidate.mixture.probability(start, end),
+            jnp.where(is_upper, z, -jnp.inf),
+            jnp.where(is_upper, jnp.inf, z),
+        )
+        most = jnp.stack([tail, jnp.full_like(tail, jnp.inf)])
+        return Constraint(measure, least, most, unit=0.0, relative=True, linear=True)
+
+
+def _rounding_rule(step: Array) -> Rule:
+    return Rule((step >= 0) & (step < np.inf), "Quantile: `rounding` must be finite and not negative", step)
+
+
+def _read_ties(p: Array, target: Target, rounding: Array | None) -> Ties:
+    """Half widths are NaN if the values are all equal, since nothing then tells how wide they are."""
+    xp = namespace((p, target, rounding))
+    nothing = xp.zeros(p.shape)
+    half_widths = nothing if rounding is None else nothing + rounding / 2
+    if isinstance(target, Band) or p.size < 2:
+        return Ties(half_widths, nothing, xp.zeros(()))
+    values = xp.broadcast_to(target, p.shape).ravel()
+    if not is_traced((p, values)) and len(np.unique(values)) == len(values):
+        return Ties(half_widths, nothing, xp.zeros(()))
+    levels, distances = p.ravel(), abs(values[:, None] - values)
+    below, above = (((distances == 0) & (sign * (levels[:, None] - levels) > 0)).sum(1) for sign in (1, -1))
+    is_tied, step = below + above > 0, xp.zeros(())
+    if rounding is None:
+        gaps = xp.where(distances > 0, distances, np.inf).min(1)
+        step = xp.where(is_tied.any(), _lattice_step(values, gaps.min()), 0.0)
+        peaks = xp.where(is_tied, xp.minimum(_PEAK_HALF_WIDTH * distances.max(), gaps / 2), 0.0)
+        half_widths = xp.where(step > 0, step / 2, peaks)
+        half_widths = xp.where(is_tied.any() & (distances.max() == 0), np.nan, half_widths).reshape(p.shape)
+    return Ties(half_widths, half_widths * ((below - above) / (below + above + 1)).reshape(p.shape), step)
+
+
+def _lattice_step(values: Array, gap: Array) -> Any:
+    """The least gap if it divides two or more others, or else 1 for whole numbers, or else zero."""
+    xp = namespace(values)
+    gap = xp.where(gap < np.inf, gap, 1.0)
+    multiples = (values - values.min()) / gap
+    is_regular = (abs(multiples - xp.round(multiples)) < _OFF_LATTICE).all() & (multiples.max() > 1.5)
+    return xp.where(is_regular, gap, 1.0 * (values == xp.round(values)).all())

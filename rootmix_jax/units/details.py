@@ -1,0 +1,84 @@
+"""Where a scalar density has its mass and its fine detail, as far as the specifications tell."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from rootmix_jax.inputs import default_tolerance
+from rootmix_jax.specs.hints import positive_or
+from rootmix_jax.units.scaling import Scaling
+
+_BULK_LENGTH = 2.0
+"""The distance, in scales, over which a Gaussian changes."""
+_POINT_WIDTH = 0.5
+"""In scales. A first guess spreads the mass at a named point this far."""
+_LEAST_BULK = 1e-3
+"""A first guess keeps this much in the bulk, so that it is nowhere zero."""
+
+
+class Bins(NamedTuple):
+    """Stretches of known mass, in standard units. An open one counts as long as it is far from the centre."""
+
+    left: Float[Array, " K"]
+    right: Float[Array, " K"]
+    mass: Float[Array, " K"]
+    """Zero also for entries that are no bin, which have no length."""
+    side: Float[Array, " K"]
+    """−1 if open below, 1 if open above, and otherwise 0."""
+    point_mass: Float[Array, " K"]
+    """For entries that are points: their share of the mass that no bin holds."""
+
+    @property
+    def unplaced(self) -> Float[Array, ""]:
+        """The mass that no bin holds."""
+        return jnp.maximum(1 - self.mass.sum(), 0.0)
+
+
+def bins_of(scaling: Scaling) -> Bins:
+    """The bins that the specifications of a scalar density name."""
+    if (local := scaling.local_masses) is None:
+        return Bins(*[jnp.zeros(0)] * 5)
+    centre, scale, is_stated = scaling.centre[0], scaling.scale[0], local.stated[:, 0]
+    x = jnp.where(is_stated, local.x[:, 0] - centre, 0.0) / scale
+    half = jnp.where(is_stated, math.sqrt(3) * local.width[:, 0], 0.0) / scale
+    side, mass, open_length = scaling.open_sides[:, 0], local.mass[:, 0], jnp.hypot(1.0, x)
+    left, right = x - jnp.where(side < 0, open_length, half), x + jnp.where(side > 0, open_length, half)
+    points = jnp.where(right > left, 0.0, mass)
+    return Bins(left, right, mass - points, side, points / positive_or(points.sum(), 1.0))
+
+
+def guessed_density(bins: Bins, z: Float[Array, " N"]) -> Float[Array, " N"]:
+    """A smooth, positive density with about these masses. Its tails are heavy, so that they can all shrink."""
+    widths = jnp.append(positive_or((bins.right - bins.left) / 2, _POINT_WIDTH), 1.0)
+    unplaced = bins.unplaced + _LEAST_BULK
+    masses = jnp.append(bins.mass + unplaced / 2 * bins.point_mass, unplaced / 2)
+    offsets = (z[:, None] - jnp.append(bins.left / 2 + bins.right / 2, 0.0)) / widths
+    return (masses / widths * (1 / (1 + offsets**2 / 4)) ** 3).sum(1)
+
+
+def details(bins: Bins, point_length: Float[Array, ""]) -> tuple[Float[Array, " P"], Float[Array, " P"]]:
+    """Places, and the distances over which the smoothest root changes there. The last stands for the bulk.
+
+    A root with slope s that meets a stretch of little mass m dies away within (2 m / s²)^(1/3), and a bin
+    of mass M and length l has s² of about M / l³.
+    """
+    left, right, mass, side, point_mass = bins
+    lengths, leak = right - left, default_tolerance() / 2
+    densities = mass / positive_or(lengths, 1.0)
+
+    def at_edge(edge: Array, beside: Array, is_real: Array) -> tuple[Array, Array]:
+        start, stop = jnp.minimum(edge, beside)[:, None], jnp.maximum(edge, beside)[:, None]
+        nearby = (densities * jnp.maximum(jnp.minimum(stop, right) - jnp.maximum(start, left), 0.0)).sum(1)
+        outwards = lengths * jnp.cbrt(jnp.minimum(2 * (nearby + bins.unplaced + leak) / (mass + leak), 1.0))
+        # Unplaced mass may press on a bin that is almost empty.
+        inwards = jnp.hypot(1.0, edge) * jnp.cbrt(2 * (mass + leak) / (bins.unplaced + leak))
+        length = jnp.where(lengths > 0, jnp.minimum(outwards, inwards), point_length)
+        is_real &= (lengths > 0) | (point_mass > 0)
+        return jnp.where(is_real, edge, 0.0), jnp.where(is_real, length, jnp.inf)
+
+    lower, upper = at_edge(left, left - lengths, side >= 0), at_edge(right, right + lengths, side <= 0)
+    bulk = jnp.zeros(1), jnp.full(1, _BULK_LENGTH)
+    places, lengths = (jnp.concatenate(parts) for parts in zip(lower, upper, bulk, strict=True))
+    return places, lengths
