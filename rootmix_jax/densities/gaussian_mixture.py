@@ -14,8 +14,9 @@ from rootmix_jax.densities.batching import compiled
 from rootmix_jax.densities.gaussian_base import GaussianSum
 from rootmix_jax.densities.gaussian_checks import as_axes, rounding_tolerance
 from rootmix_jax.inputs import MAX_COMPONENTS, Rule, as_count, as_floats, enforce, is_traced
-from rootmix_jax.kernels import mixtures, pairs, reduction, roughness, sampling, small_matrices
+from rootmix_jax.kernels import mixtures, pairs, reduction, small_matrices
 from rootmix_jax.kernels.components import Components, log_sum_at, map_in_blocks, sum_at, weighted_sum
+from rootmix_jax.kernels.mixtures import roughness, sampling
 from rootmix_jax.kernels.moments import Order, mixture_moments
 from rootmix_jax.kernels.quantiles import quantile
 

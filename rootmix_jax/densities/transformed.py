@@ -16,7 +16,7 @@ from rootmix_jax.densities.gaussian_checks import as_axes
 from rootmix_jax.densities.gaussian_mixture import GaussianMixture
 from rootmix_jax.densities.transforms import Transform, as_transforms
 from rootmix_jax.inputs import Rule, enforce, is_traced
-from rootmix_jax.kernels import lognormal
+from rootmix_jax.kernels.mixtures import lognormal
 from rootmix_jax.kernels.moments import Order
 
 # The share of the density's spread by which rounding to the working precision may blur a point.

@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rootmix_jax.densities.archive import Archive, write_archive
 from rootmix_jax.densities.base import Density, Mixture
 from rootmix_jax.densities.gaussian_mixture import GaussianMixture
 from rootmix_jax.densities.gaussian_root import GaussianRootMixture
+from rootmix_jax.densities.storage.archive import Archive, write_archive
 from rootmix_jax.densities.transformed import TransformedMixture
 from rootmix_jax.densities.transforms import Log, Logit
 from rootmix_jax.densities.triangular_mixture import TriangularMixture
