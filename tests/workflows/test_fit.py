@@ -218,10 +218,10 @@ def test_all_sizes_folds_and_smoothings_share_one_program(caplog):
     assert "jit(_solve)" not in caplog.text and "jit(_measure)" not in caplog.text
 
 
-def test_many_rows_are_solved_to_the_default_tolerance():
+def test_many_rows_are_solved_to_the_stated_tolerance():
     x = np.random.default_rng(5).gamma(3, size=5000)
-    default, stated = (rmx.fit(x, components=2, smoothing=1.0, tol=tol) for tol in (None, 1e-6))
-    assert default.steps == stated.steps
+    default, stated, fine = (rmx.fit(x, components=2, smoothing=1.0, tol=tol) for tol in (None, 1e-4, 1e-6))
+    assert default.steps == stated.steps < fine.steps
     np.testing.assert_array_equal(default.root.means, stated.root.means)
 
 
@@ -290,3 +290,11 @@ def test_the_overlaps_of_starts_match_quadrature():
     shapes = np.exp(log_terms(root, GRID[:, None]))
     np.testing.assert_allclose(starts._overlaps(root, root), shapes @ shapes.T * (GRID[1] - GRID[0]))
     np.testing.assert_allclose(np.diag(starts._overlaps(root, root)), 1.0)
+
+
+def test_a_grid_of_fixed_gaussians_finds_two_modes():
+    result = rmx.fit(TWO, family=rmx.GridFamily())
+    assert result.success and result.components == len(result.root.weights)
+    truth = (stats.norm.pdf(GRID, -1.5, 0.5) + stats.norm.pdf(GRID, 1.5, 0.5)) / 2
+    ours, kernel = (((f(GRID) - truth) ** 2).sum() for f in (result.mixture.pdf, stats.gaussian_kde(TWO)))
+    assert ours < kernel / 2

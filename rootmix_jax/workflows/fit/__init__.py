@@ -37,6 +37,8 @@ _BASIS_SIZES = (16, 32, 64, 128)
 """Each is compiled anew, so they are few."""
 _MOST_FOLDS = 100
 """Each fold costs seven solves or more."""
+_MANY_ROWS_TOL = 1e-4
+"""Without specifications `tol` only ends the descent, and less takes hundreds of passes over the rows."""
 _FEW_PARAMETERS = 15
 """Of a component with a full covariance in four dimensions. Up to here a fit's time goes on compiling."""
 
@@ -95,7 +97,8 @@ def fit(
         components, smoothing: fix these, where they would be chosen.
         folds: how many parts cross-validation deals the samples into.
         key: varies the folds and the starts. Without it the result is deterministic.
-        tol, throw: as for `solve`.
+        tol: as for `solve`. Above 4096 distinct rows and without `specs`, the default is 1e-4 in float64 too.
+        throw: as for `solve`.
         progress: print a line for each candidate to standard error.
 
     >>> import numpy as np, rootmix_jax as rmx
@@ -107,7 +110,7 @@ def fit(
     if is_traced((samples, weights, specs, family, smoothing, key, tol)):
         raise TypeError("`fit` cannot be traced; under jit, vmap or grad use solve([Samples(...), ...])")
     # This checks every argument before anything is compiled.
-    can_grow = hasattr(family, "covariance") and getattr(family, "pairs", None) is None
+    can_grow = family.grows if isinstance(family, Family) else False  # `make_request` refuses the rest
     size = (1 if can_grow else _BASIS_SIZES[-1]) if components is None else components
     stated = [Samples(samples, weights, smoothing), *specs]
     request = make_request(stated, size, family, "fisher", None, key, None, None, tol, None)
@@ -146,6 +149,8 @@ def fit(
     size = trials.capacity if trial.components is None else trial.components.size
     # Components that are off cost time, which is less than compiling for this size unless steps are costly.
     last = dataclasses.replace(trials, table=whole, capacity=size if is_costly else trials.capacity)
+    if tol is None and table is not whole and not specs:
+        tol = _MANY_ROWS_TOL
     solution = last.solve(trial.components, strength, whole.samples.weights, tol)
     fields = {field.name: getattr(solution, field.name) for field in dataclasses.fields(Solution)}
     chosen = eqx.tree_at(lambda spec: spec.smoothing, given, strength)
