@@ -42,15 +42,20 @@ def test_new_numbers_never_recompile(traces):
     assert (solution.mixture.mean(), solution.mixture.variance()) == pytest.approx((2, 2))
 
 
-def test_one_bad_lane_spoils_no_other():
+def test_one_bad_lane_spoils_no_other(precision):
+    loosely = 1 if precision == "float64" else 3000
     masses = jnp.array([0.12, 0.9, jnp.nan, 0.04])
     batch = jax.jit(jax.vmap(with_tail))(masses)
     assert batch.status.tolist() == [0, rmx.Status.INFEASIBLE, rmx.Status.BAD_INPUT, 0]
     assert np.isnan(batch.fisher_information[2]) and "2 SUCCESS" in repr(batch)
     for lane in (0, 3):
         alone = with_tail(masses[lane])
-        assert batch.fisher_information[lane] == pytest.approx(float(alone.fisher_information), rel=1e-7)
-        assert batch.mixture.pdf(0.3)[lane] == pytest.approx(float(alone.mixture.pdf(0.3)), rel=1e-5)
+        assert batch.fisher_information[lane] == pytest.approx(
+            float(alone.fisher_information), rel=1e-7 * loosely
+        )
+        assert batch.mixture.pdf(0.3)[lane] == pytest.approx(
+            float(alone.mixture.pdf(0.3)), rel=1e-5 * loosely
+        )
 
 
 def test_warm_starts_in_a_scan_and_its_gradient():
@@ -68,12 +73,12 @@ def test_warm_starts_in_a_scan_and_its_gradient():
     np.testing.assert_allclose(gradient, -multipliers, rtol=1e-4)
 
 
-def test_jvp_of_vmap():
+def test_jvp_of_vmap(precision):
     information = jax.vmap(lambda v: rmx.solve([rmx.Mean(0.0), rmx.Variance(v)], 1).fisher_information)
     variances = jnp.array([1.0, 2.0])
-    np.testing.assert_allclose(
-        jax.jvp(information, (variances,), (jnp.ones(2),))[1], -(variances**-2), rtol=1e-6
-    )
+    slopes = jax.jvp(information, (variances,), (jnp.ones(2),))[1]
+    assert slopes.dtype == precision
+    np.testing.assert_allclose(slopes, -(variances**-2), rtol=1e-6 if precision == "float64" else 1e-3)
 
 
 def test_constant_specifications_inside_jit_raise_nothing():

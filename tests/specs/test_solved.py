@@ -24,9 +24,10 @@ def test_redundancy_is_no_error():
     ("p", "x"),
     [([0.75, 0.25, 0.5], [2, -1, 0]), ([0.25, 0.5, 0.6], [10, 400, 405]), ([0.1, 0.5, 0.9], [1e-2, 1, 1e2])],
 )
-def test_quantiles_in_any_order_and_spacing(p, x):
+def test_quantiles_in_any_order_and_spacing(p, x, precision):
     mixture = Mixture.of(rmx.solve(rmx.Quantile(p, x)).mixture)
-    np.testing.assert_allclose([mixture.probability([-np.inf], [point]) for point in x], p, rtol=1e-6)
+    below = [mixture.probability([-np.inf], [point]) for point in x]
+    np.testing.assert_allclose(below, p, rtol=1e-6 if precision == "float64" else 2e-4)
 
 
 @pytest.mark.parametrize(
