@@ -22,7 +22,6 @@ from rootmix_jax.solver.compilation import QuicklyCompiled, is_inside_transform
 from rootmix_jax.solver.lanes import default_lanes, solve_in_lanes
 from rootmix_jax.solver.request import Request, make_request
 from rootmix_jax.solver.solution import Solution, SolveError
-from rootmix_jax.solver.solve import DEFAULT_FAMILY
 from rootmix_jax.specs.base import Spec
 from rootmix_jax.specs.closures import TracedFunction
 from rootmix_jax.workflows.sweep import devices
@@ -85,8 +84,6 @@ def sweep(
     parameters, count = _as_batch(parameters)
     chosen = devices.chosen_mesh(mesh)
     lanes = None if lanes is None else as_count(lanes, "lanes")
-    components = 5 if components is None else components
-    family = DEFAULT_FAMILY if family is None else family
 
     def request_for(row: Any) -> Request:
         specs = make_specs(row)
