@@ -66,7 +66,7 @@ class Basis(eqx.Module):
 
 
 class LocalBasis(Basis):
-    """Bumps in order, each overlapping a few neighbours. Weights are about the root's heights, never negative.
+    """Bumps in order, each overlapping a few others. Weights are about the root's heights, never negative.
 
     With linear specifications the problem is then convex in the density, and Newton's method solves it.
     """

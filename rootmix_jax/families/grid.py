@@ -26,20 +26,25 @@ from rootmix_jax.units.scaling import Scaling
 MOST_NUMBERS = 2048
 """A grid step holds an integral for each number and each pair: about 0.5 GB at this many, in float64."""
 _MOST_DEFAULT_COMPONENTS = 2048
-_DIAGONALS = 7
-"""A Gaussian is paired with itself and six neighbours. On an even grid the next overlaps it by 3e-10."""
+_DIAGONALS, _FISHER_DIAGONALS = 7, 14
+"""A Gaussian is paired with itself and six neighbours: on an even grid the next overlaps it by 3e-10. The
+Fisher information is a small difference of large terms, and on a graded grid needs twice as many."""
 _WIDTH = 0.75
 """Over the spacing. Narrower Gaussians leave a ripple, and wider ones cannot follow a steep fall."""
 _GRADING = 0.7
 """How fast the length of the detail to be resolved grows with the distance from it."""
+_STEEP = 0.4
+"""The logarithm of the ratio of neighbouring spacings, beyond which the Gaussians are made narrower."""
+_NARROW = 3e-3
+"""In scales. Float32 holds a narrower bin only if the origin is near it."""
 _REACH, _REACH_PER_EXTENT = 10.0, 3.0
 """In scales. Masses leave exponential tails, about as long as the stretch that is spoken of."""
 
 
 class GridFamily(BasisFamily):
-    """Fixed Gaussians on a grid that is finest where the specifications are. Only their weights are solved for.
+    """Fixed Gaussians on a grid that is finest where the specifications are.
 
-    The problem is then convex, so one descent finds the minimum, which moves continuously with the
+    Only the weights are solved for, so one descent finds the minimum, which moves continuously with the
     specifications. The answer is a `GaussianMixture` of the overlapping pairs, about seven for each of the
     `components` on the grid. For scalar densities.
 
@@ -75,9 +80,13 @@ class GridFamily(BasisFamily):
         return min(32 * math.ceil((64 + 4 * numbers) / 32), _MOST_DEFAULT_COMPONENTS)
 
     def adjusted(self, scaling: Scaling) -> Scaling:
-        if self.reach is None:
+        if self.reach is not None:
+            return scaling._replace(scale=positive_or(scaling.scale, self.reach / 3))
+        if (local := scaling.local_masses) is None:
             return scaling
-        return scaling._replace(scale=positive_or(scaling.scale, self.reach / 3))
+        pulls = local.mass * (_NARROW * scaling.scale / positive_or(local.width, jnp.inf)) ** 2
+        shift = (pulls * (local.x - scaling.centre)).sum(0) / (1 + pulls.sum(0))
+        return scaling._replace(centre=scaling.centre + shift, extent=scaling.extent + abs(shift))
 
     def basis(self, scaling: Scaling, components: int) -> "_Grid":
         scale, easing = scaling.scale[0], EASING ** np.arange(LEVELS)
@@ -159,7 +168,8 @@ def _placed(grading: _Grading, count: int, reach: Array, resolution: Array | Non
         x += lengths * (levels - jnp.clip(levels, *ends))
     # Kinks in the spacing would leave a ripple in the root.
     x = (x[:-4] + x[4:] + 4 * (x[1:-3] + x[3:-1]) + 6 * x[2:-2]) / 16
-    widths = _WIDTH / 2 * (x[2:] - x[:-2])
+    # On a steep grading a wide Gaussian would overlap more neighbours than it is paired with.
+    widths = _WIDTH / 2 * (x[2:] - x[:-2]) * (1 + (_GRADING * step / _STEEP) ** 6) ** (-1 / 6)
     if resolution is None:
         return x[1:-1], widths, jnp.zeros(count, bool)
     return x[1:-1], jnp.maximum(widths, resolution), widths < math.sqrt(2) * resolution
@@ -199,27 +209,35 @@ class _Grid(LocalBasis):
         means, widths, *_ = self._layout
         return GaussianRootMixture(weights * widths / _WIDTH, means, widths**2)
 
+    @property
     def _products(self) -> tuple[Band, Band, Components]:
         """The integrals of each product bᵢ bⱼ, and the Gaussian that it is a multiple of."""
-        means, widths, *_ = self._layout
+        (means, widths, *_), diagonals = self._layout, _FISHER_DIAGONALS
         own = Components(widths / _WIDTH, means[:, None], widths[:, None] ** 2)
-        left = Components(*(jnp.concatenate([field] * _DIAGONALS) for field in own))
+        left = Components(
+            *(
+                jnp.broadcast_to(field, (diagonals, *field.shape)).reshape(-1, *field.shape[1:])
+                for field in own
+            )
+        )
         right = Components(
             *(
-                banded.neighbours(field.ravel(), _DIAGONALS, fill).reshape(-1, *field.shape[1:])
+                banded.neighbours(field.ravel(), diagonals, fill).reshape(-1, *field.shape[1:])
                 for field, fill in zip(own, (0.0, 0.0, 1.0), strict=True)
             )
         )
         products, terms, _ = pairs.expand_pairs(left, right, jnp.zeros(left.size))
         overlaps = left.weights * right.weights * jnp.exp(terms.log_overlaps)
         fisher = 4 * overlaps * (terms.whitening.precisions() - terms.slopes**2)[:, 0]
-        return overlaps.reshape(_DIAGONALS, -1), fisher.reshape(_DIAGONALS, -1), products
+        return overlaps.reshape(diagonals, -1), fisher.reshape(diagonals, -1), products
 
     def pair_integrals(self) -> tuple[Band, Band]:
-        return self._products()[:2]
+        overlaps, fisher, _ = self._products
+        return overlaps[:_DIAGONALS], fisher
 
     def pair_measures(self, measure: Callable[[Candidate], Array]) -> Float[Array, "M B N"]:
-        overlaps, _, products = self._products()
+        overlaps, _, products = self._products
+        overlaps, products = overlaps[:_DIAGONALS], products.take(slice(_DIAGONALS * overlaps.shape[1]))
 
         def of_product(mean: Array, variance: Array) -> Array:
             return measure(Candidate(GaussianMixture(jnp.ones(1), mean, variance)))
@@ -229,23 +247,17 @@ class _Grid(LocalBasis):
 
     def tandem(self, root: Root) -> Tandem:
         assert isinstance(root, GaussianRootMixture)
-        overlaps, fisher, products = self._products()
+        overlaps, fisher, products = self._products
         weights = root.weights * _WIDTH / self._layout.widths
-        factors = (
-            weights
-            * banded.neighbours(weights, _DIAGONALS)
-            * np.minimum(np.arange(1, _DIAGONALS + 1), 2)[:, None]
+        counts = np.minimum(np.arange(1, _FISHER_DIAGONALS + 1), 2)[:, None].astype(weights.dtype)
+        factors = counts * weights * banded.neighbours(weights, _FISHER_DIAGONALS)
+        masses, means, variances = (
+            jnp.concatenate([field.reshape(overlaps.shape)[b, : len(weights) - b] for b in range(_DIAGONALS)])
+            for field in (factors * overlaps, products.means, products.covariances)
         )
-        masses, mass = factors * overlaps, (factors * overlaps).sum()
-        fields = (
-            masses / mass,
-            products.means.reshape(masses.shape),
-            products.covariances.reshape(masses.shape),
-        )
-        listed = (
-            jnp.concatenate([row[: len(weights) - b] for b, row in enumerate(field)]) for field in fields
-        )
-        return Tandem(GaussianMixture(*listed), (factors * fisher).sum() / mass, jnp.log(mass))
+        mass = masses.sum()
+        mixture = GaussianMixture(masses / mass, means, variances)
+        return Tandem(mixture, (factors * fisher).sum() / mass, jnp.log(mass))
 
     def bounds(self, weights: Float[Array, " N"]) -> Bounds:
         means, widths, is_pinned, is_coarse = self._layout

@@ -1,4 +1,4 @@
-"""Symmetric banded matrices, stored by diagonals: `band[b, i]` is the entry (i, i + b), or zero past the end."""
+"""Symmetric banded matrices, by diagonals: `band[b, i]` is the entry (i, i + b), or zero past the end."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple

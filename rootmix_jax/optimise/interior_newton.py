@@ -40,7 +40,7 @@ class Programme(NamedTuple):
     """The quadratic forms, as full bands. Pinned weights have been taken out of all."""
 
     fisher: Float[Array, "W N"]
-    forms: Float[Array, "M W N"]
+    forms: Float[Array, "M _ N"]
     lower: Float[Array, " M"]
     upper: Float[Array, " M"]
     is_free: Bool[Array, " N"]
@@ -51,7 +51,7 @@ class Programme(NamedTuple):
     @staticmethod
     def of(
         fisher: Float[Array, "B N"],
-        forms: Float[Array, "M B N"],
+        forms: Float[Array, "M _ N"],
         lower: Float[Array, " M"],
         upper: Float[Array, " M"],
         guess: Weights,
@@ -60,7 +60,9 @@ class Programme(NamedTuple):
         is_free = guess > 0
         is_kept = is_free & (banded.neighbours(is_free, len(fisher)) > 0)
         energies = guess**2 * fisher[0]
-        fisher, forms = (banded.full_band(jnp.where(is_kept, band, 0.0)) for band in (fisher, forms))
+        fisher, forms = (
+            banded.full_band(jnp.where(is_kept[: band.shape[-2]], band, 0.0)) for band in (fisher, forms)
+        )
         shares = abs(banded.matvec(forms, guess) * guess)
         # A uniform density has no information, and its barriers still need a size.
         information = guess @ banded.matvec(fisher, guess) / shares[0].sum() + 0.5
@@ -79,7 +81,8 @@ class Programme(NamedTuple):
 
     def hessian(self, multipliers: Multipliers) -> Float[Array, "W N"]:
         """Half of the Lagrangian's, T + Σ λₖ Gₖ."""
-        return self.fisher + jnp.tensordot(multipliers, self.forms, 1)
+        extra = (len(self.fisher) - self.forms.shape[1]) // 2
+        return self.fisher + jnp.pad(jnp.tensordot(multipliers, self.forms, 1), ((extra, extra), (0, 0)))
 
 
 class State(NamedTuple):
@@ -91,8 +94,8 @@ class State(NamedTuple):
     barrier: Float[Array, ""]
     change: Float[Array, ""]
     """The greatest relative change that the last step asked for, or 1 if the barrier was not yet final."""
-    has_failed: Bool[Array, ""]
-    """Whether the last model was not convex, so that no step was taken."""
+    caution: Int[Array, ""]
+    """1 once any model has not been convex, and 2 for a step after even the cautious one was not."""
     steps: Int[Array, ""]
 
     def active_multipliers(self, programme: Programme, values: Multipliers) -> Multipliers:
@@ -107,7 +110,7 @@ def interior_newton(constraints: int) -> optax.GradientTransformationExtraArgs:
 
     def init(params: Any) -> State:
         one, both = jnp.ones((), params.dtype), jnp.zeros((2, constraints))
-        return State(both[0], both, _FIRST_BARRIER * one, one, jnp.array(False), jnp.int32(0))
+        return State(both[0], both, _FIRST_BARRIER * one, one, jnp.int32(0), jnp.int32(0))
 
     def update(updates: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Weights, State]:
         del updates  # The forms hold the gradient, for whichever multipliers.
@@ -145,7 +148,7 @@ def _step(programme: Programme, state: State, weights: Weights, jacobian: Array)
     imbalance = jnp.where(is_band, multipliers + pushes[0] - pushes[1], 0.0)
     shortfalls = jnp.where(is_used, aims - jacobian @ weights + compliances * imbalance, 0.0)
 
-    diagonal = convexifying_diagonal(programme, hessian, weights, centring, state.has_failed)
+    diagonal = convexifying_diagonal(programme, hessian, weights, centring, state.caution)
     solve = kkt_solver(programme, hessian, diagonal, is_used[:, None] * jacobian, compliances / 2)
     d_weights, d_multipliers = solve(programme.is_free * (centring - gradient), shortfalls / 2)
     ratios = d_weights / v
@@ -163,21 +166,21 @@ def _step(programme: Programme, state: State, weights: Weights, jacobian: Array)
         margins,
         jnp.maximum(barrier * (_BARRIER_FALL + _BARRIER_HOLD * (1 - 1 / wildness)), FINAL_BARRIER),
         jnp.where(barrier > FINAL_BARRIER, 1.0, jnp.maximum(abs(ratios).max(), abs(margin_ratios).max())),
-        jnp.array(False),
+        jnp.minimum(state.caution, 1),
         state.steps + 1,
     )
     is_sound = jnp.isfinite(ratios.sum() + d_multipliers.sum())
-    failed = state._replace(has_failed=jnp.array(True), steps=state.steps + 1)
+    failed = state._replace(caution=state.caution + 1, steps=state.steps + 1)
     return jnp.where(is_sound, weights * growth, 0.0), select(is_sound, moved, failed)
 
 
 def convexifying_diagonal(
-    programme: Programme, hessian: Array, weights: Weights, centring: Weights, is_cautious: Array | bool
+    programme: Programme, hessian: Array, weights: Weights, centring: Weights, caution: Array | int
 ) -> Weights:
     """What to add to the Hessian H for a convex model. At the answer it is the barriers' own curvature.
 
     H + diag(|H v| / v) maps v to a positive vector, which makes it positive definite unless neighbours have
-    positive couplings. If `is_cautious` those are all outweighed, at the price of a poor model.
+    positive couplings. More `caution` outweighs more of those, at the price of a poorer model.
     """
     middle, v = len(hessian) // 2, jnp.where(programme.is_free, weights, 1.0)
     gradient = banded.matvec(hessian, weights)
@@ -185,7 +188,7 @@ def convexifying_diagonal(
     # Couplings matter beside a weight that is held at zero, as at the foot of a far sliver.
     held = pressures / (pressures + programme.fisher[middle] * v + _NOTHING)
     couplings = jnp.where(np.arange(len(hessian))[:, None] == middle, 0.0, jnp.maximum(hessian, 0.0))
-    own, others = jnp.where(is_cautious, 1.0, (1 - held) ** 6), jnp.where(is_cautious, 1.0, held)
+    own, others = jnp.where(caution > 0, 1.0, (1 - held) ** 6), jnp.where(caution > 1, 1.0, held)
     return (
         pressures + jnp.maximum(-gradient, 0.0) + 2 * own * banded.matvec(couplings, others * weights)
     ) / v

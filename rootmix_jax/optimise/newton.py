@@ -1,4 +1,4 @@
-"""The method for linear specifications on a local basis: `interior_newton`, and the derivative of its answer."""
+"""The method for linear specifications on a local basis: `interior_newton`, and its answer's derivative."""
 
 from typing import Any, ClassVar, NamedTuple
 
@@ -66,6 +66,12 @@ class Newton(Method):
         multipliers = state.active_multipliers(programme, jacobian @ weights)
         # The step from here says how far off this point is, in every weight relative to its own size.
         is_converged = new_state.change < _converged_change()
+        # Weights with no mass to speak of may creep on for ever under a cautious model.
+        bulk_change = jnp.sqrt(abs(change @ banded.matvec(programme.forms[0], change)))
+        has_moved = (bulk_change > 0) & (state.barrier <= FINAL_BARRIER)
+        is_converged |= (
+            (state.steps >= _MOST_STEPS // 2) & has_moved & (bulk_change < _converged_change() / 100)
+        )
         has_converged_before = is_converged & (state.change < _converged_change())
         report = Report(
             point,
@@ -163,7 +169,7 @@ def _solve_conditions(
         return banded.matvec(hessian, x) + diagonal * x + y @ jacobian, jacobian @ x - compliances * y
 
     fixed, (hessian, curvature, *others), weights = jax.lax.stop_gradient((programme, blocks, weights))
-    diagonal = convexifying_diagonal(fixed, hessian, weights, curvature * weights, False)
+    diagonal = convexifying_diagonal(fixed, hessian, weights, curvature * weights, 0)
     approximate = kkt_solver(fixed, hessian, diagonal, *others)
 
     def solve(matvec: Any, sides: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -16,13 +16,13 @@ from rootmix_jax.specs.hints import CdfPoints, Hints
 from rootmix_jax.specs.masses import region_hints
 
 _SUMS_TO_ONE, _ROUNDED = 1e-3, 0.05
-"""Shares whose sum is within the first of one are whole. Within the second they may only have been rounded."""
+"""Shares whose sum is within the first of one are whole. Within the second they may have been rounded."""
 
 _AMBIGUITIES = (
     "Histogram: `counts` look like the heights of a density. If they are, pass `density=True`; if they are "
     "weighted counts, give a `tolerance`",
-    "Histogram: the shares in `counts` sum to nearly one, but not to one. If they were rounded, divide them by "
-    "their sum or give a `tolerance`; if the rest lies outside, add a bin for it",
+    "Histogram: the shares in `counts` sum to nearly one, but not to one. If they were rounded, divide them "
+    "by their sum or give a `tolerance`; if the rest lies outside, add a bin for it",
     "Histogram: the masses in `counts` must sum to one if the bins cover everything, and the heights of a "
     "density must enclose an area of at most one",
 )

@@ -18,6 +18,8 @@ _PEAK_HALF_WIDTH = 0.005
 """Of the range of the values. A tie that is not rounding is met to within this."""
 _OFF_LATTICE = 1e-3
 """In steps: how far a printed value may lie from its point of a lattice."""
+_FEW_STEPS = 5
+"""Rounding to whole numbers explains a tie only if some other values are about this close."""
 
 
 class Ties(NamedTuple):
@@ -158,4 +160,4 @@ def _lattice_step(values: Array, gap: Array) -> Any:
     gap = xp.where(gap < np.inf, gap, 1.0)
     multiples = (values - values.min()) / gap
     is_regular = (abs(multiples - xp.round(multiples)) < _OFF_LATTICE).all() & (multiples.max() > 1.5)
-    return xp.where(is_regular, gap, 1.0 * (values == xp.round(values)).all())
+    return xp.where(is_regular, gap, 1.0 * ((values == xp.round(values)).all() & (gap <= _FEW_STEPS)))

@@ -194,6 +194,6 @@ def _check_quantiles(parts: list[AxisQuantiles]) -> None:
         raise ValueError(
             "Quantile: `target` must increase with `p`, and not decrease or repeat: p = "
             f"{p[earlier]:.6g} is at "
-            f"{lower[earlier]:.6g} or above, but p = {p[later]:.6g} is at {upper[later]:.6g} or below. Give tied "
-            "values in one Quantile, or state their `rounding`"
+            f"{lower[earlier]:.6g} or above, but p = {p[later]:.6g} is at {upper[later]:.6g} or below. "
+            "Give tied values in one Quantile, or state their `rounding`"
         )

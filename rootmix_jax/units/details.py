@@ -50,7 +50,7 @@ def bins_of(scaling: Scaling) -> Bins:
 
 
 def guessed_density(bins: Bins, z: Float[Array, " N"]) -> Float[Array, " N"]:
-    """A smooth, positive density with about these masses. Its tails are heavy, so that they can all shrink."""
+    """A smooth, positive density with about these masses. Its tails are heavy, so they need only shrink."""
     widths = jnp.append(positive_or((bins.right - bins.left) / 2, _POINT_WIDTH), 1.0)
     unplaced = bins.unplaced + _LEAST_BULK
     masses = jnp.append(bins.mass + unplaced / 2 * bins.point_mass, unplaced / 2)

@@ -3,9 +3,9 @@ import jax.numpy as jnp
 import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
+from rootmix_jax.families.triangular.chart import Grid, TriangularChart
 
 import rootmix_jax as rmx
-from rootmix_jax.families.triangular.chart import Grid, TriangularChart
 from rootmix_jax.families.triangular.knots import default_knots
 from rootmix_jax.specs.statistics import Statistics
 from rootmix_jax.units.scaling import survey_axes

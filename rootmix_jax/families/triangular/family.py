@@ -31,8 +31,9 @@ _REMOTE = 30.0
 class TriangularFamily(BasisFamily):
     """Roots that are linear between knots, so that the density is exactly zero outside `support`.
 
-    `components` counts the knots, by default 100 for each interval and 4 for each number stated. The excess Fisher information falls as 1 / components², to about 0.1 %
-    at a hundred. Default knots include the points that the specifications name.
+    `components` counts the knots, by default 100 for each interval and 4 for each number stated.
+    The excess Fisher information falls as 1 / components², to about 0.1 % at a hundred.
+    Default knots include the points that the specifications name.
 
     Args:
         support: an interval `(lower, upper)`, or a list of disjoint ones in order. The outermost ends may be

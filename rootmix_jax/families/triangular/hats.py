@@ -48,7 +48,7 @@ class Hats(LocalBasis):
         # Each hat's neighbours are zero in its own comb, and hold one hat each of the other two.
         combs = (index % 3 == np.arange(3)[:, None]).astype(self.places.dtype)
         products = jax.vmap(jax.jacrev(form), out_axes=1)(jnp.asarray(combs)) / 2
-        own, following = ((products * np.roll(combs, -b, 0)).sum(1) for b in (0, 1))
+        own, following = ((products * np.roll(combs, b, 0)).sum(1) for b in (0, 1))
         return jnp.stack([own, following * jnp.append(self.connected, False)], 1)
 
     def weights_for(self, amplitude: Callable[[Array], Array]) -> Float[Array, " R"]:
