@@ -20,10 +20,10 @@ from rootmix_jax.specs.bands import AtLeast, AtMost, Between
 from rootmix_jax.specs.functions import Custom, Expectation
 from rootmix_jax.specs.histogram import Histogram
 from rootmix_jax.specs.masses import Probability, Support
+from rootmix_jax.specs.masses.quantile import Quantile
 from rootmix_jax.specs.moments import Covariance, ExcessKurtosis, Mean, Moment, Skewness, Variance
 from rootmix_jax.specs.near import Near
 from rootmix_jax.specs.points import Derivative, Value
-from rootmix_jax.specs.quantile import Quantile
 from rootmix_jax.specs.samples import Samples
 from rootmix_jax.workflows.adaptive import solve_adaptive
 from rootmix_jax.workflows.fit import fit

@@ -3,9 +3,6 @@
 import importlib
 import sys
 
-from rootmix_jax.specs import masses
-from rootmix_jax.specs.quantile import Quantile
-
 _MOVED = {
     "solver.family": "families.family",
     "solver.gaussian_family": "families.gaussian.family",
@@ -20,4 +17,3 @@ def register() -> None:
     """Make each earlier name stand for today's module."""
     for earlier, current in _MOVED.items():
         sys.modules[f"rootmix_jax.{earlier}"] = importlib.import_module(f"rootmix_jax.{current}")
-    vars(masses)["Quantile"] = Quantile

@@ -5,7 +5,6 @@ A family supplies the private primitives, each written for one density and for a
 
 import abc
 import functools
-import math
 import types
 from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
@@ -18,8 +17,8 @@ from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from rootmix_jax.densities.arguments import as_orders, check_bounds, is_jax_float
-from rootmix_jax.densities.batching import compiled, over_batch
-from rootmix_jax.inputs import Rule, as_count, as_floats, enforce, is_traced, namespace
+from rootmix_jax.densities.batching import compiled, over_batch, take
+from rootmix_jax.inputs import Rule, as_count, as_floats, enforce, is_traced
 from rootmix_jax.kernels.line import log_abs
 from rootmix_jax.kernels.moments import Order
 from rootmix_jax.kernels.promotion import standard_promotion
@@ -52,12 +51,7 @@ class Density(eqx.Module):
 
     def __getitem__(self, index: Any) -> Self:
         """Some densities of a batch, indexed like an array of shape `batch_shape`."""
-        batch = self._require_batch()
-        # NumPy raises for an index out of range, where JAX would hand over the last density.
-        places = namespace(index).arange(math.prod(batch)).reshape(batch)[index]
-        return jax.tree.map(
-            lambda leaf: leaf.reshape(math.prod(batch), *leaf.shape[len(batch) :])[places], self
-        )
+        return take(self, self._require_batch(), index)
 
     def __iter__(self) -> Iterator[Self]:
         return (self[index] for index in range(self._require_batch()[0]))

@@ -2,11 +2,13 @@
 
 import functools
 import inspect
+import math
 from collections.abc import Callable
 from typing import Any, cast
 
 import jax
 
+from rootmix_jax.inputs import namespace
 from rootmix_jax.kernels.promotion import Function, standard_promotion
 
 
@@ -16,6 +18,13 @@ def over_batch(fn: Callable[..., Any], density: Any, *paired: Any) -> Any:
     for _ in density.batch_shape:
         fn = jax.vmap(fn)
     return fn(density, *paired)
+
+
+def take(tree: Any, batch: tuple[int, ...], index: Any) -> Any:
+    """The members of a batch at an index into its leading axes."""
+    # NumPy raises for an index out of range, where JAX would hand over the last member.
+    places = namespace(index).arange(math.prod(batch)).reshape(batch)[index]
+    return jax.tree.map(lambda leaf: leaf.reshape(math.prod(batch), *leaf.shape[len(batch) :])[places], tree)
 
 
 @functools.cache

@@ -4,6 +4,7 @@ Nothing here sees the search, so memory does not grow with its steps.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -13,6 +14,7 @@ from jaxtyping import Array, Bool, Float
 
 from rootmix_jax.families.family import Parameters
 from rootmix_jax.inputs import epsilon
+from rootmix_jax.kernels.promotion import standard_promotion
 from rootmix_jax.optimise.problem import Problem
 
 
@@ -35,7 +37,8 @@ def _optimum(numbers: Problem, rest: Problem, found: Optimum) -> Optimum:
     return found
 
 
-@_optimum.defjvp
+@functools.partial(_optimum.defjvp, symbolic_zeros=True)
+@standard_promotion
 @jax.default_matmul_precision("highest")  # A derivative is traced after the solve's own setting has ended.
 def _optimum_jvp(primals: tuple[Problem, Problem, Optimum], tangents: Any) -> tuple[Optimum, Optimum]:
     numbers, rest, found = primals
@@ -52,15 +55,20 @@ def _optimum_jvp(primals: tuple[Problem, Problem, Optimum], tangents: Any) -> tu
         (value, excess), gradient = jax.value_and_grad(lagrangian, 1, has_aux=True)(numbers, parameters)
         return jnp.append(gradient, excess), value
 
-    _, (drift, cost_tangent) = jax.jvp(
-        lambda n: conditions(n, optimum.parameters), (numbers,), (tangents[0],)
-    )
+    _, (drift, cost_tangent) = change_of(lambda n: conditions(n, optimum.parameters), numbers, tangents[0])
     columns = jax.jacfwd(lambda parameters: conditions(numbers, parameters)[0])(optimum.parameters)
     matrix = jnp.hstack([columns, jnp.pad(columns[size:].T, ((0, len(columns) - size), (0, 0)))])
     steps = jax.lax.stop_gradient(eqx.combine(numbers, rest).chart.natural_steps(found.parameters))
     scales = jnp.append(steps, jnp.ones_like(found.multipliers))
     move = -scales * _least_squares(scales[:, None] * matrix * scales, scales * drift)
     return optimum, Optimum(move[:size], move[size:], cost_tangent)
+
+
+def change_of(fn: Callable[[Any], Any], numbers: Any, tangents: Any) -> tuple[Any, Any]:
+    """`jax.jvp` in the numbers that move. Others may have no derivative, as the power of a negative base."""
+    moves = jax.tree.map(lambda t: not isinstance(t, jax.custom_derivatives.SymbolicZero), tangents)
+    moving, still = eqx.partition(numbers, moves)
+    return jax.jvp(lambda n: fn(eqx.combine(n, still)), (moving,), (eqx.filter(tangents, moves),))
 
 
 def _least_squares(matrix: Float[Array, "K K"], vector: Float[Array, " K"]) -> Float[Array, " K"]:
@@ -93,6 +101,7 @@ def _poison(dose: Array, outputs: Any, sources: list[Array]) -> Any:
 
 
 @functools.partial(_poison.defjvp, symbolic_zeros=True)
+@standard_promotion
 def _poison_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     def is_moving(tangent: Any) -> bool:
         return not isinstance(tangent, jax.custom_derivatives.SymbolicZero)

@@ -188,7 +188,7 @@ def begin(problem: Problem, method: Method, parameters: Parameters, multipliers:
         zero,
         zero,
         zero,
-        jnp.full((_SNAPSHOTS, 3), jnp.nan),
+        jnp.zeros((_SNAPSHOTS, 3)),
     )
 
 

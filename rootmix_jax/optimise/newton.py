@@ -1,5 +1,6 @@
 """The method for linear specifications on a local basis: `interior_newton`, and its answer's derivative."""
 
+import functools
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -9,7 +10,8 @@ from jaxtyping import Array, Bool
 
 from rootmix_jax.inputs import epsilon
 from rootmix_jax.kernels import banded
-from rootmix_jax.optimise.implicit import Optimum
+from rootmix_jax.kernels.promotion import standard_promotion
+from rootmix_jax.optimise.implicit import Optimum, change_of
 from rootmix_jax.optimise.interior_newton import (
     FINAL_BARRIER,
     Multipliers,
@@ -113,7 +115,8 @@ def _optimum(numbers: Problem, rest: Problem, found: Optimum) -> Optimum:
     return found
 
 
-@_optimum.defjvp
+@functools.partial(_optimum.defjvp, symbolic_zeros=True)
+@standard_promotion
 @jax.default_matmul_precision("highest")
 def _optimum_jvp(primals: tuple[Problem, Problem, Optimum], tangents: Any) -> tuple[Optimum, Optimum]:
     """Differentiates the conditions that the last step met, barrier and all, so that tails are right too."""
@@ -124,7 +127,7 @@ def _optimum_jvp(primals: tuple[Problem, Problem, Optimum], tangents: Any) -> tu
     def stated(numbers: Problem) -> Programme:
         return _programme_of(eqx.combine(numbers, rest))
 
-    programme, moving = jax.jvp(stated, (numbers,), (tangents[0],))
+    programme, moving = change_of(stated, numbers, tangents[0])
     problem, is_free = eqx.combine(numbers, rest), programme.is_free
     v, jacobian = jnp.where(is_free, weights, 1.0), banded.matvec(programme.forms, weights)
     values = jacobian @ weights
@@ -149,12 +152,13 @@ def _optimum_jvp(primals: tuple[Problem, Problem, Optimum], tangents: Any) -> tu
     )
     d_cost = jax.jvp(problem.cost_of, (information,), (weights @ pulls - multipliers @ shortfalls,))[1]
 
-    def reported(numbers: Problem, cost: Array, values: Array, own: Array) -> Multipliers:
+    def reported(arguments: tuple[Problem, Array, Array, Array]) -> Multipliers:
+        numbers, cost, values, own = arguments
         problem = eqx.combine(numbers, rest)
         return own * _exchange_rates(problem, cost, values[1:] * problem.constraints.sizes)
 
     d_values = moved @ weights + 2 * jacobian @ d_weights
-    d_own = jax.jvp(
+    d_own = change_of(
         reported, (numbers, optimum.cost, values, own), (tangents[0], d_cost, d_values, d_multipliers[1:])
     )[1]
     return optimum, Optimum(d_weights, d_own, d_cost)

@@ -14,10 +14,10 @@ from rootmix_jax.specs.bands import Band, limits, typical
 from rootmix_jax.specs.base import Spec
 from rootmix_jax.specs.histogram import Histogram
 from rootmix_jax.specs.masses import Probability, Support
+from rootmix_jax.specs.masses.quantile import Quantile
 from rootmix_jax.specs.moments import Mean
 from rootmix_jax.specs.near import Near
 from rootmix_jax.specs.points import Derivative, Value
-from rootmix_jax.specs.quantile import Quantile
 from rootmix_jax.specs.samples import Samples
 
 _MOST_DOTS = 3000

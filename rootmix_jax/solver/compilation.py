@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from rootmix_jax.inputs import is_traced
+from rootmix_jax.kernels.promotion import standard_promotion
 
 _OPTIONS = {
     # A solve is hundreds of tiny kernels. XLA's older CPU emitter, where it remains, compiles them faster,
@@ -46,7 +47,7 @@ class QuicklyCompiled:
     """`jax.jit`, with `quick_options`. Only an outermost `jit` may have options."""
 
     def __init__(self, fn: Callable[..., Any], static_argnames: tuple[str, ...]):
-        self._jit = functools.partial(jax.jit, fn, static_argnames=static_argnames)
+        self._jit = functools.partial(jax.jit, standard_promotion(fn), static_argnames=static_argnames)
         self._nested = self._jit()
 
     @functools.cached_property

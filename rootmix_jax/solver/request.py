@@ -37,6 +37,8 @@ class Request(eqx.Module):
     event_shape: Shape = eqx.field(static=True)
     objective: str = eqx.field(static=True)
     optimizer: optax.GradientTransformation | None = eqx.field(static=True)
+    avoids_nan: bool = eqx.field(static=True)
+    """Under `jax_debug_nans`, where the unused entries of the history would raise."""
 
 
 def make_request(
@@ -90,6 +92,7 @@ def make_request(
         event_shape,
         objective,
         optimizer,
+        jax.debug_nans.value,
     )
 
 

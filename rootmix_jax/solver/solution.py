@@ -1,21 +1,28 @@
 """What a solve returns, and the error it raises."""
 
 import importlib
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from rootmix_jax.densities.batching import take
 from rootmix_jax.inputs import is_traced
 from rootmix_jax.solver import tables
+from rootmix_jax.solver.failures import cause_of, names
+from rootmix_jax.solver.notes import notes_of
 from rootmix_jax.solver.status import Status
 from rootmix_jax.specs.base import Spec
 
 
 class History(NamedTuple):
-    """Snapshots of the descent that led to the answer, denser at its start. Unused entries are NaN."""
+    """Snapshots of the descent that led to the answer, denser at its start. Unused entries are NaN.
+
+    Under `jax_debug_nans` they are infinite.
+    """
 
     steps: Float[Array, " K"]
     objective: Float[Array, " K"]
@@ -48,7 +55,8 @@ class Solution(eqx.Module):
         root: the root mixture r.
         mixture: the density r² / Z.
         fisher_information: its Fisher information, whichever objective was minimised.
-        success: whether every specification holds within `tol` and the objective has stopped improving.
+        success: whether every specification holds within `tol` (1e-3 for an `Expectation`), and the
+            objective has stopped improving.
         status: an integer array that compares with `Status`.
         max_violation: the largest distance of an achieved value from its target.
         scaled_violation: the largest miss as `tol` judges it, free of units.
@@ -80,6 +88,37 @@ class Solution(eqx.Module):
     multipliers: tuple[Float[Array, "..."], ...]
     history: History
     _memory: Memory
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What you should know of this answer, in sentences. Empty when all is plain, and under `jit`."""
+        if not self._is_printable():
+            return ()
+        if not self.batch_shape:
+            return tuple(notes_of(self))
+        on_host = jax.device_get(self)
+        return tuple(
+            f"Problem {', '.join(map(str, index))}: {note}"
+            for index in np.ndindex(self.batch_shape)
+            for note in notes_of(on_host[index])
+        )
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """The leading axes that `vmap` or `sweep` gave; `()` for one solution."""
+        return np.shape(self.status)
+
+    def __getitem__(self, index: Any) -> Self:
+        """Some solutions of a batch, chosen as from an array of `batch_shape`."""
+        return take(self, self._require_batch(), index)
+
+    def __iter__(self) -> Iterator[Self]:
+        return (self[index] for index in range(self._require_batch()[0]))
+
+    def _require_batch(self) -> tuple[int, ...]:
+        if not self.batch_shape:
+            raise TypeError("this is one solution, and not a batch from `sweep` or `vmap`")
+        return self.batch_shape
 
     def plot(self, ax: Any = None, **options: Any) -> Any:
         """Draw the density and its specifications, and return the axes. See `rootmix_jax.plot.density`."""
@@ -115,14 +154,17 @@ class SolveError(RuntimeError):
 
 def _explain(solution: Solution) -> str:
     status = Status(int(solution.status))
-    missed = [f"specs[{i}] {solution.specs[i].label()}" for i in np.flatnonzero(solution._memory.is_missed)]
-    named = f" Missed: {', '.join(missed)}." if missed else ""
-    return f"{status.name}.{named} {status.advice}\n{tables.as_text(solution, only_missed=True)}"
+    missed = names(solution.specs, np.flatnonzero(solution._memory.is_missed))
+    named = f" Missed: {missed}." if missed else ""
+    advice = (missed and status != Status.STALLED and cause_of(solution)) or ""
+    if status != Status.INFEASIBLE or not advice:
+        advice = f"{status.advice} {advice}".strip()
+    return f"{status.name}.{named} {advice}\n{tables.as_text(solution, only_missed=True)}"
 
 
 def _explain_batch(solutions: Solution) -> str:
     failed = np.flatnonzero(~np.asarray(solutions.success))
-    first = _explain(jax.tree.map(lambda x: np.asarray(x)[failed[0]], solutions))
+    first = _explain(solutions[failed[0]])
     return f"{len(failed)} of {len(solutions.success)} problems failed. The first, {failed[0]}: {first}"
 
 

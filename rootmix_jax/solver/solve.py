@@ -44,8 +44,11 @@ def solve(
 
     Args:
         specs: what is known, such as `[Mean(0.0), Variance(1.0)]`.
-        components: R, the size of the root mixture. Its square has R(R + 1)/2 Gaussian components.
-        family: the kind of root mixture, with its bounds.
+        components: R, the size of the root mixture. By default the family chooses. R free Gaussians square
+            to R(R + 1)/2.
+        family: the kind of root mixture, with its bounds. By default `GridFamily` for more than five numbers
+            about a scalar, and otherwise free Gaussians, as also if `components`, `starts`, `optimizer` or
+            `objective` is given.
         objective: minimise the Fisher information or the curvature ∫|∇²f|², or maximise the entropy.
         init: an earlier solution or a root to start from. It may have fewer components.
         key: varies the starts. Without it the result is deterministic.
@@ -53,7 +56,8 @@ def solve(
             that fail before any has succeeded are made up for.
         optimizer: an Optax optimiser in place of the built-in one. Reuse the object, or it compiles anew.
         tol: the largest miss of a specification, in units of the density's own scale, and relative for
-            masses, density values and variances. By default 1e-6 in float64 and 1e-4 in float32.
+            masses, density values and variances. By default 1e-6 in float64 and 1e-4 in float32. An
+            `Expectation` is checked by a finer rule, which allows it 1e-3.
         max_steps: a budget for all starts together.
         throw: whether an unsuccessful solve raises, or is returned.
         progress: print a line for each start to standard error.

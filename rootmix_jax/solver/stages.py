@@ -18,11 +18,11 @@ from rootmix_jax.optimise.problem import Constraints, Problem
 from rootmix_jax.optimise.search import Answer, Job, Plan, Start
 from rootmix_jax.solver.request import Request, tolerance_rule
 from rootmix_jax.solver.solution import Freedom, History, Memory, Solution
-from rootmix_jax.solver.standardise import Setup, Units, frames_of, set_up
+from rootmix_jax.solver.standardise import Setup, set_up
 from rootmix_jax.solver.status import Status
 from rootmix_jax.specs.bands import shape_of
 from rootmix_jax.specs.base import Candidate
-from rootmix_jax.specs.reading import AXES, statistics_of
+from rootmix_jax.specs.reading import AXES, Units, frames_of, statistics_of
 
 _DEFAULT_STEPS = 20_000
 """Enough for twenty rough starts at every level of easing, and a polish."""
@@ -117,6 +117,12 @@ def _audit(request: Request, setup: Setup, candidate: Candidate, multipliers: Ar
     return _Audit(achieved, tuple(slopes), violations, ~(violations <= jnp.maximum(tol, accuracies)))
 
 
+def _history(problem: Problem, trace: Float[Array, "K 3"], unused: float) -> History:
+    steps, costs, violations = jax.lax.stop_gradient(trace).T
+    columns = steps, jax.lax.stop_gradient(problem).objective_value(costs), violations
+    return History(*(jnp.where(steps > 0, column, unused) for column in columns))
+
+
 def _freedom(request: Request, problem: Problem) -> Freedom:
     family = request.family
     given = [getattr(family, bound, None) is not None for bound in ("resolution", "reach")]
@@ -178,9 +184,7 @@ def conclude(request: Request, setup: Setup, job: Job, answer: Answer, steps: In
         specs=(),
         achieved=audit.achieved,
         multipliers=audit.multipliers,
-        history=jax.lax.stop_gradient(
-            History(answer.trace[:, 0], problem.objective_value(answer.trace[:, 1]), answer.trace[:, 2])
-        ),
+        history=_history(problem, answer.trace, jnp.inf if request.avoids_nan else jnp.nan),
         _memory=Memory(answer.multipliers, answer.level, audit.is_missed, _freedom(request, problem)),
     )
     solution = nan_gradients_unless(solution.success, solution, (request.specs, request.family))

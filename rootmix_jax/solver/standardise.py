@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from rootmix_jax.families.family import Attempt, Chart
+from rootmix_jax.families.gaussian.family import GaussianFamily
 from rootmix_jax.inputs import all_hold
 from rootmix_jax.optimise.first_order import FirstOrder, limited_memory
 from rootmix_jax.optimise.lagrangian import Method
@@ -19,24 +20,15 @@ from rootmix_jax.optimise.objectives import OBJECTIVES, axis_weights
 from rootmix_jax.optimise.problem import Constraints, Problem
 from rootmix_jax.optimise.quasi_newton import QuasiNewton
 from rootmix_jax.solver.request import Request
-from rootmix_jax.specs.base import Candidate, Constraint, Frame, Shape, Spec
+from rootmix_jax.specs.base import Candidate, Constraint, Shape
 from rootmix_jax.specs.hints import Hints, positive_or
-from rootmix_jax.specs.reading import AXES, Line, by_line, line_of, statistics_of
+from rootmix_jax.specs.reading import AXES, Line, Units, by_line, frames_of, statistics_of
 from rootmix_jax.specs.statistics import Statistics
 from rootmix_jax.units.probing import probe
 from rootmix_jax.units.scaling import Scaling, scale_axes, with_lines
 
 _MOST_DENSE_PARAMETERS, _MOST_JACOBIAN_ENTRIES = 1200, 4 * 10**6
 """Past these, the dense algebra of a quasi-Newton step costs more than the steps that it saves."""
-
-Units = dict[Line, tuple[Array, Array]]
-"""The centre and scale of the axes, and of each direction that specifications speak of."""
-
-
-def frames_of(specs: Sequence[Spec], statistics: dict[Line, Statistics], units: Units) -> list[Frame]:
-    """The frame of each specification."""
-    frames = {line: Frame.of(*units[line], statistics[line]) for line in units}
-    return [frames[AXES]._replace(line=frames[line_of(spec)]) for spec in specs]
 
 
 class Setup(NamedTuple):
@@ -105,7 +97,9 @@ def _scaling(request: Request, statistics: dict[Line, Statistics]) -> tuple[Scal
         scaling = scale_axes(statistics[line], hints, math.prod(shape))
         has_variance = np.any([m.stated for m in statistics[line].moments if m.order == 2], axis=0)
         if hints.probes and not has_variance.all():
-            scaling = probe(scaling, family.example(request.components, shape))
+            unit = GaussianFamily().example(1, shape)
+            example = family.example(request.components, shape) if hints.probes_need_family else unit
+            scaling = probe(scaling, example)
         return scaling
 
     axes = scaling_of(AXES, request.event_shape, family.hints(request.event_shape))

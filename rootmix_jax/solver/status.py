@@ -28,8 +28,8 @@ class Status(enum.IntEnum):
 _ADVICE = {
     Status.SUCCESS: "Every specification holds within `tol`, and the objective has stopped improving.",
     Status.INFEASIBLE: (
-        "No density was found that meets all specifications. They may conflict, or need more `components`, "
-        "a finer `resolution` or a longer `reach`."
+        "No density was found that meets all specifications. Outside `jit`, `SolveError` says whether they "
+        "are at odds, or need more `components`, a finer `resolution` or a longer `reach`."
     ),
     Status.MAX_STEPS: "The steps ran out. Raise `max_steps`, or loosen `tol`.",
     Status.STALLED: (

@@ -26,6 +26,10 @@ def _summary(solution: Any) -> str:
     return f"Solution ({Status(int(statuses)).name}): {', '.join(parts)}"
 
 
+def _notes(solution: Any) -> tuple[str, ...]:
+    return () if solution.batch_shape else solution.notes
+
+
 def _asked(lower: Any, upper: Any) -> str:
     if lower == upper:
         return f"{lower:.7g}"
@@ -67,7 +71,7 @@ def as_text(solution: Any, only_missed: bool = False) -> str:
         f"{name:<{widths[0]}}  {asked:>{widths[1]}}  {achieved:>{widths[2]}}  {mark}".rstrip()
         for name, asked, achieved, mark in rows
     ]
-    return "\n".join([_summary(solution), *lines])
+    return "\n".join([_summary(solution), *lines, *(f"Note: {note}" for note in _notes(solution))])
 
 
 def as_html(solution: Any) -> str:
@@ -77,5 +81,6 @@ def as_html(solution: Any) -> str:
         return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 
     body = "".join(row("td", cells) for cells in _rows(solution, False))
+    notes = "".join(f"<p>Note: {html.escape(note)}</p>" for note in _notes(solution))
     head = row("th", _HEADER) if body else ""
-    return f"<table><caption>{html.escape(_summary(solution))}</caption>{head}{body}</table>"
+    return f"<table><caption>{html.escape(_summary(solution))}</caption>{head}{body}</table>{notes}"

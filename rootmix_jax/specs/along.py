@@ -1,7 +1,7 @@
 """Scalar specifications of one axis or one direction of a vector density."""
 
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from functools import partial
 from typing import Any
 
@@ -94,6 +94,23 @@ class Along(Spec):
 
     def has_bands(self) -> bool:
         return self.spec.has_bands()
+
+    @property
+    def is_local(self) -> bool:
+        return self.spec.is_local
+
+    def accepted(self) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
+        return self.spec.accepted()
+
+    def count(self, event_shape: Shape) -> int:
+        return self.spec.count(())
+
+    def marginal(self) -> Hashable:
+        # Directions may be traced, so they count as one.
+        return -1 if self.axis is None else self.axis
+
+    def notes(self) -> Iterator[str]:
+        return self.spec.notes()
 
     def line(self) -> tuple[int, Float[Array, " D"]] | None:
         return None if self.direction is None else (self._line, self.direction)

@@ -123,6 +123,8 @@ class Spec(eqx.Module):
     """
 
     target: eqx.AbstractVar[Target | None]
+    is_local: ClassVar[bool] = False
+    """Whether this speaks of masses or values in given places, which no far sliver could supply."""
     needs_grid: ClassVar[bool] = False
     """Whether a few free Gaussians are a poor default, however few numbers are stated."""
 
@@ -189,6 +191,10 @@ class Spec(eqx.Module):
     def has_bands(self) -> bool:
         """Whether the constraint has inequalities."""
         return isinstance(self.target, Band)
+
+    def notes(self) -> Iterator[str]:
+        """Sentences on how the numbers were read, if that is not plain. The values are concrete."""
+        yield from ()
 
     def label(self) -> str:
         """A short name for tables and errors."""

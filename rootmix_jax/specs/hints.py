@@ -50,6 +50,8 @@ class Hints(NamedTuple):
     correlations: tuple[Float[Array, "D D"], ...] = ()
     probes: tuple[tuple[Callable[[Mixture], Array], Target], ...] = ()
     """Opaque measures with their targets, tried on Gaussians if nothing else fixes a scale."""
+    probes_need_family: bool = False
+    """Whether those measures take only mixtures of the solution's own type and size."""
     invites_kinks: bool = False
     """Whether the smoothest density has kinks, which a default resolution should round off."""
     invites_needles: bool = False

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -53,6 +53,8 @@ class Histogram(Spec):
     """The most mass that may lie outside all bins."""
     ambiguities: Float[Array, "3"] | None = None
     """Not zero for each way in which `counts` could not be read. Traced ones show only in the solve."""
+
+    is_local: ClassVar[bool] = True
 
     def __init__(
         self, edges: Any, counts: ArrayLike, tolerance: ArrayLike | None = None, density: bool = False
@@ -125,6 +127,19 @@ class Histogram(Spec):
         yield from self._input_rules()
         if self.ambiguities is not None:
             yield from map(Rule, self.ambiguities == 0, _AMBIGUITIES)
+
+    def notes(self) -> Iterator[str]:
+        counts, upper = np.asarray(self.counts), np.asarray(self.target.upper)
+        total, is_whole = counts.sum(), (counts == counts.round()).all()
+        if upper.sum() < 1 - _SUMS_TO_ONE:
+            yield f"the masses sum to {upper.sum():.4g}, so the rest was put beyond the outer edges."
+        elif not is_whole and abs(total - 100) <= 100 * _ROUNDED / 2 and np.isclose(self.beyond, 1 / total):
+            yield f"`counts` were read as {total:.4g} observations. If they are percentages, divide by 100."
+        elif not is_whole and 1 + _ROUNDED < total < counts.size and np.isclose(self.beyond, 1 / total):
+            yield (
+                f"`counts` were read as {total:.4g} observations, which say little. Divide them by their sum "
+                "if they are shares, or pass `density=True` if they are heights."
+            )
 
     def count(self, event_shape: Shape) -> int:
         return self.counts.size + 1

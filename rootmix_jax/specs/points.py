@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -36,6 +37,8 @@ class Value(Spec):
 
     x: Float[Array, "..."]
     target: Target
+
+    is_local: ClassVar[bool] = True
 
     def __init__(self, x: ArrayLike, target: TargetLike):
         self.x = as_floats(x, "x")
@@ -94,6 +97,8 @@ class Derivative(Spec):
     x: Float[Array, "..."]
     target: Target
     order: int = eqx.field(static=True)
+
+    is_local: ClassVar[bool] = True
 
     def __init__(self, x: ArrayLike, target: TargetLike, order: int = 1):
         self.x = as_floats(x, "x")

@@ -5,15 +5,18 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 import equinox as eqx
+from jaxtyping import Array
 
 from rootmix_jax.inputs import MAX_DIMENSION, is_traced
 from rootmix_jax.specs.bands import broadcast, shape_of
-from rootmix_jax.specs.base import Shape, Spec
+from rootmix_jax.specs.base import Frame, Shape, Spec
 from rootmix_jax.specs.statistics import Statistics
 
 Line = int
 """The label of a direction that specifications speak of."""
 AXES: Line = -1
+Units = dict[Line, tuple[Array, Array]]
+"""The centre and scale of the axes, and of each such direction."""
 
 
 def as_specs(specs: Any) -> tuple[Spec, ...]:
@@ -80,6 +83,12 @@ def statistics_of(specs: Sequence[Spec], event_shape: Shape) -> dict[Line, Stati
         line: Statistics.merge(spec.statistics(event_shape) for spec in group)
         for line, group in by_line(specs).items()
     }
+
+
+def frames_of(specs: Sequence[Spec], statistics: dict[Line, Statistics], units: Units) -> list[Frame]:
+    """The frame of each specification."""
+    frames = {line: Frame.of(*units[line], statistics[line]) for line in units}
+    return [frames[AXES]._replace(line=frames[line_of(spec)]) for spec in specs]
 
 
 def check_together(specs: Sequence[Spec], event_shape: Shape) -> None:

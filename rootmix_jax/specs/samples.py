@@ -143,6 +143,23 @@ class Samples(Spec):
         listed = ", ".join(f"{entry + 0.0:.4g}" for entry in direction)
         return f" in the direction ({listed}) (its columns are linearly dependent; rows are samples)"
 
+    def notes(self) -> Iterator[str]:
+        if isinstance(self.x, Band):
+            return
+        weights = np.asarray(self.weights, float) / np.sum(self.weights)
+        for axis, column in enumerate(_as_rows(np.asarray(self.x)).T):  # pyright: ignore[reportArgumentType]
+            values, groups = np.unique(column, return_inverse=True)
+            shares = np.bincount(groups, weights)
+            first, second = np.sort(np.append(shares, 0.0))[[-1, -2]]
+            # Rounding gives neighbouring values like shares. A point mass stands out from all others.
+            if first > 0.5 or (first > 0.2 and first > 3 * second):
+                where = f" on axis {axis}" if self.x.ndim > 1 else ""
+                yield (
+                    f"{100 * first:.0f} % of the samples are exactly {values[shares.argmax()]:.6g}{where}, "
+                    "which a density can only blur. If they were rounded or lie below a limit, give them as "
+                    "`Between(lower, upper)`; if they are a point mass, fit the others alone."
+                )
+
     def hints(self, event_shape: Shape) -> Hints:
         summary = self._summary
         nothing = jnp.zeros_like(summary.places)

@@ -18,7 +18,7 @@ from hypothesis import strategies as st
 from scipy import integrate
 
 import rootmix_jax as rmx
-from rootmix_jax.specs.closures import TracedFunction
+from rootmix_jax.specs.functions.closures import TracedFunction
 
 
 def traced(fn):

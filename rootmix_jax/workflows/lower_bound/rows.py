@@ -13,9 +13,9 @@ from rootmix_jax.specs.base import Spec
 from rootmix_jax.specs.functions import Expectation
 from rootmix_jax.specs.histogram import Histogram
 from rootmix_jax.specs.masses import Probability, Support
+from rootmix_jax.specs.masses.quantile import Quantile
 from rootmix_jax.specs.moments import Covariance, ExcessKurtosis, Mean, Moment, Skewness, Variance
 from rootmix_jax.specs.points import Value
-from rootmix_jax.specs.quantile import Quantile
 from rootmix_jax.specs.statistics import Statistics
 
 

@@ -23,7 +23,7 @@ from rootmix_jax.solver.lanes import default_lanes, solve_in_lanes
 from rootmix_jax.solver.request import Request, make_request
 from rootmix_jax.solver.solution import Solution, SolveError
 from rootmix_jax.specs.base import Spec
-from rootmix_jax.specs.closures import TracedFunction
+from rootmix_jax.specs.functions.closures import TracedFunction
 from rootmix_jax.workflows.sweep import devices
 from rootmix_jax.workflows.sweep.threads import thread_count
 

@@ -9,7 +9,7 @@ from typing import Any
 
 from jax.sharding import Mesh
 
-from rootmix_jax.jaxprs import equations
+from rootmix_jax.specs.functions.jaxprs import equations
 
 _FAN_OUT = 200_000
 """The work above which jaxlib 0.10 spreads a batched LAPACK call over XLA's thread pool, and waits for it on

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -27,8 +27,11 @@ from rootmix_jax.specs.bands import (
 )
 from rootmix_jax.specs.base import Candidate, Constraint, Frame, Shape, Spec, fitting
 from rootmix_jax.specs.hints import CdfPoints, Hints, LocalMasses, least_positive, widest_gaussian
-from rootmix_jax.specs.partition import Partition, partition_of
+from rootmix_jax.specs.masses.partition import Partition, partition_of
+from rootmix_jax.specs.masses.quantile import Quantile
 from rootmix_jax.specs.statistics import Intervals, Statistics
+
+__all__ = ["Probability", "Quantile", "Support", "region_hints"]
 
 
 def region_hints(lower: Float[Array, "K D"], upper: Float[Array, "K D"], mass: Target) -> Hints:
@@ -126,6 +129,8 @@ class Probability(Spec):
     target: Target
     union: bool = eqx.field(static=True)
 
+    is_local: ClassVar[bool] = True
+
     def __init__(self, lower: ArrayLike, upper: ArrayLike, target: TargetLike, *, union: bool = False):
         self.lower, self.upper = as_bounds(lower, upper)
         self.target = as_target(target)
@@ -216,6 +221,8 @@ class Support(Spec):
     upper: Float[Array, "..."]
     target: Target
     union: bool = eqx.field(static=True)
+
+    is_local: ClassVar[bool] = True
 
     def __init__(self, lower: ArrayLike, upper: ArrayLike, leak: TargetLike = 1e-3, *, union: bool = False):
         self.lower, self.upper = as_bounds(lower, upper)

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from rootmix_jax.specs.bands import TargetLike, as_target, limits, shape_of
 from rootmix_jax.specs.base import Candidate, Constraint, Context, Frame, Shape, Spec, fitting
-from rootmix_jax.specs.closures import TracedFunction
+from rootmix_jax.specs.functions.closures import TracedFunction
 from rootmix_jax.specs.hints import Hints
 
 
@@ -63,7 +63,8 @@ class _ThroughFunction(Spec):
     def hints(self, event_shape: Shape) -> Hints:
         zero, one = jnp.zeros(event_shape), jnp.ones(event_shape)
         return Hints(
-            probes=((lambda mixture: self._evaluate(self.fn, Candidate(mixture), zero, one), self.target),)
+            probes=((lambda mixture: self._evaluate(self.fn, Candidate(mixture), zero, one), self.target),),
+            probes_need_family=not self._is_linear,
         )
 
     def achieved(self, candidate: Candidate, frame: Frame) -> Float[Array, "..."]:

@@ -18,7 +18,7 @@ import numpy as np
 from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Array
 
-from rootmix_jax.jaxprs import Fingerprint, fingerprint, lift_numbers
+from rootmix_jax.specs.functions.jaxprs import Fingerprint, fingerprint, lift_numbers
 
 
 class _Program:

@@ -1,7 +1,7 @@
 """Quantiles as a specification, with the ties and rounding that published ones have."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -30,7 +30,7 @@ class Ties(NamedTuple):
     offsets: Float[Array, "..."]
     """Where within that it is likely to lie, so that tied values come apart."""
     step: Float[Array, ""]
-    """The lattice that ties were put down to."""
+    """The lattice that ties were put down to, or −1 if they were read as peaks."""
 
 
 class Quantile(Spec):
@@ -55,6 +55,8 @@ class Quantile(Spec):
     p: Float[Array, "..."]
     target: Target
     ties: Ties = Ties(0.0, 0.0, 0.0)  # pyright: ignore[reportArgumentType]
+
+    is_local: ClassVar[bool] = True
 
     def __init__(self, p: ArrayLike, target: TargetLike, rounding: ArrayLike | None = None):
         self.p = as_floats(p, "p")
@@ -91,6 +93,16 @@ class Quantile(Spec):
 
     def has_bands(self) -> bool:
         return True
+
+    def notes(self) -> Iterator[str]:
+        remedy = "Give `rounding` to state the step yourself."
+        if self.ties.step > 0:
+            yield f"tied values were read as rounding, all to a step of {self.ties.step:.6g}. {remedy}"
+        elif self.ties.step < 0:
+            half_widths = np.asarray(self.ties.half_widths)
+            values = np.unique(np.broadcast_to(typical(self.target), half_widths.shape)[half_widths > 0])
+            places = ", ".join(f"{value:.6g}" for value in values)
+            yield f"ties at {places} were read as a narrow peak, within {half_widths.max():.3g}. {remedy}"
 
     def hints(self, event_shape: Shape) -> Hints:
         lower, upper = limits(self.target)
@@ -151,6 +163,7 @@ def _read_ties(p: Array, target: Target, rounding: Array | None) -> Ties:
         peaks = xp.where(is_tied, xp.minimum(_PEAK_HALF_WIDTH * distances.max(), gaps / 2), 0.0)
         half_widths = xp.where(step > 0, step / 2, peaks)
         half_widths = xp.where(is_tied.any() & (distances.max() == 0), np.nan, half_widths).reshape(p.shape)
+        step = xp.where(is_tied.any() & (step == 0), -1.0, step)
     return Ties(half_widths, half_widths * ((below - above) / (below + above + 1)).reshape(p.shape), step)
 
 

@@ -1,0 +1,135 @@
+"""Why a solve found no density: a conflict that can be shown, or else the likeliest limit and its remedy."""
+
+import functools
+import importlib
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from rootmix_jax.densities.gaussian_mixture import GaussianMixture
+from rootmix_jax.solver.compilation import QuicklyCompiled
+from rootmix_jax.solver.remeasuring import constraints_of, joined
+from rootmix_jax.specs.base import Candidate, Spec
+
+_ATOMS, _FARTHEST = 4001, 1e6
+"""Point masses on which a conflict is sought: even near the centre, and geometric out to this many scales."""
+_CLEAR_MISS = 1e-3
+"""A conflict counts as shown if every mixture of those misses by this much. Their spacing explains less."""
+_MOST_LIMITS = 400
+"""Beyond this, the search for a conflict would take longer than the solve."""
+_COARSE = 1e-4
+"""Float32 is blamed if its rounding moves a component by this share of its width."""
+
+
+def names(specs: Sequence[Spec], indices: Any) -> str:
+    """These specifications, as the caller can find them."""
+    return ", ".join(f"specs[{index}] {specs[index].label()}" for index in indices)
+
+
+def cause_of(solution: Any) -> str:
+    """For a solve that missed its specifications: what is known of the reason, and what to call instead."""
+    specs, freedom = solution.specs, solution._memory.freedom
+    if conflicting := _conflict(solution):
+        return f"No density meets these together, so they conflict: {names(specs, conflicting)}."
+    if freedom is None:
+        return ""
+    event_shape, size = np.shape(solution.centre), int(freedom.components)
+    numbers = sum(spec.count(event_shape) for spec in specs)
+    remedies = []
+    if _is_too_fine_for_float32(solution):
+        remedies.append(
+            "float32 cannot place detail this fine so far from zero: call "
+            '`jax.config.update("jax_enable_x64", True)`, or move the origin near the data'
+        )
+    for bound, is_given, change in (
+        ("resolution", freedom.has_given_resolution, "a finer"),
+        ("reach", freedom.has_given_reach, "a longer"),
+    ):
+        if is_given:
+            remedies.append(f"the `{bound}` that you gave is never eased: leave it out, or give {change} one")
+    if not freedom.has_free_components:
+        remedies.append(f"the family may need more functions: add `components={4 * size}`")
+    elif event_shape:
+        remedies.append(f"there may be too few Gaussians: call `solve(specs, components={2 * size})`")
+    else:
+        remedies.append("free Gaussians may be too few: call `solve(specs, family=rmx.GridFamily())`")
+    counts = f"The family has {int(freedom.parameters)} parameters for the {numbers} numbers stated."
+    return f"The specifications were not shown to be at odds. {counts} " + " ".join(
+        f"{'Also, ' + remedy if index else remedy[0].upper() + remedy[1:]}."
+        for index, remedy in enumerate(remedies)
+    )
+
+
+def _is_too_fine_for_float32(solution: Any) -> bool:
+    if solution.centre.dtype != np.float32:
+        return False
+    rounding = np.finfo(np.float32).eps * (abs(solution.centre) + solution.reach / 30)
+    return bool(np.any(rounding > _COARSE * solution.resolution))
+
+
+@functools.partial(QuicklyCompiled, static_argnames=())
+def _on_atoms(specs: Sequence[Spec], centre: Array, scale: Array) -> tuple[Array, ...]:
+    """The measures of point masses, their limits, and the specification that each belongs to.
+
+    Only integrals are used. Leaving the other specifications out cannot make a conflict where there is none.
+    """
+    hints = [spec.hints(()) for spec in specs]
+    stated = {
+        index: constraint
+        for index, constraint in constraints_of(specs, centre, scale).items()
+        if constraint.linear and not (hints[index].invites_kinks or hints[index].invites_needles)
+    }
+    named = [points.x for hint in hints for points in hint.cdf_points] + [
+        local.x + side * 3**0.5 * local.width
+        for hint in hints
+        for local in hint.local_masses
+        for side in (-1, 1)
+    ]
+    marks = jnp.sort((jnp.concatenate([centre[None], *map(jnp.ravel, named)]) - centre) / scale)
+    # Both sides of every named point, and the middle of every bin, however narrow.
+    gaps = jnp.diff(marks)[:, None] * np.array([1e-4, 0.5, 1 - 1e-4])
+    beside = jnp.append((marks[:-1, None] + gaps).ravel(), marks[np.array([0, -1])] + np.array([-1e-4, 1e-4]))
+    z = jnp.append(np.sinh(np.linspace(-1, 1, _ATOMS) * np.arcsinh(_FARTHEST)), beside)
+    constraints = joined(list(stated.values()))
+    measures = jax.vmap(
+        lambda x: constraints.measure(Candidate(GaussianMixture(jnp.ones(1), x[None], jnp.full(1, 1e-24))))
+    )(z)
+    owners = np.repeat(list(stated), [constraint.lower.size for constraint in stated.values()])
+    sizes = jnp.maximum(constraints.sizes, _CLEAR_MISS)
+    return measures / sizes, constraints.least / sizes, constraints.most / sizes, jnp.asarray(owners, int)
+
+
+def _conflict(solution: Any) -> list[int]:
+    """The specifications in a weighted sum of constraints that no point mass, and so no density, can meet."""
+    specs = solution.specs
+    if np.ndim(solution.centre) or sum(spec.count(()) for spec in specs) > _MOST_LIMITS:
+        return []
+    scale = np.sqrt(solution.reach * solution.resolution)
+    scale = scale if 0 < scale < np.inf else np.ones_like(scale)
+    measures, least, most, owners = (np.asarray(x, float) for x in _on_atoms(specs, solution.centre, scale))
+    # Each entry of `excesses` must have a mean of at most zero.
+    excesses = np.hstack([(least - measures)[:, least > -np.inf], (measures - most)[:, most < np.inf]])
+    owners = np.append(owners[least > -np.inf], owners[most < np.inf]).astype(int)
+    if not owners.size or np.isnan(excesses).any():
+        return []
+    excesses = np.clip(excesses, -1e100, 1e100)
+    sizes = 1 + abs(excesses).max(1, keepdims=True)
+    count = len(owners)
+    found = importlib.import_module("scipy.optimize").linprog(
+        np.append(np.zeros(count), -1.0),
+        np.hstack([-excesses, np.ones_like(sizes)]) / sizes,
+        np.zeros(len(sizes)),
+        np.append(np.ones(count), 0.0)[None],
+        np.ones(1),
+        [(0, None)] * count + [(None, None)],
+    )
+    if found.x is None:
+        return []
+    weights = np.maximum(found.x[:count], 0.0)
+    # The proof is checked here, so nothing rests on the linear programme's own tolerances.
+    is_shown = (excesses @ weights > _CLEAR_MISS - 1e-9 * sizes[:, 0]).all()
+    return np.unique(owners[weights > 1e-9]).tolist() if is_shown else []

@@ -1,0 +1,87 @@
+"""What a reader of a solution should know and might not see. It is worked out on the host, when asked for."""
+
+import functools
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array
+
+from rootmix_jax.densities.gaussian_mixture import GaussianMixture
+from rootmix_jax.solver.compilation import QuicklyCompiled
+from rootmix_jax.solver.failures import names
+from rootmix_jax.solver.remeasuring import constraints_of, joined
+from rootmix_jax.solver.status import Status
+from rootmix_jax.specs.base import Candidate, Spec
+
+_BODY, _FAR = 0.9, 5.0
+"""A sliver is what lies or spreads this many deviations of the nearest nine tenths from the centre."""
+_MOST_SLIVER = 0.03
+"""More mass than this is a mode or a tail in its own right, which a plot shows."""
+_CARRIED = 0.02
+"""A sliver carries a specification that the rest of the density would miss by this much."""
+_FEWEST_NUMBERS = 5
+"""Fewer numbers are met well by three Gaussians, and a caller who asks for fewer means it."""
+
+
+def notes_of(solution: Any) -> Iterator[str]:
+    """The notes on one solution with concrete values."""
+    if solution.status == Status.BAD_INPUT:
+        return
+    for index, spec in enumerate(solution.specs):
+        yield from (f"{names(solution.specs, [index])}: {note}" for note in spec.notes())
+    if solution.success:
+        yield from _sliver(solution)
+        yield from _too_few_components(solution)
+
+
+@functools.partial(QuicklyCompiled, static_argnames=())
+def _violations(specs: Sequence[Spec], mixture: Any, centre: Array, scale: Array) -> dict[int, Array]:
+    stated = constraints_of(specs, centre, scale)
+    constraints = joined(list(stated.values()))
+    values = constraints(Candidate(mixture.affine(-centre, 1.0).affine(0.0, 1 / scale)))
+    parts = constraints.split(constraints.violations(values))
+    return {index: part.max(initial=0.0) for index, part in zip(stated, parts, strict=True)}
+
+
+def _sliver(solution: Any) -> Iterator[str]:
+    mixture = solution.mixture
+    if not (solution.at_reach and isinstance(mixture, GaussianMixture)):
+        return
+    weights, event_shape = np.asarray(mixture.weights, float), mixture.event_shape
+    means = np.asarray(mixture.means, float).reshape(len(weights), -1)
+    variances = np.asarray(mixture.covariances, float).reshape(*means.shape, -1).diagonal(0, 1, 2)
+    squares = (means - weights @ means) ** 2 + variances
+    order = np.argsort((squares / (weights @ squares)).max(1))
+    near = order[: np.searchsorted(np.cumsum(weights[order]), _BODY) + 1]
+    scale = np.sqrt(np.average(squares[near], 0, weights[near]))
+    is_far = (squares > (_FAR * scale) ** 2).any(1) | (variances > (_FAR / 2 * scale) ** 2).any(1)
+    share = weights[is_far].sum()
+    if not 0 < share < _MOST_SLIVER:
+        return
+    body = GaussianMixture(
+        np.where(is_far, 0.0, weights) / weights[~is_far].sum(), mixture.means, mixture.covariances
+    )
+    violations = _violations(solution.specs, body, solution.centre, scale.reshape(event_shape))
+    # Masses are met where they are asked for. Only an integral over the tails can lean on a sliver.
+    carried = [i for i, miss in violations.items() if miss > _CARRIED and not solution.specs[i].is_local]
+    if carried:
+        yield (
+            f"A far sliver of {100 * share:.2g} % of the mass carries {names(solution.specs, carried)}, "
+            "which the body of the density does not meet. State quantiles or a `Support` for the tails, give a "
+            "shorter `reach`, or for a positive quantity use `transform=Log()`."
+        )
+
+
+def _too_few_components(solution: Any) -> Iterator[str]:
+    freedom = solution._memory.freedom
+    if freedom is None or not freedom.has_free_components or np.ndim(solution.centre):
+        return
+    numbers, parameters = sum(spec.count(()) for spec in solution.specs), int(freedom.parameters) - 1
+    is_gaussian = solution.fisher_information * solution.mixture.variance() < 1.001
+    if numbers >= _FEWEST_NUMBERS and 2 * numbers >= parameters and not is_gaussian:
+        yield (
+            f"{int(freedom.components)} free Gaussians have {parameters} parameters for the {numbers} "
+            "numbers stated, so they may shape the answer, as by false modes. Use `family=GridFamily()`, or "
+            "more `components`."
+        )
