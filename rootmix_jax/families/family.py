@@ -149,6 +149,10 @@ class Family(eqx.Module):
         """Where a scalar density may end in a jump, each with the other end of its interval."""
         return []
 
+    def confinement(self) -> tuple[Any, Any] | None:
+        """If densities are exactly zero outside some intervals: those, and the `edges` of `lower_bound`."""
+        return None
+
     def default_components(self, numbers: int, event_shape: Shape = ()) -> int:
         """The size for specifications that state so many numbers."""
         return 5

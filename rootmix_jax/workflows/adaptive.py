@@ -5,26 +5,29 @@ import html
 import math
 import sys
 from collections.abc import Iterable, Sequence
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from rootmix_jax.families.family import Family
-from rootmix_jax.families.triangular.family import TriangularFamily
 from rootmix_jax.inputs import MAX_COMPONENTS, Rule, as_count, as_floats, enforce, is_traced
+from rootmix_jax.solver.defaults import family_and_size
 from rootmix_jax.solver.solution import Solution, raise_unless_solved
-from rootmix_jax.solver.solve import DEFAULT_FAMILY, solve
-from rootmix_jax.specs.base import Spec
-from rootmix_jax.specs.reading import as_specs
+from rootmix_jax.solver.solve import solve
+from rootmix_jax.specs.base import Shape, Spec
+from rootmix_jax.specs.reading import as_specs, common_event_shape
 from rootmix_jax.workflows.lower_bound import WINDOW_REACHES, ConflictError, LowerBound, covering_bound
-from rootmix_jax.workflows.lower_bound.rows import NoBoundError
+from rootmix_jax.workflows.lower_bound.statement import NoBoundError
 
 Stop = Literal["gap", "stalled", "cap"]
 
 _NEGLIGIBLE = 1e-6
 """Fisher information below this, over the variance, counts as none: a uniform density has a bound of zero."""
+_MOST_FREE, _MOST_FIXED = 40, 900
+"""The default caps for components that are free to move, and for fixed ones, which cost far less."""
 _REASONS = {
     "gap": "the gap is closed",
     "stalled": "the Fisher information stopped falling",
@@ -61,31 +64,13 @@ class AdaptiveSolution(Solution):
         return table and f"{table}<p>{html.escape(self._verdict())}</p>"
 
 
-class _Growth(NamedTuple):
-    """How a family grows, and where its densities live."""
-
-    first: int
-    factor: int
-    most: int
-    window: Any
-    edges: Any
-    reaches: float
-    """How many reaches from the centre they extend."""
-
-
-def _growth_of(family: Family) -> _Growth:
-    if not isinstance(family, TriangularFamily):
-        return _Growth(5, 2, 40, None, "free", WINDOW_REACHES)
-    return _Growth(100, 3, 900, family.support, family.edges, 1.0)
-
-
 def solve_adaptive(
     specs: Spec | Iterable[Spec],
     gap: float = 1e-3,
     *,
     components: int | None = None,
     max_components: int | None = None,
-    family: Family = DEFAULT_FAMILY,
+    family: Family | None = None,
     key: PRNGKeyArray | None = None,
     starts: int | None = None,
     tol: float | None = None,
@@ -94,16 +79,17 @@ def solve_adaptive(
 ) -> AdaptiveSolution:
     """`solve` with more and more components, each time from the last answer, until `lower_bound` is near.
 
-    Every size compiles anew, so sizes grow fast: 5, 10, 20 and 40 Gaussians, or 100, 300 and 900 knots. A gap
-    that stays open is no failure: see `.gap` and `.stopped`. This cannot be traced or differentiated; pass
-    the answer as `init` to `solve` for that.
+    Every size compiles anew, so sizes grow fast: 5, 10, 20 and 40 free Gaussians, or threefold from the
+    default size of a grid or of knots. A gap that stays open is no failure: see `.gap` and `.stopped`. This
+    cannot be traced or differentiated; pass the answer as `init` to `solve` for that.
 
     Args:
         specs: what is known.
         gap: by what share the Fisher information may exceed the bound. Where no bound is known, the search
             stops when a new size lowers it by less than this share.
         components, max_components: the first size and the largest.
-        family: as for `solve`. The bound takes the support and the edges of a `TriangularFamily`.
+        family: as for `solve`, with the same default. `max_components` alone selects free Gaussians, as
+            `components` does. The bound takes the support and the edges of a `TriangularFamily`.
         key, starts, tol: as for `solve`.
         throw: whether to raise `SolveError` if no size meets the specifications.
         progress: print a line for each size to standard error.
@@ -118,27 +104,29 @@ def solve_adaptive(
         raise TypeError("`solve_adaptive` needs concrete numbers; use `solve` under `jit`, `vmap` and `grad`")
     wanted = as_floats(gap, "gap")
     enforce([Rule(wanted.shape == () and 0 < wanted < np.inf, "`gap` must be one positive number")])
-    growth = _growth_of(family)
-    sizes = _sizes(growth, components, max_components)
-    if getattr(family, "knots", None) is not None:
-        sizes = sizes[:1]
+    if not isinstance(family, Family | None):
+        raise TypeError(f"`family` must be a family such as GridFamily(), got {family!r:.80}")
+    event_shape = common_event_shape(specs, family and family.required_event_shape())
+    is_tuned = any(option is not None for option in (components, max_components, starts))
+    family, default = family_and_size(specs, event_shape, family, None, None, is_tuned)
+    sizes = _sizes(family, default, components, max_components)
     has_loss = any(spec.target is None for spec in specs)
 
     best: Solution | None = None
     attempt, bound, reached, stopped = None, None, math.nan, "cap"
-    for size in sizes:
-        if attempt is not None and not _allows(family, size, attempt):
+    for smaller, size in zip([None, *sizes], sizes, strict=False):
+        if smaller is not None and not _can_grow(family, smaller, size, event_shape):
             break
         attempt = solve(specs, size, family=family, init=best, key=key, starts=starts, tol=tol, throw=False)
         if not attempt.success:
             _report(progress, f"{size} components: unsuccessful")
-            if best is None and size == sizes[0] and _is_hopeless(specs, growth, tol):
+            if best is None and size == sizes[0] and _is_hopeless(specs, family, tol):
                 break
             continue
         information = float(attempt.fisher_information)
         earlier = math.inf if best is None else float(best.fisher_information)
         if best is None or np.any(attempt.reach > 1.01 * best.reach):
-            bound = _bound_over(attempt, specs, growth, tol)
+            bound = _bound_over(attempt, specs, family, tol)
         # With samples the objective is not I alone, and a better answer may have more of it.
         fall = abs(earlier - information) if has_loss else earlier - information
         best = attempt if best is None or fall >= 0 else best
@@ -158,33 +146,38 @@ def solve_adaptive(
     return solution
 
 
-def _sizes(growth: _Growth, first: Any, most: Any) -> list[int]:
+def _sizes(family: Family, default: int, first: Any, most: Any) -> list[int]:
     first, most = (
         None if count is None else as_count(count, name, limit=MAX_COMPONENTS)
         for name, count in (("components", first), ("max_components", most))
     )
-    most = most or max(growth.most, first or 0)
-    sizes = [first or min(growth.first, most)]
+    factor, cap = (2, _MOST_FREE) if family.grows else (3, max(min(9 * default, _MOST_FIXED), 2 * default))
+    most = most or max(cap, first or 0)
+    sizes = [first or min(default, most)]
     if sizes[0] > most:
         raise ValueError(f"`components` is {first}, above `max_components` = {most}")
     while sizes[-1] < most:
-        sizes.append(min(growth.factor * sizes[-1], most))
+        sizes.append(min(factor * sizes[-1], most))
     return sizes
 
 
-def _allows(family: Family, size: int, earlier: Solution) -> bool:
-    """Whether the size is within the family's own limit, which falls as the dimension rises."""
+def _can_grow(family: Family, smaller: int, size: int, event_shape: Shape) -> bool:
+    """Not past the family's limit, which falls as the dimension rises, nor if given knots fix its size."""
     try:
-        family.check(size, earlier.root.event_shape, None)
+        family.check(size, event_shape, None)
     except ValueError:
         return False
-    return True
+
+    def shapes(size: int) -> Any:
+        return jax.tree.leaves(jax.eval_shape(lambda: family.example(size, event_shape)))
+
+    return shapes(size) != shapes(smaller)
 
 
-def _is_hopeless(specs: Sequence[Spec], growth: _Growth, tol: Any) -> bool:
+def _is_hopeless(specs: Sequence[Spec], family: Family, tol: Any) -> bool:
     """Whether the bound finds that no density meets the specifications, so that growing cannot help."""
     try:
-        covering_bound(specs, growth.window, growth.edges, tol, None)
+        covering_bound(specs, *(family.confinement() or (None, "free")), tol, None)
     except ConflictError:
         return True
     except NoBoundError:
@@ -192,11 +185,13 @@ def _is_hopeless(specs: Sequence[Spec], growth: _Growth, tol: Any) -> bool:
     return False
 
 
-def _bound_over(solution: Solution, specs: Sequence[Spec], growth: _Growth, tol: Any) -> LowerBound | None:
+def _bound_over(solution: Solution, specs: Sequence[Spec], family: Family, tol: Any) -> LowerBound | None:
     """The bound on a window that holds this solution, whose reach may be longer than the default."""
-    centre, half = float(np.max(solution.centre)), growth.reaches * float(np.max(solution.reach))
+    confinement = family.confinement()
+    centre = float(np.max(solution.centre))
+    half = (1.0 if confinement else WINDOW_REACHES) * float(np.max(solution.reach))
     try:
-        return covering_bound(specs, growth.window, growth.edges, tol, (centre - half, centre + half))
+        return covering_bound(specs, *(confinement or (None, "free")), tol, (centre - half, centre + half))
     except (NoBoundError, ConflictError):
         return None
 

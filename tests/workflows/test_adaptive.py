@@ -6,6 +6,7 @@ import rootmix_jax as rmx
 from benchmarks.reference import PROBLEMS, specs_of
 
 INTERVAL = rmx.TriangularFamily((-1.0, 1.0))
+LOGISTIC = rmx.Quantile(np.arange(1, 8) / 8, np.log(np.arange(1, 8) / np.arange(7, 0, -1)))
 
 
 def test_gaussians_grow_until_the_gap_closes(capsys):
@@ -16,6 +17,24 @@ def test_gaussians_grow_until_the_gap_closes(capsys):
     assert solution.gap == pytest.approx(float(solution.fisher_information) / solution.bound.value - 1)
     assert "above the lower bound" in repr(solution) and "gap is closed" in solution._repr_html_()
     assert capsys.readouterr().err.startswith("5 components: Fisher information")
+
+
+def test_many_numbers_take_the_grid_that_solve_would_choose():
+    solution = rmx.solve_adaptive(LOGISTIC)
+    assert len(solution.root.weights) == rmx.GridFamily().default_components(7)
+    assert solution.stopped == "gap" and 0 < solution.gap <= 1e-3
+    assert solution.bound.value < 1 / 3  # the logistic density's own
+
+
+def test_a_grid_grows():
+    solution = rmx.solve_adaptive(LOGISTIC, family=rmx.GridFamily(), components=16)
+    assert solution.stopped == "gap" and len(solution.root.weights) == 48
+
+
+def test_given_knots_are_solved_once(capsys):
+    family = rmx.TriangularFamily((-1.0, 1.0), knots=np.linspace(-1, 1, 5))
+    solution = rmx.solve_adaptive([], family=family, progress=True)
+    assert solution.stopped == "cap" and len(capsys.readouterr().err.splitlines()) == 1
 
 
 def test_the_cap_reports_an_open_gap():

@@ -4,10 +4,13 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from jax.tree_util import Partial
 from scipy.stats import norm
 
 import rootmix_jax as rmx
 from benchmarks.reference import PROBLEMS, specs_of
+from rootmix_jax.specs.base import Constraint, Spec
+from rootmix_jax.workflows.lower_bound import certificate
 
 inf = np.inf
 STANDARD = [rmx.Mean(0.0), rmx.Variance(1.0)]
@@ -75,6 +78,53 @@ def test_bins_far_narrower_than_the_scale():
 
 def test_float32_changes_nothing(float32):
     assert_tight(rmx.lower_bound([rmx.Moment([1, 2], [5e6, 25e12 + 4])]), 0.25)
+
+
+def test_a_tiny_mass_with_an_open_upper_limit_is_kept():
+    """Beyond 20 the Gaussian has no mass to speak of, so the sliver takes 4e-4 of the variance."""
+    free, bound = (
+        rmx.lower_bound([*STANDARD, rmx.Probability(20, inf, rmx.AtLeast(mass))]) for mass in (0.0, 9e-7)
+    )
+    assert_tight(free, 1.0)
+    assert 1 / (1 - 20**2 * 9e-7) < bound.value < 1 / (1 - 25**2 * 9e-7)
+
+
+class Heights(Spec):
+    """A caller's own specification, which gives no hints: the sum of the density at two points."""
+
+    x: np.ndarray
+    target: np.ndarray
+
+    def event_shapes(self):
+        return {(): ()}
+
+    def achieved(self, candidate, frame):
+        return candidate.pdf(frame.standardise(self.x)).sum() / frame.scale
+
+    def constraint(self, frame):
+        measure = Partial(lambda z, candidate: candidate.pdf(z).sum(), frame.standardise(self.x))
+        return Constraint(measure, self.target * frame.scale, self.target * frame.scale, linear=True)
+
+
+def test_a_new_linear_specification_has_a_bound():
+    """Twice the height f(0) = 1 is met by the Laplace density exp(−2 |x|), whose Fisher information is 4."""
+    assert_tight(rmx.lower_bound(Heights(np.zeros(2), np.array(2.0)), (-9, 13)), 4.0)
+
+
+@given(st.integers(0, 10**6))
+def test_any_multipliers_prove_a_bound(seed):
+    """On four nodes, against heights that meet the constraints by construction."""
+    random = np.random.default_rng(seed)
+    masses, means, heights = random.uniform(0.5, 2, 4), random.normal(size=(4, 2)), random.uniform(0.1, 1, 4)
+    heights /= np.sqrt(masses @ heights**2)
+    limits = (masses * heights**2) @ means + np.array([[-0.1, -inf], [0.0, 0.2]])
+    problem = certificate.Discrete(
+        np.array([[1, 2, 2, 1], [-1, -1, -1, 0.0]]), masses, means, limits, heights
+    )
+    best = certificate.certify(problem)
+    other = certificate._judged(problem, heights, best.state._replace(multipliers=random.normal(size=3)))
+    assert best.error < 1e-4
+    assert other.value <= best.value + best.error <= (np.diff(heights) ** 2).sum() + 1e-4
 
 
 def statements_about(mixture, centre, scale, slack):

@@ -106,6 +106,9 @@ class TriangularFamily(BasisFamily):
         is_edge = self._is_free & np.isfinite(support)
         return list(zip(support[is_edge].tolist(), support[:, ::-1][is_edge].tolist(), strict=True))
 
+    def confinement(self) -> tuple[Any, Any]:
+        return self.support, self.edges
+
     def default_components(self, numbers: int, event_shape: Shape = ()) -> int:
         return 100 * len(self.edges) + 20 * math.ceil(min(numbers, 500) / 5)
 

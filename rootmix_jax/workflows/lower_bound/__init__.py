@@ -6,30 +6,17 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import ArrayLike
 
-from rootmix_jax.families.family import Family
-from rootmix_jax.families.gaussian.family import GaussianFamily
 from rootmix_jax.families.triangular.family import TriangularFamily
 from rootmix_jax.inputs import Rule, as_floats, enforce, is_traced
 from rootmix_jax.specs import bands
-from rootmix_jax.specs.base import Context, Spec
-from rootmix_jax.specs.hints import Hints, positive_or
-from rootmix_jax.specs.moments import Covariance, Mean, Variance
+from rootmix_jax.specs.base import Shape, Spec
 from rootmix_jax.specs.reading import as_specs, check_together, common_event_shape, with_full_target
-from rootmix_jax.specs.statistics import Statistics
-from rootmix_jax.units.probing import probe
-from rootmix_jax.units.scaling import scale_axes
-from rootmix_jax.workflows.lower_bound.grid import Domain, Slack, least_information
-from rootmix_jax.workflows.lower_bound.rows import (
-    NoBoundError,
-    check_kinds,
-    is_shift_free,
-    linear_rows,
-    setting_of,
-)
+from rootmix_jax.workflows.lower_bound.grid import Domain, least_information
+from rootmix_jax.workflows.lower_bound.statement import NoBoundError, Slack, prepared, statement_of
 
-MAX_ROWS = 1000
+MAX_NUMBERS = 1000
 WINDOW_REACHES = 5.0
 """A root component may sit one reach out and be one reach wide; under 1e-8 of its square lies past this."""
 
@@ -66,7 +53,7 @@ def lower_bound(
     eigenvalue of −4 d²/dx² + Σ λₖ gₖ(x). This returns the largest such bound, which is the least I since I
     is convex in f. For a mean and a covariance C in D dimensions it is tr C⁻¹.
 
-    It runs on the host in float64, so it cannot be traced or differentiated.
+    It runs in float64 and adapts its grid on the host, so it cannot be traced or differentiated.
 
     Args:
         specs: moments, values, masses, quantiles, histograms, supports and expectations of a scalar density,
@@ -97,14 +84,18 @@ def covering_bound(
     if event_shape:
         if window is not None:
             raise ValueError(f"`window` is for scalar densities, but `specs` have event shape {event_shape}")
-        return _gaussian_bound([with_full_target(spec, event_shape) for spec in specs])
-    check_kinds(specs)
+        with jax.enable_x64(True):
+            return _gaussian_bound([with_full_target(spec, event_shape) for spec in specs], event_shape)
     family = _as_family((-np.inf, np.inf) if window is None else window, edges)
     with jax.enable_x64(True):
-        context = Context((), lambda: family.example(3, ()), [])
-        specs = tuple(with_full_target(spec.prepared(context), ()) for spec in specs)
-    check_together(specs, ())
-    return _scalar_bound(specs, family, slack, cover)
+        specs = prepared(specs)
+        check_together(specs, ())
+        specs, family = jax.tree.map(_in_float64, (specs, family))
+        return _scalar_bound(specs, family, slack, cover)
+
+
+def _in_float64(leaf: Any) -> Any:
+    return np.asarray(leaf, float) if getattr(leaf, "dtype", None) == np.float32 else leaf
 
 
 def _slack(tol: Any) -> Slack:
@@ -122,61 +113,43 @@ def _as_family(window: Any, edges: Any) -> TriangularFamily:
         raise type(error)(str(error).replace("`support`", "`window`")) from None
 
 
-def _gaussian_bound(specs: Sequence[Spec]) -> LowerBound:
+def _gaussian_bound(specs: Sequence[Spec], event_shape: Shape) -> LowerBound:
     """The Cramér-Rao inequality: the Fisher matrix is at least C⁻¹."""
     values = [0.0]
     for index, spec in enumerate(specs):
-        if type(spec) is Variance:
-            values.append((1 / np.asarray(bands.limits(spec.target)[1], float)).sum())
-        elif type(spec) is Covariance and not isinstance(spec.target, bands.Band):
-            covariance = np.asarray(spec.target, float)
-            variances = covariance.diagonal()
-            correlation = covariance / np.outer(variances**0.5, variances**0.5)
-            values.append((np.linalg.inv(correlation).diagonal() / variances).sum())
-        elif type(spec) is not Mean:
+        moments = spec.statistics(event_shape).moments
+        kinds = [(moment.order, moment.kind) for moment in moments if moment.stated.all()]
+        is_known = kinds in ([(1, "raw")], [(2, "central")])
+        correlations = jax.tree.map(_in_float64, spec).hints(event_shape).correlations if is_known else ()
+        if not is_known or not (correlations or spec.count(event_shape) == event_shape[0]):
             raise NoBoundError(
                 f"`specs[{index}]`: no lower bound is known with this {spec.label()}. For a vector density "
                 "the bound takes only Mean, Variance and a Covariance that is not a band"
             )
+        if moments[0].order == 2:
+            inflation = np.linalg.inv(correlations[0]).diagonal() if correlations else 1.0
+            values.append((inflation / np.asarray(bands.limits(moments[0].target)[1], float)).sum())
     return LowerBound(float(max(values)), 0.0, None)
 
 
-@jax.jit
-def _place(specs: Sequence[Spec], family: Family) -> tuple[Array, Array, Array]:
-    """The centre and the scale that `solve` would work in, and the reach of its Gaussians."""
-    hints = Hints.merge([*(spec.hints(()) for spec in specs), Hints()])
-    scaling = scale_axes(Statistics.merge(spec.statistics(()) for spec in specs), hints, 1)
-    if hints.probes:
-        scaling = probe(scaling, family.example(17, ()))
-    scaling = family.adjusted(scaling)
-    chart = GaussianFamily().chart(scaling._replace(scale=positive_or(scaling.scale, 1.0)), 1, ())
-    return scaling.centre[0], scaling.scale[0], (chart.bounds(jnp.zeros(chart.size)).reach * scaling.scale)[0]
-
-
 def _scalar_bound(specs: Sequence[Spec], family: TriangularFamily, slack: Slack, cover: Any) -> LowerBound:
-    with jax.enable_x64(True):
-        centre, scale, reach = map(float, _place(specs, family))
+    if (count := sum(spec.count(()) for spec in specs)) > MAX_NUMBERS:
+        raise NoBoundError(f"`specs` state {count} numbers, above the lower bound's limit of {MAX_NUMBERS}")
+    support = np.asarray(family.support)
+    statement = statement_of(specs, family, bool(np.isinf(support).all()))
+    centre, scale = statement.centre, statement.scale
     if not scale > 0:
         raise NoBoundError(
             "`specs` fix no scale, so ever wider densities are ever smoother. Add one that limits the "
             "spread, or give a finite `window`"
         )
-    support = np.asarray(family.support)
-    half = WINDOW_REACHES * reach
+    half = WINDOW_REACHES * statement.reach
     cuts = [min(centre, support[0, 1]) - half, max(centre, support[-1, 0]) + half, *(cover or ())]
     window = np.nan_to_num(support, neginf=min(cuts), posinf=max(cuts))
-
-    is_whole_line = bool(np.isinf(support).all())
-    if is_whole_line and all(is_shift_free(spec) or type(spec) is Mean for spec in specs):
-        # Moving a density does not change I, so any mean that is allowed will do.
-        specs = [*specs, Mean(as_floats(centre, "centre"))]
-    setting = setting_of(specs, centre, scale)
-    parts = linear_rows(specs, setting)
-    if (count := sum(len(part.lower) for part in parts)) > MAX_ROWS:
-        raise NoBoundError(f"`specs` state {count} numbers, above the lower bound's limit of {MAX_ROWS}")
-    intervals = (window - centre) / scale
+    # Rounded as `Frame.standardise` rounds, so that a point named at an end of the window stays on it.
+    intervals = (window - centre) * (1 / scale)
     domain = Domain(intervals, intervals[(np.array(family.edges) == "zero") & np.isfinite(support)])
-    value, error = least_information(parts, domain, slack)
+    value, error = least_information(statement, domain, slack)
     stated = tuple(map(tuple, window.tolist())) if len(window) > 1 else tuple(window[0].tolist())
     if not np.isfinite(value + error):
         raise ConflictError(

@@ -1,23 +1,23 @@
-"""The dual problem on grids that adapt to its answer, with an estimate of what they leave out."""
+"""The bound on grids that adapt to the answer, with an estimate of what they leave out."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from rootmix_jax.workflows.lower_bound.dual import Dual, Programme, maximise
-from rootmix_jax.workflows.lower_bound.rows import Linear
+from rootmix_jax.workflows.lower_bound.certificate import Certificate, Discrete, certify
+from rootmix_jax.workflows.lower_bound.statement import BLUR, Slack, Statement
 
-_CELLS = 500
-_ADAPTATIONS = 3
+_CELLS = 250
+"""Before any halving. Each named point adds about one."""
+_ADAPTATIONS = 2
 _MOST_HALVINGS = 6
 _MOST_GROWTH = 3.0
 _MOST_ENTRIES = 10**7
 _GOAL = 5e-5
 """The relative error at which halving the cells stops."""
-_BLUR = 1e-9
-"""Named points closer than this many scales are one."""
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
+_LEAST_GUESS = 1e-30
+"""Of the guessed density's peak. A height of zero would stay so."""
 
 
 class Domain(NamedTuple):
@@ -32,52 +32,56 @@ class Domain(NamedTuple):
         is_inside = (z - margin >= self.intervals[:, :1]) & (z + margin <= self.intervals[:, 1:])
         return np.asarray(is_inside.any(0))
 
+    def is_free(self, nodes: np.ndarray) -> np.ndarray:
+        """Which nodes are not held at zero."""
+        return ~np.isin(nodes, self.zeros)
+
     def live_widths(self, nodes: np.ndarray) -> np.ndarray:
         """The width of each cell, and zero for a gap between intervals."""
         return np.diff(nodes) * self.holds(nodes[:-1] / 2 + nodes[1:] / 2)
 
 
-class Slack(NamedTuple):
-    """How far rows may be missed, as in `solve`."""
-
-    miss: float
-    zero: float
-    """The mass or density that counts as none."""
-
-
-def least_information(parts: Sequence[Linear], domain: Domain, slack: Slack) -> tuple[float, float]:
-    """The dual value on the finest grid and its error. The value is infinite if no grid has a solution."""
-    anchors = _anchors(parts, domain)
+def least_information(statement: Statement, domain: Domain, slack: Slack) -> tuple[float, float]:
+    """The limit of the bounds on ever finer grids, and its error. Infinite if no grid has a solution."""
+    anchors = _anchors(statement, domain)
     first, last = np.arcsinh(anchors[[0, -1]])
     probe = np.union1d(anchors, np.sinh(np.linspace(first, last, 4 * _CELLS))[1:-1])
     nodes = _spread(anchors, probe, _prior(probe, domain), domain)
-    dual = None
+    earlier: tuple[np.ndarray, Certificate] | None = None
+
+    def solved(nodes: np.ndarray) -> Certificate:
+        nonlocal earlier
+        problem, places = _discretise(statement, domain, nodes, slack), nodes[domain.is_free(nodes)]
+        start = None
+        if earlier is not None:
+            logarithms = np.interp(places, earlier[0], np.log(earlier[1].heights))
+            start = np.exp(logarithms), earlier[1].state
+        found = certify(problem, start)
+        earlier = (places, found) if np.isfinite(found.value) else None
+        return found
+
     for _ in range(_ADAPTATIONS):
-        programme, is_free = _discretise(parts, domain, nodes, slack)
-        dual = maximise(programme, dual)
-        needs = _needs(dual, is_free, nodes, domain)
+        needs = _needs(solved(nodes).heights, nodes, domain)
         nodes = _spread(anchors, nodes, needs + _prior(nodes, domain), domain)
 
     values: list[float] = []
-    error = np.inf
-    for _ in range(_MOST_HALVINGS):
-        programme, _ = _discretise(parts, domain, nodes, slack)
-        dual = maximise(programme, dual)
-        values.append(dual.value)
+    entries = sum(constraint.lower.size for constraint in statement.constraints) + 1
+    while True:
+        found = solved(nodes)
+        values.append(found.value)
         if len(values) >= 3:
-            error = _error(values) + dual.rounding
-            is_settled = error <= _GOAL * max(dual.value, 1e-2) < np.inf or min(values) == np.inf
-            if is_settled or 2 * programme.rows.size > _MOST_ENTRIES:
-                break
+            value, error = _extrapolated(values)
+            is_settled = error <= _GOAL * max(value, 1e-2) < np.inf or min(values) == np.inf
+            if is_settled or len(values) > _MOST_HALVINGS or 2 * entries * len(nodes) > _MOST_ENTRIES:
+                return value, error + found.error
         nodes = _halved(nodes, domain.live_widths(nodes) > 0)
-    return values[-1], float(error)
 
 
-def _anchors(parts: Sequence[Linear], domain: Domain) -> np.ndarray:
+def _anchors(statement: Statement, domain: Domain) -> np.ndarray:
     """The ends and the named points, at which the minimiser has its kinks."""
-    points = np.unique(np.concatenate([np.zeros(0), *(part.points for part in parts)]))
-    points = points[domain.holds(points, _BLUR)]
-    return np.union1d(domain.intervals, points[np.diff(points, prepend=-np.inf) > _BLUR])
+    points = statement.named_points(domain.intervals[0, 0], domain.intervals[-1, 1])
+    points = points[domain.holds(points, BLUR)]
+    return np.union1d(domain.intervals, points[np.diff(points, prepend=-np.inf) > BLUR])
 
 
 def _prior(nodes: np.ndarray, domain: Domain) -> np.ndarray:
@@ -86,10 +90,10 @@ def _prior(nodes: np.ndarray, domain: Domain) -> np.ndarray:
     return shares / shares.sum()
 
 
-def _needs(dual: Dual, is_free: np.ndarray, nodes: np.ndarray, domain: Domain) -> np.ndarray:
+def _needs(heights: np.ndarray, nodes: np.ndarray, domain: Domain) -> np.ndarray:
     """Each cell's share of the grid that would suit this density: by its error to the power 1/3."""
     root, widths = np.zeros(len(nodes)), domain.live_widths(nodes)
-    root[is_free] = np.sqrt(dual.density)
+    root[domain.is_free(nodes)] = heights
     slopes = np.diff(root) / np.diff(nodes) * (widths > 0)
     turns = np.pad(abs(np.diff(slopes)), 1)
     # A kink on a node costs nothing, so a cell is judged by its straighter end, and by its rise.
@@ -114,7 +118,7 @@ def _graded(nodes: np.ndarray, domain: Domain) -> np.ndarray:
     """Halve cells until none dwarfs its neighbour. It would act as a wall, which halving all cells hides."""
     while True:
         widths = domain.live_widths(nodes)
-        beside = np.pad(np.where(widths > 0, np.maximum(widths, _BLUR), np.inf), 1, constant_values=np.inf)
+        beside = np.pad(np.where(widths > 0, np.maximum(widths, BLUR), np.inf), 1, constant_values=np.inf)
         is_abrupt = widths > _MOST_GROWTH * np.minimum(beside[:-2], beside[2:])
         if not is_abrupt.any():
             return nodes
@@ -125,62 +129,31 @@ def _halved(nodes: np.ndarray, is_chosen: np.ndarray) -> np.ndarray:
     return np.union1d(nodes, (nodes[:-1] / 2 + nodes[1:] / 2)[is_chosen])
 
 
-def _error(values: Sequence[float]) -> float:
-    """How much further the values may move, from their last two changes."""
+def _extrapolated(values: Sequence[float]) -> tuple[float, float]:
+    """Richardson's limit of a second-order rule, and its error, from the last two changes."""
     if not np.isfinite(values[-3:]).all():
-        return np.inf
-    before, last = abs(np.diff(values[-3:]))
-    rate = min(last / max(before, 1e-300), 0.99)
-    # A second-order rule has a third of the last change to go, so this is generous. The change before
-    # guards against a chance agreement, and the geometric series against slow convergence.
-    return 2 * max(last, before / 4, last * rate / (1 - rate))
+        return np.inf, np.inf
+    before, last = np.diff(values[-3:]).tolist()
+    rate = min(abs(last) / max(abs(before), 1e-300), 0.99)
+    # The change in the limit itself, a guard against its vanishing by chance, and one for slow convergence.
+    errors = abs(4 * last - before) / 3, abs(last) / 12, abs(last) * (rate / (1 - rate) - 1 / 3)
+    return values[-1] + last / 3, 2 * max(errors)
 
 
-def _discretise(
-    parts: Sequence[Linear], domain: Domain, nodes: np.ndarray, slack: Slack
-) -> tuple[Programme, np.ndarray]:
-    """The programme for roots that are linear on each cell, and which nodes are not held at zero."""
-    widths = domain.live_widths(nodes)
+def _discretise(statement: Statement, domain: Domain, nodes: np.ndarray, slack: Slack) -> Discrete:
+    """The problem for the free heights of a root that is linear on each cell."""
+    widths, kept = np.pad(domain.live_widths(nodes), 1), np.flatnonzero(domain.is_free(nodes))
     conductances = np.divide(4, widths, out=np.zeros_like(widths), where=widths > 0)
-    masses = _per_node(widths / 2, widths / 2)
+    couplings = np.append(-conductances[kept[:-1] + 1] * (np.diff(kept) == 1), 0.0)
+    fisher = np.stack([conductances[kept] + conductances[kept + 1], couplings])
+    masses, z = (widths[kept] + widths[kept + 1]) / 2, nodes[kept]
+    left, right = nodes[kept - (widths[kept] > 0)], nodes[kept + (widths[kept + 1] > 0)]
+    means, density = statement.around(np.stack([left, z, right], 1))
     # Measured from the nearest node, so that a window far from the centre cannot underflow.
-    bulk = masses * np.exp((np.min(nodes**2) - nodes**2) / 2)
-    columns, lowers, uppers = [masses[:, None]], [np.ones(1)], [np.ones(1)]
-    for part in parts:
-        rows = _integrals(part, domain, nodes, widths)
-        lower, upper = _widened(part, bulk @ abs(rows / masses[:, None]) / bulk.sum(), slack)
-        binds = np.isfinite(lower) | np.isfinite(upper)
-        columns.append(rows[:, binds])
-        lowers.append(lower[binds])
-        uppers.append(upper[binds])
-    is_free = ~np.isin(nodes, domain.zeros)
-    kept = np.flatnonzero(is_free)
-    off_diagonal = -conductances[kept[:-1]] * (np.diff(kept) == 1)
-    diagonal, rows = _per_node(conductances, conductances)[kept], np.asfortranarray(np.hstack(columns)[kept])
-    return Programme(diagonal, off_diagonal, rows, np.concatenate(lowers), np.concatenate(uppers)), is_free
-
-
-def _per_node(to_left: np.ndarray, to_right: np.ndarray) -> np.ndarray:
-    """Sum what each cell gives to its two nodes."""
-    nothing = np.zeros_like(to_left[:1])
-    return np.concatenate([to_left, nothing]) + np.concatenate([nothing, to_right])
-
-
-def _integrals(part: Linear, domain: Domain, nodes: np.ndarray, widths: np.ndarray) -> np.ndarray:
-    """∫ g hatᵢ for each node i and row."""
-    if part.g is None:
-        nearest = np.searchsorted(nodes[:-1] / 2 + nodes[1:] / 2, part.points)
-        return (np.arange(len(nodes))[:, None] == nearest) * domain.holds(part.points, -_BLUR) * 1.0
-    t, is_live = (_NODES + 1) / 2, widths > 0
-    z = nodes[:-1][is_live, None] + widths[is_live, None] * t
-    values = np.zeros((len(widths), len(t), len(part.lower)))
-    values[is_live] = part.g(z.ravel()).reshape(*z.shape, len(part.lower))
-    return _per_node(*(widths[:, None] * ((_WEIGHTS / 2 * hat) @ values) for hat in (1 - t, t)))
-
-
-def _widened(part: Linear, sizes: np.ndarray, slack: Slack) -> tuple[np.ndarray, np.ndarray]:
-    """The edges, moved out by the misses that count as met. This also gives the programme an interior."""
-    if part.is_relative:
-        lower = np.where(part.lower > 0, part.lower * (1 - slack.miss), -np.inf)
-        return lower, np.where(part.upper > 0, part.upper, slack.zero) * (1 + slack.miss)
-    return part.lower - slack.miss * sizes, part.upper + slack.miss * sizes
+    bulk = masses * np.exp((np.min(z**2) - z**2) / 2)
+    limits = statement.limits(bulk @ abs(means) / bulk.sum(), slack)
+    binds = np.isfinite(limits).any(0)
+    # A root that drops to zero within one cell would start far too rough.
+    taper = np.tanh(2 * abs(z[:, None] - domain.zeros)).prod(1)
+    guess = taper * np.sqrt(density / max(density.max(), 1e-300) + _LEAST_GUESS)
+    return Discrete(fisher, masses, means[:, binds], limits[:, binds], guess / np.sqrt(masses @ guess**2))
