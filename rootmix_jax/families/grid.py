@@ -160,7 +160,7 @@ def _placed(grading: _Grading, count: int, reach: Array, resolution: Array | Non
         x = grading.place(ends.mean() + step * steps)[0]
     else:
         least = resolution / _WIDTH / step
-        grading = grading._replace(lengths=jnp.hypot(grading.lengths, least))
+        grading = grading._replace(lengths=jnp.maximum(grading.lengths, least))
         ends = grading.level(window)
         levels = ends.mean() + step * steps
         # Gaussians for which there is now no room go on past the reach, no further apart.
@@ -172,7 +172,7 @@ def _placed(grading: _Grading, count: int, reach: Array, resolution: Array | Non
     widths = _WIDTH / 2 * (x[2:] - x[:-2]) * (1 + (_GRADING * step / _STEEP) ** 6) ** (-1 / 6)
     if resolution is None:
         return x[1:-1], widths, jnp.zeros(count, bool)
-    return x[1:-1], jnp.maximum(widths, resolution), widths < math.sqrt(2) * resolution
+    return x[1:-1], jnp.maximum(widths, resolution), widths < 1.25 * resolution
 
 
 class _Layout(NamedTuple):

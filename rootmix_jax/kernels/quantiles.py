@@ -29,7 +29,10 @@ def quantile(
     # The upper half is the lower half of the mirror image, where small masses keep their digits.
     sign = jnp.where(p > 0.5, -1, 1)
     tail = jnp.where(is_inner, jnp.where(p > 0.5, 1 - p, p), 0.5)
-    inner = sign * _lower_quantile(weights, sign * means, stds, tail)
+    # Narrow components act almost as points, so the mean at which their weights reach p is a near guess.
+    ordered, shares = jax.lax.sort(jax.lax.stop_gradient((means, weights)), num_keys=1, is_stable=False)
+    guess = ordered[jnp.minimum((jnp.cumsum(shares) < p).sum(), len(means) - 1)]
+    inner = sign * _lower_quantile(weights, sign * means, stds, tail, sign * guess)
     return jnp.where(is_inner, inner, jnp.where(p == 0, -jnp.inf, jnp.where(p == 1, jnp.inf, jnp.nan)))
 
 
@@ -38,7 +41,7 @@ def _excess(weights: Array, means: Array, stds: Array, p: Array, x: Array) -> Ar
 
 
 @jax.custom_jvp
-def _lower_quantile(weights: Array, means: Array, stds: Array, p: Array) -> Array:
+def _lower_quantile(weights: Array, means: Array, stds: Array, p: Array, guess: Array) -> Array:
     candidates, eps = means + stds * ndtri(p), jnp.finfo(means.dtype).eps
     resolution = eps * stds.min()
 
@@ -58,9 +61,6 @@ def _lower_quantile(weights: Array, means: Array, stds: Array, p: Array) -> Arra
         x = jnp.where(is_done | is_inside, state.x + step, jnp.where(is_narrow, high, middle))
         return _Search(x, low, high, state.count + 1, is_done | is_narrow)
 
-    # Narrow components act almost as points, so the mean at which their weights reach p is a near guess.
-    ordered, shares = jax.lax.sort((means, weights), num_keys=1, is_stable=False)
-    guess = ordered[jnp.minimum((jnp.cumsum(shares) < p).sum(), len(means) - 1)]
     low, high = candidates.min(), candidates.max()
     start = _Search(jnp.clip(guess, low, high), low, high, jnp.int32(0), jnp.array(False))
     x = jax.lax.while_loop(lambda state: ~state.is_done, improve, start).x
@@ -69,8 +69,8 @@ def _lower_quantile(weights: Array, means: Array, stds: Array, p: Array) -> Arra
 
 @_lower_quantile.defjvp
 def _lower_quantile_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
-    weights, means, stds, _ = primals
+    weights, means, stds, *_ = primals
     x = _lower_quantile(*primals)
     density = (weights / stds * normal_pdf((x - means) / stds)).sum()
-    _, change = jax.jvp(lambda *parameters: _excess(*parameters, x=x), primals, tangents)
+    _, change = jax.jvp(lambda *parameters: _excess(*parameters, x=x), primals[:-1], tangents[:-1])
     return x, -change / density

@@ -5,7 +5,6 @@ in the density, so there is one minimum. Each step is a primal-dual one on the a
 logarithmic barriers, and costs one banded factorisation and one small dense one.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -149,8 +148,10 @@ def _step(programme: Programme, state: State, weights: Weights, jacobian: Array)
     shortfalls = jnp.where(is_used, aims - jacobian @ weights + compliances * imbalance, 0.0)
 
     diagonal = convexifying_diagonal(programme, hessian, weights, centring, state.caution)
-    solve = kkt_solver(programme, hessian, diagonal, is_used[:, None] * jacobian, compliances / 2)
-    d_weights, d_multipliers = solve(programme.is_free * (centring - gradient), shortfalls / 2)
+    sides = programme.is_free * (centring - gradient), shortfalls / 2
+    d_weights, d_multipliers = solve_kkt(
+        programme, hessian, diagonal, is_used[:, None] * jacobian, compliances / 2, sides
+    )
     ratios = d_weights / v
     margin_ratios = has_limits * -outwards * compliances * (d_multipliers + imbalance) / margins
 
@@ -194,28 +195,25 @@ def convexifying_diagonal(
     ) / v
 
 
-def kkt_solver(
+def solve_kkt(
     programme: Programme,
     hessian: Float[Array, "W N"],
     diagonal: Float[Array, " N"],
     jacobian: Float[Array, "M N"],
     compliances: Float[Array, " M"],
-) -> Callable[[Weights, Multipliers], tuple[Weights, Multipliers]]:
-    """Solves (hessian + diagonal) x + Jᵀ y = a and J x − compliances y = b, slightly regularised."""
+    sides: tuple[Weights, Multipliers],
+) -> tuple[Weights, Multipliers]:
+    """x and y for which (hessian + diagonal) x + Jᵀ y and J x − compliances y are about the `sides`."""
     middle = len(hessian) // 2
     # The answer is a null vector of the Hessian, so rounding alone could leave that indefinite.
     diagonal = jnp.where(programme.is_free, diagonal + 8 * epsilon() * programme.fisher[middle], 1.0)
     matrix = hessian + jnp.where(np.arange(len(hessian))[:, None] == middle, diagonal, 0.0)
     factor = banded.cholesky(matrix)
-    whitened = factor.solve(jacobian.T)
+    solved = factor.solve(jnp.concatenate([sides[0][None], jacobian]).T)
+    force, whitened = solved[:, 0], solved[:, 1:]
     # The inverse of the augmented Lagrangian's penalty weight: enough for redundant constraints, no more.
     softness = epsilon() ** 0.75 * (jacobian**2 / matrix[middle]).sum(1) + _NOTHING
     # QR keeps the digits that forming the Schur complement would lose, as between neighbouring percentiles.
     triangle = jnp.linalg.qr(jnp.concatenate([whitened, jnp.diag(jnp.sqrt(compliances + softness))]), "r")
-
-    def solve(a: Weights, b: Multipliers) -> tuple[Weights, Multipliers]:
-        a = factor.solve(a[:, None])[:, 0]
-        y = jax.scipy.linalg.cho_solve((triangle, False), a @ whitened - b)
-        return factor.solve_transposed(a - whitened @ y), y
-
-    return solve
+    y = jax.scipy.linalg.cho_solve((triangle, False), force @ whitened - sides[1])
+    return factor.solve_transposed(force - whitened @ y), y

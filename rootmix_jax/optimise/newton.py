@@ -20,7 +20,7 @@ from rootmix_jax.optimise.interior_newton import (
     Weights,
     convexifying_diagonal,
     interior_newton,
-    kkt_solver,
+    solve_kkt,
 )
 from rootmix_jax.optimise.lagrangian import Method, Point, Report, Run
 from rootmix_jax.optimise.problem import Problem
@@ -174,11 +174,11 @@ def _solve_conditions(
 
     fixed, (hessian, curvature, *others), weights = jax.lax.stop_gradient((programme, blocks, weights))
     diagonal = convexifying_diagonal(fixed, hessian, weights, curvature * weights, 0)
-    approximate = kkt_solver(fixed, hessian, diagonal, *others)
+    approximate = functools.partial(solve_kkt, fixed, hessian, diagonal, *others)
 
     def solve(matvec: Any, sides: tuple[Array, Array]) -> tuple[Array, Array]:
         def refine(_: Array, unknowns: tuple[Array, Array]) -> tuple[Array, Array]:
-            left = approximate(*jax.tree.map(jnp.subtract, sides, matvec(unknowns)))
+            left = approximate(jax.tree.map(jnp.subtract, sides, matvec(unknowns)))
             return jax.tree.map(jnp.add, unknowns, left)
 
         with jax.default_matmul_precision("highest"):

@@ -15,6 +15,8 @@ _OPTIONS = {
     "xla_cpu_use_fusion_emitters": False,
     # and they run faster in a plain sequence than when scheduled for concurrency.
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+    # Handing such small products to a library costs more than it saves.
+    "xla_cpu_experimental_ynn_fusion_type": "",
 }
 
 

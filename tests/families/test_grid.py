@@ -84,7 +84,7 @@ def test_ties_are_read_and_reported(q, half_widths, reading, precision):
 
 
 def test_equal_values_need_their_rounding():
-    with pytest.raises(ValueError, match="all equal.*`rounding`"):
+    with pytest.raises(ValueError, match=r"all equal.*`rounding`"):
         rmx.Quantile(P, np.full(7, 3))
     solution = rmx.solve(rmx.Quantile(P, np.full(7, 3), rounding=1))
     np.testing.assert_allclose(cdf(solution.mixture, [2.5, 3.5]), [0.01, 0.99], rtol=1e-4)
@@ -155,7 +155,9 @@ def test_reference_minima(name):
 def test_values_are_met_without_sharp_kinks():
     solution = rmx.solve(specs_of("values_and_variance"))
     np.testing.assert_allclose(pdf(solution.mixture, np.arange(-2.0, 2)), [0.1, 0.25, 0.25, 0.4], rtol=1e-6)
-    assert solution.fisher_information < PROBLEMS["values_and_variance"]["best_known"]["5"]
+    free = rmx.solve(specs_of("values_and_variance"), 5)
+    assert solution.fisher_information < 1.01 * free.fisher_information
+    assert solution.mixture.curvature() < 1.01 * free.mixture.curvature()
     assert solution.resolution >= 0.15 * 1.5**0.5 * (1 - 1e-9)
 
 
@@ -166,9 +168,14 @@ def test_generated_tables_and_forecasts(layout, draw, precision):
     assert problem.miss(rmx.solve(problem.specs).mixture) < 2e-4
 
 
-def test_a_wide_table_has_one_mode():
-    solution = rmx.solve(rmx.Histogram([0, 20, 40, 90, 200, inf], [8000, 14000, 76000, 50000, 900]))
-    assert modes(solution.mixture, np.linspace(1, 300, 3000)) == 1
+def test_a_closed_edge_with_much_mass_leaves_a_bump_that_a_free_edge_does_not():
+    """The smoothest density must rise from zero at the edge, and overshoots within the first bin."""
+    table = rmx.Histogram([0, 20, 40, 90, 200, inf], [8000, 14000, 76000, 50000, 900])
+    solution, x = rmx.solve(table), np.linspace(1, 300, 3000)
+    assert solution.fisher_information < 1.002 * rmx.lower_bound(table).value
+    assert modes(solution.mixture, x) == 2
+    heights = np.asarray(rmx.solve(table, family=rmx.TriangularFamily((0, inf), "free")).mixture.pdf(x))
+    assert (np.diff(np.sign(np.diff(heights[heights > 1e-6]))) != 0).sum() == 1
 
 
 def test_option_prices():
@@ -184,9 +191,9 @@ def test_given_bounds_hold_and_are_reported():
     def bounded(resolution, reach):
         return rmx.solve(rmx.Quantile(P, SKEWED), family=rmx.GridFamily(resolution, reach), throw=False)
 
-    loose, coarse, short = bounded(1e-3, 2000.0), bounded(3.0, 2000.0), bounded(1e-3, 260.0)
+    loose, coarse, short = bounded(1e-3, 2000.0), bounded(1.0, 2000.0), bounded(1e-3, 260.0)
     assert loose.success and not loose.at_resolution and not loose.at_reach
-    assert coarse.success and coarse.at_resolution and coarse.root.covariances.min() >= 9 * (1 - 1e-12)
+    assert coarse.success and coarse.at_resolution and coarse.root.covariances.min() >= 1 - 1e-12
     is_used = short.root.weights > 0
     assert short.success and short.at_reach and abs(short.root.means - short.centre)[is_used].max() <= 260
     message = str(rmx.SolveError(bounded(30.0, 2000.0)))
