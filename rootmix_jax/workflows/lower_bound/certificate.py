@@ -15,8 +15,11 @@ from scipy.linalg import eigvalsh_tridiagonal
 from rootmix_jax.optimise.interior_newton import Programme, State, interior_newton
 from rootmix_jax.solver.compilation import QuicklyCompiled
 
-_LEAST_NODES, _LEAST_CONSTRAINTS = 320, 8
-"""Arrays are padded to these times a power of four, so that few shapes are compiled."""
+_NODES = (320, *(1280 * 2**k for k in range(16)))
+_CONSTRAINTS = (8, 32, *range(128, 8192, 128))
+"""Arrays are padded to these sizes, so that few shapes are compiled."""
+_BANDS = 8
+"""Each band's barrier adds to the gap, so any more share the barriers of this many."""
 _MOST_STEPS, _MOST_WARM_STEPS = 300, 30
 _CONVERGED = 1e-3
 """The relative size of a last step. It leaves an error of about its square."""
@@ -82,8 +85,8 @@ def _judged(problem: Discrete, heights: np.ndarray, state: State) -> Certificate
 
 def _descend(problem: Discrete, heights: np.ndarray, state: State | None, steps: int) -> tuple[Any, State]:
     nodes, count = problem.means.shape
-    more_nodes = _padded(nodes, _LEAST_NODES) - nodes
-    more_constraints = min(_padded(count + 1, _LEAST_CONSTRAINTS) - count - 1, -(count + 1) % 128)
+    more_nodes = next((size - nodes for size in _NODES if size >= nodes), 0)
+    more_constraints = next((size - count - 1 for size in _CONSTRAINTS if size > count), 0)
     # Newton's method wants limits of about one.
     sizes = np.where(np.isfinite(problem.limits), abs(problem.limits), 0.0).max(0)
     sizes = np.where(problem.means.min(0, initial=0.0) < 0, np.maximum(sizes, 1.0), sizes)
@@ -104,15 +107,13 @@ def _descend(problem: Discrete, heights: np.ndarray, state: State | None, steps:
     return np.asarray(heights)[:nodes], reached._replace(multipliers=reached.multipliers / sizes)
 
 
-def _padded(size: int, least: int) -> int:
-    return least if size <= least else _padded(size, 4 * least)
-
-
 def _newton(
     fisher: Array, forms: Array, limits: Array, starts: Float[Array, "2 N"], state: State, steps: Array
 ) -> tuple[Array, State]:
     guess, heights = starts
     programme = Programme.of(fisher, forms[:, None], limits[0], limits[1], guess)
+    share = _BANDS / jnp.maximum(programme.has_limits.sum(), _BANDS)
+    programme = programme._replace(band_barriers=share * programme.band_barriers)
     update: Any = interior_newton(len(forms)).update
     last = state.steps + steps
 

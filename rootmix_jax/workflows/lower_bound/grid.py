@@ -130,13 +130,16 @@ def _halved(nodes: np.ndarray, is_chosen: np.ndarray) -> np.ndarray:
 
 
 def _extrapolated(values: Sequence[float]) -> tuple[float, float]:
-    """Richardson's limit of a second-order rule, and its error, from the last two changes."""
+    """Richardson's limit of a second-order rule, and its error, from the last changes."""
     if not np.isfinite(values[-3:]).all():
         return np.inf, np.inf
     before, last = np.diff(values[-3:]).tolist()
     rate = min(abs(last) / max(abs(before), 1e-300), 0.99)
-    # The change in the limit itself, a guard against its vanishing by chance, and one for slow convergence.
-    errors = abs(4 * last - before) / 3, abs(last) / 12, abs(last) * (rate / (1 - rate) - 1 / 3)
+    # The limit's own change may vanish by chance. It should be a sixteenth of the one before, if any.
+    guard = abs(last) / 12
+    if len(values) > 3 and np.isfinite(values[-4]):
+        guard = min(guard, abs(4 * before - (values[-3] - values[-4])) / 3 / 8)
+    errors = abs(4 * last - before) / 3, guard, abs(last) * (rate / (1 - rate) - 1 / 3)
     return values[-1] + last / 3, 2 * max(errors)
 
 
