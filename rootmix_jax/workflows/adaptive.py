@@ -26,6 +26,8 @@ Stop = Literal["gap", "stalled", "cap"]
 
 _NEGLIGIBLE = 1e-6
 """Fisher information below this, over the variance, counts as none: a uniform density has a bound of zero."""
+_FEW_NUMBERS = 5
+"""Up to this many the default is free Gaussians, whatever the kinds: growing makes up for too few."""
 _MOST_FREE, _MOST_FIXED = 40, 900
 """The default caps for components that are free to move, and for fixed ones, which cost far less."""
 _REASONS = {
@@ -88,8 +90,8 @@ def solve_adaptive(
         gap: by what share the Fisher information may exceed the bound. Where no bound is known, the search
             stops when a new size lowers it by less than this share.
         components, max_components: the first size and the largest.
-        family: as for `solve`, with the same default. `max_components` alone selects free Gaussians, as
-            `components` does. The bound takes the support and the edges of a `TriangularFamily`.
+        family: by default free Gaussians for at most five numbers or if a size is given, and otherwise the
+            choice of `solve`. The bound takes the support and the edges of a `TriangularFamily`.
         key, starts, tol: as for `solve`.
         throw: whether to raise `SolveError` if no size meets the specifications.
         progress: print a line for each size to standard error.
@@ -108,6 +110,7 @@ def solve_adaptive(
         raise TypeError(f"`family` must be a family such as GridFamily(), got {family!r:.80}")
     event_shape = common_event_shape(specs, family and family.required_event_shape())
     is_tuned = any(option is not None for option in (components, max_components, starts))
+    is_tuned |= sum(spec.count(event_shape) for spec in specs) <= _FEW_NUMBERS
     family, default = family_and_size(specs, event_shape, family, None, None, is_tuned)
     sizes = _sizes(family, default, components, max_components)
     has_loss = any(spec.target is None for spec in specs)
