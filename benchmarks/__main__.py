@@ -18,6 +18,7 @@ SECTIONS = [
     "large_mixtures",
     "gradients",
     "stress",
+    "scalar_stress",
     "bounds",
     "samples",
 ]

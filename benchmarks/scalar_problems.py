@@ -39,7 +39,7 @@ class Problem(NamedTuple):
             misses.append(abs(mean - self.moments[0]) / np.sqrt(variance))
         if len(self.moments) > 1:
             misses.append(abs(variance / self.moments[1] - 1))
-        return max(misses)
+        return np.nan_to_num(np.max(misses), nan=np.inf)
 
 
 def draws(rng, count):
@@ -100,4 +100,6 @@ def _bins(rng, x, count):
     shares = counts / len(x)
     errors = (not is_exact) * np.sqrt(np.maximum(counts * (1 - shares), 1)) / len(x)
     spec = rmx.Histogram(edges, shares if is_exact else counts)
-    return spec, [edges[:-1], edges[1:]], [shares - errors, shares + errors]
+    # The last pair spans all bins: at most one observation's share may lie beyond them.
+    points = [np.r_[edges[:-1], edges[0]], np.r_[edges[1:], edges[-1]]]
+    return spec, points, [np.r_[shares - errors, 1 - (not is_exact) / len(x)], np.r_[shares + errors, 1]]

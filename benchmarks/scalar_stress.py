@@ -1,0 +1,124 @@
+"""Reliability and smoothness at default settings, on scalar problems in the style of published data."""
+
+import argparse
+import sys
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+import rootmix_jax as rmx
+from benchmarks.bounds import table
+from benchmarks.scalar_problems import LAYOUTS, scalar_problem
+
+COUNT, ALL_LAYOUTS = 10_000, range(len(LAYOUTS))
+CHECKED_MISS = {"float32": 1e-3, "float64": 1e-5}
+"""Ten times the default `tol`: the check's units differ from the solver's by a modest factor."""
+CHECKED_INFORMATION = 1e-3
+"""The relative difference allowed between the reported Fisher information and the root's own."""
+LISTED_GAP = 0.02
+VERDICTS = ["solved", "failed", "false success"]
+
+
+class Outcome(NamedTuple):
+    layout: int
+    precision: str
+    verdict: str
+    gap: float
+    """NaN unless the problem is solved and has a bound."""
+
+
+def information_of(root):
+    """4 ∫ r′² / ∫ r² over all pairs, in float64."""
+    weights, means, variances = (np.asarray(x, float) for x in (root.weights, root.means, root.covariances))
+    sums = variances[:, None] + variances
+    squares = (means[:, None] - means) ** 2 / sums
+    overlaps = np.exp(-squares / 2) / np.sqrt(sums)
+    return 4 * (weights @ (overlaps * (1 - squares) / sums) @ weights) / (weights @ overlaps @ weights)
+
+
+def least_information(specs):
+    try:
+        return rmx.lower_bound(specs).value or np.nan
+    except ValueError:
+        return np.nan
+
+
+def judge(problem, precision, bound):
+    """A verdict on the default solve, its gap to the bound, and a line that describes it."""
+    try:
+        solution = rmx.solve(problem.specs, throw=False)
+    except ValueError as error:
+        return "failed", np.nan, f"refused: {error}"
+    status = rmx.Status(int(solution.status)).name
+    if not solution.success:
+        return "failed", np.nan, f"{status} after {solution.steps} steps"
+    miss, information = problem.miss(solution.mixture), information_of(solution.root)
+    misreport, gap = abs(float(solution.fisher_information) / information - 1), information / bound - 1
+    line = f"gap {100 * gap:.3g} %, miss {miss:.1e}, I misreported by {misreport:.0e}, {solution.steps} steps"
+    line += ", at reach" * bool(solution.at_reach)
+    if miss <= CHECKED_MISS[precision] and misreport <= CHECKED_INFORMATION:
+        return "solved", gap, line
+    return "false success", np.nan, line
+
+
+def outcomes(count, precisions, seed, layouts, verbose):
+    for layout in layouts:
+        for draw in range(len(range(layout, count, len(LAYOUTS)))):
+            bound = None
+            for precision in precisions:
+                with jax.enable_x64(precision == "float64"):
+                    problem = scalar_problem(layout, draw, seed)
+                    # Only the leak from exact shares makes the bound depend on the precision.
+                    if bound is None or np.equal(*problem.masses).any():
+                        bound = least_information(problem.specs)
+                    verdict, gap, line = judge(problem, precision, bound)
+                if verbose or not abs(gap) <= LISTED_GAP:
+                    case = f"layout {layout}, draw {draw}, seed {seed}, {precision}"
+                    print(f"{case}: {verdict}: {line}; {problem.description}", file=sys.stderr, flush=True)
+                yield Outcome(layout, precision, verdict, gap)
+
+
+def row(name, group):
+    counts = [sum(outcome.verdict == verdict for outcome in group) for verdict in VERDICTS]
+    gaps = [outcome.gap for outcome in group if np.isfinite(outcome.gap)]
+    levels = np.percentile(gaps, [0, 50, 99, 100]) if gaps else np.full(4, np.nan)
+    return [
+        name,
+        *map(str, [len(group), *counts, counts[0] - len(gaps)]),
+        *(f"{100 * x:.3f}" for x in levels),
+    ]
+
+
+def report(count=COUNT, precisions=tuple(CHECKED_MISS), seed=0, layouts=ALL_LAYOUTS, verbose=False):
+    """The section of the benchmark page. Failures and wide gaps are listed on standard error."""
+    found = list(outcomes(count, precisions, seed, layouts, verbose))
+    parts = [
+        "## Reliability on forecasts and tables",
+        f"`python -m benchmarks.scalar_stress --count {count} --seed {seed}`, default settings. Quantiles or "
+        "bins, with up to two moments, are read off a sample from a skewed, heavy-tailed, bounded or "
+        "multimodal law, and some are rounded. A success is false if a NumPy check finds a miss above ten "
+        f"times the default `tol`, or a Fisher information more than {100 * CHECKED_INFORMATION:g} % from "
+        "the reported one. The gap is the Fisher information's excess over `lower_bound`, in percent.",
+    ]
+    for precision in precisions:
+        own = [outcome for outcome in found if outcome.precision == precision]
+        rows = [
+            row("{1} {0}, {2} moments".format(*LAYOUTS[layout]), [o for o in own if o.layout == layout])
+            for layout in layouts
+        ]
+        header = [precision, "problems", *VERDICTS, "no bound", "least gap", "median", "99 %", "greatest"]
+        parts.append(table(header, [*rows, row("all", own)]))
+    return "\n\n".join(parts)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--count", type=int, default=COUNT, help="problems, shared evenly among all layouts")
+    parser.add_argument(
+        "--precision", dest="precisions", nargs="+", choices=CHECKED_MISS, default=tuple(CHECKED_MISS)
+    )
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--layouts", type=int, nargs="+", default=ALL_LAYOUTS)
+    parser.add_argument("--verbose", action="store_true", help="list every problem")
+    print(report(**vars(parser.parse_args())))
