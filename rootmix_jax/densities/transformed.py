@@ -14,7 +14,7 @@ from rootmix_jax.densities.base import Mixture, PointFunction
 from rootmix_jax.densities.batching import compiled
 from rootmix_jax.densities.gaussian_checks import as_axes
 from rootmix_jax.densities.gaussian_mixture import GaussianMixture
-from rootmix_jax.densities.transforms import Transform, as_transforms
+from rootmix_jax.densities.transforms import Axes, Transform, as_transforms, each_axis
 from rootmix_jax.inputs import Rule, enforce, is_traced
 from rootmix_jax.kernels.mixtures import lognormal
 from rootmix_jax.kernels.moments import Order
@@ -158,8 +158,7 @@ class TransformedMixture(Mixture):
         if not self.event_shape:
             return otherwise(points) if self.transform is None else fn(self.transform, points)
         points = jnp.broadcast_to(points, jnp.broadcast_shapes(points.shape, self.event_shape))
-        columns = zip(self._axes, jnp.unstack(points, axis=-1), strict=True)
-        return jnp.stack([otherwise(x) if axis is None else fn(axis, x) for axis, x in columns], -1)
+        return each_axis(self._axes, fn, points, otherwise)
 
     def _forward(self, x: Array) -> Array:
         return self._each_axis(Transform.forward, x)
@@ -260,6 +259,11 @@ class TransformedMixture(Mixture):
         if _is_blurred(self.base, self._axes, np.float32):
             return "its bounds are too large beside its spread"
         return self.base._float32_obstacle()
+
+
+def untransformed(mixture: Any) -> tuple[Any, Axes | None]:
+    """The mixture on the scale that it was solved on, and the transform of each axis if it has any."""
+    return (mixture.base, mixture._axes) if isinstance(mixture, TransformedMixture) else (mixture, None)
 
 
 def _transformed_if_needed(base: Mixture, axes: list[Transform | None]) -> Mixture:

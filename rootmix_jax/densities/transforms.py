@@ -1,6 +1,7 @@
 """Increasing maps from a bounded axis, in the caller's units x, onto the whole line y."""
 
 import abc
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -10,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from rootmix_jax.densities.arguments import as_field, is_jax_float
-from rootmix_jax.inputs import Rule, as_floats, enforce, is_traced
+from rootmix_jax.inputs import Rule, as_floats, enforce, is_traced, namespace
 from rootmix_jax.kernels.promotion import standard_promotion
 
 
@@ -40,6 +41,10 @@ class Transform(eqx.Module):
         """log dy/dx. On or past a bound, where there is no density, it is −∞ with a zero gradient."""
         is_low, is_high, below, above = self._distances(x)
         return jnp.where(is_low | is_high, -jnp.inf, -self._log_slope(self._forward(below, above)))
+
+    def slope(self, y: Array) -> Float[Array, "..."]:
+        """dx/dy."""
+        return jnp.exp(self._log_slope(y))
 
     @abc.abstractmethod
     def _forward(self, below: Array, above: Array) -> Array:
@@ -148,7 +153,12 @@ def _as_bound(value: Any, name: str) -> Any:
     return bound
 
 
-def as_transforms(transform: Any, event_shape: tuple[int, ...]) -> tuple[Transform | None, ...]:
+Axes = tuple[Transform | None, ...]
+"""One transform or `None` for each axis. A scalar density has one axis."""
+TransformLike = Transform | Sequence[Transform | None] | None
+
+
+def as_transforms(transform: Any, event_shape: tuple[int, ...]) -> Axes:
     """One transform or `None` for each axis. A single one stands for all axes."""
     count = event_shape[0] if event_shape else 1
     axes = tuple(transform) if isinstance(transform, list | tuple) else (transform,) * count
@@ -161,3 +171,35 @@ def as_transforms(transform: Any, event_shape: tuple[int, ...]) -> tuple[Transfo
     if len(axes) != count:
         raise ValueError(f"`transform` must have one entry for each of {count} axes, got {len(axes)}")
     return axes
+
+
+def transforms_if_any(transform: Any, event_shape: tuple[int, ...]) -> Axes | None:
+    """As `as_transforms`, but None if no axis has one."""
+    axes = as_transforms(transform, event_shape)
+    return axes if any(axes) else None
+
+
+def bounds_of(axes: Axes) -> tuple[Float[Array, " D"], Float[Array, " D"]]:
+    """The lower and the upper bound of each axis. Concrete ones stay on the host."""
+    pairs = [(-np.inf, np.inf) if axis is None else (axis.lower, axis.upper) for axis in axes]
+    lower, upper = namespace(axes).asarray(pairs).T
+    return lower, upper
+
+
+def each_axis(
+    axes: Axes,
+    fn: Callable[[Transform, Array], Array],
+    points: Float[Array, "... D"],
+    otherwise: Callable[[Array], Array] = lambda x: x,
+) -> Float[Array, "... D"]:
+    """`fn` on the axes that have a transform, and `otherwise` on the others."""
+    columns = zip(axes, jnp.unstack(jnp.asarray(points), axis=-1), strict=True)
+    return jnp.stack([otherwise(x) if axis is None else fn(axis, x) for axis, x in columns], -1)
+
+
+def in_float64(fn: Callable[..., Array], *arguments: Any) -> Any:
+    """`fn(*arguments)` as a float64 NumPy array if they are concrete, whatever JAX's setting."""
+    if is_traced(arguments):
+        return fn(*arguments)
+    with jax.enable_x64(True), jax.ensure_compile_time_eval():
+        return np.asarray(fn(*jax.tree.map(lambda x: np.asarray(x, np.float64), arguments)))

@@ -27,6 +27,7 @@ def family_and_size(
     components: int | None,
     init: Root | None,
     is_tuned: bool,
+    is_transformed: bool = False,
 ) -> tuple[Family, int]:
     """Fill in what is None. A call that `is_tuned` has options that were chosen for free Gaussians."""
     counts = [spec.count(event_shape) for spec in specs]
@@ -39,7 +40,8 @@ def family_and_size(
         size = jax.tree.leaves(init)[0].shape[-1]
         is_grid = not event_shape and size >= _GRID.default_components(0)
         return (_GRID, _GRID.default_components(numbers)) if is_grid else (FREE_GAUSSIANS, max(size, _FEW))
-    if is_tuned or (numbers <= _FEW and not any(spec.needs_grid for spec in specs)):
+    needs_grid = is_transformed or any(spec.needs_grid for spec in specs)
+    if is_tuned or (numbers <= _FEW and not needs_grid):
         return FREE_GAUSSIANS, _FEW
     if not event_shape and numbers <= MOST_NUMBERS:
         return _GRID, _GRID.default_components(numbers)

@@ -11,12 +11,17 @@ import numpy as np
 from jaxtyping import Array
 
 from rootmix_jax.densities.gaussian_mixture import GaussianMixture
+from rootmix_jax.densities.transformed import untransformed
+from rootmix_jax.densities.transforms import Axes, bounds_of
 from rootmix_jax.solver.compilation import QuicklyCompiled
 from rootmix_jax.solver.remeasuring import constraints_of, joined
 from rootmix_jax.specs.base import Candidate, Spec
+from rootmix_jax.specs.transformed import restated
 
 _ATOMS, _FARTHEST = 4001, 1e6
 """Point masses on which a conflict is sought: even near the centre, and geometric out to this many scales."""
+_FARTHEST_TRANSFORMED = 40.0
+"""On a transformed scale itself. That is a factor of 2e17, whose square float32 still holds."""
 _CLEAR_MISS = 1e-3
 """A conflict counts as shown if every mixture of those misses by this much. Their spacing explains less."""
 _MOST_LIMITS = 400
@@ -33,8 +38,12 @@ def names(specs: Sequence[Spec], indices: Any) -> str:
 def cause_of(solution: Any) -> str:
     """For a solve that missed its specifications: what is known of the reason, and what to call instead."""
     specs, freedom = solution.specs, solution._memory.freedom
-    if conflicting := _conflict(solution):
-        return f"No density meets these together, so they conflict: {names(specs, conflicting)}."
+    axes = untransformed(solution.mixture)[1]
+    if axes and (outside := _at_points_outside(solution, axes)):
+        return f"These speak of points on or past a bound of `transform`: {names(specs, outside)}."
+    if conflicting := _conflict(solution, axes):
+        within = " within the bounds of `transform`" if axes else ""
+        return f"No density{within} meets these together, so they conflict: {names(specs, conflicting)}."
     if freedom is None:
         return ""
     event_shape, size = np.shape(solution.centre), int(freedom.components)
@@ -45,23 +54,39 @@ def cause_of(solution: Any) -> str:
             "float32 cannot place detail this fine so far from zero: call "
             '`jax.config.update("jax_enable_x64", True)`, or move the origin near the data'
         )
+    scale, call = (" on the transformed scale", "specs, transform=...") if axes else ("", "specs")
     for bound, is_given, change in (
         ("resolution", freedom.has_given_resolution, "a finer"),
         ("reach", freedom.has_given_reach, "a longer"),
     ):
         if is_given:
-            remedies.append(f"the `{bound}` that you gave is never eased: leave it out, or give {change} one")
+            remedies.append(
+                f"the `{bound}` that you gave{scale} is never eased: leave it out, or give {change} one"
+            )
     if not freedom.has_free_components:
         remedies.append(f"the family may need more functions: add `components={4 * size}`")
     elif event_shape:
-        remedies.append(f"there may be too few Gaussians: call `solve(specs, components={2 * size})`")
+        remedies.append(f"there may be too few Gaussians: call `solve({call}, components={2 * size})`")
     else:
-        remedies.append("free Gaussians may be too few: call `solve(specs, family=rmx.GridFamily())`")
+        remedies.append(f"free Gaussians may be too few: call `solve({call}, family=rmx.GridFamily())`")
     counts = f"The family has {int(freedom.parameters)} parameters for the {numbers} numbers stated."
     return f"The specifications were not shown to be at odds. {counts} " + " ".join(
         f"{'Also, ' + remedy if index else remedy[0].upper() + remedy[1:]}."
         for index, remedy in enumerate(remedies)
     )
+
+
+def _at_points_outside(solution: Any, axes: Axes) -> list[int]:
+    """The missed specifications that ask for a density or its slope where there is none."""
+    (lower, upper), found = bounds_of(axes), []
+    for index in np.flatnonzero(solution._memory.is_missed):
+        hints = solution.specs[index].hints(np.shape(solution.centre))
+        if (hints.invites_kinks or hints.invites_needles) and any(
+            (local.stated & (local.mass > 0) & ((local.x <= lower) | (local.x >= upper))).any()
+            for local in hints.local_masses
+        ):
+            found.append(index)
+    return found
 
 
 def _is_too_fine_for_float32(solution: Any) -> bool:
@@ -72,11 +97,12 @@ def _is_too_fine_for_float32(solution: Any) -> bool:
 
 
 @functools.partial(QuicklyCompiled, static_argnames=())
-def _on_atoms(specs: Sequence[Spec], centre: Array, scale: Array) -> tuple[Array, ...]:
+def _on_atoms(specs: Sequence[Spec], axes: Axes | None, centre: Array, scale: Array) -> tuple[Array, ...]:
     """The measures of point masses, their limits, and the specification that each belongs to.
 
     Only integrals are used. Leaving the other specifications out cannot make a conflict where there is none.
     """
+    specs, farthest = restated(specs, axes), _FARTHEST_TRANSFORMED / scale if axes else _FARTHEST
     hints = [spec.hints(()) for spec in specs]
     stated = {
         index: constraint
@@ -93,7 +119,7 @@ def _on_atoms(specs: Sequence[Spec], centre: Array, scale: Array) -> tuple[Array
     # Both sides of every named point, and the middle of every bin, however narrow.
     gaps = jnp.diff(marks)[:, None] * np.array([1e-4, 0.5, 1 - 1e-4])
     beside = jnp.append((marks[:-1, None] + gaps).ravel(), marks[np.array([0, -1])] + np.array([-1e-4, 1e-4]))
-    z = jnp.append(np.sinh(np.linspace(-1, 1, _ATOMS) * np.arcsinh(_FARTHEST)), beside)
+    z = jnp.append(jnp.sinh(np.linspace(-1, 1, _ATOMS) * jnp.arcsinh(farthest)), beside)
     constraints = joined(list(stated.values()))
     measures = jax.vmap(
         lambda x: constraints.measure(Candidate(GaussianMixture(jnp.ones(1), x[None], jnp.full(1, 1e-24))))
@@ -103,14 +129,16 @@ def _on_atoms(specs: Sequence[Spec], centre: Array, scale: Array) -> tuple[Array
     return measures / sizes, constraints.least / sizes, constraints.most / sizes, jnp.asarray(owners, int)
 
 
-def _conflict(solution: Any) -> list[int]:
+def _conflict(solution: Any, axes: Axes | None) -> list[int]:
     """The specifications in a weighted sum of constraints that no point mass, and so no density, can meet."""
     specs = solution.specs
     if np.ndim(solution.centre) or sum(spec.count(()) for spec in specs) > _MOST_LIMITS:
         return []
     scale = np.sqrt(solution.reach * solution.resolution)
     scale = scale if 0 < scale < np.inf else np.ones_like(scale)
-    measures, least, most, owners = (np.asarray(x, float) for x in _on_atoms(specs, solution.centre, scale))
+    measures, least, most, owners = (
+        np.asarray(x, float) for x in _on_atoms(specs, axes, solution.centre, scale)
+    )
     # Each entry of `excesses` must have a mean of at most zero.
     excesses = np.hstack([(least - measures)[:, least > -np.inf], (measures - most)[:, most < np.inf]])
     owners = np.append(owners[least > -np.inf], owners[most < np.inf]).astype(int)

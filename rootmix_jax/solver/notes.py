@@ -8,11 +8,14 @@ import numpy as np
 from jaxtyping import Array
 
 from rootmix_jax.densities.gaussian_mixture import GaussianMixture
+from rootmix_jax.densities.transformed import untransformed
+from rootmix_jax.densities.transforms import Axes
 from rootmix_jax.solver.compilation import QuicklyCompiled
 from rootmix_jax.solver.failures import names
 from rootmix_jax.solver.remeasuring import constraints_of, joined
 from rootmix_jax.solver.status import Status
 from rootmix_jax.specs.base import Candidate, Spec
+from rootmix_jax.specs.transformed import restated
 
 _BODY, _FAR = 0.9, 5.0
 """A sliver is what lies or spreads this many deviations of the nearest nine tenths from the centre."""
@@ -20,6 +23,8 @@ _MOST_SLIVER = 0.03
 """More mass than this is a mode or a tail in its own right, which a plot shows."""
 _CARRIED = 0.02
 """A sliver carries a specification that the rest of the density would miss by this much."""
+_FAR_TAIL, _MOST_OF_MEAN = 1e-4, 0.2
+"""A tail this light carries this share of the mean if it falls more slowly than about x^-1.2."""
 _FEWEST_NUMBERS = 5
 """Fewer numbers are met well by three Gaussians, and a caller who asks for fewer means it."""
 
@@ -32,12 +37,15 @@ def notes_of(solution: Any) -> Iterator[str]:
         yield from (f"{names(solution.specs, [index])}: {note}" for note in spec.notes())
     if solution.success:
         yield from _sliver(solution)
+        yield from _heavy_tail(solution)
         yield from _too_few_components(solution)
 
 
 @functools.partial(QuicklyCompiled, static_argnames=())
-def _violations(specs: Sequence[Spec], mixture: Any, centre: Array, scale: Array) -> dict[int, Array]:
-    stated = constraints_of(specs, centre, scale)
+def _violations(
+    specs: Sequence[Spec], axes: Axes | None, mixture: Any, centre: Array, scale: Array
+) -> dict[int, Array]:
+    stated = constraints_of(restated(specs, axes), centre, scale)
     constraints = joined(list(stated.values()))
     values = constraints(Candidate(mixture.affine(-centre, 1.0).affine(0.0, 1 / scale)))
     parts = constraints.split(constraints.violations(values))
@@ -45,8 +53,10 @@ def _violations(specs: Sequence[Spec], mixture: Any, centre: Array, scale: Array
 
 
 def _sliver(solution: Any) -> Iterator[str]:
-    mixture = solution.mixture
-    if not (solution.at_reach and isinstance(mixture, GaussianMixture)):
+    mixture, axes = untransformed(solution.mixture)
+    # Under a transform a sliver can be so light that moving it farther would gain nothing.
+    may_lean = not all(spec.is_local for spec in solution.specs) if axes else solution.at_reach
+    if not (may_lean and isinstance(mixture, GaussianMixture)):
         return
     weights, event_shape = np.asarray(mixture.weights, float), mixture.event_shape
     means = np.asarray(mixture.means, float).reshape(len(weights), -1)
@@ -62,14 +72,38 @@ def _sliver(solution: Any) -> Iterator[str]:
     body = GaussianMixture(
         np.where(is_far, 0.0, weights) / weights[~is_far].sum(), mixture.means, mixture.covariances
     )
-    violations = _violations(solution.specs, body, solution.centre, scale.reshape(event_shape))
+    violations = _violations(solution.specs, axes, body, solution.centre, scale.reshape(event_shape))
     # Masses are met where they are asked for. Only an integral over the tails can lean on a sliver.
     carried = [i for i, miss in violations.items() if miss > _CARRIED and not solution.specs[i].is_local]
     if carried:
+        remedy = (
+            "or give the family a shorter `reach`"
+            if axes
+            else "give a shorter `reach`, or for a positive quantity use `transform=Log()`"
+        )
         yield (
             f"A far sliver of {100 * share:.2g} % of the mass carries {names(solution.specs, carried)}, "
-            "which the body of the density does not meet. State quantiles or a `Support` for the tails, give a "
-            "shorter `reach`, or for a positive quantity use `transform=Log()`."
+            f"which the body of the density does not meet. State quantiles or a `Support` for the tails, "
+            f"{remedy}."
+        )
+
+
+def _heavy_tail(solution: Any) -> Iterator[str]:
+    """Past the last quantile the smoothest tail under `Log` is a power law, which may have no mean."""
+    base, axes = untransformed(solution.mixture)
+    if not (axes and isinstance(base, GaussianMixture) and not base.event_shape and axes[0].is_exponential):  # pyright: ignore[reportOptionalMemberAccess]
+        return
+    if not all(spec.is_local for spec in solution.specs):
+        return
+    weights, means, variances = (np.asarray(x, float) for x in (base.weights, base.means, base.covariances))
+    order = np.argsort(-means)
+    is_far = np.cumsum(weights[order]) < _FAR_TAIL
+    parts = (weights * np.exp(means + variances / 2 - (means + variances / 2).max()))[order]
+    if (share := parts[is_far].sum() / parts.sum()) > _MOST_OF_MEAN:
+        yield (
+            f"The top {100 * _FAR_TAIL:g} % of the mass carries {100 * share:.0f} % of the mean, so moments "
+            "depend on the family's `reach` more than on what was stated. If you need them, state a `Mean`, "
+            "or a `Support` with an upper end."
         )
 
 
@@ -78,7 +112,7 @@ def _too_few_components(solution: Any) -> Iterator[str]:
     if freedom is None or not freedom.has_free_components or np.ndim(solution.centre):
         return
     numbers, parameters = sum(spec.count(()) for spec in solution.specs), int(freedom.parameters) - 1
-    is_gaussian = solution.fisher_information * solution.mixture.variance() < 1.001
+    is_gaussian = solution.fisher_information * untransformed(solution.mixture)[0].variance() < 1.001
     if numbers >= _FEWEST_NUMBERS and 2 * numbers >= parameters and not is_gaussian:
         yield (
             f"{int(freedom.components)} free Gaussians have {parameters} parameters for the {numbers} "

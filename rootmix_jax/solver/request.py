@@ -10,6 +10,8 @@ import optax
 from jaxtyping import Array, Float, Int
 
 from rootmix_jax.densities.base import Root
+from rootmix_jax.densities.transformed import untransformed
+from rootmix_jax.densities.transforms import Axes, transforms_if_any
 from rootmix_jax.families.family import Family
 from rootmix_jax.inputs import MAX_COMPONENTS, Rule, as_count, as_floats, enforce, is_traced
 from rootmix_jax.optimise.objectives import check_objective
@@ -17,7 +19,8 @@ from rootmix_jax.solver.defaults import family_and_size
 from rootmix_jax.solver.solution import Memory, Solution
 from rootmix_jax.solver.status import Status
 from rootmix_jax.specs.base import Context, Shape, Spec
-from rootmix_jax.specs.reading import as_specs, check_together, common_event_shape, with_full_target
+from rootmix_jax.specs.reading import as_specs, common_event_shape
+from rootmix_jax.specs.transformed import prepared_under
 
 _LARGEST_COUNT = 10**9
 
@@ -27,6 +30,7 @@ class Request(eqx.Module):
 
     specs: tuple[Spec, ...]
     family: Family
+    transform: Axes | None
     init: Root | None
     memory: Memory | None
     settings: Float[Array, "2"]
@@ -52,6 +56,7 @@ def make_request(
     optimizer: Any,
     tol: Any,
     max_steps: Any,
+    transform: Any = None,
 ) -> Request:
     """Check the arguments of `solve`, raising for any that is wrong."""
     specs = as_specs(specs)
@@ -68,14 +73,16 @@ def make_request(
     required = root.event_shape if root is not None else family and family.required_event_shape()
     event_shape = common_event_shape(specs, required)
     is_tuned = check_objective(objective) != "fisher" or starts is not None or optimizer is not None
-    family, components = family_and_size(specs, event_shape, family, components, root, is_tuned)
+    axes = transforms_if_any(transform, event_shape)
+    if isinstance(init, Solution):
+        _check_same_scale(untransformed(init.mixture)[1], axes)
+    family, components = family_and_size(specs, event_shape, family, components, root, is_tuned, bool(axes))
     family.check(components, event_shape, root)
     context = Context(
         event_shape, lambda: family.example(components, event_shape), [], family.given_resolution()
     )
-    specs = tuple(with_full_target(spec.prepared(context), event_shape) for spec in specs)
-    check_together(specs, event_shape)
-    _check_range((specs, family))
+    specs = prepared_under(specs, axes, context)
+    _check_range((specs, family, axes))
     counts = [
         0 if count is None else as_count(count, name, limit=_LARGEST_COUNT)
         for name, count in (("starts", starts), ("max_steps", max_steps))
@@ -84,6 +91,7 @@ def make_request(
     return Request(
         specs,
         family,
+        axes,
         root,
         memory,
         np.array(settings) if key is None and not isinstance(settings[0], jax.Array) else jnp.array(settings),  # pyright: ignore[reportArgumentType]
@@ -94,6 +102,14 @@ def make_request(
         optimizer,
         jax.debug_nans.value,
     )
+
+
+def _check_same_scale(earlier: Axes | None, axes: Axes | None) -> None:
+    if jax.tree.structure(earlier) != jax.tree.structure(axes):
+        raise ValueError(
+            "`init` was solved under another kind of `transform`, so its root is on another scale. Pass "
+            "`transform=init.transform`, or leave `init` out"
+        )
 
 
 def _check_range(tree: Any) -> None:

@@ -17,6 +17,11 @@ from rootmix_jax.solver.notes import notes_of
 from rootmix_jax.solver.status import Status
 from rootmix_jax.specs.base import Spec
 
+_NO_TRANSFORMED_SCALE = (
+    " Under a `transform` this is the spread on the transformed scale: places on its bounds do not count, "
+    "and a variance needs a mean or a quantile beside it."
+)
+
 
 class History(NamedTuple):
     """Snapshots of the descent that led to the answer, denser at its start. Unused entries are NaN.
@@ -50,6 +55,10 @@ class Memory(NamedTuple):
 
 class Solution(eqx.Module):
     """The result of a solve, in the caller's units. Under `vmap` or `sweep` every array has a batch axis.
+
+    With a `transform`, `mixture` is a `TransformedMixture`. It, `specs`, `achieved`, `max_violation` and the
+    targets that `multipliers` refer to are in the caller's units still. `root`, `fisher_information`,
+    `centre`, `resolution`, `reach` and `history` are those of `mixture.base`, on the transformed scale.
 
     Attributes:
         root: the root mixture r.
@@ -102,6 +111,11 @@ class Solution(eqx.Module):
             for index in np.ndindex(self.batch_shape)
             for note in notes_of(on_host[index])
         )
+
+    @property
+    def transform(self) -> Any:
+        """The transform of the solve, a tuple with one or None for each axis of a vector, or None."""
+        return getattr(self.mixture, "transform", None)
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -174,7 +188,8 @@ def raise_unless_solved(solution: Solution, throw: bool) -> None:
         return
     status = Status(int(solution.status))
     if status == Status.NO_SCALE:
-        raise ValueError(f"`specs`: {status.advice}")
+        aside = "" if solution.transform is None else _NO_TRANSFORMED_SCALE
+        raise ValueError(f"`specs`: {status.advice}{aside}")
     # Concrete input was checked in float64 when it was made, so it went bad only in the working precision.
     if status in (Status.LOW_PRECISION, Status.BAD_INPUT):
         raise ValueError(f"`specs` in {solution.centre.dtype}: {Status.LOW_PRECISION.advice}")

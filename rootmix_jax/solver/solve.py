@@ -10,6 +10,7 @@ import optax
 from jaxtyping import Array, PRNGKeyArray
 
 from rootmix_jax.densities.base import Root
+from rootmix_jax.densities.transforms import TransformLike
 from rootmix_jax.families.family import Family
 from rootmix_jax.families.gaussian.family import GaussianFamily
 from rootmix_jax.optimise.search import complete
@@ -27,6 +28,7 @@ def solve(
     components: int | None = None,
     *,
     family: Family | None = None,
+    transform: TransformLike = None,
     objective: Literal["fisher", "curvature", "entropy"] = "fisher",
     init: Solution | Root | None = None,
     key: PRNGKeyArray | None = None,
@@ -47,8 +49,11 @@ def solve(
         components: R, the size of the root mixture. By default the family chooses. R free Gaussians square
             to R(R + 1)/2.
         family: the kind of root mixture, with its bounds. By default `GridFamily` for more than five numbers
-            about a scalar, and otherwise free Gaussians, as also if `components`, `starts`, `optimizer` or
-            `objective` is given.
+            about a scalar or one with a `transform`, and otherwise free Gaussians, as also if `components`,
+            `starts`, `optimizer` or `objective` is given.
+        transform: `Log(lower)` or `Logit(lower, upper)` for a bounded quantity; in D dimensions one for all
+            axes, or one or None for each. Specifications stay in your units. Smoothness, the family's bounds
+            and the smoothing of `Samples` are on the transformed scale.
         objective: minimise the Fisher information or the curvature ∫|∇²f|², or maximise the entropy.
         init: an earlier solution or a root to start from. It may have fewer components.
         key: varies the starts. Without it the result is deterministic.
@@ -71,7 +76,9 @@ def solve(
     >>> round(float(solution.fisher_information), 6)
     0.25
     """
-    request = make_request(specs, components, family, objective, init, key, starts, optimizer, tol, max_steps)
+    request = make_request(
+        specs, components, family, objective, init, key, starts, optimizer, tol, max_steps, transform
+    )
     solution = _solve(request, progress=bool(progress))
     raise_unless_solved(solution, throw)
     return solution

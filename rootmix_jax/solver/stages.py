@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from rootmix_jax.densities.base import Density
+from rootmix_jax.densities.transformed import TransformedMixture
 from rootmix_jax.families.family import LEVELS
 from rootmix_jax.inputs import default_tolerance
 from rootmix_jax.optimise.implicit import Optimum, nan_gradients_unless, with_tangent_of
@@ -23,6 +24,7 @@ from rootmix_jax.solver.status import Status
 from rootmix_jax.specs.bands import shape_of
 from rootmix_jax.specs.base import Candidate
 from rootmix_jax.specs.reading import AXES, Units, frames_of, statistics_of
+from rootmix_jax.specs.transformed import as_given, restated
 
 _DEFAULT_STEPS = 20_000
 """Enough for twenty rough starts at every level of easing, and a polish."""
@@ -94,6 +96,7 @@ def _audit(request: Request, setup: Setup, candidate: Candidate, multipliers: Ar
             else eqx.tree_at(lambda s: s.target, spec, jax.tree.map(shift.__add__, spec.target))
             for spec, shift in zip(request.specs, shifts, strict=True)
         ]
+        specs = restated(specs, request.transform)
         frames = frames_of(specs, statistics_of(specs, request.event_shape), setup.units)
         units, stated = iter(setup.problem.constraints.split(setup.problem.constraints.units)), {}
         for index, (spec, frame) in enumerate(zip(specs, frames, strict=True)):
@@ -110,10 +113,9 @@ def _audit(request: Request, setup: Setup, candidate: Candidate, multipliers: Ar
 
     shifts = [jnp.zeros(() if spec.target is None else shape_of(spec.target)) for spec in request.specs]
     slopes, (violations, accuracies) = jax.grad(lagrangian, has_aux=True)(shifts)
-    frames = frames_of(request.specs, statistics_of(request.specs, request.event_shape), setup.units)
-    achieved = tuple(
-        spec.achieved(candidate, frame) for spec, frame in zip(request.specs, frames, strict=True)
-    )
+    specs = restated(request.specs, request.transform)
+    frames = frames_of(specs, statistics_of(specs, request.event_shape), setup.units)
+    achieved = tuple(spec.achieved(candidate, frame) for spec, frame in zip(specs, frames, strict=True))
     return _Audit(achieved, tuple(slopes), violations, ~(violations <= jnp.maximum(tol, accuracies)))
 
 
@@ -167,6 +169,8 @@ def conclude(request: Request, setup: Setup, job: Job, answer: Answer, steps: In
         if spec.target is not None
     ]
     bounds = jax.lax.stop_gradient(problem).chart.bounds(found)
+    if request.transform is not None:
+        mixture = TransformedMixture(mixture, request.transform)
     solution = Solution(
         root=root.with_full_covariances(),
         mixture=mixture.with_full_covariances(),
@@ -187,5 +191,6 @@ def conclude(request: Request, setup: Setup, job: Job, answer: Answer, steps: In
         history=_history(problem, answer.trace, jnp.inf if request.avoids_nan else jnp.nan),
         _memory=Memory(answer.multipliers, answer.level, audit.is_missed, _freedom(request, problem)),
     )
-    solution = nan_gradients_unless(solution.success, solution, (request.specs, request.family))
-    return dataclasses.replace(solution, specs=request.specs)
+    inputs = request.specs, request.family, request.transform
+    solution = nan_gradients_unless(solution.success, solution, inputs)
+    return dataclasses.replace(solution, specs=as_given(request.specs))

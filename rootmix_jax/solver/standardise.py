@@ -20,10 +20,11 @@ from rootmix_jax.optimise.objectives import OBJECTIVES, axis_weights
 from rootmix_jax.optimise.problem import Constraints, Problem
 from rootmix_jax.optimise.quasi_newton import QuasiNewton
 from rootmix_jax.solver.request import Request
-from rootmix_jax.specs.base import Candidate, Constraint, Shape
+from rootmix_jax.specs.base import Candidate, Constraint, Shape, Spec
 from rootmix_jax.specs.hints import Hints, positive_or
 from rootmix_jax.specs.reading import AXES, Line, Units, by_line, frames_of, statistics_of
 from rootmix_jax.specs.statistics import Statistics
+from rootmix_jax.specs.transformed import restated
 from rootmix_jax.units.probing import probe
 from rootmix_jax.units.scaling import Scaling, scale_axes, with_lines
 
@@ -46,10 +47,10 @@ class Setup(NamedTuple):
 
 def set_up(request: Request, tol: Float[Array, ""]) -> Setup:
     """Choose units and bounds, and state every specification in them."""
-    specs, family, objective = request.specs, request.family, request.objective
+    specs, family, objective = restated(request.specs, request.transform), request.family, request.objective
     components, event_shape = request.components, request.event_shape
     statistics = statistics_of(specs, event_shape)
-    scaling, units = _scaling(request, statistics)
+    scaling, units = _scaling(request, specs, statistics)
     has_scale = scaling.scale > 0
     scaling = scaling._replace(scale=positive_or(scaling.scale, 1.0))
     centre, scale = units[AXES] = scaling.centre.reshape(event_shape), scaling.scale.reshape(event_shape)
@@ -88,9 +89,11 @@ def _method(
     return QuasiNewton() if is_small else limited_memory(), chart.preconditioned()
 
 
-def _scaling(request: Request, statistics: dict[Line, Statistics]) -> tuple[Scaling, Units]:
+def _scaling(
+    request: Request, specs: Sequence[Spec], statistics: dict[Line, Statistics]
+) -> tuple[Scaling, Units]:
     """The scaling of the axes, and the units of each direction."""
-    family, groups = request.family, by_line(request.specs)
+    family, groups = request.family, by_line(specs)
 
     def scaling_of(line: Line, shape: Shape, *more: Hints) -> Scaling:
         hints = Hints.merge([*(spec.hints(request.event_shape) for spec in groups[line]), *more])

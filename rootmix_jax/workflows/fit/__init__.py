@@ -14,6 +14,8 @@ import numpy as np
 from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
 from rootmix_jax.densities.base import Mixture, Root
+from rootmix_jax.densities.transformed import TransformedMixture, untransformed
+from rootmix_jax.densities.transforms import TransformLike
 from rootmix_jax.families.family import Family
 from rootmix_jax.inputs import Rule, as_count, enforce, is_traced
 from rootmix_jax.solver.compilation import QuicklyCompiled
@@ -24,6 +26,7 @@ from rootmix_jax.specs.bands import Band
 from rootmix_jax.specs.base import Candidate, Spec
 from rootmix_jax.specs.reading import as_specs
 from rootmix_jax.specs.samples import Samples, log_likelihoods, points_and_widths
+from rootmix_jax.specs.transformed import Moved, as_given, with_smoothing
 from rootmix_jax.workflows.fit.data import Table, held_out_weights, tabulate, thinned
 from rootmix_jax.workflows.fit.edges import edge_corrections
 from rootmix_jax.workflows.fit.selection import CrossValidation, Sizes, cross_validate, grow, refine
@@ -48,7 +51,7 @@ class Fit(Solution):
 
     Attributes:
         components: the size of the root.
-        smoothing: in the caller's units, as `Samples` takes it.
+        smoothing: as `Samples` takes it: in the caller's units, or on the scale of a `transform`.
         sizes: the `components` that were tried, and the `criterion` of each (lower is better).
         cross_validation: each `smoothing` that was tried, and its `score`, the mean held-out log-likelihood.
     """
@@ -75,6 +78,7 @@ def fit(
     *,
     specs: Spec | Iterable[Spec] = (),
     family: Family = DEFAULT_FAMILY,
+    transform: TransformLike = None,
     components: int | None = None,
     smoothing: Any = None,
     folds: int = 5,
@@ -94,6 +98,7 @@ def fit(
         samples, weights: as for `Samples`, including `Between(lower, upper)` for rounded or censored data.
         specs: what else is known. It holds in every fold.
         family: as for `solve`. A fixed basis is tried in sizes 16, 32, 64 and 128, while more do better.
+        transform: as for `solve`. The smoothing and the scores are then on the transformed scale.
         components, smoothing: fix these, where they would be chosen.
         folds: how many parts cross-validation deals the samples into.
         key: varies the folds and the starts. Without it the result is deterministic.
@@ -107,19 +112,23 @@ def fit(
     2
     """
     specs, folds = as_specs(specs), as_count(folds, "folds", least=2, limit=_MOST_FOLDS)
-    if is_traced((samples, weights, specs, family, smoothing, key, tol)):
+    if is_traced((samples, weights, specs, family, transform, smoothing, key, tol)):
         raise TypeError("`fit` cannot be traced; under jit, vmap or grad use solve([Samples(...), ...])")
     # This checks every argument before anything is compiled.
     can_grow = family.grows if isinstance(family, Family) else False  # `make_request` refuses the rest
     size = (1 if can_grow else _BASIS_SIZES[-1]) if components is None else components
     stated = [Samples(samples, weights, smoothing), *specs]
-    request = make_request(stated, size, family, "fisher", None, key, None, None, tol, None)
-    given: Any = request.specs[0]
+    request = make_request(stated, size, family, "fisher", None, key, None, None, tol, None, transform)
+    first: Any = request.specs[0]
+    axes = request.transform
+    given = first.spec if axes else first
     rng = np.random.default_rng(0 if key is None else np.asarray(jax.random.bits(key, (4,), np.uint32)))
     whole, log = tabulate(given), _print if progress else _ignore
     table, event_shape = thinned(whole, rng), request.event_shape
-    corrections = edge_corrections(whole, family)
-    trials = Trials(table, (*specs, *corrections), family, request.components, key)
+    corrections = [Moved(spec) if axes else spec for spec in edge_corrections(whole, family)]
+    # Without other specifications the trials need not know of the transform, and share a plain fit's program.
+    others = (*specs, *corrections)
+    trials = Trials(table, others, family, request.components, key, axes if others else None)
 
     strength = np.asarray(given.smoothing)
     if smoothing is None:
@@ -153,10 +162,13 @@ def fit(
         tol = _MANY_ROWS_TOL
     solution = last.solve(trial.components, strength, whole.samples.weights, tol)
     fields = {field.name: getattr(solution, field.name) for field in dataclasses.fields(Solution)}
-    chosen = eqx.tree_at(lambda spec: spec.smoothing, given, strength)
-    fields["specs"] = (chosen, *request.specs[1:], *corrections)
+    chosen, *rest = as_given(request.specs)
+    fields["specs"] = (with_smoothing(chosen, strength), *rest, *corrections)  # pyright: ignore[reportArgumentType]
     if size < last.capacity:
         fields["root"], fields["mixture"] = _leading(solution.root, size=size)
+    if axes:
+        fields["mixture"] = TransformedMixture(untransformed(fields["mixture"])[0], axes)
+        fields["achieved"] = (solution.achieved[0] + first.log_jacobian, *solution.achieved[1:])
     result = Fit(**fields, components=size, smoothing=strength, sizes=sizes, cross_validation=validation)
     raise_unless_solved(result, throw)
     return result
@@ -206,7 +218,7 @@ def _basis_sizes(family: Family, event_shape: tuple[int, ...], given: int | None
 
 def _refuse_impossible_rows(samples: Samples, trial: Trial) -> None:
     if trial.solution is not None and np.isneginf(trial.log_likelihoods).any():
-        rows = np.asarray(log_likelihoods(samples.x, Candidate(trial.solution.mixture)))
+        rows = np.asarray(log_likelihoods(samples.x, Candidate(untransformed(trial.solution.mixture)[0])))
         message = (
             "`samples` must lie inside the family's support, and not on an edge where the density is zero"
         )

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 
 from rootmix_jax.densities.base import Root
 from rootmix_jax.densities.gaussian_root import GaussianRootMixture
+from rootmix_jax.densities.transforms import Axes
 from rootmix_jax.families.family import Family
 from rootmix_jax.families.gaussian.family import GaussianFamily
 from rootmix_jax.kernels.components import Components
@@ -22,6 +23,7 @@ from rootmix_jax.solver.solve import solve
 from rootmix_jax.specs.bands import Target
 from rootmix_jax.specs.base import Candidate, Spec
 from rootmix_jax.specs.samples import exact_rows, log_likelihoods, points_and_widths
+from rootmix_jax.specs.transformed import Moved
 from rootmix_jax.workflows.fit.data import Table
 from rootmix_jax.workflows.fit.masked_family import MaskedFamily
 from rootmix_jax.workflows.fit.starts import StandardSamples, amplitudes_of
@@ -65,6 +67,8 @@ class Trials:
     family: Family
     capacity: int
     key: Any
+    transform: Axes | None = None
+    """The table is already on its scale, and `specs` are not."""
 
     def run(
         self, start: Components | None, smoothing: np.ndarray, weights: np.ndarray | None = None
@@ -96,7 +100,8 @@ class Trials:
         if start is not None:
             family, init = MaskedFamily(family, np.array(float(start.size))), self._as_root(start)  # pyright: ignore[reportArgumentType]
         options = {"family": family, "init": init, "key": self.key, "tol": tol, "max_steps": max_steps}
-        return solve([samples, *self.specs], self.capacity, throw=False, **options)
+        specs = [Moved(samples) if self.transform else samples, *self.specs]
+        return solve(specs, self.capacity, transform=self.transform, throw=False, **options)
 
     @functools.cached_property
     def _is_unconstrained_in_space(self) -> bool:

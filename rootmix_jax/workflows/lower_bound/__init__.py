@@ -8,11 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
+from rootmix_jax.densities.transforms import Axes, TransformLike, transforms_if_any
 from rootmix_jax.families.triangular.family import TriangularFamily
 from rootmix_jax.inputs import Rule, as_floats, enforce, is_traced
 from rootmix_jax.specs import bands
 from rootmix_jax.specs.base import Shape, Spec
 from rootmix_jax.specs.reading import as_specs, check_together, common_event_shape, with_full_target
+from rootmix_jax.specs.transformed import check_within, restated
 from rootmix_jax.workflows.lower_bound.grid import Domain, least_information
 from rootmix_jax.workflows.lower_bound.statement import NoBoundError, Slack, prepared, statement_of
 
@@ -26,7 +28,7 @@ class ConflictError(ValueError):
 
 
 class LowerBound(NamedTuple):
-    """The result of `lower_bound`, in the caller's units.
+    """The result of `lower_bound`, in the caller's units, or on the scale of a `transform`.
 
     Attributes:
         value: no density on the window that meets the specifications has less Fisher information.
@@ -45,6 +47,7 @@ def lower_bound(
     window: ArrayLike | Sequence[Any] | None = None,
     *,
     edges: str | Sequence[str] | Sequence[Sequence[str]] = "free",
+    transform: TransformLike = None,
     tol: float | None = None,
 ) -> LowerBound:
     """How low the Fisher information can go, over all densities and not only mixtures.
@@ -61,6 +64,8 @@ def lower_bound(
         window: where the densities live, given like the `support` of a `TriangularFamily`. By default, and in
             place of an infinite end, it extends to five times the default reach of `solve`.
         edges: "zero" narrows the bound to densities that vanish at the finite ends of `window`.
+        transform: as for `solve`, for a scalar density. The result, `window` and `edges` are then on the
+            transformed scale, like a solution's `fisher_information` and a family's bounds.
         tol: the bound also covers densities that miss the specifications by this much, as in `solve`.
 
     Raises:
@@ -71,17 +76,25 @@ def lower_bound(
     >>> round(bound.value, 3), bound.error < 1e-4
     (1.681, True)
     """
-    return covering_bound(as_specs(specs), window, edges, tol, cover=None)
+    return covering_bound(as_specs(specs), window, edges, tol, None, transform)
 
 
 def covering_bound(
-    specs: Sequence[Spec], window: Any, edges: Any, tol: Any, cover: tuple[float, float] | None
+    specs: Sequence[Spec],
+    window: Any,
+    edges: Any,
+    tol: Any,
+    cover: tuple[float, float] | None,
+    transform: Any = None,
 ) -> LowerBound:
     """`lower_bound`, with the window's infinite ends cut no nearer than the ends of `cover`."""
-    if is_traced((specs, window, tol)):
+    if is_traced((specs, window, tol, transform)):
         raise TypeError("`lower_bound` needs concrete numbers; call it outside `jit`, `vmap` and `grad`")
     slack, event_shape = _slack(tol), common_event_shape(specs)
+    axes = transforms_if_any(transform, event_shape)
     if event_shape:
+        if axes:
+            raise NoBoundError("no lower bound is known for a vector density with a `transform`")
         if window is not None:
             raise ValueError(f"`window` is for scalar densities, but `specs` have event shape {event_shape}")
         with jax.enable_x64(True):
@@ -90,8 +103,9 @@ def covering_bound(
     with jax.enable_x64(True):
         specs = prepared(specs)
         check_together(specs, ())
-        specs, family = jax.tree.map(_in_float64, (specs, family))
-        return _scalar_bound(specs, family, slack, cover)
+        check_within(specs, axes, ())
+        specs, axes, family = jax.tree.map(_in_float64, (specs, axes, family))
+        return _scalar_bound(specs, axes, family, slack, cover)
 
 
 def _in_float64(leaf: Any) -> Any:
@@ -132,11 +146,14 @@ def _gaussian_bound(specs: Sequence[Spec], event_shape: Shape) -> LowerBound:
     return LowerBound(float(max(values)), 0.0, None)
 
 
-def _scalar_bound(specs: Sequence[Spec], family: TriangularFamily, slack: Slack, cover: Any) -> LowerBound:
+def _scalar_bound(
+    specs: Sequence[Spec], axes: Axes | None, family: TriangularFamily, slack: Slack, cover: Any
+) -> LowerBound:
     if (count := sum(spec.count(()) for spec in specs)) > MAX_NUMBERS:
         raise NoBoundError(f"`specs` state {count} numbers, above the lower bound's limit of {MAX_NUMBERS}")
     support = np.asarray(family.support)
-    statement = statement_of(specs, family, bool(np.isinf(support).all()))
+    # Under a transform no specification is indifferent to a shift.
+    statement = statement_of(restated(specs, axes), family, not axes and bool(np.isinf(support).all()))
     centre, scale = statement.centre, statement.scale
     if not scale > 0:
         raise NoBoundError(

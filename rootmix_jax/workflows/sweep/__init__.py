@@ -16,6 +16,7 @@ from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from rootmix_jax.densities.base import Root
+from rootmix_jax.densities.transforms import TransformLike
 from rootmix_jax.families.family import Family
 from rootmix_jax.inputs import as_count, as_floats, is_traced
 from rootmix_jax.solver.compilation import QuicklyCompiled, is_inside_transform
@@ -38,6 +39,7 @@ def sweep(
     *,
     mesh: Mesh | None = None,
     family: Family | None = None,
+    transform: TransformLike = None,
     objective: Literal["fisher", "curvature", "entropy"] = "fisher",
     init: Solution | Root | None = None,
     key: PRNGKeyArray | None = None,
@@ -62,7 +64,7 @@ def sweep(
         mesh: the devices to share the problems between; by default those of `jax.set_mesh`, or else the
             one of `jax.default_device`, or else all, of all processes. With several processes, each makes
             the same call and gets all results.
-        init: one start for all problems.
+        transform, init: one for all problems.
         lanes: how many problems each device works on at once. By default fewer, the larger they are.
         throw: raise `SolveError` at the end if any problem failed. Under a transform nothing raises.
         progress: draw a bar on standard error.
@@ -88,7 +90,7 @@ def sweep(
     def request_for(row: Any) -> Request:
         specs = make_specs(row)
         return make_request(
-            specs, components, family, objective, init, key, starts, optimizer, tol, max_steps
+            specs, components, family, objective, init, key, starts, optimizer, tol, max_steps, transform
         )
 
     example = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], jnp.result_type(x)), parameters)

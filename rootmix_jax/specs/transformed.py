@@ -1,0 +1,381 @@
+"""Specifications of x, restated for the density of y = transform.forward(x), which is what a solve finds."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import Array, Bool, Float
+
+from rootmix_jax.densities.base import Mixture
+from rootmix_jax.densities.transformed import TransformedMixture
+from rootmix_jax.densities.transforms import Axes, Transform, bounds_of, each_axis, in_float64
+from rootmix_jax.inputs import Rule, enforce, namespace
+from rootmix_jax.specs.along import Along
+from rootmix_jax.specs.bands import Band, Between, Target, limits, typical
+from rootmix_jax.specs.base import Candidate, Constraint, Context, Frame, Loss, Shape, Spec
+from rootmix_jax.specs.hints import CdfPoints, Hints, LocalMasses, least_positive, positive_or
+from rootmix_jax.specs.reading import check_together, with_full_target
+from rootmix_jax.specs.samples import Samples, exact_rows
+from rootmix_jax.specs.statistics import AxisMoment, Statistics
+
+_OUTSIDE = "on or past a bound of `transform`, where there is no mass"
+
+
+def prepared_under(specs: Sequence[Spec], axes: Axes | None, context: Context) -> tuple[Spec, ...]:
+    """The specifications, checked and ready to be arguments of a compiled function. Samples are `Moved`."""
+
+    def prepared(index: int, spec: Spec) -> Spec:
+        if axes is None or isinstance(spec, Moved):
+            return spec.prepared(context)
+        if spec.line() is not None:
+            raise ValueError(
+                f"`specs[{index}]`: with a `transform`, Along takes an axis and no direction, because a sum "
+                "of transformed axes has no closed form"
+            )
+        own = axes if (axis := spec.marginal()) is None else (axes[axis],) * len(axes)  # pyright: ignore[reportCallIssue, reportArgumentType]
+        if (moved := _moved(spec, own)) is not None:
+            return moved.prepared(context)
+        return spec.prepared(context._replace(example=lambda: _example(context.example(), own)))
+
+    specs = tuple(with_full_target(prepared(*entry), context.event_shape) for entry in enumerate(specs))
+    check_together(specs, context.event_shape)
+    check_within(specs, axes, context.event_shape)
+    return specs
+
+
+def check_within(specs: Sequence[Spec], axes: Axes | None, event_shape: Shape) -> None:
+    """Refuse concrete means and quantiles that the bounds leave no room for."""
+    for index, spec in enumerate(specs if axes else ()):
+        rules = _bound_rules(spec.statistics(event_shape), axes or ())
+        enforce(rule._replace(message=f"`specs[{index}]` {spec.label()}: {rule.message}") for rule in rules)
+
+
+def restated(specs: Sequence[Spec], axes: Axes | None) -> tuple[Spec, ...]:
+    """Prepared specifications, as specifications of y."""
+    peers = tuple(spec for spec in specs if not isinstance(spec, Moved))
+    return tuple(
+        spec if axes is None or isinstance(spec, Moved) else Transformed(spec, axes, peers) for spec in specs
+    )
+
+
+def as_given(specs: Sequence[Spec]) -> tuple[Spec, ...]:
+    """Prepared specifications, in the caller's units."""
+    return tuple(spec.given or spec if isinstance(spec, Moved) else spec for spec in specs)
+
+
+def _example(base: Mixture, axes: Axes) -> Mixture:
+    """Only its type and shapes matter, so it has the default bounds."""
+    return TransformedMixture(base, [axis and type(axis)() for axis in axes]) if any(axes) else base  # pyright: ignore[reportCallIssue]
+
+
+class _Wrapper(Spec):
+    """Has the shapes and the name of `spec`."""
+
+    spec: Spec
+
+    @property
+    def target(self) -> Target | None:
+        return self.spec.target
+
+    def event_shapes(self) -> dict[Shape, Shape]:
+        return self.spec.event_shapes()
+
+    def shape_for(self, event_shape: Shape) -> Shape | None:
+        return self.spec.shape_for(event_shape)
+
+    def accepted(self) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
+        return self.spec.accepted()
+
+    def count(self, event_shape: Shape) -> int:
+        return self.spec.count(event_shape)
+
+    def marginal(self) -> Hashable | None:
+        return self.spec.marginal()
+
+    def has_bands(self) -> bool:
+        return self.spec.has_bands()
+
+    def label(self) -> str:
+        return self.spec.label()
+
+
+class Moved(_Wrapper):
+    """A specification that speaks of y itself.
+
+    Attributes:
+        given: the caller's specification of x, if this stands for one.
+        log_jacobian: what that adds to `achieved`.
+    """
+
+    given: Spec | None = None
+    log_jacobian: Float[Array, ""] | float = 0.0
+
+    def rules(self) -> Iterator[Rule]:
+        return self.spec.rules()
+
+    def prepared(self, context: Context) -> "Moved":
+        return Moved(self.spec.prepared(context), self.given, self.log_jacobian)
+
+    def hints(self, event_shape: Shape) -> Hints:
+        return self.spec.hints(event_shape)
+
+    def achieved(self, candidate: Candidate, frame: Frame) -> Float[Array, "..."]:
+        return self.spec.achieved(candidate, frame) + self.log_jacobian
+
+    def constraint(self, frame: Frame) -> Constraint | None:
+        return self.spec.constraint(frame)
+
+    def loss(self, frame: Frame) -> Loss | None:
+        return self.spec.loss(frame)
+
+
+def _moved(spec: Spec, axes: Axes) -> Moved | None:
+    """Samples are moved outright, since their clusters and their default smoothing are those of y."""
+    if isinstance(spec, Along) and (inner := _moved(spec.spec, axes[:1])) is not None:
+        return Moved(Along(spec.axis, inner.spec), Along(spec.axis, inner.given), inner.log_jacobian)  # pyright: ignore[reportArgumentType]
+    return moved_samples(spec, axes) if isinstance(spec, Samples) else None
+
+
+def moved_samples(samples: Samples, axes: Axes) -> Moved:
+    """The samples of y. A smoothing that the caller gave is in the squared units of y."""
+    xp, weights = namespace((samples, axes)), samples.weights
+    lower, upper = limits(samples.x)
+    is_unused = (weights == 0).reshape(-1, *[1] * (lower.ndim - 1))
+
+    def mapped(fn: Callable[[Transform, Array], Array], x: Array, otherwise: Any = lambda x: x) -> Array:
+        def of_rows(axes: Axes, x: Array) -> Array:
+            return each_axis(axes, fn, x.reshape(len(x), -1), otherwise).reshape(x.shape)
+
+        return xp.where(is_unused, 0.0, in_float64(of_rows, axes, x))
+
+    start, end = mapped(Transform.forward, lower), mapped(Transform.forward, upper)
+    message = (
+        f"Samples: `x` lies {_OUTSIDE}. Give a value that was rounded to the bound, or fell below a limit of "
+        "detection, as `Between(lower, upper)`, or move the bound, as in Log(-0.5)"
+    )
+    enforce([Rule((start < np.inf) & (end > -np.inf), message, upper)])
+    moved = Samples(Between(start, end) if isinstance(samples.x, Band) else start, weights)
+    default = Samples(samples.x, weights).smoothing
+    smoothing = samples.smoothing
+    if smoothing.shape == default.shape:
+        smoothing = xp.where(xp.isclose(smoothing, default, 1e-6, 0.0).all(), moved.smoothing, smoothing)
+    logs = mapped(Transform.log_jacobian, lower, jnp.zeros_like).reshape(len(weights), -1).sum(1)
+    log_jacobian = weights @ xp.where(exact_rows(samples.x) > 0, logs, 0.0)
+    return Moved(with_smoothing(moved, smoothing), with_smoothing(samples, smoothing), log_jacobian)
+
+
+def with_smoothing(samples: Samples, smoothing: Any) -> Samples:
+    """The same samples, with another smoothing."""
+    return eqx.tree_at(lambda spec: spec.smoothing, samples, smoothing)
+
+
+class Transformed(_Wrapper):
+    """Holds `spec` against the density of x that a candidate for y gives. What is linear stays linear.
+
+    Attributes:
+        peers: all specifications of x, for the moments and masses that they fix together.
+    """
+
+    axes: Axes
+    peers: tuple[Spec, ...]
+
+    def rules(self) -> Iterator[Rule]:
+        yield from self.spec.rules()
+        lower, upper = bounds_of(self.axes)
+        yield Rule(lower < upper, "`lower` must be less than `upper`")
+        event_shape = () if len(self.axes) == 1 and self.shape_for(()) is not None else (len(self.axes),)
+        yield from _bound_rules(self.spec.statistics(event_shape), self.axes)
+
+    def achieved(self, candidate: Candidate, frame: Frame) -> Float[Array, "..."]:
+        own = self._frame_of_x(frame)
+        return self.spec.achieved(_view(self.axes, frame[:2], own[:2], candidate), own)
+
+    def constraint(self, frame: Frame) -> Constraint | None:
+        own = self._frame_of_x(frame)
+        if (constraint := self.spec.constraint(own)) is None:
+            return None
+        # Places near the bulk were rounded as values of x, before the transform spread them out.
+        bulk = each_axis(self.axes, Transform.inverse, frame.centre.reshape(-1))
+        spacing = (jnp.finfo(bulk.dtype).eps * abs(bulk) / own.scale).max()
+        measure = self._measure(constraint.measure, frame, own)
+        return dataclasses.replace(
+            constraint, measure=measure, rounding=jnp.maximum(constraint.rounding, spacing)
+        )
+
+    def loss(self, frame: Frame) -> Loss | None:
+        own = self._frame_of_x(frame)
+        loss = self.spec.loss(own)
+        return loss and Loss(self._measure(loss.measure, frame, own), loss.size)
+
+    def _measure(self, measure: Any, frame: Frame, own: Frame) -> Partial:
+        # The lower bound looks among a scalar measure's arguments for the places where it jumps.
+        named = jax.tree.leaves(measure) if not frame.centre.ndim else ()
+        places = [
+            frame.standardise(each_axis(self.axes, Transform.forward, own.centre + own.scale * z[..., None]))
+            for z in map(jnp.asarray, jax.lax.stop_gradient(named))
+        ]
+        return Partial(
+            lambda measure, view, _, candidate: measure(view(candidate)),
+            measure,
+            Partial(_view, self.axes, frame[:2], own[:2]),
+            jax.lax.stop_gradient(places),
+        )
+
+    def _frame_of_x(self, frame: Frame) -> Frame:
+        """It starts at the lower bound, so that places near that keep their digits."""
+        axes, centre = jax.lax.stop_gradient((self.axes, frame.centre.reshape(-1)))
+        origin = each_axis(axes, lambda axis, y: axis.lower + 0 * y, centre)
+        slope = each_axis(axes, Transform.slope, centre, jnp.ones_like)
+        shape = frame.centre.shape
+        scale = jax.lax.stop_gradient(frame.scale) * slope.reshape(shape)
+        return Frame.of(origin.reshape(shape), scale, self._known(shape))
+
+    def _known(self, event_shape: Shape) -> Statistics:
+        return Statistics.merge(spec.statistics(event_shape) for spec in self.peers)
+
+    def statistics(self, event_shape: Shape) -> Statistics:
+        """Roughly the mean and variance of y, as for a lognormal. They serve only to choose units."""
+        is_plain, moments = np.array([axis is None for axis in self.axes]), []
+        for moment in self.spec.statistics(event_shape).moments:
+            if (moment.stated & is_plain).any():
+                moments.append(moment._replace(stated=moment.stated & is_plain))
+            is_telling = moment.kind != "standardised" and (moment.order == 1 or moment.order % 2 == 0)
+            if is_telling and (moment.stated & ~is_plain).any():
+                moments.append(
+                    self._moment_of_y(moment, event_shape)._replace(stated=moment.stated & ~is_plain)
+                )
+        return Statistics(moments=tuple(moments))
+
+    def _moment_of_y(self, moment: AxisMoment, event_shape: Shape) -> AxisMoment:
+        if moment.order == 1:
+            return moment._replace(
+                target=jax.tree.map(partial(each_axis, self.axes, Transform.forward), moment.target)
+            )
+        mean = self._typical_x(event_shape)
+        stretch = _stretch(self.axes, mean)
+
+        def variance(edge: Array) -> Array:
+            square = positive_or(edge, 1.0) ** (2 / moment.order) - (moment.kind == "raw") * mean**2
+            finite = jnp.log1p(positive_or(square, 0.0) * stretch**2)
+            return jnp.where((edge > 0) & (edge < jnp.inf), finite, edge)
+
+        return AxisMoment(2, "central", jax.tree.map(variance, moment.target), moment.stated)
+
+    def _typical_x(self, event_shape: Shape) -> Float[Array, " D"]:
+        """The mean where one is stated, and otherwise the middle of the places that are named."""
+        total, count = jnp.zeros(len(self.axes)), jnp.zeros(len(self.axes))
+        for hints in (spec.hints(event_shape) for spec in self.peers):
+            for places in (*hints.cdf_points, *hints.local_masses):
+                total += jnp.where(places.stated, places.x, 0.0).sum(0)
+                count += places.stated.sum(0)
+        x = jnp.where(count > 0, total / jnp.maximum(count, 1), -jnp.inf)
+        for moment in self._known(event_shape).moments:
+            if moment.order == 1:
+                stated = jnp.where(count > 0, jnp.clip(x, *limits(moment.target)), typical(moment.target))
+                x = jnp.where(moment.stated, stated, x)
+        return jnp.where(jnp.isfinite(x), x, jnp.nan_to_num(bounds_of(self.axes)[0], neginf=0.0))
+
+    def hints(self, event_shape: Shape) -> Hints:
+        return _hints_of_y(self.spec.hints(event_shape), self.axes)
+
+
+def _view(axes: Axes, units: Any, units_of_x: Any, candidate: Candidate) -> Candidate:
+    """A candidate for y as one for x, each in its standard units."""
+    centre, scale = units_of_x
+    mixture = TransformedMixture(candidate.mixture.affine(*units), axes)
+    return Candidate(mixture.affine(-centre, 1.0).affine(0.0, 1 / scale), is_final=candidate.is_final)
+
+
+def _bound_rules(statistics: Statistics, axes: Axes) -> Iterator[Rule]:
+    least, most = bounds_of(axes)
+    for moment in statistics.moments:
+        if moment.order == 1:
+            lower, upper = limits(moment.target)
+            is_inside = ~moment.stated | ((upper > least) & (lower < most))
+            yield Rule(is_inside.all(), f"the mean lies {_OUTSIDE}")
+    for part in statistics.quantiles:
+        message = (
+            f"a quantile lies {_OUTSIDE}. If the values were rounded, give Quantile their step as "
+            "`rounding`; otherwise leave that quantile out, or move the bound, as in Log(-0.5)"
+        )
+        yield Rule((part.p == 0) | (part.upper > least[part.axis]), message, part.upper)
+        yield Rule((part.p == 1) | (part.lower < most[part.axis]), message, part.lower)
+
+
+def _stretch(axes: Axes, x: Float[Array, "... D"]) -> Float[Array, "... D"]:
+    """dy/dx, or zero on and past a bound."""
+    return jnp.exp(each_axis(axes, Transform.log_jacobian, x, jnp.zeros_like))
+
+
+def _inside(axes: Axes, x: Float[Array, "... D"]) -> tuple[Float[Array, "... D"], Bool[Array, "... D"]]:
+    """y, which is zero where it would be infinite, and where it is not."""
+    y = each_axis(axes, Transform.forward, x)
+    return jnp.where(jnp.isfinite(y), y, 0.0), jnp.isfinite(y)
+
+
+def _hints_of_y(hints: Hints, axes: Axes) -> Hints:
+    cdf_points, local_masses = [], []
+    for points in hints.cdf_points:
+        y, is_inside = _inside(axes, points.x)
+        cdf_points.append(points._replace(x=y, stated=points.stated & is_inside))
+    for local in hints.local_masses:
+        local, cuts = _masses_of_y(local, axes)
+        local_masses.append(local)
+        cdf_points += cuts
+    # Lengths that come without a place shrink as the finest of the places do.
+    before, after = _finest(hints.local_masses, len(axes)), _finest(local_masses, len(axes))
+    ratio = jnp.where(before > 0, after / positive_or(before, 1.0), np.array([not axis for axis in axes]))
+    stretches = [_stretch(axes, local.x).max(0) for local in hints.local_masses]
+    swelling = jnp.prod(stretches[0]) ** (1 / len(axes)) if hints.volumes and stretches else 1.0
+    return hints._replace(
+        cdf_points=tuple(cdf_points),
+        local_masses=tuple(local_masses),
+        finest=tuple(ratio * length for length in hints.finest),
+        volumes=tuple(swelling * volume for volume in hints.volumes),
+        bulk=tuple((_inside(axes, x)[0], scale * _stretch(axes, x)) for x, scale in hints.bulk),
+        probes=tuple((partial(_probe, axes, measure), target) for measure, target in hints.probes),
+        beyond_covariance=True,
+    )
+
+
+def _probe(axes: Axes, measure: Callable[[Mixture], Array], mixture: Mixture) -> Array:
+    return measure(TransformedMixture(mixture, axes))
+
+
+def _masses_of_y(local: LocalMasses, axes: Axes) -> tuple[LocalMasses, list[CdfPoints]]:
+    """On a line, a stretch that reaches a bound becomes a point of the distribution function."""
+    half = math.sqrt(3) * local.width
+    # An end that was on a bound must not come out just within it.
+    half += jnp.where(half > 0, 8 * jnp.finfo(half.dtype).eps * (abs(local.x) + half), 0.0)
+    (start, has_start), (end, has_end) = _inside(axes, local.x - half), _inside(axes, local.x + half)
+    is_closed, is_cut = local.stated & has_start & has_end, local.stated & (has_start != has_end)
+    cuts, is_kept = [], is_closed
+    if len(axes) == 1:
+        cuts = [CdfPoints(start + end, jnp.where(has_end, local.mass, 1 - local.mass), is_cut)]
+    else:
+        is_kept = is_closed | is_cut
+        start, end = jnp.where(has_start, start, end - 2), jnp.where(has_end, end, start + 2)
+    fields = {
+        "x": start / 2 + end / 2,
+        "mass": local.mass,
+        "width": (end - start) / math.sqrt(12),
+        "widest": local.widest * _stretch(axes, local.x),
+    }
+    kept = {name: jnp.where(is_kept, value, 0.0) for name, value in fields.items()}
+    return local._replace(stated=is_kept, **kept), cuts
+
+
+def _finest(parts: Sequence[LocalMasses], dimension: int) -> Float[Array, " D"]:
+    """The least width among some places, or else the least gap between them."""
+    lengths = [jnp.zeros((1, dimension))]
+    for local in parts:
+        gaps = jnp.diff(jnp.sort(local.x, axis=0), axis=0)
+        lengths += [local.width, local.widest, jnp.where((local.width > 0).any(0), 0.0, gaps)]
+    return least_positive(jnp.concatenate(lengths))
