@@ -60,7 +60,8 @@ def _value(panel: Panel, spec: Value, colour: str, label: str) -> None:
     ax = panel.ax
     x, lower, upper = floats(spec.x, *limits(spec.target))
     order = np.argsort(x)
-    x, lower, upper = x[order], lower[order], upper[order]
+    x = x[order]
+    lower, upper = (edge[order] * panel.curve.stretch(x) for edge in (lower, upper))
     if not isinstance(spec.target, Band):
         size = 6.5 if len(x) <= _MOST_MARKERS else 3
         ax.plot(
@@ -85,7 +86,7 @@ def _value(panel: Panel, spec: Value, colour: str, label: str) -> None:
 def _derivative(panel: Panel, spec: Derivative, colour: str, label: str) -> None:
     x, lower, upper = floats(spec.x, *limits(spec.target))
     heights, width = panel.curve.pdf(x), panel.upper - panel.lower
-    if spec.order > 1:
+    if spec.order > 1 or panel.curve.is_log:
         panel.ax.plot(x, heights, "D", color=colour, markerfacecolor="none", zorder=5, label=label)
         return
     line = {"linestyle": "--" if isinstance(spec.target, Band) else "-", "color": colour, "zorder": 5}
@@ -107,29 +108,36 @@ def _mean(panel: Panel, spec: Mean, colour: str, label: str) -> None:
 
 
 def _quantile(panel: Panel, spec: Quantile, colour: str, label: str) -> None:
-    levels, *ends = floats(spec.p, *limits(spec.target))
-    for level, lower, upper in zip(levels, *ends, strict=True):
+    levels, *ends = floats(spec.p, *limits(spec.target), *spec.accepted())
+    # Tied values share one band.
+    for lower, upper in np.unique(np.column_stack(ends[2:]), axis=0):
+        if lower < upper and np.isfinite([lower, upper]).any():
+            _shade(panel, lower, upper, colour, None)
+    for level, lower, upper in zip(levels, *ends[:2], strict=True):
         x = np.array([end for end in {lower, upper} if np.isfinite(end)])
         if not len(x):
             continue
+        if panel.curve.is_log:
+            x = np.maximum(x, panel.lower)
         heights = np.maximum(panel.curve.pdf(x), 0.06 * panel.peak)
         panel.ax.vlines(x, 0, heights, color=colour, linewidth=1.3, zorder=4, label=label)
-        if lower < upper:
-            _shade(panel, lower, upper, colour, None)
         if len(levels) <= MOST_CAPTIONS:
             side = "" if np.isfinite(upper - lower) else "← " if np.isfinite(upper) else "→ "
-            _caption_over(panel, side + percent(level, level), x.mean(), colour)
+            _caption_over(panel, side + percent(level, level), panel.curve.middle(x), colour)
 
 
 def _caption_over(panel: Panel, text: str, x: float, colour: str) -> None:
     """A caption that clears the curve, and the captions beside it."""
-    width = panel.upper - panel.lower
-    height = max(
-        panel.curve.pdf(panel.curve.grid(x - 0.03 * width, x + 0.03 * width)).max(), 0.06 * panel.peak
-    )
+    curve = panel.curve
+    place, width = curve.to_page(x), np.ptp(curve.to_page([panel.lower, panel.upper]))
+    beside = curve.grid(*curve.from_page([place - 0.03 * width, place + 0.03 * width]))
+    height = np.clip(curve.pdf(beside).max(), 0.06 * panel.peak, panel.peak)
     others = [other.xy for other in panel.ax.texts if other.get_gid() == "caption"]
     for other_x, other_height in sorted(others, key=lambda place: place[1]):
-        if abs(other_x - x) < 0.07 * width and abs(other_height - height) < 0.06 * panel.peak:
+        if (
+            abs(curve.to_page(other_x) - place) < 0.07 * width
+            and abs(other_height - height) < 0.06 * panel.peak
+        ):
             height = other_height + 0.06 * panel.peak
     caption(panel.ax, text, (x, height), colour)
 
@@ -149,7 +157,9 @@ def _probability(panel: Panel, spec: Probability, colour: str, label: str) -> No
         panel.ax.vlines(ends, 0, heights, color=colour, linewidth=1, zorder=4)
         if len(regions) <= MOST_CAPTIONS and lower < panel.upper and upper > panel.lower:
             text = percent(least, most) + (" in all" if spec.union else "")
-            _caption_over(panel, text, np.clip([lower, upper], panel.lower, panel.upper).mean(), colour)
+            _caption_over(
+                panel, text, panel.curve.middle(np.clip([lower, upper], panel.lower, panel.upper)), colour
+            )
 
 
 def _support(panel: Panel, spec: Support, colour: str, label: str) -> None:
@@ -170,9 +180,19 @@ def _histogram(panel: Panel, spec: Histogram, colour: str, label: str) -> None:
     # An open bin is drawn with its mass spread up to the border of the picture.
     ends = np.nan_to_num(np.asarray(spec.edges[0], np.float64), neginf=panel.lower, posinf=panel.upper)
     counts, least, most = floats(spec.counts, *limits(spec.target))
-    widths = np.where(np.diff(ends) > 0, np.diff(ends), np.inf)
-    _bars(panel, counts / counts.sum() / widths, ends, label)
-    panel.ax.vlines((ends[:-1] + ends[1:]) / 2, least / widths, most / widths, color=style.DATA, linewidth=1)
+    if panel.curve.is_log:
+        ends = np.where(ends > 0, ends, min(panel.lower, ends[ends > 0].min(initial=np.inf)))
+    places = panel.curve.to_page(ends)
+    widths = np.where(np.diff(places) > 0, np.diff(places), np.inf)
+    masses = np.where(least > 0, (least + most) / 2, np.minimum(counts / counts.sum(), most))
+    _bars(panel, masses / widths, ends, label)
+    panel.ax.vlines(
+        panel.curve.from_page((places[:-1] + places[1:]) / 2),
+        least / widths,
+        most / widths,
+        color=style.DATA,
+        linewidth=1,
+    )
 
 
 def sample_points(spec: Samples, dimension: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -185,13 +205,16 @@ def sample_points(spec: Samples, dimension: int) -> tuple[np.ndarray, np.ndarray
 
 def draw_samples(panel: Panel, lower: np.ndarray, upper: np.ndarray, weights: np.ndarray, label: str) -> None:
     """A histogram and a rug. A rounded sample is spread over its interval; a censored one is only marked."""
-    is_closed = np.isfinite(upper - lower)
+    if panel.curve.is_log:
+        lower = np.where(lower > 0, lower, -np.inf)
+    is_closed, exact = np.isfinite(upper - lower), lower[lower == upper]
     for ends, marker in ((lower[upper == np.inf], ">"), (upper[lower == -np.inf], "<")):
         if len(ends):
             _rug(panel, ends, marker, "censored")
     lower, upper, weights = lower[is_closed], upper[is_closed], weights[is_closed]
     inside = np.concatenate([lower, upper])
     inside = np.unique(inside[(inside >= panel.lower) & (inside <= panel.upper)])
+    lower, upper, inside = map(panel.curve.to_page, (lower, upper, inside))
     if len(inside) < 2:
         return
     count = int(np.clip(2 * (weights.sum() ** 2 / (weights**2).sum()) ** 0.4, 4, _MOST_BINS))
@@ -207,9 +230,9 @@ def draw_samples(panel: Panel, lower: np.ndarray, upper: np.ndarray, weights: np
     starts, lengths, shares = lower[~is_exact], (upper - lower)[~is_exact], weights[~is_exact]
     masses = masses + np.diff([shares @ np.clip((end - starts) / lengths, 0, 1) for end in bins])
     if len(weights) >= 20:
-        _bars(panel, masses / np.diff(bins), bins, label)
+        _bars(panel, masses / np.diff(bins), panel.curve.from_page(bins), label)
     if 0 < is_exact.sum() <= _MOST_TICKS:
-        _rug(panel, lower[is_exact], "|", label if len(weights) < 20 else None)
+        _rug(panel, exact, "|", label if len(weights) < 20 else None)
 
 
 def _rug(panel: Panel, x: np.ndarray, marker: str, label: str | None) -> None:
@@ -236,7 +259,7 @@ def draw_given(panel: Panel, given: Curve, colour: str) -> None:
 
 
 def _near(panel: Panel, spec: Near, colour: str, label: str) -> None:
-    draw_given(panel, Curve(spec.mixture, np.ones(1)), colour)
+    draw_given(panel, Curve(spec.mixture, np.ones(1), panel.curve.is_log), colour)
 
 
 class Mark(NamedTuple):

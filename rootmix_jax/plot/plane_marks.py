@@ -31,9 +31,11 @@ class Plane(NamedTuple):
     upper: np.ndarray
     grid: np.ndarray
     levels: np.ndarray
+    stretch: np.ndarray
+    """The factor that turns a density into a height, which is not 1 on logarithmic axes."""
 
     def heights(self, density: Components) -> np.ndarray:
-        return pdf(density, self.grid).reshape(self.grid.shape[:2])
+        return self.stretch * pdf(density, self.grid).reshape(self.grid.shape[:2])
 
 
 def _points(x: Any) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""A solution's density with its specifications: a curve, contours, or a marginal for each axis."""
+"""A solution's density with its specifications: a curve, contours, or marginals and their pairs."""
 
 import math
 from collections.abc import Sequence
@@ -8,12 +8,13 @@ import jax
 import numpy as np
 
 from rootmix_jax.densities.gaussian_checks import as_axes
+from rootmix_jax.densities.transformed import untransformed
 from rootmix_jax.inputs import as_floats
 from rootmix_jax.interop.extras import require
 from rootmix_jax.kernels.components import Components
 from rootmix_jax.kernels.on_host import log_terms
 from rootmix_jax.plot import line_marks, plane_marks, style
-from rootmix_jax.plot.views import Curve, heaviest, projected
+from rootmix_jax.plot.views import Curve, heaviest, pdf, projected
 from rootmix_jax.solver.solution import Solution
 from rootmix_jax.specs.along import Along
 from rootmix_jax.specs.base import Spec
@@ -22,6 +23,9 @@ from rootmix_jax.specs.near import Near
 from rootmix_jax.specs.samples import Samples
 
 _MOST_PANELS = 16
+_MOST_PAIRED = 6
+_NOTED_MASS = 0.005
+"""The default range leaves less than this out of view, unless a tail is heavy."""
 _MOST_COMPONENTS = 60
 _MOST_ELLIPSES = 21
 _PLANE_POINTS = 161
@@ -39,15 +43,20 @@ def density(
     specs: bool = True,
     label: str | None = None,
     color: Any = None,
+    log: bool | None = None,
+    pairs: bool | None = None,
+    notes: bool = True,
 ) -> Any:
     """Draw the density, its components and its specifications, and return the axes.
 
     A scalar density is a curve, a planar one has contours, and one of more dimensions gets a panel for each
-    marginal, and then an array of axes is returned. A failed solve is dashed, and titled with its status.
+    marginal, whose axes are returned as an array, with the contours of each pair below them. A failed solve
+    is dashed, and titled with its status.
 
     Args:
         solution: one solution.
-        ax: Matplotlib axes, or one for each panel. By default a new figure is made.
+        ax: Matplotlib axes, or one for each marginal, or a square of them for the pairs too. By default
+            a new figure is made.
         marginal: the axes of the density to show: one for a curve, two for contours, more for panels.
         limits: `(lower, upper)`, or such a pair for each axis shown. By default the bulk of the density and
             the specifications near it.
@@ -55,6 +64,10 @@ def density(
         specs: whether to draw the specifications.
         label: the density's name in the legend, taken as plain text.
         color: the density's colour. By default each density on the same axes gets its own.
+        log: whether to use logarithmic axes, and draw the density of log x. By default they are used for
+            a quantity under `Log` that is very skewed.
+        pairs: whether to draw the pairs of three or more axes. By default up to six axes have them.
+        notes: whether to print the solution's notes below, and how much mass lies out of view.
     """
     style.check_solution(solution)
     mixture = solution.mixture
@@ -63,17 +76,27 @@ def density(
     if len(shown) > _MOST_PANELS:
         raise ValueError(f"at most {_MOST_PANELS} axes can be drawn; choose some with `marginal`")
     ranges = _as_limits(limits, len(shown))
-    axes = style.axes_for(ax, 1 if len(shown) == 2 else len(shown))
-    picture = _Picture(solution, components, specs, label, color)
+    picture, count = _Picture(solution, components, specs, label, color, log), len(shown)
+    if pairs is None:
+        pairs = count <= _MOST_PAIRED if ax is None else np.shape(np.asarray(ax, object)) == (count, count)
+    grid = style.grid_for(ax, count) if pairs and count > 2 else None
+    axes = style.axes_for(ax, 1 if count == 2 else count) if grid is None else list(grid.diagonal())
     if not np.isfinite(solution.fisher_information):
         axes[0].text(0.5, 0.5, "no density", ha="center", color=style.DATA, transform=axes[0].transAxes)
-    elif len(shown) == 2:
+    elif count == 2:
         picture.draw_plane(axes[0], list(shown), ranges)
     else:
         for one, axis, span in zip(axes, shown, ranges, strict=True):
             picture.draw_line(one, axis, span)
+        for row, column in zip(*np.tril_indices(0 if grid is None else count, -1), strict=True):
+            spans = [axes[index].get_xlim() for index in (column, row)]
+            picture.draw_plane(grid[row, column], [shown[column], shown[row]], spans)  # pyright: ignore[reportOptionalSubscript]
     style.add_legend(*axes)
     style.mark_failure(axes[0], solution)
+    if notes:
+        prefix = "Note: " if label is None else f"{label}: "
+        sentences = [prefix + note for note in (*solution.notes, *picture.unseen.values())]
+        style.add_notes(axes if grid is None else list(grid.flat), sentences)
     return axes[0] if len(axes) == 1 else np.array(axes, object)
 
 
@@ -96,7 +119,15 @@ def _as_limits(limits: Any, count: int) -> list[Any]:
 class _Picture:
     """One solution and the caller's choices."""
 
-    def __init__(self, solution: Solution, components: bool, specs: bool, label: str | None, color: Any):
+    def __init__(
+        self,
+        solution: Solution,
+        components: bool,
+        specs: bool,
+        label: str | None,
+        color: Any,
+        log: bool | None,
+    ):
         self.mixture, self.has_components, self.color = solution.mixture, components, color
         self.specs = solution.specs if specs else ()
         self.label = "density" if label is None else str(label)
@@ -104,7 +135,11 @@ class _Picture:
         self.label = " " * self.label.startswith("_") + self.label
         self.linestyle = "-" if solution.success else "--"
         self.basis = np.eye(math.prod(self.mixture.event_shape))
+        self.log = log
+        self.unseen: dict[int, str] = {}
+        """For each axis with mass out of view, a sentence that says so."""
         self._colours: dict[str, str] = {}
+        self._is_log: dict[int, bool] = {}
 
     def _colour_of(self, spec: Spec) -> str:
         """One colour for each kind of specification that is drawn."""
@@ -131,17 +166,39 @@ class _Picture:
                 found.append(Mean(_entry(spec.target, axis)))
         return [spec for spec in found if line_marks.mark_of(spec)]
 
-    def _limits(self, axis: int, more: Sequence[np.ndarray] = ()) -> tuple[float, float]:
+    def _curve(self, ax: Any, axis: int, side: str, span: Any) -> Curve:
+        """One axis of the density, with the scale of that side of the picture set to suit it."""
+        curve, is_log = Curve(self.mixture, self.basis[axis]), self.log
+        if is_log is None:
+            has_log_scale = getattr(ax, f"get_{side}scale")() == "log"
+            is_log = curve.bounds[0] >= 0 and (span is None or span[0] > 0)
+            is_log &= has_log_scale or (self._own_colour(ax)[1] and curve.spans_decades())
+        curve.is_log = self._is_log.setdefault(axis, bool(is_log))
+        if curve.is_log:
+            if span is not None and span[0] <= 0:
+                raise ValueError(f"`limits` must be positive with `log=True`, got {span[0]:g}")
+            ax.set(**{f"{side}scale": "log"})
+        return curve
+
+    def _limits(self, curve: Curve, axis: int, more: Sequence[np.ndarray] = ()) -> tuple[float, float]:
         places = [
             mark.places(spec) for spec in self._scalar_specs(axis) if (mark := line_marks.mark_of(spec))
         ]
-        return Curve(self.mixture, self.basis[axis]).limits([*map(np.asarray, places), *more])
+        return curve.limits([*map(np.asarray, places), *more])
+
+    def _name(self, axis: int) -> str:
+        return f"x[{axis}]" if self.mixture.event_shape else "x"
+
+    def _note_unseen(self, curve: Curve, axis: int, lower: float, upper: float) -> None:
+        if (mass := curve.mass_outside(lower, upper)) >= _NOTED_MASS:
+            self.unseen[axis] = f"{100 * mass:.2g} % of the mass of {self._name(axis)} lies out of view."
 
     def draw_line(self, ax: Any, axis: int, span: Any) -> None:
-        curve, (colour, is_first) = Curve(self.mixture, self.basis[axis]), self._own_colour(ax)
-        lower, upper = self._limits(axis) if span is None else span
+        curve, (colour, is_first) = self._curve(ax, axis, "x", span), self._own_colour(ax)
+        lower, upper = self._limits(curve, axis) if span is None else span
         if span is None and not is_first:
             lower, upper = min(lower, ax.get_xlim()[0]), max(upper, ax.get_xlim()[1])
+        self._note_unseen(curve, axis, lower, upper)
         x = curve.grid(lower, upper)
         heights = curve.pdf(x)
         look = {"color": colour, "linestyle": self.linestyle, "linewidth": 2, "zorder": 3}
@@ -150,7 +207,7 @@ class _Picture:
             ax.fill_between(x, heights, color=colour, alpha=0.07, linewidth=0)
         if self.has_components:
             _draw_components(ax, curve, x, colour)
-        panel = line_marks.Panel(ax, curve, lower, upper, heights.max() or 1.0)
+        panel = line_marks.Panel(ax, curve, lower, upper, curve.peak(x, heights) or 1.0)
         for spec in self._scalar_specs(axis):
             if mark := line_marks.mark_of(spec):
                 mark.draw(panel, spec, self._colour_of(spec), spec.label())
@@ -159,25 +216,31 @@ class _Picture:
                 starts, ends, weights = line_marks.sample_points(spec, len(self.basis))
                 line_marks.draw_samples(panel, starts[:, axis], ends[:, axis], weights, spec.label())
             elif isinstance(spec, Near):
-                line_marks.draw_given(panel, Curve(spec.mixture, self.basis[axis]), self._colour_of(spec))
+                line_marks.draw_given(
+                    panel, Curve(spec.mixture, self.basis[axis], curve.is_log), self._colour_of(spec)
+                )
         top = 1.18 * np.clip(ax.dataLim.y1, panel.peak, 2 * panel.peak)
         ax.set(xlim=(lower, upper), ylim=(0, top if is_first else max(top, ax.get_ylim()[1])))
-        _name_axes(ax, f"x[{axis}]" if self.mixture.event_shape else "x", "density")
+        _name_axes(ax, self._name(axis), f"density of log {self._name(axis)}" if curve.is_log else "density")
 
     def draw_plane(self, ax: Any, shown: list[int], spans: list[Any]) -> None:
         whole = self.specs if shown == [0, 1] and len(self.basis) == 2 else ()
-        lower, upper = np.transpose(
-            [
-                self._limits(axis, [plane_marks.places(spec, axis) for spec in whole])
-                if span is None
-                else span
-                for axis, span in zip(shown, spans, strict=True)
-            ]
+        curves = [self._curve(ax, *entry) for entry in zip(shown, "xy", spans, strict=True)]
+        sides = []
+        for curve, axis, span in zip(curves, shown, spans, strict=True):
+            if span is None:
+                span = self._limits(curve, axis, [plane_marks.places(spec, axis) for spec in whole])
+            self._note_unseen(curve, axis, *span)
+            sides.append(curve.from_page(np.linspace(*curve.to_page(span), _PLANE_POINTS)))
+        lower, upper = np.transpose(sides)[[0, -1]]
+        gaussians = projected(untransformed(self.mixture)[0], self.basis[shown])
+        (x, y), (colour, is_first) = np.meshgrid(*sides), self._own_colour(ax)
+        stretch = curves[0].stretch(x) * curves[1].stretch(y)
+        plane = plane_marks.Plane(ax, lower, upper, np.stack([x, y], -1), np.zeros(0), stretch)
+        places, factors = zip(*map(Curve.forward, curves, sides), strict=True)
+        heights = pdf(gaussians, np.stack(np.meshgrid(*places), -1)).reshape(x.shape) * np.outer(
+            *factors[::-1]
         )
-        gaussians, (colour, is_first) = projected(self.mixture, self.basis[shown]), self._own_colour(ax)
-        x, y = np.meshgrid(*np.linspace(lower, upper, _PLANE_POINTS).T)
-        plane = plane_marks.Plane(ax, lower, upper, np.stack([x, y], -1), np.zeros(0))
-        heights = plane.heights(gaussians)
         plane = plane._replace(levels=_levels(heights))
         if is_first and len(plane.levels) > 1:
             to_rgba = require("matplotlib.colors", "plot").to_rgba
@@ -189,7 +252,7 @@ class _Picture:
             )
         ax.plot([], [], color=colour, linestyle=self.linestyle, label=self.label, gid="density")
         if self.has_components:
-            _draw_ellipses(ax, heaviest(gaussians, _MOST_ELLIPSES), colour)
+            _draw_ellipses(ax, heaviest(gaussians, _MOST_ELLIPSES), curves, colour)
         for spec in self.specs:
             self._draw_on_plane(plane, spec, shown, bool(whole))
         ax.set(xlim=(lower[0], upper[0]), ylim=(lower[1], upper[1]))
@@ -224,7 +287,8 @@ def _draw_components(ax: Any, curve: Curve, x: np.ndarray, colour: Any) -> None:
         if len(curve.knots) <= _MOST_COMPONENTS:
             ax.vlines(curve.knots, 0, curve.pdf(curve.knots), color=colour, alpha=0.3, linewidth=0.6)
     elif len(curve.gaussians.weights) <= 10 * _MOST_COMPONENTS:
-        terms = np.exp(log_terms(heaviest(curve.gaussians, _MOST_COMPONENTS), x[:, None]))
+        y, factor = curve.forward(x)
+        terms = factor * np.exp(log_terms(heaviest(curve.gaussians, _MOST_COMPONENTS), y[:, None]))
         ax.plot(x, terms.T, color=colour, alpha=0.35, linewidth=0.7, zorder=1.5, gid="component")
 
 
@@ -236,10 +300,12 @@ def _levels(heights: np.ndarray) -> np.ndarray:
     return np.unique(np.append(levels, 2 * ordered[0]))
 
 
-def _draw_ellipses(ax: Any, gaussians: Components, colour: Any) -> None:
+def _draw_ellipses(ax: Any, gaussians: Components, curves: Sequence[Curve], colour: Any) -> None:
     """At one standard deviation, fainter for lighter components."""
     angles = np.linspace(0, 2 * np.pi, 80)
     rings = np.linalg.cholesky(gaussians.covariances) @ np.array([np.cos(angles), np.sin(angles)])
     for weight, ring in zip(gaussians.weights, gaussians.means[..., None] + rings, strict=True):
         alpha = 0.1 + 0.4 * (weight / gaussians.weights[0]) ** 0.5
-        ax.plot(*ring, ":", color=colour, alpha=alpha, linewidth=0.8, gid="component")
+        ax.plot(
+            *map(Curve.inverse, curves, ring), ":", color=colour, alpha=alpha, linewidth=0.8, gid="component"
+        )

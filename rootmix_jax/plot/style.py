@@ -1,5 +1,7 @@
 """What all pictures share: colours, axes, legends and the check of their argument."""
 
+import textwrap
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,7 @@ DENSITIES = ("#1f5f9f", "#a23b72", "#2e8b57", "#c98a00", "#444444")
 FAILURE = "#c1272d"
 DATA = "#8c8c8c"
 MARKS = ("#d95f02", "#1b9e77", "#7b52ab", "#b8860b", "#d6417f", "#555555")
+_LETTERS_AN_INCH = 16
 
 
 def check_solution(solution: Any) -> None:
@@ -23,8 +26,7 @@ def check_solution(solution: Any) -> None:
         raise TypeError("`solution` is traced, and has no values to draw; plot it outside `jit` and `vmap`")
     if np.ndim(solution.status):
         raise ValueError(
-            f"`solution` is a batch of shape {solution.status.shape}; plot one of them, such as "
-            "`jax.tree.map(lambda x: x[0], solution)`"
+            f"`solution` is a batch of shape {solution.status.shape}; plot one of them, such as `solution[0]`"
         )
 
 
@@ -45,6 +47,53 @@ def axes_for(ax: Any, count: int = 1) -> list[Any]:
     if len(given) != count:
         raise ValueError(f"`ax` must hold {count} axes, one for each panel, got {len(given)}")
     return given
+
+
+def grid_for(ax: Any, count: int) -> np.ndarray:
+    """A square of axes, of which those above the diagonal are unused: the caller's, or new ones."""
+    if ax is None:
+        size = min(2.5, 14 / count) * count
+        figure = require("matplotlib.pyplot", "plot").figure(figsize=(size, 0.9 * size), layout="constrained")
+        ax = figure.subplots(count, count)
+        for one in ax.flat:
+            one.spines[["top", "right"]].set_visible(False)
+    grid = np.array(axes_for(ax, count**2), object).reshape(count, count)
+    for unused in grid[np.triu_indices(count, 1)]:
+        unused.set_axis_off()
+    return grid
+
+
+def add_notes(axes: Sequence[Any], notes: Sequence[str]) -> None:
+    """Plain text below some axes, and below any that is there already."""
+    if not notes:
+        return
+    first = min(axes, key=lambda ax: (round(ax.get_position().y0, 3), ax.get_position().x0))
+    inches = (max(ax.get_position().x1 for ax in axes) - first.get_position().x0) * first.figure.bbox.width
+    width = max(int(_LETTERS_AN_INCH * inches / first.figure.dpi), 30)
+    lines = [textwrap.fill(note, width) for note in notes]
+    for earlier in (artist for artist in list(first.artists) if artist.get_gid() == "notes"):
+        lines.insert(0, earlier.txt.get_text())
+        earlier.remove()
+    shift = require("matplotlib.transforms", "plot").ScaledTranslation(0, -0.55, first.figure.dpi_scale_trans)
+    box = require("matplotlib.offsetbox", "plot").AnchoredText(
+        "\n".join(lines),
+        "upper left",
+        pad=0,
+        borderpad=0,
+        frameon=False,
+        prop={"size": 8, "color": "#555555", "parse_math": False, "usetex": False},
+        bbox_to_anchor=(0, 0),
+        bbox_transform=first.transAxes + shift,
+    )
+    box.set(gid="notes", clip_on=False)
+    first.add_artist(box)
+    if len(axes) > 1:
+        # As a part of one panel, its width would push the others aside. So the figure gives it a strip.
+        box.set_in_layout(False)
+        engine, strip = first.figure.get_layout_engine(), 0.14 * (box.txt.get_text().count("\n") + 2)
+        if engine is not None and "rect" in engine.get():
+            share = min(strip / first.figure.bbox.height * first.figure.dpi, 0.5)
+            engine.set(rect=(0, share, 1, 1 - share))
 
 
 def add_legend(*axes: Any) -> None:

@@ -189,3 +189,53 @@ def test_bad_arguments_are_refused(solution, draw):
         draw(SPACE, marginal=3)
     with pytest.raises(ValueError, match="3 axes"):
         draw(SPACE, ax=plt.subplots()[1])
+
+
+def notes(ax):
+    return " ".join(" ".join(box.txt.get_text().split()) for box in ax.artists if box.get_gid() == "notes")
+
+
+@pytest.mark.parametrize(
+    ("sigma", "log", "scale"), [(0.5, None, "linear"), (2, None, "log"), (2, False, "linear")]
+)
+def test_a_very_skewed_quantity_gets_a_log_axis_on_which_areas_are_masses(draw, sigma, log, scale):
+    mixture = rmx.TransformedMixture(rmx.GaussianMixture([1], [0], [sigma**2]), rmx.Log())
+    ax = draw(mixture, rmx.Samples(np.exp(sigma * DRAWS[:, 0].clip(-1.5, 1.5))), log=log)
+    ((x, heights),), page = lines(ax, "density"), np.log if scale == "log" else np.asarray
+    assert ax.get_xscale() == scale and x.min() >= 0
+    np.testing.assert_allclose(heights, stats.lognorm.pdf(x, sigma) * (x if scale == "log" else 1), rtol=1e-9)
+    areas = [np.ptp(page(bar.get_bbox().intervalx)) * bar.get_height() for bar in ax.patches]
+    assert sum(areas) == pytest.approx(1)
+
+
+def test_contours_of_a_transformed_density_enclose_their_share(draw):
+    base = rmx.GaussianMixture([1], [[0, 0]], [[4, 1]])
+    ax = draw(rmx.TransformedMixture(base, [rmx.Log(), None]), limits=[(1e-4, 1e4), (-5, 5)])
+    x, y = ax.collections[1].get_paths()[1].vertices.T
+    np.testing.assert_allclose(np.log(x) ** 2 / 4 + y**2, stats.chi2.ppf(0.95, 2), rtol=0.02)
+    assert (ax.get_xscale(), ax.get_yscale()) == ("log", "linear")
+
+
+def test_ties_are_drawn_as_bands_with_their_note(draw):
+    ax = draw(LINE, rmx.Quantile([0.3, 0.5, 0.6, 0.9], [0, 0, 1, 2]))
+    bands = [fill.get_paths()[0].get_extents().intervalx for fill in ax.collections[1:4]]
+    np.testing.assert_allclose(bands, [[-0.5, 0.5], [0.5, 1.5], [1.5, 2.5]])
+    assert "read as rounding" in notes(ax)
+
+
+def test_mass_out_of_view_is_noted(draw):
+    normal = rmx.GaussianMixture([1], [0], [1])
+    assert notes(draw(normal, limits=(-1, 1))) == "Note: 32 % of the mass of x lies out of view."
+    assert notes(draw(normal)) == notes(draw(normal, limits=(-1, 1), notes=False)) == ""
+    with pytest.raises(ValueError, match="positive values"):
+        draw(normal, log=True)
+
+
+def test_three_dimensions_show_their_pairs(draw):
+    panels = [ax for ax in draw(SPACE)[0].figure.axes if ax.axison]
+    pairs = [(ax.get_xlabel(), ax.get_ylabel()) for ax in panels if ax.get_ylabel() != "density"]
+    assert pairs == [("x[0]", "x[1]"), ("x[0]", "x[2]"), ("x[1]", "x[2]")]
+    assert len(draw(SPACE, pairs=False)[0].figure.axes) == 3
+    square, row = plt.subplots(3, 3)[1], plt.subplots(1, 3)[1]
+    assert list(draw(SPACE, ax=square)) == list(square.diagonal()) and square[2, 0].collections
+    assert list(draw(SPACE, ax=row)) == list(row)
