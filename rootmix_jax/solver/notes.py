@@ -23,8 +23,8 @@ _MOST_SLIVER = 0.03
 """More mass than this is a mode or a tail in its own right, which a plot shows."""
 _CARRIED = 0.02
 """A sliver carries a specification that the rest of the density would miss by this much."""
-_FAR_TAIL, _MOST_OF_MEAN = 1e-4, 0.2
-"""A tail this light carries this share of the mean if it falls more slowly than about x^-1.2."""
+_MOST_OF_MEAN = 0.1
+"""The share of the mean that may come from the outer two thirds of the reach without a note."""
 _FEWEST_NUMBERS = 5
 """Fewer numbers are met well by three Gaussians, and a caller who asks for fewer means it."""
 
@@ -90,26 +90,26 @@ def _sliver(solution: Any) -> Iterator[str]:
 
 def _heavy_tail(solution: Any) -> Iterator[str]:
     """Past the last quantile the smoothest tail under `Log` is a power law, which may have no mean."""
-    base, axes = untransformed(solution.mixture)
-    if not (axes and isinstance(base, GaussianMixture) and not base.event_shape and axes[0].is_exponential):  # pyright: ignore[reportOptionalMemberAccess]
+    (base, axes), freedom = untransformed(solution.mixture), solution._memory.freedom
+    is_log = axes and not base.event_shape and solution.transform.is_exponential
+    if not (is_log and isinstance(base, GaussianMixture)) or freedom.has_given_reach:
         return
     if not all(spec.is_local for spec in solution.specs):
         return
     weights, means, variances = (np.asarray(x, float) for x in (base.weights, base.means, base.covariances))
-    order = np.argsort(-means)
-    is_far = np.cumsum(weights[order]) < _FAR_TAIL
-    parts = (weights * np.exp(means + variances / 2 - (means + variances / 2).max()))[order]
+    parts = weights * np.exp(means + variances / 2 - (means + variances / 2).max())
+    is_far = means > solution.centre + solution.reach / 3
     if (share := parts[is_far].sum() / parts.sum()) > _MOST_OF_MEAN:
         yield (
-            f"The top {100 * _FAR_TAIL:g} % of the mass carries {100 * share:.0f} % of the mean, so moments "
-            "depend on the family's `reach` more than on what was stated. If you need them, state a `Mean`, "
-            "or a `Support` with an upper end."
+            f"A far tail of {100 * weights[is_far].sum():.2g} % of the mass carries {100 * share:.0f} % of "
+            "the mean, so moments depend on the family's `reach` more than on what was stated. If you need "
+            "them, state a `Mean`, or set an upper bound with `Logit(lower, upper)`."
         )
 
 
 def _too_few_components(solution: Any) -> Iterator[str]:
     freedom = solution._memory.freedom
-    if freedom is None or not freedom.has_free_components or np.ndim(solution.centre):
+    if freedom is None or not freedom.has_free_components or solution.mixture.event_shape:
         return
     numbers, parameters = sum(spec.count(()) for spec in solution.specs), int(freedom.parameters) - 1
     is_gaussian = solution.fisher_information * untransformed(solution.mixture)[0].variance() < 1.001

@@ -114,8 +114,11 @@ class Moved(_Wrapper):
         log_jacobian: what that adds to `achieved`.
     """
 
-    given: Spec | None = None
-    log_jacobian: Float[Array, ""] | float = 0.0
+    given: Spec | None
+    log_jacobian: Float[Array, ""] | float
+
+    def __init__(self, spec: Spec, given: Spec | None = None, log_jacobian: Any = 0.0):
+        self.spec, self.given, self.log_jacobian = spec, given, log_jacobian
 
     def rules(self) -> Iterator[Rule]:
         return self.spec.rules()
@@ -185,6 +188,9 @@ class Transformed(_Wrapper):
 
     axes: Axes
     peers: tuple[Spec, ...]
+
+    def __init__(self, spec: Spec, axes: Axes, peers: tuple[Spec, ...]):
+        self.spec, self.axes, self.peers = spec, axes, peers
 
     def rules(self) -> Iterator[Rule]:
         yield from self.spec.rules()
