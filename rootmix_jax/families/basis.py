@@ -52,6 +52,10 @@ class Basis(eqx.Module):
         """The mixture and Fisher information by which a root is judged."""
         return root.tandem()
 
+    def taper(self) -> Float[Array, " N"] | float:
+        """A factor on the weights of a first guess."""
+        return 1.0
+
     def bounds(self, weights: Float[Array, " N"]) -> Bounds:
         """The limits that the basis sets, and whether these weights press on them."""
         return Bounds(jnp.zeros(1), jnp.full(1, jnp.inf), jnp.array(False), jnp.array(False))
@@ -113,7 +117,9 @@ class BasisChart(Chart):
 
     def guess(self, shift: Array | float = 0.0, width: Array | float = 1.0) -> Float[Array, " N"]:
         """The weights of a root with about the masses that are asked for."""
-        return self.basis.weights_for(lambda z: jnp.sqrt(guessed_density(self.bins, (z - shift) / width)))
+        return self.basis.taper() * self.basis.weights_for(
+            lambda z: jnp.sqrt(guessed_density(self.bins, (z - shift) / width))
+        )
 
     def encode(self, root: Root) -> Parameters:
         weights, guess = self.basis.weights_for(lambda z: jnp.exp(root.log_prob(z) / 2)), self.guess()

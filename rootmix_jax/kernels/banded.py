@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from rootmix_jax.kernels import loops
+
 _MOST_IN_ONE_BLOCK, _BLOCK = 96, 32
 """Up to the first size, one dense factorisation is quicker than a loop over blocks of the second."""
 
@@ -102,5 +104,5 @@ def _triangular(block: Array, columns: Array, transposed: bool) -> Array:
 def _scan(step: Callable[[Any, Any], Any], carry: Any, items: Any, reverse: bool = False) -> Any:
     """The stacked results of `lax.scan`, with no loop for a single item."""
     if len(jax.tree.leaves(items)[0]) > 1:
-        return jax.lax.scan(step, carry, items, reverse=reverse)[1]
+        return loops.scan(step, carry, items, reverse=reverse)[1]
     return jax.tree.map(lambda x: x[None], step(carry, jax.tree.map(lambda x: x[0], items))[1])

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from rootmix_jax.kernels import pairs, small_matrices
+from rootmix_jax.kernels import loops, pairs, small_matrices
 from rootmix_jax.kernels.components import BLOCK_SIZE, Components, log_of_weights, map_in_blocks, weighted_sum
 from rootmix_jax.kernels.promotion import standard_promotion
 from rootmix_jax.kernels.small_matrices import Planes, Solved, dot, total
@@ -160,7 +160,7 @@ def _over_offsets(side: _Side, step: Callable[..., Any], start: Any) -> Any:
         count = jnp.where((offset == 0) | (2 * offset == size), 1, 2)
         return step(carry, offset, _as_pairs(side, right._replace(amplitudes=count * right.amplitudes)))
 
-    return jax.lax.fori_loop(0, size // 2 + 1, visit, start)
+    return loops.fori_loop(0, size // 2 + 1, visit, start)
 
 
 def _totals(side: _Side) -> tuple[Array, Array]:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from rootmix_jax.kernels import loops
 from rootmix_jax.kernels.components import map_in_blocks
 from rootmix_jax.kernels.regions.plackett import unit_legendre
 
@@ -68,7 +69,7 @@ def quantile(
             gap = excess(middle)
             return jnp.where(gap < 0, middle, low), jnp.where(gap < 0, high, middle + 0 * gap)  # NaN shows
 
-        return jax.lax.fori_loop(0, jnp.finfo(level.dtype).nmant + 8, halve, start)[1]
+        return loops.fori_loop(0, jnp.finfo(level.dtype).nmant + 8, halve, start)[1]
 
     def divide(linear: Callable[[Array], Array], change: Array) -> Array:
         density = linear(jnp.ones_like(level))

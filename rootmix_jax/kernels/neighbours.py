@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from scipy.spatial import KDTree
 
-from rootmix_jax.kernels import dense
+from rootmix_jax.kernels import dense, loops
 from rootmix_jax.kernels.components import BLOCK_SIZE, Components, log_of_weights, map_in_blocks
 from rootmix_jax.kernels.pairs import pair_terms
 
@@ -123,7 +123,7 @@ def heaviest(root: Components, count: int) -> CrossPairs:
 
     start = jnp.full(count, -jnp.inf, jnp.float32), jnp.zeros(count, jnp.int32)
     blocks = jnp.arange(size + -size % block, dtype=jnp.int32).reshape(-1, block)
-    (_, positions), _ = jax.lax.scan(keep_best, start, blocks)
+    (_, positions), _ = loops.scan(keep_best, start, blocks)
     return _with_dropped_mass(root, positions // size, positions % size, jnp.full(count, 2, jnp.int32))
 
 

@@ -14,7 +14,7 @@ from jax.scipy.linalg import cho_factor, cho_solve
 from jaxtyping import Array, Float, Int
 from scipy.special import ndtri
 
-from rootmix_jax.kernels import pairs, small_matrices
+from rootmix_jax.kernels import loops, pairs, small_matrices
 from rootmix_jax.kernels.components import Components, whiten
 
 _MOST_STEPS = 400
@@ -160,5 +160,5 @@ def descend(
 
     far, zero = jnp.full((), jnp.inf, rest.dtype), jnp.zeros((), jnp.int32)
     first = _Descent(start, far, rest, start, far, jnp.full_like(far, 0.1), zero, far, jnp.array(False))
-    last = jax.lax.while_loop(lambda state: ~state.is_done, advance, first)
+    last = loops.while_loop(lambda state: ~state.is_done, advance, first)
     return last.root, last.square

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Float
 
+from rootmix_jax.kernels import loops
 from rootmix_jax.kernels.regions.interval import normal_cdf, normal_pdf
 
 _MOST_FAST_STEPS = 12
@@ -63,7 +64,7 @@ def _lower_quantile(weights: Array, means: Array, stds: Array, p: Array, guess: 
 
     low, high = candidates.min(), candidates.max()
     start = _Search(jnp.clip(guess, low, high), low, high, jnp.int32(0), jnp.array(False))
-    x = jax.lax.while_loop(lambda state: ~state.is_done, improve, start).x
+    x = loops.while_loop(lambda state: ~state.is_done, improve, start).x
     return jnp.where(jnp.isnan(weights.sum() + candidates.sum()), jnp.nan, x)
 
 

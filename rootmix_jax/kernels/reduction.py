@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax.scipy.special import xlogy
 from jaxtyping import Array, Bool, Float, Int
 
+from rootmix_jax.kernels import loops
 from rootmix_jax.kernels.components import Components, map_in_blocks, whiten
 
 
@@ -101,7 +102,7 @@ def _step(state: _State) -> _State:
 
 
 def _merge_down(state: _State, count: int | Array) -> _State:
-    return jax.lax.while_loop(lambda state: state.remaining > count, _step, state)
+    return loops.while_loop(lambda state: state.remaining > count, _step, state)
 
 
 def _mergeable(mixture: Components) -> Components:

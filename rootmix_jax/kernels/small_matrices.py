@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from rootmix_jax.kernels import loops
 from rootmix_jax.kernels.promotion import standard_promotion
 
 MAX_UNROLLED_DIMENSION = 3
@@ -156,7 +157,7 @@ def _eliminate(matrices: Float[Array, "... D D"]) -> Float[Array, "... D D"]:
         return pair[0] - shares * pair[0][..., k, None, :], pair[1] - shares * pair[1][..., k, None, :]
 
     identity = jnp.broadcast_to(jnp.eye(len(rows), dtype=matrices.dtype), matrices.shape)
-    upper, inverse = jax.lax.fori_loop(0, len(rows), clear_column, (matrices, identity))
+    upper, inverse = loops.fori_loop(0, len(rows), clear_column, (matrices, identity))
     return inverse * jax.lax.rsqrt(diagonal(upper))[..., None]
 
 

@@ -12,6 +12,7 @@ import optax
 from jaxtyping import Array, Bool, Float
 
 from rootmix_jax.families.family import Parameters
+from rootmix_jax.kernels import loops
 from rootmix_jax.optimise.lagrangian import (
     Method,
     Penalty,
@@ -196,7 +197,7 @@ class FirstOrder(Method):
             )
             return jnp.where(abs(move).max() < 1, parameters - move, parameters)
 
-        return jax.lax.fori_loop(0, _PROJECTIONS, project, parameters)
+        return loops.fori_loop(0, _PROJECTIONS, project, parameters)
 
 
 @functools.cache

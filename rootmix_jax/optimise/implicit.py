@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float
 
 from rootmix_jax.families.family import Parameters
 from rootmix_jax.inputs import epsilon
+from rootmix_jax.kernels import loops
 from rootmix_jax.kernels.promotion import standard_promotion
 from rootmix_jax.optimise.problem import Problem
 
@@ -92,6 +93,7 @@ def nan_gradients_unless(is_sound: Bool[Array, ""], outputs: Any, inputs: Any) -
     """`outputs`, whose every derivative with respect to `inputs` is NaN unless `is_sound`."""
     numbers, rest = eqx.partition(outputs, eqx.is_inexact_array)
     sources = jax.tree.leaves(eqx.filter(inputs, eqx.is_inexact_array))
+    numbers = loops.varying_like(numbers, (is_sound, sources))
     return eqx.combine(_poison(jnp.where(is_sound, 0.0, jnp.nan), numbers, sources), rest)
 
 

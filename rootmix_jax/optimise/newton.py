@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from rootmix_jax.inputs import epsilon
-from rootmix_jax.kernels import banded
+from rootmix_jax.kernels import banded, loops
 from rootmix_jax.kernels.promotion import standard_promotion
 from rootmix_jax.optimise.implicit import Optimum, change_of
 from rootmix_jax.optimise.interior_newton import (
@@ -182,7 +182,7 @@ def _solve_conditions(
             return jax.tree.map(jnp.add, unknowns, left)
 
         with jax.default_matmul_precision("highest"):
-            return jax.lax.fori_loop(0, _REFINEMENTS, refine, jax.tree.map(jnp.zeros_like, sides))
+            return loops.fori_loop(0, _REFINEMENTS, refine, jax.tree.map(jnp.zeros_like, sides))
 
     return jax.lax.custom_linear_solve(
         lambda unknowns: product(blocks, unknowns), sides, solve, symmetric=True

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from rootmix_jax.families.family import LEVELS, Attempt, Parameters
+from rootmix_jax.kernels import loops
 from rootmix_jax.optimise.lagrangian import Goal, Method, Outcome, Run, advance, begin, epsilon, select
 from rootmix_jax.optimise.problem import Problem
 
@@ -159,9 +160,9 @@ def descend(job: Job, search: Search, pause_after: int | None = None) -> Search:
     has_ended = functools.partial(_has_ended, job, search)
     # Resuming would prepare the method again, and a global one's descents are all about as long.
     if pause_after is None or job.method.is_global:
-        run = jax.lax.while_loop(lambda run: ~has_ended(run), step, search.run)
+        run = loops.while_loop(lambda run: ~has_ended(run), step, search.run)
     else:
-        run = jax.lax.fori_loop(
+        run = loops.fori_loop(
             0, pause_after, lambda _, run: select(has_ended(run), run, step(run)), search.run
         )
     return search._replace(run=run)
@@ -227,4 +228,4 @@ def complete(job: Job, report: Callable[[Array, Array, Array, Array], None] | No
             jax.debug.callback(report, *figures)
         return turn(job, search)
 
-    return jax.lax.while_loop(lambda search: ~search.is_done, next_descent, open_search(job))
+    return loops.while_loop(lambda search: ~search.is_done, next_descent, open_search(job))

@@ -13,6 +13,7 @@ import optax
 from jaxtyping import Array, Bool, Float
 
 from rootmix_jax.families.family import Parameters
+from rootmix_jax.kernels import loops
 from rootmix_jax.optimise.lagrangian import Penalty, Point, epsilon, select
 
 _LONGEST_STEP = 2.0
@@ -185,7 +186,7 @@ def _minimise_model(
         return step + jnp.where(is_exact, 1.0, 0.5**best) * direction, is_exact, count + 1
 
     start = jnp.zeros_like(gradient), jnp.array(False), jnp.array(0)
-    return jax.lax.while_loop(lambda c: ~c[1] & (c[2] < _MOST_ACTIVE_SET_CHANGES), improve, start)[0]
+    return loops.while_loop(lambda c: ~c[1] & (c[2] < _MOST_ACTIVE_SET_CHANGES), improve, start)[0]
 
 
 def _gram(jacobian: Float[Array, "M N"], weights: Float[Array, " M"]) -> Float[Array, "N N"]:

@@ -45,6 +45,27 @@ def is_inside_transform(arguments: Any) -> bool:
     return is_traced((arguments, jnp.negative(0)))
 
 
+def _explicit_sharding(array: Any) -> Any:
+    """The sharding in an array's type, if that names a mesh axis."""
+    sharding = jax.typeof(array).sharding if isinstance(array, jax.Array) else None
+    return sharding if sharding is not None and any(sharding.spec) else None
+
+
+def _with_automatic_batch(fn: Callable[..., Any]) -> Callable[..., Any]:
+    mapped = jax.custom_batching.custom_vmap(fn)
+
+    @mapped.def_vmap
+    def rule(size: int, is_batched: list[Any], *arguments: Any) -> tuple[Any, Any]:
+        batched = jax.vmap(fn, tuple(jax.tree.map(lambda flag: 0 if flag else None, is_batched)))
+        sharding = next(filter(None, map(_explicit_sharding, jax.tree.leaves(arguments))))
+        sharding = sharding.update(spec=jax.sharding.PartitionSpec(sharding.spec[0]))
+        with jax.sharding.use_abstract_mesh(sharding.mesh):
+            results = jax.sharding.auto_axes(batched, out_sharding=sharding.spec)(*arguments)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return mapped
+
+
 class QuicklyCompiled:
     """`jax.jit`, with `quick_options`. Only an outermost `jit` may have options."""
 
@@ -61,7 +82,10 @@ class QuicklyCompiled:
         return self._nested if is_inside_transform(arguments) else self._outermost
 
     def __call__(self, *arguments: Any, **static: Any) -> Any:
-        return self._jitted(arguments)(*arguments, **static)
+        fn = functools.partial(self._jitted(arguments), **static)
+        # JAX's batching rules fail on an explicit mesh axis, so that axis is left to the compiler.
+        is_explicit = any(_explicit_sharding(getattr(x, "val", None)) for x in jax.tree.leaves(arguments))
+        return (_with_automatic_batch(fn) if is_explicit else fn)(*arguments)
 
     def trace(self, *arguments: Any, **static: Any) -> Any:
         """The first stage of compiling ahead of time."""

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from rootmix_jax.densities.base import Mixture
+from rootmix_jax.kernels import loops
 from rootmix_jax.specs.bands import limits, typical
 from rootmix_jax.specs.hints import positive_or
 from rootmix_jax.units.scaling import Scaling
@@ -58,9 +59,9 @@ def probe(scaling: Scaling, standard: Mixture) -> Scaling:
     # All axes together, and then each alone: a scale that is decades too small has no slope to follow.
     dimension = len(needs_scale)
     groups = np.unique(np.vstack([np.ones(dimension, bool), np.eye(dimension, dtype=bool)]), axis=0)[::-1]
-    guess = jax.lax.scan(scan_scales, jnp.zeros((2, dimension)), jnp.asarray(groups))[0]
+    guess = loops.scan(scan_scales, jnp.zeros((2, dimension)), jnp.asarray(groups))[0]
     start = guess, jnp.zeros_like(scaling.scale), jnp.array(False)
-    guess, sensitivity, is_determined = jax.lax.fori_loop(0, _REFINEMENTS, refine, start)
+    guess, sensitivity, is_determined = loops.fori_loop(0, _REFINEMENTS, refine, start)
     centre, scale = place(guess)
     return scaling._replace(
         centre=centre,

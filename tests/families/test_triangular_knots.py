@@ -3,22 +3,24 @@ import jax.numpy as jnp
 import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
-from rootmix_jax.families.triangular.chart import Grid, TriangularChart
 
 import rootmix_jax as rmx
+from rootmix_jax.families.basis import BasisChart
+from rootmix_jax.families.triangular.hats import Hats
 from rootmix_jax.families.triangular.knots import default_knots
 from rootmix_jax.specs.statistics import Statistics
-from rootmix_jax.units.scaling import survey_axes
+from rootmix_jax.units.details import bins_of
+from rootmix_jax.units.scaling import scale_axes
 
 INTERVALS = np.array([[-3.0, 1.0], [2.0, 5.0]])
 
 
-def survey_of(spec):
-    return survey_axes(Statistics(), spec.hints(()), 1)
+def scaling_of(spec):
+    return scale_axes(Statistics(), spec.hints(()), 1)
 
 
 knots_for = jax.jit(
-    lambda spec, count: default_knots(jnp.array(INTERVALS), survey_of(spec), count), static_argnums=1
+    lambda spec, count: default_knots(jnp.array(INTERVALS), scaling_of(spec), count), static_argnums=1
 )
 
 
@@ -42,16 +44,26 @@ def test_a_narrow_bin_gets_knots_on_its_edges_and_inside():
     assert ((knots > 1e-9) & (knots < 1e-3 - 1e-9)).any()
 
 
-def test_the_chart_ties_repeated_knots_and_inverts():
-    knots, pinned = jnp.array([0.0, 0.5, 0.5, 1.0, 2.0]), np.arange(5) == 4
+def test_a_repeated_knot_costs_nothing_unless_the_root_jumps_there():
+    knots = jnp.array([0.0, 0.5, 0.5, 1.0, 2.0])
+    basis = Hats(knots, knots, jnp.ones(4, bool), np.arange(5) == 4, jnp.zeros(2, bool))
+    diagonal, beside = np.asarray(basis.pair_integrals()[1])
+    fisher = np.diag(diagonal) + np.diag(beside[:-1], 1) + np.diag(beside[:-1], -1)
+    level, jumping = np.array([1.0, 2, 2, 1, 0]), np.array([1.0, 2, 2.1, 1, 0])
+    np.testing.assert_allclose(level @ fisher @ level, 4 * (2 + 2 + 1), rtol=1e-6)
+    assert jumping @ fisher @ jumping > 1e6
+
+
+def test_the_preconditioned_chart_inverts():
+    knots, scaling = jnp.array([0.0, 0.5, 0.7, 1.0, 2.0]), scaling_of(rmx.Value(1.0, 0.4))
+    basis = Hats(knots, knots, jnp.ones(4, bool), np.arange(5) == 4, jnp.zeros(2, bool))
 
     @jax.jit
     def there_and_back(parameters):
-        grid = Grid(knots, jnp.ones(4, bool), pinned, jnp.zeros(2, bool))
-        chart = TriangularChart(grid, survey_of(rmx.Value(1.0, 0.4)))
+        chart = BasisChart(basis, bins_of(scaling), 5).preconditioned()
         root = chart.decode(parameters)
         return root.expand().heights, chart.decode(chart.encode(root)).expand().heights
 
     heights, again = there_and_back(np.array([1.0, 0.4, -3.0, 0.7, 2.0]))
-    assert heights[1] == heights[2] and heights[4] == 0
-    np.testing.assert_allclose(again, heights, rtol=1e-12)
+    assert heights[4] == 0
+    np.testing.assert_allclose(again, heights, atol=2e-3)

@@ -51,13 +51,12 @@ class Hats(LocalBasis):
         own, following = ((products * np.roll(combs, b, 0)).sum(1) for b in (0, 1))
         return jnp.stack([own, following * jnp.append(self.connected, False)], 1)
 
-    def weights_for(self, amplitude: Callable[[Array], Array]) -> Float[Array, " R"]:
+    def taper(self) -> Float[Array, " R"]:
         z = self.places
         before = jax.lax.cummax(jnp.where(self.is_pinned, jax.lax.stop_gradient(z), -jnp.inf))
         after = jax.lax.cummin(jnp.where(self.is_pinned, jax.lax.stop_gradient(z), jnp.inf), reverse=True)
         # A root that drops to zero within one cell would start far too rough.
-        taper = jax.lax.stop_gradient(jnp.tanh(2 * (z - before)) * jnp.tanh(2 * (after - z)))
-        return taper * amplitude(z)
+        return jax.lax.stop_gradient(jnp.tanh(2 * (z - before)) * jnp.tanh(2 * (after - z)))
 
     def restored(self, density: Any, centre: Array, scale: Array) -> Any:
         """Mapping the knots back would round them, and so move the support's ends."""

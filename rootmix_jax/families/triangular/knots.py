@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from rootmix_jax.kernels import loops
 from rootmix_jax.specs.hints import LocalMasses
 from rootmix_jax.units.scaling import Scaling
 
@@ -111,7 +112,7 @@ def _invert(cumulative: Callable, density: Callable, wanted: Array, low: Array, 
         x, step = state
         return jnp.where(cumulative(x + step) <= wanted, x + step, x), step / 2
 
-    x = jax.lax.fori_loop(0, _BISECTIONS, halve, jax.lax.stop_gradient((low, (high - low) / 2)))[0]
+    x = loops.fori_loop(0, _BISECTIONS, halve, jax.lax.stop_gradient((low, (high - low) / 2)))[0]
     x = jax.lax.stop_gradient(x)
     slope = jax.lax.stop_gradient(density(x))
     for _ in range(2):

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from rootmix_jax.kernels import small_matrices
+from rootmix_jax.kernels import loops, small_matrices
 from rootmix_jax.kernels.components import Components, map_in_blocks, whiten
 from rootmix_jax.kernels.mixtures import from_standard, scale_factors
 from rootmix_jax.kernels.promotion import standard_promotion
@@ -80,4 +80,4 @@ def _lower_inverse(matrix: Float[Array, "D D"]) -> Float[Array, "D D"]:
         new = (unit - (row[:, None] * inverse).sum(0)) / (row * unit).sum()
         return inverse + unit[:, None] * new, None
 
-    return jax.lax.scan(add_row, jnp.zeros_like(matrix), (matrix, identity))[0]
+    return loops.scan(add_row, jnp.zeros_like(matrix), (matrix, identity))[0]

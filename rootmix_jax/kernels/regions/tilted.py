@@ -12,6 +12,7 @@ from jax import lax
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Float
 
+from rootmix_jax.kernels import loops
 from rootmix_jax.kernels.regions.interval import FAR, normal_cdf, standard_mass
 from rootmix_jax.kernels.regions.plackett import Box, unit_legendre
 
@@ -38,7 +39,7 @@ def tilted_mass(box: Box) -> Float[Array, ""]:
 
     axes = (jnp.arange(dimension), lower, upper, _tilts(*lax.stop_gradient((factor, lower, upper))), factor.T)
     start = weights, jnp.zeros((dimension, len(weights)), dtype)
-    (weights, shifts), _ = lax.scan(next_axis, start, (*(v[:-1] for v in axes), nodes))
+    (weights, shifts), _ = loops.scan(next_axis, start, (*(v[:-1] for v in axes), nodes))
     return jnp.sum(weights * standard_mass(lower[-1] - shifts[-1], upper[-1] - shifts[-1]))
 
 
@@ -75,7 +76,7 @@ def _tilts(factor: Float[Array, "D D"], lower: Array, upper: Array) -> Float[Arr
         means, slopes = jax.jvp(cut_means, (shifts,), (jnp.ones_like(shifts),))
         return shifts - jnp.linalg.solve(identity - coupling * slopes, shifts - coupling @ means)
 
-    shifts = lax.fori_loop(0, _NEWTON_STEPS, newton_step, jnp.zeros_like(lower))
+    shifts = loops.fori_loop(0, _NEWTON_STEPS, newton_step, jnp.zeros_like(lower))
     tilts = cut_means(shifts) @ (factor - identity)
     return jnp.where(jnp.isfinite(tilts), tilts, 0)
 

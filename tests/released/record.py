@@ -1,0 +1,51 @@
+"""Writes what `test_released.py` reads. Run it with a released version of the package on the path."""
+
+import inspect
+import json
+import pickle
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import rootmix_jax as rmx
+import rootmix_jax.plot
+
+HERE = Path(__file__).parent
+POINTS = np.array([0.5, 1.5, 4.0])
+
+
+def signatures():
+    """The parameters of every public function, class and method. Keyword-only ones start with a star."""
+    things = {}
+    for module in (rmx, rmx.interop, rmx.plot):
+        for name in set(module.__all__) - {"interop", "Status", "Solution"}:
+            things[f"{module.__name__}.{name}"] = thing = getattr(module, name)
+            if inspect.isclass(thing) and name.endswith("Mixture"):
+                members = inspect.getmembers(thing, inspect.isfunction)
+                things |= {f"{name}.{method}": fn for method, fn in members if not method.startswith("_")}
+    return {
+        name: ["*" * (p.kind == p.KEYWORD_ONLY) + p.name for p in inspect.signature(fn).parameters.values()]
+        for name, fn in sorted(things.items())
+    }
+
+
+def record(version):
+    jax.config.update("jax_enable_x64", True)
+    specs = [rmx.Quantile([0.25, 0.75], [1.0, 3.0]), rmx.Histogram([-np.inf, 2, np.inf], [55, 45])]
+    x = np.random.default_rng(0).gamma(3.0, size=(40, 1))
+    solution, estimator = rmx.solve(specs, 3), rmx.interop.RootMixtureDensity().fit(x)
+    objects = {
+        "solution": solution,
+        "densities": np.asarray(solution.mixture.pdf(POINTS)),
+        "estimator": estimator,
+        "scores": estimator.score_samples(POINTS[:, None]),
+        "families": [rmx.GaussianFamily(resolution=0.1), rmx.TriangularFamily((0, 1), "free")],
+        "bound": rmx.lower_bound(specs),
+    }
+    (HERE / f"{version}.pickle").write_bytes(pickle.dumps(objects))
+    (HERE / f"{version}.json").write_text(json.dumps(signatures(), indent=0) + "\n")
+
+
+if __name__ == "__main__":
+    record(getattr(rmx, "__version__", "0.1.0"))
