@@ -13,6 +13,7 @@ from jaxtyping import Array
 from rootmix_jax.densities.gaussian_mixture import GaussianMixture
 from rootmix_jax.densities.transformed import untransformed
 from rootmix_jax.densities.transforms import Axes, bounds_of
+from rootmix_jax.families.family import EASING
 from rootmix_jax.solver.compilation import QuicklyCompiled
 from rootmix_jax.solver.remeasuring import constraints_of, joined
 from rootmix_jax.specs.base import Candidate, Spec
@@ -63,6 +64,11 @@ def cause_of(solution: Any) -> str:
             remedies.append(
                 f"the `{bound}` that you gave{scale} is never eased: leave it out, or give {change} one"
             )
+    if axes and not freedom.has_given_reach and not all(spec.is_local for spec in specs):
+        remedies.append(
+            "a moment weighs the far end of a transformed scale enormously: give the family a `reach` below "
+            f"{np.max(solution.reach) / EASING ** int(solution._memory.level):.3g}"
+        )
     if not freedom.has_free_components:
         remedies.append(f"the family may need more functions: add `components={4 * size}`")
     elif event_shape:

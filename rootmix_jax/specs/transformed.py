@@ -143,10 +143,10 @@ def _moved(spec: Spec, axes: Axes) -> Moved | None:
     """Samples are moved outright, since their clusters and their default smoothing are those of y."""
     if isinstance(spec, Along) and (inner := _moved(spec.spec, axes[:1])) is not None:
         return Moved(Along(spec.axis, inner.spec), Along(spec.axis, inner.given), inner.log_jacobian)  # pyright: ignore[reportArgumentType]
-    return moved_samples(spec, axes) if isinstance(spec, Samples) else None
+    return _moved_samples(spec, axes) if isinstance(spec, Samples) else None
 
 
-def moved_samples(samples: Samples, axes: Axes) -> Moved:
+def _moved_samples(samples: Samples, axes: Axes) -> Moved:
     """The samples of y. A smoothing that the caller gave is in the squared units of y."""
     xp, weights = namespace((samples, axes)), samples.weights
     lower, upper = limits(samples.x)
@@ -165,13 +165,20 @@ def moved_samples(samples: Samples, axes: Axes) -> Moved:
     )
     enforce([Rule((start < np.inf) & (end > -np.inf), message, upper)])
     moved = Samples(Between(start, end) if isinstance(samples.x, Band) else start, weights)
-    default = Samples(samples.x, weights).smoothing
     smoothing = samples.smoothing
-    if smoothing.shape == default.shape:
-        smoothing = xp.where(xp.isclose(smoothing, default, 1e-6, 0.0).all(), moved.smoothing, smoothing)
+    if smoothing.shape == moved.smoothing.shape:
+        smoothing = xp.where(_has_default_smoothing(samples), moved.smoothing, smoothing)
     logs = mapped(Transform.log_jacobian, lower, jnp.zeros_like).reshape(len(weights), -1).sum(1)
     log_jacobian = weights @ xp.where(exact_rows(samples.x) > 0, logs, 0.0)
     return Moved(with_smoothing(moved, smoothing), with_smoothing(samples, smoothing), log_jacobian)
+
+
+def _has_default_smoothing(samples: Samples) -> Bool[Array, ""]:
+    """Told from its value, which is all that `Samples` keeps. The margin allows for float32."""
+    summary, xp = samples._summary, namespace(samples)
+    scale = xp.where(summary.smoothing_scale > 0, summary.smoothing_scale, np.inf)
+    default = samples.weights.sum() * scale**2 / summary.effective_size**0.8
+    return xp.isclose(samples.smoothing, default, 1e-5, 0.0).all()
 
 
 def with_smoothing(samples: Samples, smoothing: Any) -> Samples:
