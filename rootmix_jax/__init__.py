@@ -17,6 +17,7 @@ from rootmix_jax.solver.solve import solve
 from rootmix_jax.solver.status import Status
 from rootmix_jax.specs.along import Along
 from rootmix_jax.specs.bands import AtLeast, AtMost, Between
+from rootmix_jax.specs.correlation import Correlation
 from rootmix_jax.specs.functions import Custom, Expectation
 from rootmix_jax.specs.histogram import Histogram
 from rootmix_jax.specs.masses import Probability, Support
@@ -25,6 +26,7 @@ from rootmix_jax.specs.moments import Covariance, ExcessKurtosis, Mean, Moment, 
 from rootmix_jax.specs.near import Near
 from rootmix_jax.specs.points import Derivative, Value
 from rootmix_jax.specs.samples import Samples
+from rootmix_jax.specs.unimodal import Unimodal
 from rootmix_jax.workflows.adaptive import solve_adaptive
 from rootmix_jax.workflows.fit import fit
 from rootmix_jax.workflows.lower_bound import lower_bound
@@ -38,6 +40,7 @@ __all__ = [
     "AtLeast",
     "AtMost",
     "Between",
+    "Correlation",
     "Covariance",
     "Custom",
     "Derivative",
@@ -66,6 +69,7 @@ __all__ = [
     "TriangularFamily",
     "TriangularMixture",
     "TriangularRootMixture",
+    "Unimodal",
     "Value",
     "Variance",
     "fit",

@@ -66,27 +66,33 @@ class Newton(Method):
         measures = (jacobian @ weights)[1:] * problem.constraints.sizes
         point = Point(weights, cost, problem.constraints.link(measures))
         multipliers = state.active_multipliers(programme, jacobian @ weights)
-        # The step from here says how far off this point is, in every weight relative to its own size.
-        is_converged = new_state.change < _converged_change()
-        # Weights with no mass to speak of may creep on for ever under a cautious model.
-        bulk_change = jnp.sqrt(abs(change @ banded.matvec(programme.forms[0], change)))
-        has_moved = (bulk_change > 0) & (state.barrier <= FINAL_BARRIER)
-        is_converged |= (
-            (state.steps >= _MOST_STEPS // 2) & has_moved & (bulk_change < _converged_change() / 100)
-        )
-        has_converged_before = is_converged & (state.change < _converged_change())
+        is_converged, is_spent = verdict(programme, state, new_state, change)
         report = Report(
             point,
             jnp.where(is_converged, 0.0, 1.0),
-            multipliers[1:] * _exchange_rates(problem, cost, measures),
+            multipliers[1:] * exchange_rates(problem, cost, measures),
             jnp.array(False),
             jnp.zeros(()),
-            is_spent=has_converged_before | (state.steps >= _MOST_STEPS),
+            is_spent=is_spent,
         )
         return _Inner(weights + change, new_state), report
 
     def differentiable(self, problem: Problem, found: Optimum) -> Optimum:
         return _optimum(*eqx.partition(problem, eqx.is_inexact_array), found)
+
+
+def verdict(
+    programme: Programme, state: State, new_state: State, change: Weights, most_steps: int = _MOST_STEPS
+) -> tuple[Array, Array]:
+    """Whether the point from which this step was taken is the minimum, and whether more steps are futile."""
+    # The step from here says how far off this point is, in every weight relative to its own size.
+    is_converged = new_state.change < _converged_change()
+    # Weights with no mass to speak of may creep on for ever under a cautious model.
+    bulk_change = jnp.sqrt(abs(change @ banded.matvec(programme.forms[0], change)))
+    has_moved = (bulk_change > 0) & (state.barrier <= FINAL_BARRIER)
+    is_converged |= (state.steps >= _MOST_STEPS // 2) & has_moved & (bulk_change < _converged_change() / 100)
+    has_converged_before = is_converged & (state.change < _converged_change())
+    return is_converged, has_converged_before | (state.steps >= most_steps)
 
 
 def _converged_change() -> float:
@@ -103,7 +109,7 @@ def _programme_of(problem: Problem) -> Programme:
     return Programme.of(fisher, jnp.concatenate([overlaps[None], forms]), lower, upper, chart.guess())
 
 
-def _exchange_rates(problem: Problem, cost: Array, measures: Array) -> Multipliers:
+def exchange_rates(problem: Problem, cost: Array, measures: Array) -> Multipliers:
     """The problem's multipliers for each unit of the programme's, whose functions are not logarithms."""
     constraints = problem.constraints
     slopes = jax.jvp(constraints.link, (measures,), (constraints.sizes,))[1]
@@ -131,7 +137,7 @@ def _optimum_jvp(primals: tuple[Problem, Problem, Optimum], tangents: Any) -> tu
     problem, is_free = eqx.combine(numbers, rest), programme.is_free
     v, jacobian = jnp.where(is_free, weights, 1.0), banded.matvec(programme.forms, weights)
     values = jacobian @ weights
-    own = optimum.multipliers / _exchange_rates(problem, optimum.cost, values[1:] * problem.constraints.sizes)
+    own = optimum.multipliers / exchange_rates(problem, optimum.cost, values[1:] * problem.constraints.sizes)
     pressures = FINAL_BARRIER * programme.weight_barriers / v
     information = weights @ banded.matvec(programme.fisher, weights)
     multipliers = jnp.append(pressures @ weights - information - own @ values[1:], own)
@@ -144,7 +150,7 @@ def _optimum_jvp(primals: tuple[Problem, Problem, Optimum], tangents: Any) -> tu
     limits = jnp.where(multipliers > 0, moving.upper, moving.lower)
     shortfalls = jnp.where(is_active, limits - moved @ weights, 0.0)
     forces = is_free * (FINAL_BARRIER * moving.weight_barriers / v - pulls - multipliers @ moved)
-    d_weights, d_multipliers = _solve_conditions(
+    d_weights, d_multipliers = solve_conditions(
         programme,
         (programme.hessian(multipliers), pressures / v, is_active[:, None] * jacobian, compliances / 2),
         weights,
@@ -155,7 +161,7 @@ def _optimum_jvp(primals: tuple[Problem, Problem, Optimum], tangents: Any) -> tu
     def reported(arguments: tuple[Problem, Array, Array, Array]) -> Multipliers:
         numbers, cost, values, own = arguments
         problem = eqx.combine(numbers, rest)
-        return own * _exchange_rates(problem, cost, values[1:] * problem.constraints.sizes)
+        return own * exchange_rates(problem, cost, values[1:] * problem.constraints.sizes)
 
     d_values = moved @ weights + 2 * jacobian @ d_weights
     d_own = change_of(
@@ -164,7 +170,7 @@ def _optimum_jvp(primals: tuple[Problem, Problem, Optimum], tangents: Any) -> tu
     return optimum, Optimum(d_weights, d_own, d_cost)
 
 
-def _solve_conditions(
+def solve_conditions(
     programme: Programme, blocks: tuple[Array, ...], weights: Weights, sides: tuple[Weights, Multipliers]
 ) -> tuple[Weights, Multipliers]:
     def product(blocks: tuple[Array, ...], unknowns: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from rootmix_jax.densities.base import Mixture, Root
 from rootmix_jax.inputs import Rule, enforce
+from rootmix_jax.kernels import banded
 from rootmix_jax.specs.bands import Band, Target, limits, shape_of, target_rules
 from rootmix_jax.specs.hints import Hints
 from rootmix_jax.specs.statistics import Intervals, Statistics
@@ -92,6 +93,54 @@ class Constraint(eqx.Module):
     """The miss that the last check must forgive, if the measure only approximates."""
     linear: bool = eqx.field(static=True, default=False)
     """Whether the measure of a mixture is the weighted mean of the measures of its components."""
+    restatable: bool = eqx.field(static=True, default=False)
+    """Whether the measure, though not linear, is a `Restatable` with nothing but `Partial`s around it."""
+
+
+Forms = Float[Array, "M B N"]
+"""Quadratic forms in the weights of a local basis, as the upper bands of `kernels.banded`."""
+OnPairs = Callable[[Callable[[Candidate], Array]], Forms]
+"""Gives the forms of a linear measure."""
+
+
+class Rows(NamedTuple):
+    """lower <= vᵀ forms v + uᵀ own_forms u <= upper, for a basis's weights v and positive unknowns u.
+
+    Each row is scaled so that a miss of 1 is a large one. A row with no finite limit is idle.
+    """
+
+    forms: Forms
+    own_forms: Float[Array, "M 2 E"]
+    own_guess: Float[Array, " E"]
+    lower: Float[Array, " M"]
+    upper: Float[Array, " M"]
+    shares: Float[Array, " M"]
+    """How much of each row's multiplier belongs to the constraint that the rows stand for."""
+
+
+RowsAt = Callable[[Float[Array, " N"], Float[Array, " N"]], Rows]
+"""The rows, given a first guess at the weights, and the last weights that had about their final shape."""
+
+
+def values_of(forms: Forms, weights: Float[Array, " N"]) -> Float[Array, " M"]:
+    """vᵀ G v for each form G."""
+    counts = np.minimum(np.arange(1, forms.shape[1] + 1), 2)[:, None].astype(weights.dtype)
+    return jnp.tensordot(forms, counts * weights * banded.neighbours(weights, forms.shape[1]), 2)
+
+
+class Restatable(eqx.Module):
+    """A measure with an upper limit that is not linear, but that rows can stand for on a local basis."""
+
+    is_adaptive: ClassVar[bool] = False
+    """Whether the limits of the rows depend on the density, and so are chosen after a solve without them."""
+
+    @abc.abstractmethod
+    def __call__(self, candidate: Candidate) -> Float[Array, "..."]:
+        """The measure itself, for the last check and for other families."""
+
+    @abc.abstractmethod
+    def restated(self, on_pairs: OnPairs) -> RowsAt:
+        """The rows that stand for it."""
 
 
 class Loss(eqx.Module):

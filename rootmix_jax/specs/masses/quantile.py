@@ -12,6 +12,7 @@ from rootmix_jax.inputs import Rule, as_floats, default_tolerance, enforce, is_t
 from rootmix_jax.specs.bands import Band, Target, TargetLike, as_target, limits, typical
 from rootmix_jax.specs.base import Candidate, Constraint, Frame, Shape, Spec, fitting
 from rootmix_jax.specs.hints import CdfPoints, Hints
+from rootmix_jax.specs.masses.sampling_error import ChiSquare, plausible_range
 from rootmix_jax.specs.statistics import AxisQuantiles, Statistics
 
 _PEAK_HALF_WIDTH = 0.005
@@ -45,20 +46,31 @@ class Quantile(Spec):
         target: the quantiles, or a band for them.
         rounding: the step that the values were rounded to, one for all or one each. Each quantile then lies
             within half a step of its value.
+        samples: the number of draws that the quantiles were read off. They are then met together to within
+            their sampling error: χ² over the bins between them is at most the number of quantiles. At p = 0
+            and p = 1 the targets are then the least and the greatest draw.
 
     >>> import rootmix_jax as rmx
     >>> quartiles = rmx.Quantile([0.25, 0.5, 0.75], [-1.0, 0.0, 2.0])
     >>> vague_tail = rmx.Quantile(0.99, rmx.Between(8.0, 12.0))
     >>> counts = rmx.Quantile([0.1, 0.5, 0.9], [0, 0, 3], rounding=1)
+    >>> surveyed = rmx.Quantile([0.1, 0.5, 0.9], [1.1, 2.7, 5.3], samples=200)
     """
 
     p: Float[Array, "..."]
     target: Target
     ties: Ties = Ties(0.0, 0.0, 0.0)  # pyright: ignore[reportArgumentType]
+    samples: Float[Array, ""] | None = None
 
     is_local: ClassVar[bool] = True
 
-    def __init__(self, p: ArrayLike, target: TargetLike, rounding: ArrayLike | None = None):
+    def __init__(
+        self,
+        p: ArrayLike,
+        target: TargetLike,
+        rounding: ArrayLike | None = None,
+        samples: ArrayLike | None = None,
+    ):
         self.p = as_floats(p, "p")
         self.target = as_target(target)
         self.event_shapes()
@@ -71,6 +83,11 @@ class Quantile(Spec):
                 )
             enforce([_rounding_rule(rounding)])
         self.ties = _read_ties(self.p, self.target, rounding)
+        self.samples = None if samples is None else as_floats(samples, "samples")
+        if self.samples is not None and (self.samples.ndim or isinstance(samples, bool)):
+            raise ValueError(
+                f"Quantile: `samples` must be one number, the count of draws, got {samples!r:.80}"
+            )
 
     def rules(self) -> Iterator[Rule]:
         yield from super().rules()
@@ -83,13 +100,46 @@ class Quantile(Spec):
             "step that they were rounded to",
         )
         yield _rounding_rule(2 * half_widths)
+        if self.samples is not None:
+            is_count = (self.samples >= 1) & (self.samples < np.inf)
+            yield Rule(is_count, "Quantile: `samples` must be a finite count of at least 1", self.samples)
+            p, lower, upper = self._flat()
+            is_before = p[:, None] < p
+            is_ordered = namespace(self).where(is_before, lower[:, None] < upper, lower[:, None] <= upper)
+            yield Rule(
+                is_ordered | (p[:, None] > p),
+                "Quantile: `target` must increase with `p`, and be one value for each",
+            )
 
     def event_shapes(self) -> dict[Shape, Shape]:
         return fitting(self.target, {(): self.p.shape}, "Quantile")
 
-    def accepted(self) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
+    def _stated(self) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
         lower, upper = limits(self.target)
         return lower - self.ties.half_widths, upper + self.ties.half_widths
+
+    def _flat(self) -> tuple[Float[Array, " K"], Float[Array, " K"], Float[Array, " K"]]:
+        lower, upper = (namespace(self).broadcast_to(edge, self.p.shape).ravel() for edge in self._stated())
+        return self._levels().ravel(), lower, upper
+
+    def _levels(self) -> Float[Array, "..."]:
+        """`p`, except that about 1 / (N + 1) of the mass lies beyond each extreme of N draws."""
+        if self.samples is None:
+            return self.p
+        xp, is_inner = namespace(self), (self.p > 0) & (self.p < 1)
+        nearest = xp.where(is_inner, xp.minimum(self.p, 1 - self.p), 0.5).min()
+        beyond = xp.minimum(1 / (self.samples + 1), nearest / 2)
+        return xp.where(self.p == 0, beyond, xp.where(self.p == 1, 1 - beyond, self.p))
+
+    def accepted(self) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
+        """With `samples`, the stated values between which the limit on χ² holds each quantile."""
+        if self.samples is None:
+            return self._stated()
+        lower, upper = plausible_range(*self._flat(), self.samples)
+        return lower.reshape(self.p.shape), upper.reshape(self.p.shape)
+
+    def label(self) -> str:
+        return "Quantile" if self.samples is None else "Quantile of draws"
 
     def has_bands(self) -> bool:
         return True
@@ -106,13 +156,19 @@ class Quantile(Spec):
 
     def hints(self, event_shape: Shape) -> Hints:
         lower, upper = limits(self.target)
-        columns = typical(self.target) + self.ties.offsets, self.p, jnp.isfinite(lower) | jnp.isfinite(upper)
+        columns = (
+            typical(self.target) + self.ties.offsets,
+            self._levels(),
+            jnp.isfinite(lower) | jnp.isfinite(upper),
+        )
         return Hints(cdf_points=(CdfPoints(*(column.reshape(-1, 1) for column in columns)),))
 
     def statistics(self, event_shape: Shape) -> Statistics:
-        return Statistics(quantiles=(AxisQuantiles(self.p, *self.accepted()),))
+        return Statistics(quantiles=(AxisQuantiles(self._levels(), *self.accepted()),))
 
     def achieved(self, candidate: Candidate, frame: Frame) -> Float[Array, "..."]:
+        if self.samples is not None:
+            return frame.centre + frame.scale * candidate.mixture.quantile(self._levels())
         # An end of the support is wherever almost no mass lies beyond, so it need not be the nearest such.
         leak, (lower, upper) = default_tolerance(), self.accepted()
         p = jnp.where(self.p == 0, leak, jnp.where(self.p == 1, 1 - leak, self.p))
@@ -125,6 +181,11 @@ class Quantile(Spec):
         At most p lies beyond a band's outer limit, and at least p beyond its inner one. For an exact value
         the first is an equality and the second is idle: ties are numbers, and must not change a shape.
         """
+        if self.samples is not None:
+            p, lower, upper = self._flat()
+            return ChiSquare.of(
+                p, frame.standardise(lower), frame.standardise(upper), self.samples
+            ).constraint()
         is_upper, (lower, upper) = self.p > 0.5, self.accepted()
         tail, is_exact = jnp.where(is_upper, 1 - self.p, self.p), lower == upper
         z = frame.standardise(

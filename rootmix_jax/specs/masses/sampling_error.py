@@ -1,0 +1,139 @@
+"""How far a density is from quantiles that were read off N draws: χ² over the bins between them.
+
+It is taken in the form of Freeman and Tukey, 4N Σ (√mass − √share)². That lies between Pearson's and
+Neyman's, divides by no small mass, and is a quadratic form in the roots of the masses.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import Array, Bool, Float
+
+from rootmix_jax.inputs import epsilon, namespace
+from rootmix_jax.kernels import loops
+from rootmix_jax.specs.base import Candidate, Constraint, OnPairs, Restatable, Rows, RowsAt
+from rootmix_jax.specs.hints import positive_or
+
+Column = Float[Array, " K"]
+
+
+def _squared_radius(p: Column, samples: Array) -> Float[Array, ""]:
+    """The limit on Σ (√mass − √share)². χ² has one degree of freedom for each distinct p."""
+    repeats = (p[:, None] == p).sum(1).astype(p.dtype)
+    return (1 / repeats).sum() / (4 * samples)
+
+
+def plausible_range(p: Column, lower: Column, upper: Column, samples: Array) -> tuple[Column, Column]:
+    """For each quantile, the nearest stated values that the limit on χ² does not let it pass."""
+    xp = namespace((p, lower, upper, samples))
+    # Merging bins only lowers χ², and for two bins it is a chord of the circle on which √p and √(1 − p) lie.
+    angles = xp.arcsin(xp.sqrt(xp.clip(p, 0.0, 1.0)))
+    apart = angles[:, None] - angles
+    is_far = 4 * xp.sin(apart / 2) ** 2 > _squared_radius(p, samples)
+    return (
+        xp.where(is_far & (apart > 0), lower, -np.inf).max(1),
+        xp.where(is_far & (apart < 0), upper, np.inf).min(1),
+    )
+
+
+class ChiSquare(Restatable):
+    """χ² over its limit. A quantile that is known only to lie in a band is put where χ² is least."""
+
+    p: Column
+    """Increasing."""
+    edges: Float[Array, "2 K"]
+    squared_radius: Float[Array, ""]
+
+    @staticmethod
+    def of(p: Column, lower: Column, upper: Column, samples: Array) -> "ChiSquare":
+        """From quantiles in any order."""
+        p, order = jnp.asarray(p), jnp.argsort(p)
+        return ChiSquare(p[order], jnp.stack([lower, upper])[:, order], _squared_radius(p, samples))
+
+    def constraint(self) -> Constraint:
+        """χ² is at most its degrees of freedom. It squares small differences, so rounding shows."""
+        measure = Partial(lambda chi_square, candidate: chi_square(candidate), self)
+        accuracy = 1e-4 if epsilon() < 1e-10 else 1e-2
+        return Constraint(measure, jnp.array(-jnp.inf), jnp.ones(()), accuracy=accuracy, restatable=True)
+
+    @property
+    def _shares(self) -> Float[Array, " K+1"]:
+        return jnp.diff(self.p, prepend=0.0, append=1.0)
+
+    @property
+    def _is_upper(self) -> Bool[Array, " K"]:
+        return self.p > 0.5
+
+    def _tails(self, candidate: Candidate) -> Float[Array, " 2*K"]:
+        """The mass beyond each edge on the side of the smaller tail, which keeps its digits."""
+        start, end = (
+            jnp.where(self._is_upper, self.edges, -jnp.inf),
+            jnp.where(self._is_upper, jnp.inf, self.edges),
+        )
+        return candidate.mixture.probability(start, end).ravel()
+
+    def __call__(self, candidate: Candidate) -> Float[Array, ""]:
+        tails = self._tails(candidate).reshape(2, -1)
+        masses = _nearest_masses(self.p, *jnp.where(self._is_upper, 1 - tails, tails))
+        roots = jnp.sqrt(jnp.maximum(jnp.stack([masses, self._shares]), epsilon() ** 2))
+        return ((roots[0] - roots[1]) ** 2).sum() / self.squared_radius
+
+    def restated(self, on_pairs: OnPairs) -> RowsAt:
+        """The unknowns alternate: the root of a bin's mass, and the root of its share, which a row pins."""
+        count, is_upper = len(self.p), self._is_upper
+        is_bin, shares = self._shares > 0, positive_or(self._shares, 1 / count)
+        bins, ones = np.eye(count + 1, dtype=shares.dtype), jnp.ones(count + 1)
+        sizes = jnp.tile(jnp.where(is_upper, -(1 - self.p), self.p), 2)
+        is_in_tail = jnp.tile(
+            (np.arange(count + 1) <= np.arange(count)[:, None]) != is_upper[:, None], (2, 1)
+        )
+        # The coefficients of mass, of share and of √(mass · share): for edges, total, pins and χ².
+        on_masses = [-(is_in_tail & is_bin).astype(float) / sizes[:, None], ones * is_bin, 0 * bins, ones]
+        on_shares = [0 * on_masses[0], 0 * ones, bins / shares, ones]
+        on_both = [0 * on_masses[0], 0 * ones, 0 * bins, -ones]
+        masses, pins, both = (
+            jnp.vstack([*rows[:-1], rows[-1] / self.squared_radius])
+            for rows in (on_masses, on_shares, on_both)
+        )
+        own = jnp.stack([jnp.stack([masses, pins], -1), jnp.stack([both, 0 * both], -1)], 1)
+        forms = jnp.pad(on_pairs(self._tails) / sizes[:, None, None], ((0, count + 3), (0, 0), (0, 0)))
+        # An exact value needs one equality, and its second row is idle.
+        is_exact, unbounded = self.edges[0] == self.edges[1], jnp.full(count, jnp.inf)
+        lower = [
+            jnp.where(is_exact, 0.0, -unbounded),
+            jnp.where(is_exact, -unbounded, 0.0),
+            1.0,
+            ones,
+            -jnp.inf,
+        ]
+        upper = [jnp.zeros(count), unbounded, 1.0, ones, 1.0]
+        rows = Rows(
+            forms,
+            own.reshape(len(own), 2, -1),
+            jnp.repeat(jnp.sqrt(shares), 2),
+            jnp.hstack(lower),
+            jnp.hstack(upper),
+            jnp.zeros(len(own)).at[-1].set(1.0),
+        )
+        return lambda *_: rows
+
+
+def _nearest_masses(p: Column, least: Column, most: Column) -> Float[Array, " K+1"]:
+    """The bins' masses whose running sums lie within these limits and that are nearest the shares.
+
+    They are the rises of a string pulled taut through the limits, whichever convex distance is meant.
+    """
+    levels, least, most = (jnp.append(column, 1.0) for column in (p, least, most))
+    index = np.arange(len(levels))
+
+    def rise(point: tuple[Array, Array], level: Array) -> tuple[tuple[Array, Array], Array]:
+        run = levels - point[0]
+        low = jnp.where(run > 0, (least - point[1]) / positive_or(run, 1.0), -jnp.inf)
+        high = jnp.where(run > 0, (most - point[1]) / positive_or(run, 1.0), jnp.inf)
+        contact = jnp.argmax(jnp.minimum(low, jax.lax.cummin(jax.lax.stop_gradient(high))))
+        slope = jnp.minimum(low[contact], jnp.where(index <= contact, high, jnp.inf).min())
+        mass = (level - point[0]) * jnp.where(level > point[0], slope, 0.0)
+        return (level, point[1] + mass), mass
+
+    return loops.scan(rise, (jnp.zeros(()), jnp.zeros(())), levels)[1]
