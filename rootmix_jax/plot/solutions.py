@@ -231,7 +231,7 @@ class _Picture:
             if span is None:
                 span = self._limits(curve, axis, [plane_marks.places(spec, axis) for spec in whole])
             self._note_unseen(curve, axis, *span)
-            sides.append(curve.from_page(np.linspace(*curve.to_page(span), _PLANE_POINTS)))
+            sides.append(curve.from_page(np.linspace(*curve.to_page(span), num=_PLANE_POINTS)))
         lower, upper = np.transpose(sides)[[0, -1]]
         gaussians = projected(untransformed(self.mixture)[0], self.basis[shown])
         (x, y), (colour, is_first) = np.meshgrid(*sides), self._own_colour(ax)

@@ -66,8 +66,8 @@ def cause_of(solution: Any) -> str:
             )
     if axes and not freedom.has_given_reach and not all(spec.is_local for spec in specs):
         remedies.append(
-            "a moment weighs the far end of a transformed scale enormously: give the family a `reach` below "
-            f"{np.max(solution.reach) / EASING ** int(solution._memory.level):.3g}"
+            "a moment weighs the far end of a transformed scale enormously: give the family a `reach` near "
+            f"{np.max(solution.reach) / EASING ** int(solution._memory.level) / 4:.2g}"
         )
     if not freedom.has_free_components:
         remedies.append(f"the family may need more functions: add `components={4 * size}`")
