@@ -29,7 +29,12 @@ PATHS = {
         0.3,
         0.5,
     ),
-    "a mean beside five bins": (
+    "a mean beside five exact bins": (
+        lambda t: [rmx.Histogram([0, 1, 2, 3, 5, np.inf], [0.15, 0.32, 0.26, 0.19, 0.08]), rmx.Mean(t)],
+        2.5,
+        2.6,
+    ),
+    "the same with bands, of which one starts to bind": (
         lambda t: [rmx.Histogram([0, 1, 2, 3, 5, np.inf], [150, 320, 260, 190, 80]), rmx.Mean(t)],
         2.5,
         2.6,

@@ -18,10 +18,17 @@ from rootmix_jax.optimise.problem import Problem
 Tree = TypeVar("Tree")
 
 _SNAPSHOTS = 48
-_PENALTY_FACTOR = 4.0
-_MOST_PENALTY_INCREASES = 20
+"""Ten to each e-fold of steps, which covers the default budget."""
+_PENALTY_FACTOR, _MOST_PENALTY_INCREASES = 4.0, 20
+"""Together they span 1e12. If that much has not halved the violation, no weight will."""
+_HEAVIEST_PENALTY_POWER = -0.62
+"""The weight stops at eps to this power, past which the cost's curvature is lost beside the penalty's."""
 _LEAST_CURVATURE = 1e-3
+"""The flattest direction that is still worth following, in natural steps."""
 _LOOSEST_STALL = 1e-5
+"""A creep this slow changes no digit of I that matters."""
+_PATIENCE, _LEAST_PATIENCE, _MOST_PATIENCE = 15_000, 150, 1000
+"""Steps times parameters before a creep is cut short, so that all sizes wait about equally long."""
 _STATIONARY = 0.03
 """The Lagrangian's slope, in natural steps, above which a stall is not a minimum."""
 
@@ -37,7 +44,7 @@ def remaining_gain(slope: Array, weight: Array, squared_gaps: Array) -> Float[Ar
 
 
 class Penalty(NamedTuple):
-    """Powell, Hestenes and Rockafellar's (weight / 2) dist(rows + multipliers / weight, the band)²."""
+    """Powell, Hestenes and Rockafellar's (weight / 2) dist(values + multipliers / weight, the band)²."""
 
     multipliers: Float[Array, " M"]
     weight: Float[Array, ""]
@@ -48,7 +55,7 @@ class Penalty(NamedTuple):
         return jnp.clip(values + self.multipliers / self.weight, self.lower, self.upper)
 
     def gaps(self, values: Float[Array, " M"]) -> Float[Array, " M"]:
-        """Zero exactly where a row is met and its multiplier presses only on an edge that it touches."""
+        """Zero exactly where a constraint is met and its multiplier presses only on a limit that it touches."""
         return values - self._nearest(values)
 
     def value(self, values: Float[Array, "... M"]) -> Float[Array, "..."]:
@@ -98,7 +105,7 @@ class Method(eqx.Module):
     pace: eqx.AbstractClassVar[int]
     """About how many of its steps achieve what one quasi-Newton step does."""
     least_violation: eqx.AbstractClassVar[float]
-    """Misses below this are left to `settle`."""
+    """Violations below this are left to `settle`."""
     least_stall: eqx.AbstractClassVar[float]
     """Progress below this is not worth its steps."""
     is_global: ClassVar[bool] = False
@@ -138,9 +145,9 @@ class Goal(NamedTuple):
     """When a descent may stop."""
 
     violation: Float[Array, ""]
-    """The miss to aim for."""
+    """The violation to aim for."""
     tolerable_violation: Float[Array, ""]
-    """The miss to settle for, if rounding allows no better."""
+    """The violation to settle for, if rounding allows no better."""
     stall: Float[Array, ""]
     """The progress below which the cost has stopped improving."""
 
@@ -163,7 +170,7 @@ class Run(NamedTuple):
     earlier_steps: Int[Array, ""]
     """Of the descent that this one continues."""
     trace: Float[Array, "K 3"]
-    """Snapshots of the step count, the cost and the miss."""
+    """Snapshots of the step count, the cost and the violation."""
 
     def penalty(self, problem: Problem) -> Penalty:
         """The current penalty."""
@@ -197,7 +204,7 @@ def _stall_threshold(goal: Goal, steps: Float[Array, ""], size: int) -> Float[Ar
 
     Small problems get longer, since their steps are cheap and their valleys usually do end.
     """
-    patience = min(max(15_000 / size, 150), 1000)
+    patience = min(max(_PATIENCE / size, _LEAST_PATIENCE), _MOST_PATIENCE)
     decades = jnp.clip(8 * (steps / patience - 1), 0, 20).astype(goal.stall.dtype)
     return jnp.maximum(goal.stall, jnp.minimum(goal.stall * 10**decades, _LOOSEST_STALL))
 
@@ -206,7 +213,7 @@ def advance(problem: Problem, method: Method, goal: Goal, run: Run) -> Run:
     """One step of the optimiser, then the multipliers, the penalty's weight and the verdict."""
     stall = _stall_threshold(goal, run.steps / method.pace, problem.chart.size)
     inner, report = method.step(problem, run, run.progress < stall)
-    # Gaps also count a row that is held inside its band by a multiplier that should have gone.
+    # Gaps also count a constraint that is held inside its band by a multiplier that should have gone.
     penalty = run.penalty(problem)._replace(multipliers=report.multipliers)
     gaps = penalty.gaps(report.point.values)
     violation = jnp.max(abs(gaps) / problem.constraints.stiffness, initial=0.0)
@@ -229,7 +236,9 @@ def advance(problem: Problem, method: Method, goal: Goal, run: Run) -> Run:
         report.point,
         report.multipliers,
         jnp.where(
-            increases_penalty, jnp.minimum(run.weight * _PENALTY_FACTOR, epsilon() ** -0.62), run.weight
+            increases_penalty,
+            jnp.minimum(run.weight * _PENALTY_FACTOR, epsilon() ** _HEAVIEST_PENALTY_POWER),
+            run.weight,
         ),
         inner,
         report.progress,

@@ -17,9 +17,11 @@ from rootmix_jax.optimise.lagrangian import Goal, Method, Outcome, Run, advance,
 from rootmix_jax.optimise.problem import Problem
 
 _ROUGH_VIOLATION, _ROUGH_STALL = 1e-3, 1e-5
+"""Enough to rank starts, whose minima differ by more than `_AGREEMENT`."""
 _LOOSEST_AIM = 1e-7
-"""The last digits of a miss take a step or two, so a loose `tol` saves its steps on the objective alone."""
+"""The last digits of a violation take a step or two, so a loose `tol` saves its steps on the objective alone."""
 _MOST_ROUGH_STEPS, _MOST_FINE_STEPS = 400, 5000
+"""So that no one descent takes the budget of the others."""
 _GRACE_STEPS, _HOPE = 15, 15.0
 """After these steps, a start is dropped if it trails the best by this many times its recent progress."""
 _AGREEMENT = 3e-4
@@ -67,7 +69,7 @@ class Answer(NamedTuple):
     trace: Float[Array, "K 3"]
     outcome: Int[Array, ""]
     score: Float[Array, ""]
-    """The Lagrangian if the specifications are about met, and otherwise the miss."""
+    """The Lagrangian if the specifications are about met, and otherwise the violation."""
     is_feasible: Bool[Array, ""]
 
 
@@ -144,6 +146,7 @@ def _tolerable(job: Job) -> Float[Array, ""]:
 def _goal(job: Job, search: Search) -> Goal:
     tol, is_fine = job.plan.tol, _is_fine(job.plan, search)
     # Gradients need a true stationary point, so at the default float64 `tol` the stall is near rounding.
+    # The fourth power takes it from there, 1e-14, to 1e-6 at the default float32 `tol`.
     stall = jnp.clip(1e10 * tol**4, max(job.method.least_stall, 10 * epsilon()), 1e-4)
     violation = jnp.maximum(
         jnp.minimum(tol / 100, _LOOSEST_AIM), max(job.method.least_violation, 10 * epsilon())

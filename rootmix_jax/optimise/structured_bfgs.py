@@ -17,13 +17,17 @@ from rootmix_jax.kernels import loops
 from rootmix_jax.optimise.lagrangian import Penalty, Point, epsilon, select
 
 _LONGEST_STEP = 2.0
+"""A longer one could pass over a fold of the chart, or change a width or weight more than e²-fold."""
 _FIRST_CURVATURE = 0.1
 """Low, since BFGS raises a curvature far more readily than it lowers one. The damping covers for it."""
 _POWELL = 0.3
 """No update takes the curvature along a step below this share of what it was."""
 _DAMPING_RISE, _DAMPING_FALL = 6.0, 3.0
+"""Unequal, so that alternating successes and failures raise the damping and do not cycle."""
 _MOST_UNROLLED_ROWS = 8
+"""See `_gram`."""
 _MOST_ACTIVE_SET_CHANGES = 8
+"""The next step goes on from an inexact one, so more would only cost time."""
 
 
 class Linearisation(NamedTuple):

@@ -26,9 +26,9 @@ from rootmix_jax.units.scaling import Scaling
 MAX_PAIR_NUMBERS = 2 * 10**7
 """The most numbers in the expanded mixture's covariances, which every step of a solve computes."""
 
-# Defaults, in units of the scale that the specifications suggest.
 _REACH = 10.0
 _REACH_PAST_FARTHEST = 4.0
+"""In scales: where a Gaussian has no mass left, and room for a tail beyond the farthest place named."""
 
 
 class GaussianFamily(Family):
