@@ -67,7 +67,7 @@ def report():
     return "\n".join(
         [
             "## The grid\n",
-            "`python -m benchmarks.grid`. Times are of warm eager solves of five forecasts, as medians of 3 turns.",
+            "`python -m benchmarks.grid`. Times are of warm eager solves of five forecasts, over 3 turns.",
             "The excess is over the least Fisher information of all densities, with `GridFamily()`.\n",
             *table(["", "float64", "float32"], zip(labels, *columns, strict=True)),
             f"\nAfter a histogram of 1,000 bins in float64, the process's peak memory is {peak:.1f} GB.",

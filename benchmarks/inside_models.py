@@ -95,7 +95,7 @@ def loss(network, x, y, **options):
 
 
 def training():
-    """The steps with a NaN, the held-out loss above the truth's, and a free-Gaussian step over a grid step."""
+    """Rows on steps with a NaN, the held-out loss, and the time of a step."""
     rng, optimizer = np.random.default_rng(0), optax.adam(optax.cosine_decay_schedule(0.01, STEPS))
     network = eqx.nn.MLP(1, 10, 16, 1, jnp.tanh, key=jax.random.key(0))
     state, failures = optimizer.init(eqx.filter(network, eqx.is_array)), 0
@@ -137,11 +137,11 @@ def report(parts):
     return "\n".join(
         [
             "## Inside a model\n",
-            "`python -m benchmarks.inside_models`, with `GridFamily`. Differences of `log_prob` between 200 cold",
-            "solves in float64 are held against the gradient, at five points from tail to tail: the figure is the worst",
-            "interval's miss over that point's largest gradient. NUTS infers the top quantile, 1.9, from 1,000 draws,",
-            "with 100 draws after 100 of warm-up, from 1.2, 1.9 and 3. A network with a head of 9 quantiles is trained",
-            f"on the likelihood in float32, at batch {BATCH}.\n",
+            "`python -m benchmarks.inside_models`, with `GridFamily`. Differences of `log_prob` between",
+            "200 cold solves in float64 are held against the gradient, at five points from tail to tail:",
+            "the figure is the worst interval's miss over that point's largest gradient. NUTS infers the",
+            "top quantile, 1.9, from 1,000 draws, with 100 draws after 100 of warm-up, from 1.2, 1.9 and 3.",
+            f"A network with a head of 9 quantiles is trained in float32, at batch {BATCH}.\n",
             "| what | figure |",
             "|---|---|",
             *rows,

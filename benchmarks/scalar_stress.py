@@ -62,18 +62,19 @@ def judge(problem, precision, bound):
     return "false success", np.nan, line
 
 
-def outcomes(count, precisions, seed, layouts, verbose):
+def outcomes(count, precisions, seed, layouts, verbose, judged):
     for layout in layouts:
         for draw in range(len(range(layout, count, len(LAYOUTS)))):
-            bound = None
+            is_judged = judged is None or draw < judged
+            bound = None if is_judged else np.nan
             for precision in precisions:
                 with jax.enable_x64(precision == "float64"):
                     problem = scalar_problem(layout, draw, seed)
                     # Only the leak from exact shares makes the bound depend on the precision.
-                    if bound is None or np.equal(*problem.masses).any():
+                    if is_judged and (bound is None or np.equal(*problem.masses).any()):
                         bound = least_information(problem.specs)
                     verdict, gap, line = judge(problem, precision, bound)
-                if verbose or not abs(gap) <= LISTED_GAP:
+                if verbose or verdict != "solved" or (is_judged and not abs(gap) <= LISTED_GAP):
                     case = f"layout {layout}, draw {draw}, seed {seed}, {precision}"
                     print(f"{case}: {verdict}: {line}; {problem.description}", file=sys.stderr, flush=True)
                 yield Outcome(layout, precision, verdict, gap)
@@ -85,17 +86,21 @@ def row(name, group):
     levels = np.percentile(gaps, [0, 50, 99, 100]) if gaps else np.full(4, np.nan)
     return [
         name,
-        *map(str, [len(group), *counts, counts[0] - len(gaps)]),
+        *map(str, [len(group), *counts, len(gaps)]),
         *(f"{100 * x:.3f}" for x in levels),
     ]
 
 
-def report(count=COUNT, precisions=tuple(CHECKED_MISS), seed=0, layouts=ALL_LAYOUTS, verbose=False):
+def report(
+    count=COUNT, precisions=tuple(CHECKED_MISS), seed=0, layouts=ALL_LAYOUTS, verbose=False, judged=None
+):
     """The section of the benchmark page. Failures and wide gaps are listed on standard error."""
-    found = list(outcomes(count, precisions, seed, layouts, verbose))
+    found = list(outcomes(count, precisions, seed, layouts, verbose, judged))
+    options = f"--count {count} --seed {seed} --precision {' '.join(precisions)}"
+    options += "" if judged is None else f" --judged {judged}"
     parts = [
         "## Reliability on forecasts and tables",
-        f"`python -m benchmarks.scalar_stress --count {count} --seed {seed}`, default settings. Quantiles or "
+        f"`python -m benchmarks.scalar_stress {options}`, default settings. Quantiles or "
         "bins, with up to two moments, are read off a sample from a skewed, heavy-tailed, bounded or "
         "multimodal law, and some are rounded. A success is false if a NumPy check finds a miss above ten "
         f"times the default `tol`, or a Fisher information more than {100 * CHECKED_INFORMATION:g} % from "
@@ -107,7 +112,7 @@ def report(count=COUNT, precisions=tuple(CHECKED_MISS), seed=0, layouts=ALL_LAYO
             row("{1} {0}, {2} moments".format(*LAYOUTS[layout]), [o for o in own if o.layout == layout])
             for layout in layouts
         ]
-        header = [precision, "problems", *VERDICTS, "no bound", "least gap", "median", "99 %", "greatest"]
+        header = [precision, "problems", *VERDICTS, "with a bound", "least gap", "median", "99 %", "greatest"]
         parts.append(table(header, [*rows, row("all", own)]))
     return "\n\n".join(parts)
 
@@ -117,6 +122,9 @@ if __name__ == "__main__":
     parser.add_argument("--count", type=int, default=COUNT, help="problems, shared evenly among all layouts")
     parser.add_argument(
         "--precision", dest="precisions", nargs="+", choices=CHECKED_MISS, default=tuple(CHECKED_MISS)
+    )
+    parser.add_argument(
+        "--judged", type=int, help="problems of each layout to find a bound for: the slow part"
     )
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--layouts", type=int, nargs="+", default=ALL_LAYOUTS)

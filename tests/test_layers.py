@@ -6,7 +6,19 @@ from pathlib import Path
 import pytest
 
 PACKAGE = Path(__file__).parent.parent / "rootmix_jax"
-LAYERS = "inputs kernels densities specs units families optimise solver workflows interop plot".split()
+LAYERS = [
+    "inputs",
+    "kernels",
+    "densities",
+    "specs",
+    "units",
+    "families",
+    "optimise",
+    "solver",
+    "workflows",
+    "interop",
+    "plot",
+]
 MODULES = sorted(path for path in PACKAGE.rglob("*.py") if path.parent != PACKAGE or path.stem == "inputs")
 
 

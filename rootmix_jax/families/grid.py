@@ -18,6 +18,7 @@ from rootmix_jax.families.family import EASING, LEVELS, PRESSING, Bounds, bound_
 from rootmix_jax.inputs import Rule, as_floats
 from rootmix_jax.kernels import banded, pairs
 from rootmix_jax.kernels.components import Components
+from rootmix_jax.kernels.regions.interval import normal_pdf
 from rootmix_jax.specs.base import Candidate, Shape
 from rootmix_jax.specs.hints import positive_or
 from rootmix_jax.units.details import bins_of, details
@@ -27,14 +28,17 @@ MOST_NUMBERS = 2048
 """A grid step holds an integral for each number and each pair: about 0.5 GB at this many, in float64."""
 _MOST_DEFAULT_COMPONENTS = 2048
 _DIAGONALS, _FISHER_DIAGONALS = 7, 14
-"""A Gaussian is paired with itself and six neighbours: on an even grid the next overlaps it by 3e-10. The
+"""A Gaussian is paired with itself and six neighbours: on an even grid the next overlaps it by 1e-8. The
 Fisher information is a small difference of large terms, and on a graded grid needs twice as many."""
-_WIDTH = 0.75
-"""Over the spacing. Narrower Gaussians leave a ripple, and wider ones cannot follow a steep fall."""
+_WIDTH, _WIDTH_ON_FINE_GRIDS, _FINE = 0.75, 0.85, (96, 384)
+"""Over the spacing. Wider Gaussians cannot follow a steep fall. Narrower ones leave a ripple, whose Fisher
+information grows as the grid gets finer, so between these sizes they widen."""
 _GRADING = 0.7
 """How fast the length of the detail to be resolved grows with the distance from it."""
 _STEEP = 0.4
 """The logarithm of the ratio of neighbouring spacings, beyond which the Gaussians are made narrower."""
+_ZIGZAG = 0.05
+"""Of the greatest weight. A smooth root has fourth differences a hundred times smaller."""
 _NARROW = 3e-3
 """In scales. Float32 holds a narrower bin only if the origin is near it."""
 _REACH, _REACH_PER_EXTENT = 10.0, 3.0
@@ -154,12 +158,13 @@ class _Grading(NamedTuple):
 def _placed(grading: _Grading, count: int, reach: Array, resolution: Array | None) -> tuple[Array, ...]:
     """Means at even steps of u, their standard deviations, and where `resolution` holds those up."""
     window, steps = reach * np.array([-1.0, 1.0]), np.arange(count + 6) - (count + 5) / 2
+    width = float(np.interp(math.log(count), np.log(_FINE), [_WIDTH, _WIDTH_ON_FINE_GRIDS]))
     ends = grading.level(window)
     step = (ends[1] - ends[0]) / (count + 1)
     if resolution is None:
         x = grading.place(ends.mean() + step * steps)[0]
     else:
-        least = resolution / _WIDTH / step
+        least = resolution / width / step
         grading = grading._replace(lengths=jnp.maximum(grading.lengths, least))
         ends = grading.level(window)
         levels = ends.mean() + step * steps
@@ -169,7 +174,7 @@ def _placed(grading: _Grading, count: int, reach: Array, resolution: Array | Non
     # Kinks in the spacing would leave a ripple in the root.
     x = (x[:-4] + x[4:] + 4 * (x[1:-3] + x[3:-1]) + 6 * x[2:-2]) / 16
     # On a steep grading a wide Gaussian would overlap more neighbours than it is paired with.
-    widths = _WIDTH / 2 * (x[2:] - x[:-2]) * (1 + (_GRADING * step / _STEEP) ** 6) ** (-1 / 6)
+    widths = width / 2 * (x[2:] - x[:-2]) * (1 + (_GRADING * step / _STEEP) ** 6) ** (-1 / 6)
     if resolution is None:
         return x[1:-1], widths, jnp.zeros(count, bool)
     return x[1:-1], jnp.maximum(widths, resolution), widths < 1.25 * resolution
@@ -227,7 +232,11 @@ class _Grid(LocalBasis):
             )
         )
         products, terms, _ = pairs.expand_pairs(left, right, jnp.zeros(left.size))
-        overlaps = left.weights * right.weights * jnp.exp(terms.log_overlaps)
+        # Through its logarithm an overlap would lose a digit, which the Fisher form cannot spare in float32.
+        factors = terms.whitening.factors[:, 0]
+        overlaps = (
+            left.weights * right.weights * factors * normal_pdf((left.means - right.means)[:, 0] * factors)
+        )
         fisher = 4 * overlaps * (terms.whitening.precisions() - terms.slopes**2)[:, 0]
         return overlaps.reshape(diagonals, -1), fisher.reshape(diagonals, -1), products
 
@@ -263,13 +272,12 @@ class _Grid(LocalBasis):
         means, widths, is_pinned, is_coarse = self._layout
         tandem = self.tandem(self.root(weights))
         heights = weights * jnp.exp(-tandem.log_mass / 2)
-        is_outermost = ~is_pinned & (lambda ends: ends[:-2] | ends[2:])(
-            jnp.pad(is_pinned, 1, constant_values=True)
-        )
+        is_absent = jnp.pad(is_pinned, 1, constant_values=True)
+        is_outermost = ~is_pinned & (is_absent[:-2] | is_absent[2:])
         # Hadamard's formula: moving an end outwards lowers I at the rate 4 r′².
         rates = jnp.where(is_outermost, 4 * (heights / widths) ** 2 * abs(means), 0.0)
         # Weights that zigzag try to make detail finer than the Gaussians.
-        zigzags = abs(jnp.diff(jnp.pad(heights, 1), 4, prepend=0.0, append=0.0)) > 0.05 * heights.max()
+        zigzags = abs(jnp.diff(jnp.pad(heights, 1), 4, prepend=0.0, append=0.0)) > _ZIGZAG * heights.max()
         return Bounds(
             widths.min(keepdims=True),
             jnp.where(is_pinned, 0.0, abs(means)).max(keepdims=True),

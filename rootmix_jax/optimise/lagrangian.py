@@ -55,7 +55,7 @@ class Penalty(NamedTuple):
         return jnp.clip(values + self.multipliers / self.weight, self.lower, self.upper)
 
     def gaps(self, values: Float[Array, " M"]) -> Float[Array, " M"]:
-        """Zero exactly where a constraint is met and its multiplier presses only on a limit that it touches."""
+        """Zero exactly where a constraint is met and its multiplier presses only on a limit it touches."""
         return values - self._nearest(values)
 
     def value(self, values: Float[Array, "... M"]) -> Float[Array, "..."]:
@@ -94,8 +94,9 @@ class Report(NamedTuple):
     """Whether the inner problem is solved and the specifications are still no nearer."""
     slope: Float[Array, ""]
     """The size of the Lagrangian's gradient, relative to the cost's."""
-    is_spent: Bool[Array, ""] | bool = False
-    """Whether the method knows that further steps will not help."""
+    is_at_rounding: Bool[Array, ""] | bool = False
+    """Whether the method knows that only rounding still moves the point."""
+    gives_up: Bool[Array, ""] | bool = False
 
 
 class Method(eqx.Module):
@@ -221,11 +222,11 @@ def advance(problem: Problem, method: Method, goal: Goal, run: Run) -> Run:
     has_stalled = report.progress < stall
     increases_penalty = report.is_stuck & (violation > goal.violation)
     penalty_increases = jnp.where(has_halved, 0, run.penalty_increases + increases_penalty)
-    settles = (penalty_increases >= _MOST_PENALTY_INCREASES // 2) | report.is_spent
+    settles = (penalty_increases >= _MOST_PENALTY_INCREASES // 2) | report.is_at_rounding
     is_met = (violation <= goal.violation) | (settles & (violation <= goal.tolerable_violation))
     verdict = jnp.where(report.slope < _STATIONARY, Outcome.CONVERGED, Outcome.STALLED)
     has_failed = (
-        (penalty_increases >= _MOST_PENALTY_INCREASES) | ~jnp.isfinite(report.point.cost) | report.is_spent
+        (penalty_increases >= _MOST_PENALTY_INCREASES) | ~jnp.isfinite(report.point.cost) | report.gives_up
     )
     outcome = jnp.where(
         is_met & has_stalled, verdict, jnp.where(has_failed, Outcome.INFEASIBLE, Outcome.RUNNING)

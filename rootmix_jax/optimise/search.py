@@ -19,7 +19,7 @@ from rootmix_jax.optimise.problem import Problem
 _ROUGH_VIOLATION, _ROUGH_STALL = 1e-3, 1e-5
 """Enough to rank starts, whose minima differ by more than `_AGREEMENT`."""
 _LOOSEST_AIM = 1e-7
-"""The last digits of a violation take a step or two, so a loose `tol` saves its steps on the objective alone."""
+"""The last digits of a violation take a step or two, so a loose `tol` saves steps on the objective alone."""
 _MOST_ROUGH_STEPS, _MOST_FINE_STEPS = 400, 5000
 """So that no one descent takes the budget of the others."""
 _GRACE_STEPS, _HOPE = 15, 15.0
