@@ -30,7 +30,7 @@ _SHAPED_BARRIER, _MOST_OPENING_STEPS = 2e-4, 25
 """When the barrier has fallen this far, the density has about its shape, which rows may follow."""
 _MOST_STEPS, _RETRY = 300, 4
 """A long shelf can take 170 steps. Every few of them, the bolder model is tried again."""
-_OWN_CURVATURE = 10.0
+_OWN_CURVATURE = 300.0
 """On the squares of a constraint's own unknowns, whose sum is fixed. It keeps the Hessian above rounding."""
 _CANCELLATION = 0.02
 """A row's miss is judged against 1, and this share of the terms that cancel in it."""
