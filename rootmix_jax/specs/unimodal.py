@@ -50,7 +50,7 @@ class Unimodal(Spec):
     What is `achieved` is the place of the mode.
 
     >>> import rootmix_jax as rmx
-    >>> skewed = [rmx.Mean(0.0), rmx.Variance(1.0), rmx.Skewness(1.0), rmx.Unimodal()]
+    >>> forecast = [rmx.Quantile([0.1, 0.5, 0.9], [1.0, 2.0, 5.0]), rmx.Unimodal()]
     >>> first_axis_peaks_at_two = rmx.Along(0, rmx.Unimodal(2.0))
     """
 
