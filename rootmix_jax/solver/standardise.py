@@ -19,6 +19,7 @@ from rootmix_jax.optimise.newton import Newton
 from rootmix_jax.optimise.objectives import OBJECTIVES, axis_weights
 from rootmix_jax.optimise.problem import Constraints, Problem
 from rootmix_jax.optimise.quasi_newton import QuasiNewton
+from rootmix_jax.optimise.restated_newton import RestatedNewton
 from rootmix_jax.solver.request import Request
 from rootmix_jax.specs.base import Candidate, Constraint, Shape, Spec
 from rootmix_jax.specs.hints import Hints, positive_or
@@ -59,7 +60,7 @@ def set_up(request: Request, tol: Float[Array, ""]) -> Setup:
     framed = list(zip(specs, frames_of(specs, statistics, units), strict=True))
     constraints = [c for spec, frame in framed if (c := spec.constraint(frame)) is not None]
     losses = tuple(loss for spec, frame in framed if (loss := spec.loss(frame)) is not None)
-    is_linear = objective == "fisher" and not losses and all(c.linear for c in constraints)
+    is_linear = objective == "fisher" and not losses and all(c.linear or c.restatable for c in constraints)
     method, chart = _method(request, family.chart(scaling, components, event_shape), constraints, is_linear)
     problem = Problem(
         chart,
@@ -84,7 +85,7 @@ def _method(
         return FirstOrder(request.optimizer), chart.preconditioned()
     entries = chart.size * sum(constraint.lower.size for constraint in constraints)
     if is_linear and chart.local_basis is not None:
-        return Newton(), chart
+        return RestatedNewton() if any(c.restatable for c in constraints) else Newton(), chart
     is_small = chart.size <= _MOST_DENSE_PARAMETERS and entries <= _MOST_JACOBIAN_ENTRIES
     return QuasiNewton() if is_small else limited_memory(), chart.preconditioned()
 
