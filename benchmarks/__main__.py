@@ -12,14 +12,17 @@ from pathlib import Path
 PAGE = Path(__file__).resolve().parent.parent / "docs" / "benchmarks.md"
 SECTIONS = [
     "peers",
+    "grid",
     "sweeps",
     "costs",
     "kernel",
     "large_mixtures",
     "gradients",
+    "inside_models",
     "stress",
     "scalar_stress",
     "bounds",
+    "transforms",
     "samples",
 ]
 

@@ -81,7 +81,7 @@ class Rule(NamedTuple):
 
     holds: Bool[Array, "..."] | Any
     message: str
-    shown: Float[Array, "..."] | None = None
+    shown: Float[Array | np.ndarray, "..."] | None = None
     """The numbers that `holds` judges one by one, to quote the first offender."""
 
 

@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -75,9 +75,18 @@ class LocalBasis(Basis):
     With linear specifications the problem is then convex in the density, and Newton's method solves it.
     """
 
-    places: eqx.AbstractVar[Float[Array, " N"]]
-    is_pinned: eqx.AbstractVar[Bool[Array, " N"]]
-    """The weights that are held at zero."""
+    if TYPE_CHECKING:  # which would take abstract fields for arguments of every constructor
+
+        @property
+        def places(self) -> Float[Array, " N"]: ...
+
+        @property
+        def is_pinned(self) -> Bool[Array, " N"]: ...
+
+    else:
+        places: eqx.AbstractVar[Float[Array, " N"]]
+        is_pinned: eqx.AbstractVar[Bool[Array, " N"]]
+        """The weights that are held at zero."""
 
     @abc.abstractmethod
     def pair_measures(self, measure: Callable[[Candidate], Array]) -> Float[Array, "M B N"]:
@@ -92,7 +101,11 @@ class BasisChart(Chart):
 
     basis: Basis
     bins: Bins
-    size: int = eqx.field(static=True)
+    functions: int = eqx.field(static=True)
+
+    @property
+    def size(self) -> int:
+        return self.functions
 
     @property
     def default_starts(self) -> int:
@@ -159,7 +172,7 @@ class _PreconditionedChart(BasisChart):
     is_free: Bool[Array, " N"]
 
     def __init__(self, basis: Basis, bins: Bins, size: int):
-        self.basis, self.bins, self.size = basis, bins, size
+        self.basis, self.bins, self.functions = basis, bins, size
         # Any factor gives the same roots, so no derivative needs to pass through it.
         basis, bins = jax.lax.stop_gradient((basis, bins))
         overlaps, fisher = basis.pair_integrals()

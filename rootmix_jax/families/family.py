@@ -68,8 +68,10 @@ class Attempt(NamedTuple):
 class Chart(eqx.Module):
     """A smooth map from one unconstrained vector to the family's roots, in standard units."""
 
-    size: eqx.AbstractVar[int]
-    """The number of parameters."""
+    @property
+    @abc.abstractmethod
+    def size(self) -> int:
+        """The number of parameters."""
 
     @abc.abstractmethod
     def decode(self, parameters: Parameters) -> Root:

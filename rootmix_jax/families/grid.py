@@ -28,11 +28,13 @@ MOST_NUMBERS = 2048
 """A grid step holds an integral for each number and each pair: about 0.5 GB at this many, in float64."""
 _MOST_DEFAULT_COMPONENTS = 2048
 _DIAGONALS, _FISHER_DIAGONALS = 7, 14
-"""A Gaussian is paired with itself and six neighbours: on an even grid the next overlaps it by 1e-8. The
+"""A Gaussian is paired with itself and six neighbours: on an even grid the next overlaps it by 1e-7. The
 Fisher information is a small difference of large terms, and on a graded grid needs twice as many."""
-_WIDTH, _WIDTH_ON_FINE_GRIDS, _FINE = 0.75, 0.85, (96, 384)
+_WIDTH, _WIDTH_ON_FINE_GRIDS, _FINE = 0.8, 0.87, (96, 384)
 """Over the spacing. Wider Gaussians cannot follow a steep fall. Narrower ones leave a ripple, whose Fisher
 information grows as the grid gets finer, so between these sizes they widen."""
+_SMOOTHING = 10
+"""The order of a binomial filter on the means. Kinks in their spacing would leave a ripple in the root."""
 _GRADING = 0.7
 """How fast the length of the detail to be resolved grows with the distance from it."""
 _STEEP = 0.4
@@ -73,7 +75,7 @@ class GridFamily(BasisFamily):
     def __init__(self, resolution: ArrayLike | None = None, reach: ArrayLike | None = None):
         self.resolution = None if resolution is None else as_floats(resolution, "resolution")
         self.reach = None if reach is None else as_floats(reach, "reach")
-        if np.ndim(self.resolution) or np.ndim(self.reach):
+        if any(bound is not None and bound.ndim for bound in (self.resolution, self.reach)):
             raise ValueError("GridFamily is scalar, so `resolution` and `reach` must be one number each")
 
     def rules(self) -> Iterator[Rule]:
@@ -157,7 +159,10 @@ class _Grading(NamedTuple):
 
 def _placed(grading: _Grading, count: int, reach: Array, resolution: Array | None) -> tuple[Array, ...]:
     """Means at even steps of u, their standard deviations, and where `resolution` holds those up."""
-    window, steps = reach * np.array([-1.0, 1.0]), np.arange(count + 6) - (count + 5) / 2
+    window, steps = (
+        reach * np.array([-1.0, 1.0]),
+        np.arange(count + 2 + _SMOOTHING) - (count + 1 + _SMOOTHING) / 2,
+    )
     width = float(np.interp(math.log(count), np.log(_FINE), [_WIDTH, _WIDTH_ON_FINE_GRIDS]))
     ends = grading.level(window)
     step = (ends[1] - ends[0]) / (count + 1)
@@ -171,8 +176,8 @@ def _placed(grading: _Grading, count: int, reach: Array, resolution: Array | Non
         # Gaussians for which there is now no room go on past the reach, no further apart.
         x, lengths = grading.place(jnp.clip(levels, *ends))
         x += lengths * (levels - jnp.clip(levels, *ends))
-    # Kinks in the spacing would leave a ripple in the root.
-    x = (x[:-4] + x[4:] + 4 * (x[1:-3] + x[3:-1]) + 6 * x[2:-2]) / 16
+    x = sum(math.comb(_SMOOTHING, k) / 2**_SMOOTHING * x[k : k + count + 2] for k in range(_SMOOTHING + 1))
+    x = jnp.asarray(x)
     # On a steep grading a wide Gaussian would overlap more neighbours than it is paired with.
     widths = width / 2 * (x[2:] - x[:-2]) * (1 + (_GRADING * step / _STEEP) ** 6) ** (-1 / 6)
     if resolution is None:

@@ -18,7 +18,7 @@ class _Search(NamedTuple):
     x: Array
     low: Array
     high: Array
-    count: Array
+    steps: Array
     is_done: Array
 
 
@@ -57,10 +57,10 @@ def _lower_quantile(weights: Array, means: Array, stds: Array, p: Array, guess: 
         # The error left is about the cube of the step, in widths of the components that matter here.
         width = density / (heights * (1 + abs(z)) / stds).sum()
         is_done, middle = abs(step) < eps ** (1 / 3) / 4 * width, 0.5 * low + 0.5 * high
-        is_inside = (state.x + step > low) & (state.x + step < high) & (state.count < _MOST_FAST_STEPS)
+        is_inside = (state.x + step > low) & (state.x + step < high) & (state.steps < _MOST_FAST_STEPS)
         is_narrow = ~((high - low > resolution) & (low < middle) & (middle < high))
         x = jnp.where(is_done | is_inside, state.x + step, jnp.where(is_narrow, high, middle))
-        return _Search(x, low, high, state.count + 1, is_done | is_narrow)
+        return _Search(x, low, high, state.steps + 1, is_done | is_narrow)
 
     low, high = candidates.min(), candidates.max()
     start = _Search(jnp.clip(guess, low, high), low, high, jnp.int32(0), jnp.array(False))

@@ -33,7 +33,7 @@ _REFINEMENTS = 3
 
 class _Inner(NamedTuple):
     weights: Weights
-    optimizer: State
+    optimizer: Any
 
 
 class Newton(Method):
@@ -59,21 +59,20 @@ class Newton(Method):
         jacobian = banded.matvec(programme.forms, weights)
         factor = jax.lax.rsqrt(jacobian[0] @ weights)
         weights, jacobian = factor * weights, factor * jacobian
-        change, new_state = interior_newton(len(jacobian)).update(
-            None, state, weights, programme=programme, jacobian=jacobian
-        )
+        optimizer: Any = interior_newton(len(jacobian))
+        change, new_state = optimizer.update(None, state, weights, programme=programme, jacobian=jacobian)
         cost = problem.cost_of(weights @ banded.matvec(programme.fisher, weights))
         measures = (jacobian @ weights)[1:] * problem.constraints.sizes
         point = Point(weights, cost, problem.constraints.link(measures))
         multipliers = state.active_multipliers(programme, jacobian @ weights)
-        is_converged, is_spent = verdict(programme, state, new_state, change)
+        is_converged, *endings = verdict(programme, state, new_state, change)
         report = Report(
             point,
             jnp.where(is_converged, 0.0, 1.0),
             multipliers[1:] * exchange_rates(problem, cost, measures),
             jnp.array(False),
             jnp.zeros(()),
-            is_spent=is_spent,
+            *endings,
         )
         return _Inner(weights + change, new_state), report
 
@@ -83,8 +82,8 @@ class Newton(Method):
 
 def verdict(
     programme: Programme, state: State, new_state: State, change: Weights, most_steps: int = _MOST_STEPS
-) -> tuple[Array, Array]:
-    """Whether the point from which this step was taken is the minimum, and whether more steps are futile."""
+) -> tuple[Array, Array, Array]:
+    """Whether this step began at the minimum, whether the one before did too, and whether to give up."""
     # The step from here says how far off this point is, in every weight relative to its own size.
     is_converged = new_state.change < _converged_change()
     # Weights with no mass to speak of may creep on for ever under a cautious model.
@@ -92,10 +91,11 @@ def verdict(
     has_moved = (bulk_change > 0) & (state.barrier <= FINAL_BARRIER)
     is_converged |= (state.steps >= _MOST_STEPS // 2) & has_moved & (bulk_change < _converged_change() / 100)
     has_converged_before = is_converged & (state.change < _converged_change())
-    return is_converged, has_converged_before | (state.steps >= most_steps)
+    return is_converged, has_converged_before, state.steps >= most_steps
 
 
 def _converged_change() -> float:
+    """Convergence is quadratic, so one more step leaves an error of about the default `tol` or less."""
     return 1e-4 if epsilon() < 1e-10 else 2e-2
 
 

@@ -42,8 +42,10 @@ class Constraints(eqx.Module):
     """The limits on their `link`."""
     layout: tuple[tuple[int, bool], ...] = eqx.field(static=True)
     """Each constraint's number of entries, and whether it is relative."""
+    idle: tuple[int, ...] = eqx.field(static=True)
 
     def __init__(self, constraints: Sequence[Constraint], tol: Float[Array, ""] | float):
+        self.idle = tuple(constraint.idle for constraint in constraints)
         self.measures = tuple(constraint.measure for constraint in constraints)
         self.layout = tuple((constraint.lower.size, constraint.relative) for constraint in constraints)
         lower, upper, units = (
@@ -95,6 +97,12 @@ class Constraints(eqx.Module):
         is_upper = (multipliers > 0) | (self.lower == self.upper)
         is_active = is_upper | (multipliers < 0)
         return jnp.where(is_active, values - jnp.where(is_upper, self.upper, self.lower), 0.0)
+
+    @property
+    def is_kept(self) -> Bool[np.ndarray, " _"]:
+        """Which entries these are of all that were stated, the idle ones included."""
+        counts = [n for (size, _), idle in zip(self.layout, self.idle, strict=True) for n in (size, idle)]
+        return np.repeat(np.arange(len(counts)) % 2 == 0, np.array(counts, int))
 
     def split(self, values: Float[Array, " M"]) -> list[Array]:
         """One piece for each constraint."""

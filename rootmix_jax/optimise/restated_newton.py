@@ -157,7 +157,9 @@ def _first(restatement: _Restatement, weights: Weights, guide: Weights | None = 
     return _Inner(weights, state, jnp.zeros((2, count), bool), is_opening, guide, jnp.array(False))
 
 
-def _advance(restatement: _Restatement, inner: _Inner) -> tuple[_Inner, Programme, _Inner, Array, Array]:
+def _advance(
+    restatement: _Restatement, inner: _Inner
+) -> tuple[_Inner, Programme, _Inner, Array, list[Array]]:
     """The next state; the programme and the state that the step was taken from; and the `verdict`."""
     weights, state, had_limits, is_opening, guide, is_lumped = inner
     guide = jnp.where(state.barrier < _SHAPED_BARRIER, weights, guide)
@@ -177,7 +179,7 @@ def _advance(restatement: _Restatement, inner: _Inner) -> tuple[_Inner, Programm
         retries = (state.caution == 1) & (state.steps % _RETRY == 0)
         state = state._replace(caution=jnp.where(retries, 0, state.caution))
     change, moved = optimizer.update(None, state, weights, programme=model, jacobian=jacobian)
-    is_converged, is_spent = verdict(programme, state, moved, change, _MOST_STEPS)
+    is_converged, *endings = verdict(programme, state, moved, change, _MOST_STEPS)
     current = _Inner(weights, state, programme.has_limits, is_opening, guide, is_lumped)
     following = current._replace(weights=weights + change, optimizer=moved)
     if restatement.is_adaptive.any():
@@ -187,7 +189,7 @@ def _advance(restatement: _Restatement, inner: _Inner) -> tuple[_Inner, Programm
             _first(restatement, _filled(weights[:size], restatement.guess), weights[:size]),
             following,
         )
-    return following, programme, current, is_converged & ~has_turned.any(), is_spent
+    return following, programme, current, is_converged & ~has_turned.any(), endings
 
 
 def _lumped(programme: Programme, rows: Array, jacobian: Array, weights: Weights) -> Programme:
@@ -236,13 +238,13 @@ class RestatedNewton(Newton):
 
     def step(self, problem: Problem, run: Run, is_finishing: Bool[Array, ""]) -> tuple[Any, Report]:
         restatement = self.restatement
-        following, programme, (weights, state, *_), is_converged, is_spent = _advance(restatement, run.inner)
+        following, programme, (weights, state, *_), is_converged, endings = _advance(restatement, run.inner)
         cost = problem.cost_of(restatement.information(weights))
         active = state.active_multipliers(programme, banded.matvec(programme.forms, weights) @ weights)
         measures, multipliers = restatement.reported(programme, weights, active, cost)
         point = Point(weights[: restatement.size], cost, problem.constraints.link(measures))
         progress = jnp.where(is_converged, 0.0, 1.0)
-        return following, Report(point, progress, multipliers, jnp.array(False), jnp.zeros(()), is_spent)
+        return following, Report(point, progress, multipliers, jnp.array(False), jnp.zeros(()), *endings)
 
     def differentiable(self, problem: Problem, found: Optimum) -> Optimum:
         return _optimum(*eqx.partition(problem, eqx.is_inexact_array), found)
@@ -262,8 +264,8 @@ def _optimum_jvp(primals: tuple[Problem, Problem, Optimum], tangents: Any) -> tu
     restatement = _Restatement(jax.lax.stop_gradient(eqx.combine(numbers, rest)))
 
     def step(carry: tuple[_Inner, _Inner, Array]) -> tuple[_Inner, _Inner, Array]:
-        following, _, current, _, is_spent = _advance(restatement, carry[0])
-        return following, current, is_spent
+        following, _, current, _, endings = _advance(restatement, carry[0])
+        return following, current, endings[0] | endings[1]
 
     first = _first(restatement, *[jax.lax.stop_gradient(found.parameters)] * 2)
     weights, state, *_ = loops.while_loop(lambda c: ~c[2], step, (first, first, jnp.array(False)))[1]

@@ -14,6 +14,7 @@ from rootmix_jax.densities.transformed import untransformed
 from rootmix_jax.densities.transforms import Axes, transforms_if_any
 from rootmix_jax.families.family import Family
 from rootmix_jax.inputs import MAX_COMPONENTS, Rule, as_count, as_floats, enforce, is_traced
+from rootmix_jax.kernels.promotion import standard_promotion
 from rootmix_jax.optimise.objectives import check_objective
 from rootmix_jax.solver.defaults import family_and_size
 from rootmix_jax.solver.solution import Memory, Solution
@@ -41,10 +42,13 @@ class Request(eqx.Module):
     event_shape: Shape = eqx.field(static=True)
     objective: str = eqx.field(static=True)
     optimizer: optax.GradientTransformation | None = eqx.field(static=True)
+    idle: tuple[int, ...] = eqx.field(static=True)
+    """For each specification, its `idle_entries`."""
     avoids_nan: bool = eqx.field(static=True)
     """Under `jax_debug_nans`, where the unused entries of the history would raise."""
 
 
+@standard_promotion
 def make_request(
     specs: Any,
     components: Any,
@@ -100,6 +104,7 @@ def make_request(
         event_shape,
         objective,
         optimizer,
+        tuple(0 if axes else spec.idle_entries() for spec in specs),
         jax.debug_nans.value,
     )
 

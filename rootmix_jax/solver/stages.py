@@ -19,7 +19,7 @@ from rootmix_jax.optimise.problem import Constraints, Problem
 from rootmix_jax.optimise.search import Answer, Job, Plan, Start
 from rootmix_jax.solver.request import Request, tolerance_rule
 from rootmix_jax.solver.solution import Freedom, History, Memory, Solution
-from rootmix_jax.solver.standardise import Setup, set_up
+from rootmix_jax.solver.standardise import Setup, set_up, stated_constraints
 from rootmix_jax.solver.status import Status
 from rootmix_jax.specs.bands import shape_of
 from rootmix_jax.specs.base import Candidate
@@ -46,9 +46,10 @@ def launch(request: Request) -> tuple[Setup, Job]:
     if request.init is not None:
         init, memory, units = jax.lax.stop_gradient((request.init, request.memory, setup.units))
         multipliers = jnp.zeros_like(problem.constraints.lower)
-        if memory is not None and memory.multipliers.shape == multipliers.shape:
-            is_tame = abs(memory.multipliers) < _WILD_MULTIPLIER
-            multipliers = jnp.where(is_tame, memory.multipliers, 0.0).astype(float)
+        is_kept = problem.constraints.is_kept
+        if memory is not None and memory.multipliers.shape == is_kept.shape:
+            earlier = jnp.asarray(memory.multipliers, float)[is_kept]
+            multipliers = jnp.where(abs(earlier) < _WILD_MULTIPLIER, earlier, 0.0)
         root, levels = _standardised(init, units), jnp.arange(1 if method.is_global else LEVELS)
         parameters = jax.vmap(lambda level: problem.chart.loosened(level).encode(root))(levels)
         start = Start(parameters.astype(float), multipliers)
@@ -98,12 +99,10 @@ def _audit(request: Request, setup: Setup, candidate: Candidate, multipliers: Ar
         ]
         specs = restated(specs, request.transform)
         frames = frames_of(specs, statistics_of(specs, request.event_shape), setup.units)
-        units, stated = iter(setup.problem.constraints.split(setup.problem.constraints.units)), {}
-        for index, (spec, frame) in enumerate(zip(specs, frames, strict=True)):
-            if (constraint := spec.constraint(frame)) is not None:
-                stated[index] = dataclasses.replace(
-                    constraint, unit=next(units).reshape(constraint.lower.shape)
-                )
+        stated = stated_constraints(zip(specs, frames, strict=True), request.idle)
+        units = setup.problem.constraints.split(setup.problem.constraints.units)
+        for (index, constraint), unit in zip(stated.items(), units, strict=True):
+            stated[index] = dataclasses.replace(constraint, unit=unit.reshape(constraint.lower.shape))
         constraints = Constraints(list(stated.values()), setup.tol)
         values = constraints(candidate)
         violations = dict(zip(stated, constraints.split(constraints.violations(values)), strict=True))
@@ -171,6 +170,11 @@ def conclude(request: Request, setup: Setup, job: Job, answer: Answer, steps: In
     bounds = jax.lax.stop_gradient(problem).chart.bounds(found)
     if request.transform is not None:
         mixture = TransformedMixture(mixture, request.transform)
+    # With the idle entries, so that a solution has one shape whether or not its numbers were traced.
+    is_kept = problem.constraints.is_kept
+    remembered = (
+        answer.multipliers if is_kept.all() else jnp.zeros(len(is_kept)).at[is_kept].set(answer.multipliers)
+    )
     solution = Solution(
         root=root.with_full_covariances(),
         mixture=mixture.with_full_covariances(),
@@ -189,7 +193,7 @@ def conclude(request: Request, setup: Setup, job: Job, answer: Answer, steps: In
         achieved=audit.achieved,
         multipliers=audit.multipliers,
         history=_history(problem, answer.trace, jnp.inf if request.avoids_nan else jnp.nan),
-        _memory=Memory(answer.multipliers, answer.level, audit.is_missed, _freedom(request, problem)),
+        _memory=Memory(remembered, answer.level, audit.is_missed, _freedom(request, problem)),
     )
     inputs = request.specs, request.family, request.transform
     solution = nan_gradients_unless(solution.success, solution, inputs)

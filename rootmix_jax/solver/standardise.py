@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -21,7 +21,7 @@ from rootmix_jax.optimise.problem import Constraints, Problem
 from rootmix_jax.optimise.quasi_newton import QuasiNewton
 from rootmix_jax.optimise.restated_newton import RestatedNewton
 from rootmix_jax.solver.request import Request
-from rootmix_jax.specs.base import Candidate, Constraint, Shape, Spec
+from rootmix_jax.specs.base import Candidate, Constraint, Frame, Shape, Spec
 from rootmix_jax.specs.hints import Hints, positive_or
 from rootmix_jax.specs.reading import AXES, Line, Units, by_line, frames_of, statistics_of
 from rootmix_jax.specs.statistics import Statistics
@@ -58,7 +58,7 @@ def set_up(request: Request, tol: Float[Array, ""]) -> Setup:
     if objective != "fisher":
         scaling = scaling._replace(hints=scaling.hints._replace(beyond_covariance=True))
     framed = list(zip(specs, frames_of(specs, statistics, units), strict=True))
-    constraints = [c for spec, frame in framed if (c := spec.constraint(frame)) is not None]
+    constraints = list(stated_constraints(framed, request.idle).values())
     losses = tuple(loss for spec, frame in framed if (loss := spec.loss(frame)) is not None)
     is_linear = objective == "fisher" and not losses and all(c.linear or c.restatable for c in constraints)
     method, chart = _method(request, family.chart(scaling, components, event_shape), constraints, is_linear)
@@ -75,6 +75,12 @@ def set_up(request: Request, tol: Float[Array, ""]) -> Setup:
     rounding = jnp.concatenate([spacing.ravel(), *(jnp.ravel(c.rounding) for c in constraints)]).max()
     is_valid = all_hold(rule for part in (*specs, family) for rule in part.rules())
     return Setup(problem, method, units, tol, is_valid, has_scale, jax.lax.stop_gradient(rounding))
+
+
+def stated_constraints(framed: Iterable[tuple[Spec, Frame]], idle: Sequence[int]) -> dict[int, Constraint]:
+    """The constraint of each specification that has one, by its index."""
+    stated = enumerate(spec.constraint(frame) for spec, frame in framed)
+    return {index: c.without_idle(idle[index]) for index, c in stated if c is not None}
 
 
 def _method(

@@ -1,18 +1,21 @@
 """The interface between a specification and the solver."""
 
 import abc
+import dataclasses
 import math
 from collections.abc import Callable, Hashable, Iterator, Mapping
-from typing import ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from rootmix_jax.densities.base import Mixture, Root
 from rootmix_jax.inputs import Rule, enforce
 from rootmix_jax.kernels import banded
+from rootmix_jax.kernels.promotion import standard_promotion
 from rootmix_jax.specs.bands import Band, Target, limits, shape_of, target_rules
 from rootmix_jax.specs.hints import Hints
 from rootmix_jax.specs.statistics import Intervals, Statistics
@@ -95,6 +98,16 @@ class Constraint(eqx.Module):
     """Whether the measure of a mixture is the weighted mean of the measures of its components."""
     restatable: bool = eqx.field(static=True, default=False)
     """Whether the measure, though not linear, is a `Restatable` with nothing but `Partial`s around it."""
+    idle: int = eqx.field(static=True, default=0)
+    """How many entries `without_idle` has dropped from the end."""
+
+    def without_idle(self, count: int) -> "Constraint":
+        """Without its last entries, which are known to have no limits."""
+        if not count:
+            return self
+        measure = Partial(lambda measure, candidate: jnp.ravel(measure(candidate))[:-count], self.measure)
+        lower, upper = jnp.ravel(self.lower)[:-count], jnp.ravel(self.upper)[:-count]
+        return dataclasses.replace(self, measure=measure, lower=lower, upper=upper, idle=count)
 
 
 Forms = Float[Array, "M B N"]
@@ -180,6 +193,13 @@ class Spec(eqx.Module):
     # Equinox makes every bound method a pytree, which would take most of an eager call's time on the host.
     __getattribute__ = object.__getattribute__
 
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        # Constructors broadcast traced arguments, outside any compiled function of ours.
+        if "__init__" in vars(cls):
+            cls.__init__ = standard_promotion(cls.__init__)
+
+    @standard_promotion
     def __check_init__(self) -> None:
         enforce(self.rules())
 
@@ -232,6 +252,10 @@ class Spec(eqx.Module):
     def count(self, event_shape: Shape) -> int:
         """How many numbers this states."""
         return 0 if self.target is None else math.prod(self.shape_for(event_shape) or ())
+
+    def idle_entries(self) -> int:
+        """How many of the constraint's last entries these values, if concrete, leave without limits."""
+        return 0
 
     def marginal(self) -> Hashable | None:
         """If this speaks of one scalar function of a vector: a label, equal for equal ones."""

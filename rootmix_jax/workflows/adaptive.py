@@ -113,7 +113,7 @@ def solve_adaptive(
     is_tuned |= sum(spec.count(event_shape) for spec in specs) <= _FEW_NUMBERS
     family, default = family_and_size(specs, event_shape, family, None, None, is_tuned)
     sizes = _sizes(family, default, components, max_components)
-    has_loss = any(spec.target is None for spec in specs)
+    has_loss = any(spec.target is None and not spec.has_bands() for spec in specs)
 
     best: Solution | None = None
     attempt, bound, reached, stopped = None, None, math.nan, "cap"

@@ -115,7 +115,9 @@ def test_a_warm_start_stays_on_the_grid_and_finds_the_cold_answer():
     first = rmx.solve(rmx.Quantile(P, SKEWED))
     moved = rmx.Quantile(P, SKEWED**1.02)
     warm, cold = rmx.solve(moved, init=first), rmx.solve(moved)
-    assert jax.tree.structure(warm) == jax.tree.structure(first)
+    traced = jax.eval_shape(lambda q: rmx.solve(rmx.Quantile(P, q), init=first), SKEWED)
+    assert jax.tree.structure(traced) == jax.tree.structure(first)
+    assert [x.shape for x in jax.tree.leaves(traced)] == [x.shape for x in jax.tree.leaves(first)]
     np.testing.assert_allclose(warm.mixture.pdf(SKEWED), cold.mixture.pdf(SKEWED), rtol=1e-4)
 
 

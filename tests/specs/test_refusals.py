@@ -38,7 +38,7 @@ WRONG = [
     (lambda: rmx.Probability(1, 0, 0.5), "`lower` must be below `upper`"),
     (lambda: rmx.Probability([0, 1], [2, 3], 0.5, union=True), "must not overlap"),
     (lambda: rmx.Quantile(50, 1), "`p`.*not a percentage"),
-    (lambda: rmx.Quantile(1, 1), "`p`"),
+    (lambda: rmx.Quantile(-0.1, 1), "`p`"),
     (lambda: rmx.Support(0, 1, leak=5), "`leak`"),
     (lambda: rmx.Histogram([0, 1], [1, 2]), "one more entry"),
     (lambda: rmx.Histogram([0, 2, 1], [1, 2]), "`edges` must increase"),

@@ -21,9 +21,9 @@ class Hats(LocalBasis):
 
     knots: Float[Array, " R"]
     """In the caller's units."""
-    places: Float[Array, " R"]
+    places: Float[Array, " R"]  # pyright: ignore[reportIncompatibleMethodOverride]
     connected: Bool[Array, " R-1"]
-    is_pinned: Bool[Array, " R"]
+    is_pinned: Bool[Array, " R"]  # pyright: ignore[reportIncompatibleMethodOverride]
     is_cut: Bool[Array, "2"]
     """Whether the first and the last knot stop short of the support's ends."""
 

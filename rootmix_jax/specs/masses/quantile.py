@@ -175,11 +175,15 @@ class Quantile(Spec):
         x = frame.centre + frame.scale * candidate.mixture.quantile(p)
         return jnp.clip(x, jnp.where(self.p == 1, lower, -jnp.inf), jnp.where(self.p == 0, upper, jnp.inf))
 
+    def idle_entries(self) -> int:
+        is_plain = self.samples is None and not isinstance(self.target, Band) and not is_traced(self)
+        return self.p.size if is_plain and not np.any(self.ties.half_widths) else 0
+
     def constraint(self, frame: Frame) -> Constraint:
         """On the smaller tail's mass, which needs no root finding and keeps its relative accuracy.
 
         At most p lies beyond a band's outer limit, and at least p beyond its inner one. For an exact value
-        the first is an equality and the second is idle: ties are numbers, and must not change a shape.
+        the first is an equality and the second is idle, since traced values may or may not be tied.
         """
         if self.samples is not None:
             p, lower, upper = self._flat()
