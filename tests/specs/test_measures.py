@@ -102,7 +102,11 @@ def prepared(spec, root):
 def test_a_true_statement_is_met_in_any_frame(root, build, exact, seed):
     rng = np.random.default_rng(seed)
     centre, scale = rng.normal(size=root.event_shape), np.exp(rng.normal(size=root.event_shape))
-    achieved, value, lower, upper = measured(prepared(build(exact), root), root, centre, np.asarray(scale))
+    spec = prepared(build(exact), root)
+    achieved, *entries = measured(spec, root, centre, np.asarray(scale))
+    kept = entries[0].size - spec.idle_entries()
+    (value, _), (lower, idle_lower), (upper, idle_upper) = (np.split(np.ravel(x), [kept]) for x in entries)
+    assert (idle_lower <= 0).all() and (idle_upper == np.inf).all()
     np.testing.assert_allclose(achieved, exact, rtol=1e-7, atol=1e-9)
     np.testing.assert_allclose(value, lower, rtol=1e-6, atol=1e-8)
     np.testing.assert_array_equal(lower, upper)
