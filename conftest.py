@@ -1,6 +1,7 @@
 """Settings shared by the tests and the docstring examples."""
 
 import gc
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -28,6 +29,16 @@ def quick_compilation(request, monkeypatch):
     is_brief = request.node.get_closest_marker("long_running") is None
     jax.config.update("jax_disable_most_optimizations", is_brief)
     monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", str(is_brief))  # for notebooks and other processes
+
+
+@pytest.fixture(autouse=True)
+def bounded_memory_maps():
+    """Newer XLA maps memory for every kernel that it has compiled, and Linux allows a process 65,530 maps."""
+    yield
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 25_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture
