@@ -39,6 +39,8 @@ _GRADING = 0.7
 """How fast the length of the detail to be resolved grows with the distance from it."""
 _STEEP = 0.4
 """The logarithm of the ratio of neighbouring spacings, beyond which the Gaussians are made narrower."""
+_BLUNTING = 1.05
+"""On the default resolution. A grid bends at every density value, where a few free Gaussians cannot."""
 _ZIGZAG = 0.05
 """Of the greatest weight. A smooth root has fourth differences a hundred times smaller."""
 _NARROW = 3e-3
@@ -106,7 +108,7 @@ class GridFamily(BasisFamily):
             resolution = jnp.full(LEVELS, self.resolution / scale)
         elif scaling.hints.invites_kinks or scaling.hints.invites_needles:
             # Empty bins need their fine detail, whatever else is stated.
-            resolution = jnp.minimum(default_resolution(scaling)[0], lengths.min() / 4) / easing
+            resolution = jnp.minimum(_BLUNTING * default_resolution(scaling)[0], lengths.min() / 4) / easing
         grading = _Grading.of(places, lengths)
         means, widths, is_coarse = jax.vmap(lambda *bounds: _placed(grading, components, *bounds))(
             reach, resolution

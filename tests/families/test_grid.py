@@ -158,8 +158,8 @@ def test_values_are_met_without_sharp_kinks():
     solution = rmx.solve(specs_of("values_and_variance"))
     np.testing.assert_allclose(pdf(solution.mixture, np.arange(-2.0, 2)), [0.1, 0.25, 0.25, 0.4], rtol=1e-6)
     free = rmx.solve(specs_of("values_and_variance"), 5)
-    assert solution.fisher_information < 1.01 * free.fisher_information
-    assert solution.mixture.curvature() < 1.01 * free.mixture.curvature()
+    assert solution.fisher_information < 1.03 * free.fisher_information
+    assert solution.mixture.curvature() < free.mixture.curvature()
     assert solution.resolution >= 0.15 * 1.5**0.5 * (1 - 1e-9)
 
 
