@@ -39,7 +39,7 @@ _GRADING = 0.7
 """How fast the length of the detail to be resolved grows with the distance from it."""
 _STEEP = 0.4
 """The logarithm of the ratio of neighbouring spacings, beyond which the Gaussians are made narrower."""
-_BLUNTING = 1.05
+_BLUNTING = 1.08
 """On the default resolution. A grid bends at every density value, where a few free Gaussians cannot."""
 _ZIGZAG = 0.05
 """Of the greatest weight. A smooth root has fourth differences a hundred times smaller."""
