@@ -15,7 +15,12 @@ def pictures(notebook):
     )
 
 
-@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def case(path):
+    """Training makes thousands of solves, which repay optimised code."""
+    return pytest.param(path, id=path.stem, marks=[pytest.mark.long_running] * ("layer" in path.stem))
+
+
+@pytest.mark.parametrize("path", [case(path) for path in NOTEBOOKS])
 def test_notebook(path):
     notebook = nbformat.read(path, as_version=4)
     stored = pictures(notebook)
