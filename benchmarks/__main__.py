@@ -12,6 +12,8 @@ from pathlib import Path
 PAGE = Path(__file__).resolve().parent.parent / "docs" / "benchmarks.md"
 SECTIONS = [
     "peers",
+    "alternatives",
+    "first_calls",
     "grid",
     "sweeps",
     "costs",
@@ -23,6 +25,7 @@ SECTIONS = [
     "scalar_stress",
     "bounds",
     "transforms",
+    "shape",
     "samples",
 ]
 
@@ -30,7 +33,7 @@ SECTIONS = [
 def machine():
     info = Path("/proc/cpuinfo")
     models = re.findall(r"model name\s*: (.*)", info.read_text()) if info.exists() else []
-    packages = ("jax", "optax", "equinox", "scipy", "casadi", "pyscf", "scikit-learn")
+    packages = ("jax", "optax", "equinox", "scipy", "casadi", "preliz", "pyscf", "scikit-learn")
     versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in packages)
     processor = models[0] if models else platform.processor()
     hardware = f"{os.cpu_count()} logical CPU cores ({processor})"

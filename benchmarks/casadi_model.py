@@ -4,7 +4,10 @@ import itertools
 import math
 
 import casadi as ca
+import jax
 import numpy as np
+
+from rootmix_jax.specs.reading import AXES
 
 
 def _components(x, chart):
@@ -59,25 +62,56 @@ def _of_normal(entry, mean, variance):
     return (upper - lower) / 2
 
 
-def ipopt_solvers(entries, chart, centre, scale, tolerances):
-    """For each tolerance, a function from a start to IPOPT's answer, with exact Hessians."""
+def _as_stated(entries, chart, centre, scale):
+    """The parameters, the Fisher information, and the quantity that each entry speaks of."""
     x = ca.SX.sym("x", chart.size)
-    centre, scale = np.atleast_1d(centre), np.atleast_1d(scale)
     information, pairs = _expansion(list(_components(x, chart)), scale)
-    rows = []
+    quantities = []
     for entry in entries:
         direction = np.atleast_1d(entry.get("direction", 1.0))
         along = ca.DM(direction * scale)
-        rows.append(
+        quantities.append(
             sum(
                 weight
                 * _of_normal(entry, direction @ centre + ca.dot(along, mean), ca.dot(p @ along, q @ along))
                 for weight, mean, p, q in pairs
             )
-            - entry["target"]
         )
-    programme = {"x": x, "f": information, "g": ca.vertcat(*rows)}
-    programme |= dict(zip("fg", ca.cse([programme["f"], programme["g"]]), strict=True))
+    return x, information, ca.vertcat(*quantities)
+
+
+def _as_scaled(x, information, quantities, problem, readings):
+    """The library's own cost and constraints, which `readings` gives at some points.
+
+    Its measures are affine in the stated quantities, so least squares finds the map. The result is checked.
+    """
+    points, costs, measures, values = readings
+    constraints = jax.device_get(problem.constraints)
+    stated = np.asarray(ca.Function("stated", [x], [quantities])(points.T)).T
+    coefficients = np.linalg.lstsq(np.c_[stated, np.ones(len(points))], measures)[0].T
+    coefficients *= abs(coefficients) > 1e-9 * abs(coefficients).max(1, keepdims=True)
+    rows = ca.vertsplit(ca.sparsify(ca.DM(coefficients)) @ ca.vertcat(quantities, 1))
+    are_relative = [is_relative for size, is_relative in constraints.layout for _ in range(size)]
+    parts = zip(rows, constraints.units, constraints.stiffness, are_relative, strict=True)
+    rows = ca.vertcat(*(k * ca.log(row + unit) if is_log else row / unit for row, unit, k, is_log in parts))
+    cost = ca.log(information / float(problem.objective_factor) + float(np.exp(problem.cost_of(0.0))))
+    again = ca.Function("again", [x], [ca.vertcat(cost, rows)])(points.T)
+    np.testing.assert_allclose(np.asarray(again).T, np.c_[costs, values], atol=1e-6)
+    return cost, rows - constraints.upper
+
+
+def ipopt_solvers(entries, setup, tolerances, readings=None):
+    """For each tolerance, a function from a start to IPOPT's answer, with exact Hessians.
+
+    With `readings` it gets the library's scaling and logarithms, and otherwise the problem as stated.
+    """
+    centre, scale = map(np.atleast_1d, setup.units[AXES])
+    x, cost, rows = _as_stated(entries, setup.problem.chart, centre, scale)
+    if readings is None:
+        rows -= np.array([entry["target"] for entry in entries], float)
+    else:
+        cost, rows = _as_scaled(x, cost, rows, setup.problem, readings)
+    programme = dict(zip("xfg", [x, *ca.cse([cost, rows])], strict=True))
 
     def solver_for(tolerance):
         settings = {"tol": tolerance, "constr_viol_tol": 5e-7, "max_iter": 300, "print_level": 0, "sb": "yes"}

@@ -9,8 +9,9 @@ from scipy import stats
 import rootmix_jax as rmx
 from benchmarks import reference
 from benchmarks.kernel import median_seconds
-from benchmarks.peers import FAMILY
-from benchmarks.sweeps import QUICK
+
+FAMILY = rmx.GaussianFamily(resolution=reference.RESOLUTION)
+QUICK = {"starts": 1, "tol": 1e-4}
 
 
 def gradient_and_eager_costs(name):
@@ -81,17 +82,11 @@ def report():
             "reverse mode.",
             "An eager call's overhead is the median of 2,001 turns. It is Python's time, mostly on input "
             "checks, so unlike",
-            "the ratios it grows on a loaded machine, where it can exceed the target.\n",
-            "| work | measured | target |",
-            "|---|---|---|",
-            *(
-                f"| solve with its gradient, {n} | {c[0]:.2f} times the solve | 1.5 at most |"
-                for n, c in costs.items()
-            ),
-            *(
-                f"| eager call, {n} | {c[1] * 1e3:.2f} ms more than in `jit` | 1 at most |"
-                for n, c in costs.items()
-            ),
+            "the ratios it grows on a loaded machine.\n",
+            "| work | measured |",
+            "|---|---|",
+            *(f"| solve with its gradient, {n} | {c[0]:.2f} times the solve |" for n, c in costs.items()),
+            *(f"| eager call, {n} | {c[1] * 1e3:.2f} ms more than in `jit` |" for n, c in costs.items()),
             "\n## Growth with size\n",
             "Means, unit variances and one fourth moment, with full covariances and `starts=1, "
             "tol=1e-4`. Each row",

@@ -9,6 +9,7 @@ import scipy.stats
 
 import rootmix_jax as rmx
 from benchmarks import reference
+from benchmarks.bounds import table
 from benchmarks.kernel import median_seconds
 from benchmarks.scalar_problems import FORECAST_LEVELS
 
@@ -46,10 +47,6 @@ def peak_with_many_bins():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
 
 
-def table(header, rows):
-    return [f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *rows)]
-
-
 def report():
     names = [n for n, p in reference.PROBLEMS.items() if all(s["kind"] != "value" for s in p["specs"])]
     columns = []
@@ -69,7 +66,7 @@ def report():
             "## The grid\n",
             "`python -m benchmarks.grid`. Times are of warm eager solves of five forecasts, over 3 turns.",
             "The excess is over the least Fisher information of all densities, with `GridFamily()`.\n",
-            *table(["", "float64", "float32"], zip(labels, *columns, strict=True)),
+            table(["", "float64", "float32"], zip(labels, *columns, strict=True)),
             f"\nAfter a histogram of 1,000 bins in float64, the process's peak memory is {peak:.1f} GB.",
         ]
     )

@@ -61,12 +61,12 @@ def report() -> str:
             "`hermi=1`) has isotropic ones, "
             f"on which the two values differ by {difference:.0e}, relatively.",
             "",
-            "| work | time | peer | its time | ratio | target |",
-            "|---|---|---|---|---|---|",
+            "| work | time | peer | its time | ratio |",
+            "|---|---|---|---|---|",
             f"| value | {ours * 1e3:.2f} ms | libcint | {theirs * 1e3:.2f} ms "
-            f"| {theirs / ours:.1f} times faster | 5 or more |",
+            f"| {theirs / ours:.1f} times faster |",
             f"| value and gradient | {both * 1e3:.2f} ms | value alone | {value * 1e3:.2f} ms "
-            f"| {both / value:.1f} times the cost | 4 or less |",
+            f"| {both / value:.1f} times the cost |",
         ]
     )
 

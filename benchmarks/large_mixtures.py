@@ -49,7 +49,7 @@ def limited_rows(name: str, roots: list[GaussianRootMixture]) -> list[str]:
             f"| {sizes[-1] / 1e6:.2f} MB | {float(pairs.dropped_mass):.0e} | {error:.0e} |"
         )
     growth = f"{seconds[1] / seconds[0]:.1f} times | {sizes[1] / sizes[0]:.1f} times"
-    return [*rows, f"| growth (target: 15 or less) | 10 times | | {growth} | | |"]
+    return [*rows, f"| growth | 10 times | | {growth} | | |"]
 
 
 def dense_rows() -> list[str]:
@@ -85,7 +85,7 @@ def report() -> str:
             "",
             "Fisher information over all pairs, at R = 5,000 and D = 3 with full covariances.",
             "",
-            "| work | time | XLA's buffers (target: 1 GB or less) |",
+            "| work | time | XLA's buffers |",
             "|---|---|---|",
             *dense_rows(),
             "",

@@ -1,44 +1,44 @@
-"""The time to a good answer, beside IPOPT, SLSQP and our own loop with stock L-BFGS."""
+"""Default solves beside IPOPT and SLSQP: the time to a good answer, and the time to set up."""
 
 import argparse
 import functools
 import sys
 import time
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from scipy import optimize, stats
 from threadpoolctl import threadpool_limits
 
 import rootmix_jax as rmx
 from benchmarks import reference
+from benchmarks.bounds import table
 from benchmarks.casadi_model import ipopt_solvers
 from benchmarks.independent import Mixture
 from benchmarks.kernel import median_seconds
 from rootmix_jax.families.family import Attempt
-from rootmix_jax.solver.compilation import quick_options
+from rootmix_jax.solver.compilation import QuicklyCompiled, quick_options
 from rootmix_jax.solver.request import make_request
 from rootmix_jax.solver.stages import launch
+from rootmix_jax.specs.reading import AXES
 
-STARTS, ROUNDS = 8, 3
+STARTS, ROUNDS = 8, 7
 FAMILY = rmx.GaussianFamily(resolution=reference.RESOLUTION)
-LBFGS = optax.lbfgs()
-OUR_TOLERANCES, SLSQP_TOLERANCES, IPOPT_TOLERANCES = (3e-4, 1e-4), (1e-5, 1e-6, 1e-8), (1e-2, 1e-4)
-METHOD = f"""`python -m benchmarks.peers`. An answer is good if a NumPy check finds no violation above
-1e-6 and I at most 0.5 % above the best known. All solvers get the same parametrisation, the same {STARTS}
-starts and exact derivatives: SLSQP from one jitted call, IPOPT from CasADi with Hessians. L-BFGS is our loop
-around `optax.lbfgs()`. The time is that of all starts, as the median of {ROUNDS} turns, over the number that
-ended well (in brackets), so restarts count. Ours is an eager `solve`, with its checks and its scaling.
+SLSQP_TOLERANCES, IPOPT_TOLERANCES = (1e-5, 1e-6, 1e-8), (1e-2, 1e-4)
+GOOD, AS_GOOD = 1.005, 1.001
+METHOD = f"""`python -m benchmarks.peers`, in float64 on one BLAS thread. Ours is one eager `solve` at its
+default starts and tolerance, as the median of {ROUNDS} warm calls. An answer is good if a NumPy check finds
+no violation above 1e-6, and I at most 0.5 % above the best known. Those values are for
+`resolution={reference.RESOLUTION}`, so every solver with free Gaussians has that bound.
 
-Each solver keeps its best time over these tolerances: {OUR_TOLERANCES} for ours and L-BFGS,
-{SLSQP_TOLERANCES} for SLSQP, and {IPOPT_TOLERANCES} for IPOPT. A peer with no good start counts at the time
-it spent. If we have none, we also pay for a default solve. That one does more work than a good answer needs:
-it compares up to 20 starts, and polishes the best to rounding error.
-"""
+The peers get our parametrisation, scaling and logarithms, our first {STARTS} starts, and exact derivatives:
+SLSQP from one jitted call, IPOPT from CasADi with Hessians. A peer's time is that of all starts over the
+number that ended well (in brackets), as if it knew when to stop. With no good start, it counts at the time
+it spent. Each keeps its best time over tolerances, {SLSQP_TOLERANCES} for SLSQP and {IPOPT_TOLERANCES} for
+IPOPT, and IPOPT also over the problem as stated, without our scaling. Set-up is our first call, SLSQP's
+compilation, or building one CasADi model and solver."""
 
 
 class Case(NamedTuple):
@@ -48,12 +48,13 @@ class Case(NamedTuple):
     specs: list
     best_known: float
 
-    def is_good(self, root):
+    def information(self, root):
+        """By NumPy, or infinity if a specification is missed."""
         with np.errstate(all="ignore"):
             if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(root)):
-                return False
+                return np.inf
             mixture, information = Mixture.of(root).squared()
-            return information <= 1.005 * self.best_known and reference.miss(self.entries, mixture) <= 1e-6
+            return information if reference.miss(self.entries, mixture) <= 1e-6 else np.inf
 
 
 def _rotated(dimension):
@@ -82,27 +83,28 @@ def timed(fn, *arguments):
     return time.perf_counter() - began, result
 
 
-class Entrant(NamedTuple):
-    solvers: list
-    """One for each tolerance."""
-    starts: list
-    as_root: Callable = lambda root: root
+class Run(NamedTuple):
+    """One solver at one setting."""
+
+    seconds: float
+    informations: list
+    """Of the answer from each start."""
 
 
-def times_to_good(case, entrants):
-    """At each entrant's best tolerance: the time of all starts over the number that ended well, and that
-    number. The entrants take turns, so that a drift in the machine's speed favours none."""
-    runs = [(name, solver) for name, entrant in entrants.items() for solver in entrant.solvers]
-    answers, figures = {}, {name: [] for name in entrants}
+class Time(NamedTuple):
+    """To a good answer. The least of several is the fastest that has one."""
 
-    def solve_all(name, solver):
-        answers[solver] = [jax.block_until_ready(solver(start)) for start in entrants[name].starts]
+    has_failed: bool
+    seconds: float
+    good: int
 
-    times = median_seconds([functools.partial(solve_all, *run) for run in runs], ROUNDS)
-    for (name, solver), seconds in zip(runs, times, strict=True):
-        good = sum(case.is_good(entrants[name].as_root(answer)) for answer in answers[solver])
-        figures[name].append((good == 0, seconds / max(good, 1), good))
-    return {name: min(own)[1:] for name, own in figures.items()}
+    @staticmethod
+    def of(runs, most_information):
+        counts = [sum(value <= most_information for value in run.informations) for run in runs]
+        return min(Time(not n, run.seconds / max(n, 1), n) for run, n in zip(runs, counts, strict=True))
+
+    def __str__(self):
+        return f"{'> ' * self.has_failed}{self.seconds * 1e3:.1f} ({self.good})"
 
 
 def slsqp_solvers(problem):
@@ -110,7 +112,7 @@ def slsqp_solvers(problem):
 
     def stacked(x):
         cost, rows = problem(x)
-        return (jnp.append(cost, rows - problem.rows.upper),) * 2
+        return (jnp.append(cost, rows - problem.constraints.upper),) * 2
 
     compiled = jax.jit(lambda x: jnp.column_stack(jax.jacrev(stacked, has_aux=True)(x)))
     compiled, last = compiled.lower(np.zeros(problem.chart.size)).compile(quick_options()), {}
@@ -139,80 +141,124 @@ def slsqp_solvers(problem):
     return [solver_for(tolerance) for tolerance in SLSQP_TOLERANCES]
 
 
+@functools.partial(QuicklyCompiled, static_argnames=())
+def _statement(request):
+    """The library's scaled problem, its first starts, and its functions at points about those."""
+    setup = launch(request)[0]
+    problem, size = setup.problem, setup.problem.chart.size
+    starts = jax.lax.map(
+        lambda index: problem.chart.start(Attempt(index, 0.0, jnp.zeros(size), False)), jnp.arange(STARTS)
+    )
+    points = jnp.tile(starts, (3, 1)) + np.random.default_rng(0).normal(0, 0.1, (3 * STARTS, size))
+
+    def read(x):
+        candidate, (cost, values) = problem.candidate(x)[0], problem(x)
+        return x, cost, problem.constraints.measure(candidate), values
+
+    return setup._replace(method=None), starts, jax.lax.map(read, points)
+
+
+def our_run(call):
+    """The seconds of the first call and of a warm one, and the answer."""
+    first, solution = timed(call)
+    return first, median_seconds([call], ROUNDS)[0], solution
+
+
 def measure(case):
-    """Seconds to a good answer with the count of good starts, and seconds of set-up, by solver."""
-    request = make_request(case.specs, case.components, FAMILY, "fisher", *[None] * 6)
-    setup = jax.jit(lambda request: launch(request)[0])(request)
-    chart, centre, scale = setup.problem.chart, setup.units.centre, setup.units.scale
-    as_root = jax.jit(lambda x: chart.decode(x).affine(centre, scale))
-    first_guess = jax.jit(lambda index: chart.start(Attempt(index, 0.0, jnp.zeros(chart.size), False)))
-    starts = [np.asarray(first_guess(index)) for index in range(STARTS)]
-    roots, entrants, preparation = [as_root(start) for start in starts], {}, {}
+    """Each solver's runs, and its seconds of set-up."""
+    call = functools.partial(rmx.solve, case.specs, case.components, family=FAMILY, throw=False)
+    first, seconds, solution = our_run(call)
+    runs, preparation = {"ours": [Run(seconds, [case.information(solution.root)])]}, {"ours": first}
 
-    def ours(**options):
-        return lambda root: (
-            rmx.solve(case.specs, case.components, family=FAMILY, init=root, throw=False, **options).root
-        )
+    setup, starts, readings = _statement(
+        make_request(case.specs, case.components, FAMILY, "fisher", *[None] * 6)
+    )
+    starts, readings = jax.device_get((starts, readings))
+    as_root = jax.jit(lambda x: setup.problem.chart.decode(x).affine(*setup.units[AXES]))
 
-    for name, optimizer in (("ours", None), ("L-BFGS", LBFGS)):
-        solvers = [ours(tol=tol, optimizer=optimizer) for tol in OUR_TOLERANCES]
-        preparation[name] = timed(solvers[0], roots[0])[0]
-        entrants[name] = Entrant(solvers, roots)
-    entrants["default"] = Entrant([ours()], [None])
+    def run(solver):
+        seconds, answers = timed(lambda: [solver(start) for start in starts])
+        return Run(seconds, [case.information(as_root(answer)) for answer in answers])
+
     preparation["SLSQP"], solvers = timed(slsqp_solvers, setup.problem)
-    entrants["SLSQP"] = Entrant(solvers, starts, as_root)
-    seconds, solvers = timed(ipopt_solvers, case.entries, chart, centre, scale, IPOPT_TOLERANCES)
-    preparation["IPOPT"], entrants["IPOPT"] = seconds / len(solvers), Entrant(solvers, starts, as_root)
-    return times_to_good(case, entrants), preparation
+    runs["SLSQP"] = list(map(run, solvers))
+    seconds, solvers = timed(ipopt_solvers, case.entries, setup, IPOPT_TOLERANCES)
+    preparation["IPOPT"] = seconds / len(solvers)
+    runs["IPOPT"] = list(map(run, solvers + ipopt_solvers(case.entries, setup, IPOPT_TOLERANCES, readings)))
+    return runs, preparation
 
 
-def _cell(seconds, good):
-    return f"{seconds * 1e3:.1f} ({good})" if good else f"> {seconds * 1e3:.0f} (0)"
+def free_row(case, runs, preparation):
+    """The cells, and the faster peer's time over ours: warm, and with set-up."""
+    times = {name: Time.of(own, GOOD * case.best_known) for name, own in runs.items()}
+    ours, peers = times["ours"], ("SLSQP", "IPOPT")
+    warm = min(times[name] for name in peers).seconds / ours.seconds
+    cold = min((times[name].has_failed, preparation[name] + times[name].seconds) for name in peers)[1]
+    cells = [case.name, str(case.components), f"{ours.seconds * 1e3:.1f}" + " (not good)" * ours.has_failed]
+    cells += [*(str(times[name]) for name in peers), f"{warm:.1f}"]
+    cells.append(" / ".join(f"{seconds:.2f}" for seconds in preparation.values()))
+    return cells, (warm, cold / preparation["ours"])
+
+
+def grid_row(case, runs, preparation):
+    """The cells, and IPOPT's time over the grid's: to an answer as good, to a good one, and with set-up."""
+    first, seconds, solution = our_run(functools.partial(rmx.solve, case.specs, family=rmx.GridFamily()))
+    assert reference.miss(case.entries, Mixture.of(solution.mixture)) <= 1e-6
+    strict, loose = (Time.of(runs["IPOPT"], k * float(solution.fisher_information)) for k in (AS_GOOD, GOOD))
+    ratios = (
+        strict.seconds / seconds,
+        loose.seconds / seconds,
+        (preparation["IPOPT"] + strict.seconds) / first,
+    )
+    return [
+        case.name,
+        f"{seconds * 1e3:.2f}",
+        str(strict),
+        str(loose),
+        f"{ratios[0]:.1f}",
+        f"{first:.2f}",
+    ], ratios
 
 
 def report(only=None):
-    rows, ratios, names = [], [], ("ours", "SLSQP", "IPOPT", "L-BFGS")
+    free, grid = [], []
     # Matrices this small are quickest on one BLAS thread, for every solver.
     with jax.enable_x64(True), threadpool_limits(1):
         for case in cases():
             if only and f"{case.name}:{case.components}" not in only:
                 continue
             jax.clear_caches()
-            warm, preparation = measure(case)
-            # Where none of the shared starts ends well for us, the default solve's own search is our time.
-            ours = warm["ours"][0] if warm["ours"][1] else warm["ours"][0] + warm["default"][0]
-            peer = min((not good, seconds) for seconds, good in (warm["SLSQP"], warm["IPOPT"]))[1]
-            ratios.append(
-                [
-                    peer / ours,
-                    warm["L-BFGS"][0] / ours,
-                    preparation["L-BFGS"] / preparation["ours"],
-                    peer / warm["default"][0],
-                ]
-            )
-            cells = [*(_cell(*warm[name]) for name in names), f"{ratios[-1][0]:.1f}", f"{ratios[-1][1]:.1f}"]
-            cells += [f"{warm['default'][0] * 1e3:.0f}" + " (not good)" * (not warm["default"][1])]
-            cells += [" / ".join(f"{preparation[name]:.1f}" for name in names)]
-            rows.append(f"| {case.name} | {case.components} | " + " | ".join(cells) + " |")
-            print(rows[-1], file=sys.stderr, flush=True)
-    means = stats.gmean(ratios)
-    return "\n".join(
+            measured = measure(case)
+            free.append(free_row(case, *measured))
+            if case.components == 10 and all(entry["kind"] != "value" for entry in case.entries):
+                grid.append(grid_row(case, *measured))
+            print(*free[-1][0], file=sys.stderr, flush=True)
+    means = [mean for rows in (free, grid) if rows for mean in stats.gmean([row[1] for row in rows])]
+    labels = [
+        "free Gaussians, against the faster of IPOPT and SLSQP",
+        "the same, with set-up on both sides",
+        "the grid, against IPOPT with R = 10 to within 0.1 % of the grid's I",
+        "the same, to within 0.5 %",
+        "the same, to within 0.1 % and with set-up on both sides",
+    ]
+    summary = [[label, f"{mean:.3g}"] for label, mean in zip(labels, means, strict=False)]
+    header = ["problem", "R", "ours, ms", "SLSQP, ms", "IPOPT, ms", "faster peer / ours", "set-up of each, s"]
+    grid_header = [
+        "problem",
+        "grid, ms",
+        "IPOPT to 0.1 %, ms",
+        "to 0.5 %, ms",
+        "IPOPT / grid",
+        "grid's set-up, s",
+    ]
+    return "\n\n".join(
         [
-            "## Solves beside other optimisers\n",
+            "## Solves beside other optimisers",
             METHOD,
-            "| geometric mean | measured | target |",
-            "|---|---|---|",
-            f"| warm solve, against the faster of IPOPT and SLSQP | {means[0]:.1f} times faster | 5 |",
-            f"| warm solve, against stock L-BFGS | {means[1]:.1f} times faster | 5 |",
-            f"| first solve with compilation, against stock L-BFGS | {means[2]:.2f} times faster | 1 |",
-            f"| a default solve, against the faster of IPOPT and SLSQP | {means[3]:.2f} times as "
-            "fast | none |\n",
-            "| problem | R | "
-            + " | ".join(f"{name}, ms" for name in names)
-            + " | faster peer / ours | L-BFGS / ours "
-            "| default, ms | first solve or set-up, s |",
-            "|---" * 10 + "|",
-            *rows,
+            table(["geometric mean", "the peer's time over ours"], summary),
+            table(header, [cells for cells, _ in free]),
+            "`GridFamily()` on the problems without density values, beside the same runs of IPOPT.",
+            table(grid_header, [cells for cells, _ in grid]),
         ]
     )
 

@@ -1,7 +1,5 @@
 """`fit` beside kernel estimates and EM mixtures: `python -m benchmarks.samples`."""
 
-import subprocess
-import sys
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -187,43 +185,6 @@ def held_out_likelihoods() -> list[str]:
     ]
 
 
-def first_call(work: str) -> tuple[float, float]:
-    """The CPU seconds of one estimate, with any compilation, and its mean held-out log-likelihood."""
-    rng = np.random.default_rng(0)
-    if work.isdigit():
-        x, held_out = (DENSITIES["8 skewed bimodal"].rvs(size, rng)[:, None] for size in (int(work), 100_000))
-    else:
-        x: Any = rng.permutation(stats.zscore(datasets.load_breast_cancer(return_X_y=True)[0][:, :10]))
-        x, held_out = x[:455], x[455:]
-    with jax.enable_x64(True), threadpool_limits(1):
-        jax.config.update("jax_enable_compilation_cache", False)
-        start = time.process_time()
-        estimate = converged_mixture(x, most=8, starts=5) if work == "EM" else ours(x)
-        return time.process_time() - start, estimate(held_out).mean()
-
-
-def first_calls() -> list[str]:
-    """The table on time."""
-    works = {
-        "1000": "`fit` of 1,000 numbers",
-        "1000000": "`fit` of a million numbers",
-        "fit": "`fit` of 455 rows of 10 columns",
-        "EM": "converged EM on the same, with 1 to 8 components and 5 starts",
-    }
-    lines = []
-    for work, name in works.items():
-        code = f"from benchmarks.samples import first_call; print(*first_call({work!r}))"
-        seconds, score = map(float, subprocess.check_output([sys.executable, "-c", code], text=True).split())
-        lines.append(_row(name, f"{seconds:.1f}", f"{score:.3f}"))
-    return [
-        "The first call in a new process, compilation included. The numbers come from density 8. The rows "
-        "are four fifths of the breast-cancer data's first ten columns, standardised; the rest is held out.",
-        "",
-        *_header("work", "CPU seconds", "held-out log-likelihood"),
-        *lines,
-    ]
-
-
 def edge_densities() -> list[str]:
     """The table on free edges."""
     lines = []
@@ -250,8 +211,10 @@ def report() -> str:
     """The measurements as Markdown."""
     # The matrices are tiny, so threads would only inflate the peers' CPU time.
     with jax.enable_x64(True), threadpool_limits(1):
-        tables = [squared_errors(), held_out_likelihoods(), first_calls(), edge_densities()]
-    return "\n\n".join(["## Densities from samples", *map("\n".join, tables)])
+        tables = [squared_errors(), held_out_likelihoods(), edge_densities()]
+    return "\n\n".join(
+        ["## Densities from samples", "`python -m benchmarks.samples`, in float64.", *map("\n".join, tables)]
+    )
 
 
 if __name__ == "__main__":

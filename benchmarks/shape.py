@@ -83,6 +83,7 @@ def report():
     return "\n\n".join(
         [
             "## Noise, shape and dependence",
+            "`python -m benchmarks.shape`, in float64.",
             f"{len(LEVELS)} quantiles of {DRAWS} draws, over {SEEDS} seeds: mean total variation from the "
             f"truth, and the share with one mode. A mode counts if it stands {PROMINENCE:.0%} above "
             "the valley beside it.",

@@ -1,8 +1,10 @@
-"""`sweep` beside a loop of solves, and how its time and memory grow with the batch."""
+"""`sweep` beside a loop of solves and `jit(vmap(solve))`, and how its time and memory grow with the batch."""
 
 import functools
+import os
 import resource
 import sys
+import time
 import tracemalloc
 
 import jax
@@ -10,10 +12,20 @@ import jax.numpy as jnp
 import numpy as np
 
 import rootmix_jax as rmx
-from benchmarks.kernel import median_seconds
+from benchmarks.bounds import table
+from benchmarks.scalar_problems import FORECAST_LEVELS, draws
+from rootmix_jax.solver.compilation import quick_options
 
-QUICK = {"starts": 1, "tol": 1e-4}
-PROBLEMS, LOOPED, COUNTS, ROUNDS = 1024, 128, (1000, 10_000), 3
+FORECASTS, SHAPES, SHARED, BATCHES = 10_000, 1024, 256, (8, 64)
+
+
+def forecast(quantiles):
+    return [rmx.Quantile(FORECAST_LEVELS, quantiles)]
+
+
+def forecasts(count):
+    rng = np.random.default_rng(0)
+    return np.array([np.quantile(draws(rng, 2000)[0], FORECAST_LEVELS) for _ in range(count)])
 
 
 def shaped(parameters):
@@ -21,69 +33,80 @@ def shaped(parameters):
     return [rmx.Moment([1, 2, 3, 4], jnp.append(jnp.array([0.0, 1.0]), parameters))]
 
 
-def shapes(count):
-    return np.random.default_rng(0).uniform([-0.5, 2.0], [0.5, 2.7], (count, 2))
+def measured(solve_all, parameters):
+    """Milliseconds a problem, the cores that were kept busy, and each problem's I, or NaN if it failed."""
+    began = time.perf_counter(), time.process_time()
+    batches = jax.block_until_ready(solve_all(parameters))
+    clock, cpu = time.perf_counter() - began[0], time.process_time() - began[1]
+    informations = np.hstack([np.where(b.success, b.fisher_information, np.nan) for b in batches])
+    return 1e3 * clock / len(parameters), cpu / clock, informations
 
 
-def against_loop(name, options):
-    parameters, found = shapes(PROBLEMS), {}
-    looped = [shaped(row) for row in parameters[:LOOPED]]
+def comparison_rows(name, make_specs, parameters, shared, batches):
+    def swept(rows):
+        return [rmx.sweep(make_specs, rows)]
 
-    def loop():
-        found["loop"] = [rmx.solve(specs, **options).fisher_information for specs in looped]
+    def mapped(size):
+        solve = jax.jit(jax.vmap(lambda row: rmx.solve(make_specs(row))), compiler_options=quick_options())
+        return lambda rows: [solve(batch) for batch in rows.reshape(-1, size, rows.shape[1])]
 
-    def sweep():
-        found["sweep"] = rmx.sweep(shaped, parameters, **options)
-        return found["sweep"]
+    # Each with its problems, and with enough of them to compile it.
+    statements = np.fromiter(map(make_specs, parameters[:shared]), object)
+    entrants = {
+        "`sweep`": (swept, parameters, 1024),
+        "a loop of `solve`": (lambda rows: [rmx.solve(specs, throw=False) for specs in rows], statements, 1),
+        **{f"`jit(vmap(solve))`, {n} at a time": (mapped(n), parameters[:shared], n) for n in batches},
+    }
+    results = []
+    for way, (solve_all, rows, enough) in entrants.items():
+        jax.block_until_ready(solve_all(rows[:enough]))
+        results.append(measured(solve_all, rows))
+        (each, cores, found), (swept_each, _, expected) = results[-1], results[0]
+        agreeing = np.isclose(found[:shared], expected[:shared], rtol=5e-3).sum()
+        solved = f"{np.isfinite(found).sum():,} of {len(rows):,}"
+        yield [name, way, solved, str(agreeing), f"{cores:.1f}", f"{each:.2f}", f"{each / swept_each:.1f}"]
 
-    each, swept = np.array(median_seconds([loop, sweep], ROUNDS)) / [LOOPED, PROBLEMS]
-    assert found["sweep"].success.all()
-    np.testing.assert_allclose(found["sweep"].fisher_information[:LOOPED], found["loop"], rtol=5e-3)
-    return f"| {name} | {swept * 1e3:.2f} | {each * 1e3:.2f} | {each / swept:.1f} times faster | 3 or more |"
 
-
-def memory_cells(sweep):
+def growth_row(parameters):
     """The results, the most that Python and NumPy held beside them, and the process's peak so far."""
     tracemalloc.start()
-    results = sum(leaf.nbytes for leaf in jax.tree.leaves(sweep()))
-    beside = tracemalloc.get_traced_memory()[1] - results
+    began = time.perf_counter()
+    results = sum(leaf.nbytes for leaf in jax.tree.leaves(rmx.sweep(shaped, parameters, starts=1, tol=1e-4)))
+    seconds, beside = time.perf_counter() - began, tracemalloc.get_traced_memory()[1] - results
     tracemalloc.stop()
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    return f"{results / 1e6:.1f} | {beside / 1e6:.1f} | {peak / 1e6:.0f}"
+    return [
+        f"{len(parameters):,}",
+        f"{seconds:.2f}",
+        *(f"{size / 1e6:.1f}" for size in (results, beside, peak)),
+    ]
 
 
-def growth_rows(dtype):
-    sweeps = [functools.partial(rmx.sweep, shaped, shapes(count), **QUICK) for count in COUNTS]
-    sweeps[0]()
-    memory = [memory_cells(sweep) for sweep in sweeps]
-    seconds = median_seconds(sweeps, 2 * ROUNDS + 1)
-    for count, time, cells in zip(COUNTS, seconds, memory, strict=True):
-        yield f"| {dtype} | {count:,} | {time:.2f} | {time / seconds[0]:.1f} | {cells} |"
-
-
-def report():
-    growth = []
-    for dtype in ("float64", "float32"):
-        with jax.enable_x64(dtype == "float64"):
-            growth += growth_rows(dtype)
+def report(count=FORECASTS, shared=SHARED):
+    shapes = np.random.default_rng(0).uniform([-0.5, 2.0], [0.5, 2.7], (count, 2))
+    compared = functools.partial(comparison_rows, shared=shared)
     with jax.enable_x64(True):
-        ratios = [against_loop("default", {}), against_loop("`starts=1, tol=1e-4`", QUICK)]
-    return "\n".join(
+        rmx.sweep(shaped, shapes[:SHAPES], starts=1, tol=1e-4)
+        growth = [growth_row(rows) for rows in (shapes[: count // 10], shapes)]
+        rows = [
+            *compared("forecasts", forecast, forecasts(count), batches=BATCHES),
+            *compared("moments", shaped, shapes[:SHAPES], batches=BATCHES[:1]),
+        ]
+    return "\n\n".join(
         [
-            "## Sweeps\n",
-            f"`python -m benchmarks.sweeps`. {PROBLEMS:,} problems at R = 5 in float64, with a third and a "
-            f"fourth moment drawn at random, beside a Python loop of warm solves over the first {LOOPED}. "
-            f"Medians of {ROUNDS} turns.\n",
-            "| settings | `sweep`, ms a problem | loop, ms a problem | ratio | target |",
-            "|---|---|---|---|---|",
-            *ratios,
-            "\nGrowth with the batch, at `starts=1, tol=1e-4`. Ten times the problems should take at most 11 "
-            "times as long, and no more working memory. Both sizes run one compiled program on chunks of one "
-            "size, so XLA's buffers are equal. The host's are from `tracemalloc`. The process's peak is its "
-            "resident size so far, compilation included.\n",
-            "| type | problems | seconds | ratio | results, MB | host's working memory, MB | peak, MB |",
-            "|---|---|---|---|---|---|---|",
-            *growth,
+            "## Sweeps",
+            "`python -m benchmarks.sweeps`, in float64 at default settings, warm, once each. A forecast is "
+            "23 quantiles of 2,000 draws from a skewed, heavy-tailed, bounded or multimodal law, and goes to "
+            "the grid. The other problems are four random moments, and go to five free Gaussians. All ways "
+            f"solve the first {shared}, and agree on one if I is within 0.5 % of the sweep's.",
+            f"`sweep` runs a chunk on each of {os.cpu_count()} threads. The others call from one thread, and "
+            "XLA may use all cores; the busy cores are CPU time over the clock's. `jit` has the library's "
+            "compiler options, and the loop's specifications are built beforehand.",
+            table(["problems", "way", "solved", "agree", "busy cores", "ms a problem", "over `sweep`"], rows),
+            "Growth with the batch, on the moments with `starts=1, tol=1e-4`. Both sizes run one compiled "
+            "program on chunks of one size, so XLA's buffers are equal. The host's are from `tracemalloc`. "
+            "The process's peak is its resident size so far, compilation included.",
+            table(["problems", "seconds", "results, MB", "host's working memory, MB", "peak, MB"], growth),
         ]
     )
 

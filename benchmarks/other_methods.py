@@ -1,0 +1,97 @@
+"""Other ways from quantiles or moments to a scalar density. Each returns its distribution function."""
+
+import contextlib
+import warnings
+
+import numpy as np
+import preliz
+from scipy import integrate, interpolate, optimize, special
+
+FAMILIES = ("Normal", "StudentT", "SkewNormal", "Gamma", "LogNormal", "Weibull", "Logistic", "Gumbel")
+_LEVELS = special.expit(np.linspace(-12, 12, 1201))
+_MOST_TERMS = 16
+
+
+def _best_family(match, miss):
+    found = []
+    for name in FAMILIES:
+        # A family whose support does not hold the numbers is refused.
+        with warnings.catch_warnings(action="ignore"), contextlib.suppress(ValueError):
+            match(law := getattr(preliz, name)())
+            found.append((np.nan_to_num(miss(law), nan=np.inf), law))
+    return min(found, key=lambda pair: pair[0])[1].cdf
+
+
+def preliz_of_quantiles(p, q):
+    """The family that comes nearest. PreliZ matches a distribution's quantiles, so one stands in."""
+    slope, centre = np.polyfit(special.ndtri(p), q, 1)
+    stated = preliz.Normal(centre, slope)
+    stated.ppf = lambda _: q
+
+    def match(law):
+        if len(p) == 3:
+            return preliz.quartile(law, *q, plot=False)
+        return preliz.match_quantiles(stated, law, p, plot=False)
+
+    return _best_family(match, lambda law: ((law.cdf(q) - p) ** 2).sum())
+
+
+def preliz_of_moments(moments):
+    stated = preliz.Normal(moments[0], np.sqrt(moments[1]))
+    stated.moments = lambda _: moments
+    return _best_family(
+        lambda law: preliz.match_moments(stated, law, "mvsk", plot=False),
+        lambda law: ((np.array(law.moments("mvsk")) - moments) ** 2).sum(),
+    )
+
+
+def _metalog_terms(p):
+    logit, offset = special.logit(p), p - 0.5
+    later = [term for k in range(2, _MOST_TERMS // 2) for term in (offset**k, offset**k * logit)]
+    return np.column_stack([np.ones_like(p), logit, offset * logit, offset, *later])
+
+
+_TERMS_AT_LEVELS = _metalog_terms(_LEVELS)
+
+
+def metalog(p, q, most_terms=_MOST_TERMS):
+    """The unbounded metalog, by least squares, with the most terms that give an increasing function."""
+    terms = _metalog_terms(p)
+    for count in range(min(len(p), most_terms), 1, -1):
+        x = _TERMS_AT_LEVELS[:, :count] @ np.linalg.lstsq(terms[:, :count], q)[0]
+        if (np.diff(x) > 0).all():
+            return lambda at, x=x: np.interp(at, x, _LEVELS)
+    raise ValueError("the quantiles do not increase")
+
+
+def monotone_cubic(p, q):
+    """SciPy's PCHIP through the normal scores of the levels, and straight beyond them: normal tails."""
+    scores = special.ndtri(p)
+    inside, slopes = interpolate.PchipInterpolator(q, scores), (np.diff(scores) / np.diff(q))[[0, -1]]
+
+    def cdf(x):
+        beyond = slopes[0] * np.minimum(x - q[0], 0) + slopes[1] * np.maximum(x - q[-1], 0)
+        return special.ndtr(inside(np.clip(x, q[0], q[-1])) + beyond)
+
+    return cdf
+
+
+def maximum_entropy(moments):
+    """Newton's method on the dual, within ten standard deviations: on the line there may be no maximum."""
+    mean, variance, skewness, kurtosis = moments
+    z = np.linspace(-10, 10, 801)
+    powers = (z[:, None] ** np.arange(1, 5) - [0, 1, skewness, kurtosis + 3]) / [1, 2, 6, 24]
+
+    def shares(multipliers):
+        return special.softmax(powers @ multipliers)
+
+    found = optimize.minimize(
+        lambda multipliers: special.logsumexp(powers @ multipliers),
+        np.array([0.0, -1.0, 0.0, 0.0]),
+        jac=lambda multipliers: shares(multipliers) @ powers,
+        hess=lambda multipliers: np.cov(powers.T, aweights=shares(multipliers), bias=True),
+        method="trust-exact",
+        options={"gtol": 1e-7},
+    )
+    below = integrate.cumulative_trapezoid(shares(found.x), initial=0)
+    return lambda x: np.interp(x, mean + np.sqrt(variance) * z, below / below[-1])
