@@ -10,8 +10,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from rootmix_jax.densities.base import Mixture, Root, Tandem
+from rootmix_jax.densities.transforms import Axes
 from rootmix_jax.inputs import Rule, enforce
-from rootmix_jax.specs.base import Shape
+from rootmix_jax.specs.base import Shape, Spec
 from rootmix_jax.specs.hints import Hints, positive_or
 from rootmix_jax.units.scaling import Scaling
 
@@ -129,6 +130,10 @@ class Family(eqx.Module):
 
     grows: ClassVar[bool] = False
     """Whether components are free to move, so that each one more is more freedom to overfit."""
+    nests: ClassVar[bool] = False
+    """Whether this is a `SeriesFamily`, whose smaller sizes are the first terms of its larger ones."""
+    is_periodic: ClassVar[bool] = False
+    """Whether its densities lie on a circle."""
 
     __getattribute__ = object.__getattribute__  # as for Spec
 
@@ -142,6 +147,10 @@ class Family(eqx.Module):
     def required_event_shape(self) -> Shape | None:
         """The event shape, if the family's own arguments fix it."""
         return None
+
+    def admitted(self, specs: tuple[Spec, ...], transform: Axes | None) -> tuple[Spec, ...]:
+        """The specifications as the family takes them. Raises for any that has no meaning in it."""
+        return specs
 
     def given_resolution(self) -> Float[Array, "*event"] | None:
         """The finest detail allowed, if the caller has set it."""

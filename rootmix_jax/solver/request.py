@@ -85,7 +85,7 @@ def make_request(
     context = Context(
         event_shape, lambda: family.example(components, event_shape), [], family.given_resolution()
     )
-    specs = prepared_under(specs, axes, context)
+    specs = prepared_under(family.admitted(specs, axes), axes, context)
     _check_range((specs, family, axes))
     counts = [
         0 if count is None else as_count(count, name, limit=_LARGEST_COUNT)
