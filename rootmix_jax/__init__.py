@@ -3,20 +3,25 @@
 from rootmix_jax import _moved, interop
 from rootmix_jax.densities.gaussian_mixture import GaussianMixture
 from rootmix_jax.densities.gaussian_root import GaussianRootMixture, root_count
+from rootmix_jax.densities.series.fourier import FourierMixture, FourierRootMixture
+from rootmix_jax.densities.series.hermite import HermiteMixture, HermiteRootMixture
 from rootmix_jax.densities.storage import load, save
 from rootmix_jax.densities.trainable import TrainableMixture
 from rootmix_jax.densities.transformed import TransformedMixture
 from rootmix_jax.densities.transforms import Log, Logit
 from rootmix_jax.densities.triangular_mixture import TriangularMixture
 from rootmix_jax.densities.triangular_root import TriangularRootMixture
+from rootmix_jax.families.fourier import FourierFamily
 from rootmix_jax.families.gaussian.family import GaussianFamily
 from rootmix_jax.families.grid import GridFamily
+from rootmix_jax.families.hermite import HermiteFamily
 from rootmix_jax.families.triangular.family import TriangularFamily
 from rootmix_jax.solver.solution import Solution, SolveError
 from rootmix_jax.solver.solve import solve
 from rootmix_jax.solver.status import Status
 from rootmix_jax.specs.along import Along
 from rootmix_jax.specs.bands import AtLeast, AtMost, Between
+from rootmix_jax.specs.circular import CircularMoment
 from rootmix_jax.specs.correlation import Correlation
 from rootmix_jax.specs.functions import Custom, Expectation
 from rootmix_jax.specs.histogram import Histogram
@@ -40,16 +45,23 @@ __all__ = [
     "AtLeast",
     "AtMost",
     "Between",
+    "CircularMoment",
     "Correlation",
     "Covariance",
     "Custom",
     "Derivative",
     "ExcessKurtosis",
     "Expectation",
+    "FourierFamily",
+    "FourierMixture",
+    "FourierRootMixture",
     "GaussianFamily",
     "GaussianMixture",
     "GaussianRootMixture",
     "GridFamily",
+    "HermiteFamily",
+    "HermiteMixture",
+    "HermiteRootMixture",
     "Histogram",
     "Log",
     "Logit",

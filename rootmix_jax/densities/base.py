@@ -101,6 +101,11 @@ class Density(eqx.Module):
         return None
 
     @property
+    def _turn(self) -> tuple[Array, Array] | None:
+        """For a density on a circle, the ends of the one turn that its draws lie in."""
+        return None
+
+    @property
     def _first_field(self) -> Array:
         return jax.tree.leaves(self)[0]
 

@@ -8,7 +8,7 @@ import abc
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from rootmix_jax.densities.base import Mixture, PointFunction, Root, Tandem
 from rootmix_jax.densities.batching import compiled
@@ -62,6 +62,16 @@ class ScalarMixture(Mixture):
         nodes, weights = self._rule(refined=False)
         _, slopes = jax.jvp(self._log_prob, (nodes,), (jnp.ones_like(nodes),))
         return (weights * slopes * slopes).sum()
+
+    def curvature(self, axis_weights: ArrayLike | None = None) -> Float[Array, ""]:
+        """∫ (w f″)², by quadrature."""
+        weight = self._per_axis(1 if axis_weights is None else axis_weights, "axis_weights")
+        return compiled(type(self)._curvature)(self, weight)
+
+    def _curvature(self, weight: Array) -> Array:
+        nodes, weights = line.panel_rule(*self._window, 2 * self._panels)
+        bends = jax.vmap(jax.jacfwd(jax.jacfwd(self._pdf)))(nodes)
+        return (weights * (weight * bends) ** 2).sum()
 
     @property
     def _origin(self) -> Array:

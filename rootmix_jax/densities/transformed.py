@@ -46,6 +46,8 @@ class TransformedMixture(Mixture):
                 "`base` must be a mixture without a transform (a root has `expand()`), "
                 f"got {type(base).__name__}"
             )
+        if base._turn is not None:
+            raise TypeError("`base` must be a density on the line, not on a circle")
         axes, batch, dtype = (
             as_transforms(transform, base.event_shape),
             base.batch_shape,

@@ -29,6 +29,10 @@ _FOLD = 1e-2
 """Below this |u| is rounded off, so that a weight of zero, as in an empty bin, is a smooth minimum."""
 _FAR = 20.0
 """The distance from the mass, in scales, at which the guessed potential stops growing."""
+_SIGNED_STARTS = 3
+"""The first guess, and twice the absolute value of the best root so far."""
+_JITTER = 0.5
+"""On later guesses at signed weights, whose symmetry could otherwise hold them on a saddle."""
 _LEAST_WARM_SHARE = 1e-3
 """A warm start keeps this share of the first guess: where a root is zero, nothing has a gradient."""
 
@@ -109,8 +113,9 @@ class BasisChart(Chart):
 
     @property
     def default_starts(self) -> int:
-        # Fisher information is convex in the density, so linear specifications leave one minimum.
-        return 1
+        # Fisher information is convex in the density, so linear specifications leave one minimum. Signed
+        # weights add false ones, where the root crosses zero, and later starts undo those crossings.
+        return _SIGNED_STARTS if self.local_basis is None else 1
 
     @property
     def local_basis(self) -> LocalBasis | None:
@@ -201,7 +206,13 @@ class _PreconditionedChart(BasisChart):
 
     def start(self, attempt: Attempt) -> Parameters:
         shift, log_width = (2 * attempt.uniform((2,)) - 1) * ((attempt.number > 0) | (attempt.seed > 0))
-        return self._parameters(self.guess(shift / 2, jnp.exp(log_width)))
+        fresh = self._parameters(self.guess(shift / 2, jnp.exp(log_width)))
+        if self.local_basis is not None:
+            return fresh
+        fresh += _JITTER * shift * (attempt.uniform((self.size,)) - 0.5) / self.size**0.5
+        # |r| has the same density as r, but can lift off from zero where r crosses it.
+        folded = self.encode(self.decode(jnp.where(attempt.has_best, attempt.best, fresh)))
+        return jnp.where(attempt.has_best, folded, fresh)
 
     def natural_steps(self, parameters: Parameters) -> Parameters:
         return jnp.full(self.size, _NATURAL_STEP)
@@ -233,6 +244,8 @@ class BasisFamily(Family):
             )
         if init is not None and jax.tree.leaves(init)[0].ndim > 1:
             raise ValueError("`init` must be one root, not a batch")
+        if init is not None and init._turn is not None and not self.is_periodic:
+            raise ValueError("`init` is a density on a circle, so pass `family=FourierFamily(period)` too")
 
     def example(self, components: int, event_shape: Shape) -> Mixture:
         zero, one = jnp.zeros(1), jnp.ones(1)

@@ -69,10 +69,7 @@ class Samples(Spec):
         self._summary = summarise(points, widths, self.weights, _precision(x))
         self._is_admitted = np.ones(())  # pyright: ignore[reportAttributeAccessIssue]
         if smoothing is None:
-            summary, xp = self._summary, namespace(self._summary)
-            scale = xp.where(summary.smoothing_scale > 0, summary.smoothing_scale, np.inf)
-            default = self.weights.sum() * scale**2 / summary.effective_size**0.8
-            self.smoothing = default.reshape(shape[1:])
+            self.smoothing = self._default_smoothing().reshape(shape[1:])
         else:
             self.smoothing = as_floats(smoothing, "smoothing")
             if self.smoothing.shape not in ((), shape[1:]):
@@ -80,6 +77,12 @@ class Samples(Spec):
                     f"Samples: `smoothing` must be one number or one an axis, got {self.smoothing.shape}"
                 )
             enforce([Rule(self.smoothing < np.inf, "Samples: `smoothing` must be finite", self.smoothing)])
+
+    def _default_smoothing(self) -> Float[Array, " D"]:
+        """Infinite on an axis without spread."""
+        summary = self._summary
+        scale = namespace(summary).where(summary.smoothing_scale > 0, summary.smoothing_scale, np.inf)
+        return self.weights.sum() * scale**2 / summary.effective_size**0.8
 
     def _data_rules(self) -> Iterator[Rule]:
         if isinstance(self.x, Band):

@@ -165,20 +165,18 @@ def _moved_samples(samples: Samples, axes: Axes) -> Moved:
     )
     enforce([Rule((start < np.inf) & (end > -np.inf), message, upper)])
     moved = Samples(Between(start, end) if isinstance(samples.x, Band) else start, weights)
-    smoothing = samples.smoothing
-    if smoothing.shape == moved.smoothing.shape:
-        smoothing = xp.where(_has_default_smoothing(samples), moved.smoothing, smoothing)
     logs = mapped(Transform.log_jacobian, lower, jnp.zeros_like).reshape(len(weights), -1).sum(1)
-    log_jacobian = weights @ xp.where(exact_rows(samples.x) > 0, logs, 0.0)
-    return Moved(with_smoothing(moved, smoothing), with_smoothing(samples, smoothing), log_jacobian)
+    return standing_for(moved, samples, weights @ xp.where(exact_rows(samples.x) > 0, logs, 0.0))
 
 
-def _has_default_smoothing(samples: Samples) -> Bool[Array, ""]:
-    """Told from its value, which is all that `Samples` keeps. The margin allows for float32."""
-    summary, xp = samples._summary, namespace(samples)
-    scale = xp.where(summary.smoothing_scale > 0, summary.smoothing_scale, np.inf)
-    default = samples.weights.sum() * scale**2 / summary.effective_size**0.8
-    return xp.isclose(samples.smoothing, default, 1e-5, 0.0).all()
+def standing_for(moved: Samples, given: Samples, log_jacobian: Any = 0.0) -> Moved:
+    """Samples in place of the caller's, with the caller's smoothing unless that was the default."""
+    xp, smoothing = namespace((moved, given)), given.smoothing
+    if smoothing.shape == moved.smoothing.shape:
+        # Told from its value, which is all that `Samples` keeps. The margin allows for float32.
+        is_default = xp.isclose(smoothing, given._default_smoothing(), 1e-5, 0.0).all()
+        smoothing = xp.where(is_default, moved.smoothing, smoothing)
+    return Moved(with_smoothing(moved, smoothing), with_smoothing(given, smoothing), log_jacobian)
 
 
 def with_smoothing(samples: Samples, smoothing: Any) -> Samples:

@@ -12,6 +12,8 @@ import numpy as np
 from rootmix_jax.densities.base import Density, Mixture
 from rootmix_jax.densities.gaussian_mixture import GaussianMixture
 from rootmix_jax.densities.gaussian_root import GaussianRootMixture
+from rootmix_jax.densities.series.fourier import FourierMixture, FourierRootMixture
+from rootmix_jax.densities.series.hermite import HermiteMixture, HermiteRootMixture
 from rootmix_jax.densities.storage.archive import Archive, write_archive
 from rootmix_jax.densities.transformed import TransformedMixture
 from rootmix_jax.densities.transforms import Log, Logit
@@ -34,11 +36,17 @@ class _Kind(NamedTuple):
 _FORMAT = "rootmix_jax"
 _GAUSSIAN_FIELDS = ("weights", "means", "covariances")
 _TRIANGULAR_FIELDS = ("knots", "heights", "connected")
+_FOURIER_FIELDS = ("weights", "period", "start")
+_HERMITE_FIELDS = ("weights", "centre", "scale")
 _KINDS: dict[str, _Kind] = {
     "GaussianRootMixture": _Kind(GaussianRootMixture, _GAUSSIAN_FIELDS, 1),
     "GaussianMixture": _Kind(GaussianMixture, _GAUSSIAN_FIELDS, 1),
     "TriangularRootMixture": _Kind(TriangularRootMixture, _TRIANGULAR_FIELDS, 1),
     "TriangularMixture": _Kind(TriangularMixture, _TRIANGULAR_FIELDS, 1),
+    "FourierRootMixture": _Kind(FourierRootMixture, _FOURIER_FIELDS),
+    "FourierMixture": _Kind(FourierMixture, _FOURIER_FIELDS),
+    "HermiteRootMixture": _Kind(HermiteRootMixture, _HERMITE_FIELDS),
+    "HermiteMixture": _Kind(HermiteMixture, _HERMITE_FIELDS),
 }
 
 _TRANSFORMED, _TRANSFORMED_VERSION = "TransformedMixture", 2
@@ -168,8 +176,8 @@ def _transform_fields(density: Any) -> Fields:
 
 def _transformed(base: Density, names: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> Density:
     shape = (*base.batch_shape, *(base.event_shape or (1,)))
-    if not isinstance(base, Mixture):
-        raise ValueError("`base` must name a mixture")
+    if not isinstance(base, Mixture) or base._turn is not None:
+        raise ValueError("`base` must name a mixture on the line")
     if names.shape != shape[-1:] or not set(map(str, names)) <= set(_TRANSFORMS):
         raise ValueError(f"`transforms` must hold one of {', '.join(_TRANSFORMS)} for each axis")
     bounds = {"lower": lower, "upper": upper}

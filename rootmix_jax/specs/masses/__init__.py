@@ -64,7 +64,8 @@ def probability_rules(name: str, target: Target) -> Iterator[Rule]:
 
 
 def _bound_rules(name: str, lower: Array, upper: Array) -> Iterator[Rule]:
-    yield Rule(lower < upper, f"{name}: `lower` must be below `upper`, and neither NaN", lower)
+    message = "`lower` must be below `upper`, and neither NaN (on a circle, write 350 to 10 as 350 to 370)"
+    yield Rule(lower < upper, f"{name}: {message}", lower)
 
 
 def _disjoint(name: str, lower: Array, upper: Array) -> Rule:
@@ -86,8 +87,9 @@ def _outside_union(mixture: Mixture, lower: Array, upper: Array) -> Float[Array,
     if mixture.event_shape:
         return 1 - mixture.probability(lower, upper).sum()
     # Summing the gaps keeps the relative accuracy of a small remainder.
-    starts, ends = jnp.append(-jnp.inf, jnp.sort(upper)), jnp.append(jnp.sort(lower), jnp.inf)
-    return mixture.probability(starts, ends).sum()
+    lower, upper = jnp.sort(lower), jnp.sort(upper)
+    between = mixture.probability(upper[:-1], lower[1:]).sum() if len(lower) > 1 else 0.0
+    return between + mixture.probability_outside(lower[0], upper[-1])
 
 
 def _cancellation_floor() -> float:

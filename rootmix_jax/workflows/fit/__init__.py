@@ -121,7 +121,7 @@ def fit(
     request = make_request(stated, size, family, "fisher", None, key, None, None, tol, None, transform)
     first: Any = request.specs[0]
     axes = request.transform
-    given = first.spec if axes else first
+    given = getattr(first, "spec", first)  # on the scale of a transform, or cut open from a circle
     rng = np.random.default_rng(0 if key is None else np.asarray(jax.random.bits(key, (4,), np.uint32)))
     whole, log = tabulate(given), _print if progress else _ignore
     table, event_shape = thinned(whole, rng), request.event_shape

@@ -100,7 +100,7 @@ class Trials:
         if start is not None:
             family, init = MaskedFamily(family, np.array(float(start.size))), self._as_root(start)  # pyright: ignore[reportArgumentType]
         options = {"family": family, "init": init, "key": self.key, "tol": tol, "max_steps": max_steps}
-        specs = [Moved(samples) if self.transform else samples, *self.specs]
+        specs = [Moved(samples), *self.specs]
         return solve(specs, self.capacity, transform=self.transform, throw=False, **options)
 
     @functools.cached_property

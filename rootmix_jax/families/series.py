@@ -1,0 +1,73 @@
+"""What the families of orthonormal functions share: signed weights, and sizes that nest."""
+
+import abc
+import math
+from typing import ClassVar, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from rootmix_jax.densities.base import Root
+from rootmix_jax.densities.series import MAX_TERMS
+from rootmix_jax.families.basis import Band, Basis, BasisFamily
+from rootmix_jax.kernels import banded
+from rootmix_jax.specs.base import Shape
+
+UNRESOLVED = 1e-3
+"""The series is too short if the last quarter of its terms holds this share of the Fisher information."""
+
+
+class SeriesBasis(Basis):
+    """Orthonormal functions in order of roughness, of which the last may be switched off."""
+
+    is_on: Bool[Array, " N"]
+
+    @abc.abstractmethod
+    def fisher_form(self) -> Float[np.ndarray, "B N"]:
+        """4 ∫ bᵢ′ bⱼ′."""
+
+    def pair_integrals(self) -> tuple[Band, Band]:
+        fisher = jnp.asarray(self.fisher_form())
+        return jnp.ones_like(fisher[:1]), fisher * banded.neighbours(1.0 * self.is_on, len(fisher))
+
+    def last_terms(self, weights: Float[Array, " N"]) -> Float[Array, " N"]:
+        """The last quarter of the weights that are on, for a root of unit mass."""
+        count, weights = self.is_on.sum(), weights * self.is_on
+        is_last = np.arange(len(weights)) >= jnp.maximum(count - jnp.maximum(count // 4, 2), 1)
+        return is_last * weights / jnp.linalg.norm(weights)
+
+
+class SeriesFamily(BasisFamily):
+    """A family whose smaller sizes are the first terms of its larger ones."""
+
+    _in_use: Float[Array, ""] | None = eqx.field(default=None, kw_only=True, repr=False)
+    """If set, the `components` that act. It is a number, so all such sizes share one compiled solve."""
+
+    nests: ClassVar[bool] = True
+
+    def terms(self, components: int | Array) -> int | Array:
+        """The number of weights."""
+        return components
+
+    def truncated(self, components: int) -> Self:
+        """The family that, at any greater size, holds the weights beyond these `components` at zero."""
+        return eqx.tree_at(
+            lambda f: f._in_use, self, np.array(float(components)), is_leaf=lambda x: x is None
+        )
+
+    def _switches(self, components: int) -> Bool[Array, " N"]:
+        in_use = components if self._in_use is None else self._in_use
+        return jnp.arange(self.terms(components)) < self.terms(in_use)
+
+    def default_components(self, numbers: int, event_shape: Shape = ()) -> int:
+        return min(32 * math.ceil((16 + 4 * numbers) / self.terms(32)), 256) if numbers else 32
+
+    def check(self, components: int, event_shape: Shape, init: Root | None) -> None:
+        super().check(components, event_shape, init)
+        if self.terms(components) > MAX_TERMS:
+            raise ValueError(
+                f"`components` is {components}, which takes this {type(self).__name__} above the limit of "
+                f"{MAX_TERMS} terms"
+            )
