@@ -124,8 +124,8 @@ def on_circle(specs: Sequence[Spec], period: Float[Array, ""]) -> tuple[Spec, ..
                 raise ValueError(f"{name} has no meaning on a circle. Use {instead}")
         if (lengths := _arc_lengths(spec)) is not None:
             message = (
-                f"{name}: arcs must be finite, and together span at most one `period` of the family. Write an "
-                "arc across the seam as (350, 370) or (-10, 10), and for degrees use FourierFamily(360)"
+                f"{name}: arcs must be finite, and together span at most one `period` of the family. Write "
+                "an arc across the seam as (350, 370) or (-10, 10), and for degrees use FourierFamily(360)"
             )
             enforce([Rule(lengths <= period * (1 + 1e-6), message, lengths)])
         if isinstance(spec, CircularMoment):
