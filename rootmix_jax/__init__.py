@@ -1,4 +1,4 @@
-"""The smoothest density that meets your specifications, as a Gaussian mixture."""
+"""The smoothest density that meets your quantiles, moments, histograms or samples, in JAX."""
 
 from rootmix_jax import _moved, interop
 from rootmix_jax.densities.gaussian_mixture import GaussianMixture
@@ -37,6 +37,8 @@ from rootmix_jax.workflows.fit import fit
 from rootmix_jax.workflows.lower_bound import lower_bound
 from rootmix_jax.workflows.sweep import sweep
 from rootmix_jax.workflows.to_root import to_root
+
+__version__ = "0.2.0"
 
 _moved.register()
 
