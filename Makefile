@@ -4,10 +4,10 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 EXTRA := dev
 
-.PHONY: demo test test-oldest lint test-install bench notebooks clean
+.PHONY: demo test test-oldest oldest-environment environment lint test-install docs pictures bench notebooks clean
 
 demo: $(VENV)/.plot
-	$(BIN)/python -m examples.paper build/demo.png
+	$(BIN)/python -m examples.demo build/demo.png
 
 # The tests are mostly compilation. Their processes share a cache, and take those of the quick
 # compiler options that the installed XLA knows, since it aborts on any other.
@@ -21,9 +21,14 @@ test: $(VENV)/.$(EXTRA)
 # The main job, and what leans most on JAX's interfaces, on the oldest versions that pyproject.toml allows.
 OLDEST_TESTS = tests/solver/test_reference_problems.py tests/specs/test_functions.py tests/workflows/test_sweep.py \
 	--deselect tests/specs/test_functions.py::test_expectations --deselect tests/workflows/test_sweep.py::test_two_processes
+OLDEST = VENV=build/oldest PYTHON="$$($(PYTHON) .ci/versions.py oldest)" EXTRA=test PINS="$$($(PYTHON) .ci/versions.py pins)"
 test-oldest:
-	$(MAKE) test VENV=build/oldest PYTHON="$$($(PYTHON) .ci/versions.py oldest)" EXTRA=test \
-		PINS="$$($(PYTHON) .ci/versions.py pins)" TESTS="$(OLDEST_TESTS)"
+	$(MAKE) test $(OLDEST) TESTS="$(OLDEST_TESTS)"
+
+oldest-environment:
+	$(MAKE) environment $(OLDEST)
+
+environment: $(VENV)/.$(EXTRA)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -33,6 +38,15 @@ lint: $(VENV)/.dev
 # A wheel and a git URL, each in a fresh environment without extras; the second has the oldest versions.
 test-install: | $(BIN)/python
 	$(BIN)/python .ci/check_install.py
+
+# The reference is read from the source and the notebooks from their stored outputs, so nothing is solved.
+docs: $(VENV)/.dev
+	$(BIN)/python -m mkdocs build
+	$(BIN)/python .ci/check_site.py build/site
+	@echo "Open build/site/index.html"
+
+pictures: $(VENV)/.plot
+	$(BIN)/python -m examples.pictures
 
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks

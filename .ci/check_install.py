@@ -3,7 +3,6 @@
 The wheel gets the newest dependencies. The git URL gets the oldest Python and dependencies.
 """
 
-import re
 import subprocess
 import sys
 import tempfile
@@ -13,10 +12,18 @@ from pathlib import Path
 from versions import oldest_python, pins
 
 ROOT = Path(__file__).resolve().parent.parent
-EXAMPLE = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[0]
+sys.path.append(str(ROOT))
+
+from examples.pages import agrees, examples  # noqa: E402
+
+EXAMPLE = examples(ROOT / "README.md")[0]
 CHECKS = """
-import importlib.resources, jax, jax.numpy as jnp, optax
+import importlib.metadata, importlib.resources
 assert solution.success and importlib.resources.files(rmx).joinpath("py.typed").is_file()
+assert importlib.metadata.version("rootmix-jax") == rmx.__version__
+"""
+OLDEST_CHECKS = """
+import jax, optax
 make_specs = lambda v: [rmx.Mean(0.0), rmx.Expectation(lambda x: x**2 / v, 1.0)]
 assert abs(jax.grad(lambda v: rmx.solve(make_specs(v), 1).mixture.variance())(2.0) - 1) < 1e-2
 solutions = rmx.sweep(lambda v: [rmx.Mean(0.0), rmx.Variance(v)], [1.0, 2.0], 1, optimizer=optax.lbfgs())
@@ -27,18 +34,20 @@ except ImportError as error:
     assert "plot" in str(error)
 else:
     raise AssertionError("an extra was installed")
-print("works with jax", jax.__version__)
 """
 
 
-def check(base, folder, requirements, program):
+def check(base, folder, requirements, checks):
     subprocess.run([base, "-m", "venv", "--without-pip", folder], check=True)
     python = folder / "bin" / "python"
     subprocess.run(
         [sys.executable, "-m", "pip", "--python", python, "install", "-q", "--no-compile", *requirements],
         check=True,
     )
-    subprocess.run([python, "-I", "-c", program], cwd=folder, check=True)
+    printed = subprocess.check_output([python, "-I", "-c", EXAMPLE["code"] + checks], cwd=folder, text=True)
+    if not agrees(EXAMPLE["printed"], printed):
+        raise SystemExit(f"The README shows\n{EXAMPLE['printed']}but its example printed\n{printed}")
+    print(f"The README's first example works from the {folder.name} install", flush=True)
 
 
 def main():
@@ -48,15 +57,13 @@ def main():
             [sys.executable, "-m", "pip", "wheel", "-q", "--no-deps", "-w", scratch, ROOT], check=True
         )
         jobs = [
+            pool.submit(check, sys.executable, scratch / "wheel", list(scratch.glob("*.whl")), CHECKS),
             pool.submit(
                 check,
-                sys.executable,
-                scratch / "wheel",
-                list(scratch.glob("*.whl")),
-                EXAMPLE + "assert solution.success",
-            ),
-            pool.submit(
-                check, oldest_python(), scratch / "git", [f"git+{ROOT.as_uri()}", *pins()], EXAMPLE + CHECKS
+                oldest_python(),
+                scratch / "git",
+                [f"git+{ROOT.as_uri()}", *pins()],
+                CHECKS + OLDEST_CHECKS,
             ),
         ]
         for job in jobs:

@@ -1,31 +1,43 @@
-"""Every example in the README, the manual and the notebooks runs, and every public name is documented."""
+"""The examples in the README and the manual give what the pages show, and every public name is documented."""
 
 import inspect
 import re
-from pathlib import Path
 
 import jax
 import matplotlib.pyplot as plt
 import pytest
 
 import rootmix_jax as rmx
-
-ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+import rootmix_jax.plot
+from examples.pages import PAGES, ROOT, agrees, run
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
+def test_examples_give_what_the_page_shows(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     plt.switch_backend("agg")
-    text, names = page.read_text(), {}
-    for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
-        exec(compile(block, str(page), "exec"), names)
     plt.close("all")
+    for example, printed in run(page):
+        assert example["printed"] is None or agrees(example["printed"], printed), printed
+        assert example["picture"] is None or len(plt.get_fignums()) == 1
+        plt.close("all")
     jax.effects_barrier()
-    prose = re.sub(r"```.*?```|`[^`]*`", "", text, flags=re.DOTALL)
+    prose = re.sub(r"```.*?```|`[^`]*`", "", page.read_text(encoding="utf-8"), flags=re.DOTALL)
     links = re.findall(r"\]\((?!http)([^)#]+)", prose)
     assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+def test_printed_text_may_differ_only_in_late_digits():
+    assert agrees("mean 8.9, [-0.50  1.]", "mean 8.91, [-0.501 1.00]")
+    for other in ("mean 9.9", "mean -8.9", "mode 8.9", "mean nan", "mean 8.9 8.9", ""):
+        assert not agrees("mean 8.9", other)
+
+
+@pytest.mark.parametrize("module", [rmx, rmx.interop, rootmix_jax.plot], ids=lambda module: module.__name__)
+def test_every_public_name_is_in_the_reference(module):
+    text = "".join(page.read_text(encoding="utf-8") for page in (ROOT / "docs" / "reference").glob("*.md"))
+    listed = re.findall(rf"^::: {module.__name__}\.(\w+)$", text, re.MULTILINE)
+    assert sorted(listed) == sorted(x for x in module.__all__ if not inspect.ismodule(getattr(module, x)))
 
 
 @pytest.mark.parametrize("name", rmx.__all__)

@@ -1,0 +1,16 @@
+"""A Griffe extension that fits the package's docstrings to the reference."""
+
+import re
+
+import griffe
+
+DOCTEST = re.compile(r"^>>> .*(?:\n.+)*", re.MULTILINE)
+SEVERAL_NAMES = re.compile(r"^    \w+(?:, \w+)+(?=:)", re.MULTILINE)
+
+
+class Docstrings(griffe.Extension):
+    def on_instance(self, *, obj, **_):
+        if obj.docstring:
+            # Markdown would read a doctest as a quotation, and Griffe a name after a space as a type.
+            text = DOCTEST.sub(r"```pycon\n\g<0>\n```", obj.docstring.value)
+            obj.docstring.value = SEVERAL_NAMES.sub(lambda m: m[0].replace(", ", ",\N{NO-BREAK SPACE}"), text)

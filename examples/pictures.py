@@ -1,0 +1,38 @@
+"""Run the pages that show results, and store what their examples print and draw."""
+
+import io
+
+import jax
+import matplotlib.pyplot as plt
+from PIL import Image
+
+from examples.pages import PAGES, examples, run
+
+
+def save_small(figure, path):
+    buffer = io.BytesIO()
+    figure.savefig(buffer, dpi=100)
+    path.parent.mkdir(exist_ok=True)
+    picture = Image.open(buffer).convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE)
+    picture.save(path, optimize=True)
+
+
+def refresh(page):
+    text, outputs = page.read_text(encoding="utf-8"), []
+    for example, printed in run(page):
+        if example["picture"]:
+            save_small(plt.gcf(), page.parent / example["picture"])
+        if example["printed"] is not None:
+            outputs.append((*example.span("printed"), printed))
+        plt.close("all")
+    for start, end, printed in reversed(outputs):
+        text = text[:start] + printed + text[end:]
+    page.write_text(text, encoding="utf-8")
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    plt.switch_backend("agg")
+    for page in PAGES:
+        if any(example["picture"] or example["printed"] is not None for example in examples(page)):
+            refresh(page)

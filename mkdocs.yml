@@ -1,0 +1,90 @@
+site_name: rootmix_jax
+site_description: The smoothest density that meets your quantiles, moments, histograms or samples, in JAX.
+site_dir: build/site
+use_directory_urls: false  # so that the site opens from its files
+strict: true
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+
+hooks: [docs/site/pages.py]
+exclude_docs: |
+  *.py
+  __pycache__/
+watch: [README.md, CONTRIBUTING.md, notebooks, rootmix_jax]
+
+theme:
+  name: material
+  font: false  # web fonts would need the network
+  icon:
+    logo: material/chart-bell-curve
+  features: [content.code.copy, navigation.footer, navigation.sections]
+extra_css: [site/style.css]
+
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc:
+      permalink: true
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            extensions: [docs/site/docstrings.py]
+            docstring_options:
+              warn_missing_types: false
+              warn_unknown_params: false  # one entry may describe several arguments
+            docstring_section_style: list
+            filters: ["!^_"]
+            inherited_members: true
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_labels: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
+
+nav:
+  - Home: index.md
+  - Start from what you have: start.md
+  - Manual:
+      - specifications.md
+      - choosing.md
+      - positive-quantities.md
+      - noise-shape-dependence.md
+      - statuses.md
+      - transforms.md
+      - densities.md
+      - samples.md
+      - bounded-support.md
+      - lower-bound.md
+      - large-mixtures.md
+      - plots.md
+      - conversions.md
+      - storage.md
+  - Notebooks:
+      - notebooks/1_paper_examples.md
+      - notebooks/2_prior_from_quantiles.md
+      - notebooks/3_samples_with_knowledge.md
+      - notebooks/4_three_criteria.md
+      - notebooks/5_sweep.md
+      - A solve as a layer: notebooks/6_solve_as_a_layer.md
+  - Reference:
+      - reference/solving.md
+      - reference/specifications.md
+      - reference/families.md
+      - reference/densities.md
+      - reference/plots-and-conversions.md
+  - Background:
+      - mathematics.md
+      - benchmarks.md
+      - architecture.md
+      - contributing.md
