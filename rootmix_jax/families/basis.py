@@ -56,6 +56,10 @@ class Basis(eqx.Module):
         """The mixture and Fisher information by which a root is judged."""
         return root.tandem()
 
+    def potential(self) -> Band | float:
+        """∫ V bᵢ bⱼ, laid out as the Fisher form, for a V that grows in the tails. It speeds descents."""
+        return 0.0
+
     def taper(self) -> Float[Array, " N"] | float:
         """A factor on the weights of a first guess."""
         return 1.0
@@ -181,6 +185,7 @@ class _PreconditionedChart(BasisChart):
         # Any factor gives the same roots, so no derivative needs to pass through it.
         basis, bins = jax.lax.stop_gradient((basis, bins))
         overlaps, fisher = basis.pair_integrals()
+        fisher += basis.potential()
         potential, self.is_free = 1.0, jnp.ones(size, bool)
         if isinstance(basis, LocalBasis):
             offsets = abs(basis.places[:, None] - (bins.left / 2 + bins.right / 2))

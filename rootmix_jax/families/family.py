@@ -130,8 +130,6 @@ class Family(eqx.Module):
 
     grows: ClassVar[bool] = False
     """Whether components are free to move, so that each one more is more freedom to overfit."""
-    nests: ClassVar[bool] = False
-    """Whether this is a `SeriesFamily`, whose smaller sizes are the first terms of its larger ones."""
     is_periodic: ClassVar[bool] = False
     """Whether its densities lie on a circle."""
 
@@ -162,6 +160,14 @@ class Family(eqx.Module):
 
     def confinement(self) -> tuple[Any, Any] | None:
         """If densities are exactly zero outside some intervals: those, and the `edges` of `lower_bound`."""
+        return None
+
+    def terms(self, components: Any) -> Any:
+        """The number of the root's weights."""
+        return components
+
+    def truncated(self, components: int) -> "Family | None":
+        """If smaller sizes are the first terms of larger ones: the family that holds later terms at zero."""
         return None
 
     def default_components(self, numbers: int, event_shape: Shape = ()) -> int:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from rootmix_jax.densities.series.fourier import FourierRootMixture, frequencies, weights_through
 from rootmix_jax.densities.transforms import Axes
+from rootmix_jax.families.basis import Band
 from rootmix_jax.families.family import Bounds
 from rootmix_jax.families.series import UNRESOLVED, SeriesBasis, SeriesFamily
 from rootmix_jax.inputs import Rule, as_floats
@@ -42,6 +43,7 @@ class FourierFamily(SeriesFamily):
 
     def __init__(self, period: ArrayLike = 2 * math.pi, *, start: ArrayLike = 0.0):
         self.period, self.start = as_floats(period, "period"), as_floats(start, "start")
+        self._in_use = None
         if self.period.ndim or self.start.ndim:
             raise ValueError("FourierFamily is scalar, so `period` and `start` must be one number each")
 
@@ -49,7 +51,7 @@ class FourierFamily(SeriesFamily):
         yield Rule((self.period > 0) & (self.period < np.inf), "`period` must be positive and finite")
         yield Rule(abs(self.start) < np.inf, "`start` must be finite")
 
-    def terms(self, components: int | Array) -> int | Array:
+    def terms(self, components: Any) -> Any:
         return 2 * components + 1
 
     def admitted(self, specs: tuple[Spec, ...], transform: Axes | None) -> tuple[Spec, ...]:
@@ -70,8 +72,8 @@ class _Waves(SeriesBasis):
     def root(self, weights: Float[Array, " N"]) -> FourierRootMixture:
         return FourierRootMixture(weights * self.is_on, 2 * math.pi, -math.pi)
 
-    def fisher_form(self) -> Float[np.ndarray, "1 N"]:
-        return 4.0 * frequencies(len(self.is_on))[None] ** 2
+    def fisher_form(self) -> Band:
+        return jnp.asarray(4.0 * frequencies(len(self.is_on))[None] ** 2)
 
     def weights_for(self, amplitude: Callable[[Array], Array]) -> Float[Array, " N"]:
         z = jnp.linspace(-math.pi, math.pi, 4 * len(self.is_on) + 256, endpoint=False)

@@ -6,10 +6,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from rootmix_jax.densities.series.hermite import HermiteRootMixture, functions_at, turning_point
+from rootmix_jax.densities.series.hermite import HermiteRootMixture, gauss_rule, turning_point
+from rootmix_jax.families.basis import Band
 from rootmix_jax.families.family import Bounds
 from rootmix_jax.families.series import UNRESOLVED, SeriesBasis, SeriesFamily
+from rootmix_jax.specs.base import values_of
 from rootmix_jax.units.scaling import Scaling
+
+_FEW = 4
+"""Up to this many functions have the specifications' own scale."""
+_REACH_PER_EXTENT = 2.0
+"""The functions are not narrowed so far that the tail beyond a stated place has no room."""
 
 
 class HermiteFamily(SeriesFamily):
@@ -19,38 +26,52 @@ class HermiteFamily(SeriesFamily):
     functions, by default 32, or more for many numbers. One alone is the Gaussian. For scalar densities.
 
     >>> import rootmix_jax as rmx
-    >>> solution = rmx.solve(rmx.Moment(4, 1.0), family=rmx.HermiteFamily())
-    >>> round(float(solution.fisher_information), 6)
-    1.681084
+    >>> rmx.HermiteFamily().default_components(4)
+    32
     """
 
     def basis(self, scaling: Scaling, components: int) -> "_Functions":
-        return _Functions(self._switches(components))
+        is_on = self._switches(components)
+        count = is_on.sum().astype(float)
+        # At one width, more functions would add as much reach as detail, and far reach is seldom of use.
+        needed = _REACH_PER_EXTENT * scaling.extent[0] / scaling.scale[0] / turning_point(count)
+        width = jnp.minimum(jnp.maximum((count / _FEW) ** -0.25, needed), 1.0)
+        return _Functions(is_on, width if scaling.hints.beyond_covariance else jnp.ones(()))
 
 
 class _Functions(SeriesBasis):
-    def root(self, weights: Float[Array, " N"]) -> HermiteRootMixture:
-        return HermiteRootMixture(weights * self.is_on)
+    width: Float[Array, ""]
 
-    def fisher_form(self) -> Float[np.ndarray, "B N"]:
-        n = np.arange(len(self.is_on))
-        return np.stack([2.0 * n + 1, 0 * n, -np.sqrt((n + 1) * (n + 2)) * (n + 2 < len(n))])[: len(n)]
+    def root(self, weights: Float[Array, " N"]) -> HermiteRootMixture:
+        return HermiteRootMixture(weights * self.is_on, 0.0, self.width)
+
+    def _form(self, *polynomial: Array | float, sign: float = 1.0) -> Band:
+        """A polynomial in z², or with a negative sign in −4 d²/dz², for functions of unit width."""
+        size, powers = len(self.is_on), len(polynomial)
+        lowering = np.diag(np.sqrt(np.arange(1.0, size + powers)), 1)
+        square = sign * (lowering + sign * lowering.T) @ (lowering + sign * lowering.T)
+
+        def band(power: int) -> np.ndarray:
+            matrix = np.pad(np.linalg.matrix_power(square, power)[:size, :size], (0, 2 * powers))
+            return np.stack([matrix.diagonal(b)[:size] for b in range(min(2 * powers - 1, size))])
+
+        return jnp.asarray(sum(factor * band(power) for power, factor in enumerate(polynomial)))
+
+    def fisher_form(self) -> Band:
+        return self._form(0.0, self.width**-2, 0.0, sign=-1.0)
+
+    def potential(self) -> Band:
+        return self._masked(self._form(0.0, self.width**2 / 4, self.width**4 / 16))
 
     def weights_for(self, amplitude: Callable[[Array], Array]) -> Float[Array, " N"]:
         size = len(self.is_on)
-        z = jnp.linspace(-1, 1, 4 * size + 256) * (turning_point(size) + 6)
-        return self.is_on * (amplitude(z) @ functions_at(z, size))
+        z, functions = gauss_rule(size + 128)
+        return self.is_on * (functions[:size] * np.gradient(z) ** 0.5 @ amplitude(self.width * z))
 
     def bounds(self, weights: Float[Array, " N"]) -> Bounds:
         """The last terms may serve fine detail or a far tail, as their slope or their spread shows."""
-        last, reach = self.last_terms(weights), jnp.sqrt(4.0 * self.is_on.sum() - 2)
-        n = np.arange(len(last))
-        own, shared = last**2 @ (2.0 * n + 1), 2 * (last[:-2] * last[2:]) @ np.sqrt((n + 1) * (n + 2))[:-2]
-        least = UNRESOLVED * self.root(weights).fisher_information()
-        is_short = own > least
-        return Bounds(
-            jnp.full(1, 2 / reach),
-            jnp.full(1, reach),
-            is_short & (2 * shared < own),
-            is_short & (-2 * shared < own),
-        )
+        last, turning = self.last_terms(weights), turning_point(self.is_on.sum().astype(float))
+        slope, spread = values_of(jnp.stack([self._form(0.0, 1.0, sign=s) for s in (-1.0, 1.0)]), last)
+        is_short = slope + spread > 2 * UNRESOLVED * self.width**2 * self.root(weights).fisher_information()
+        flags = is_short & (3 * slope > spread), is_short & (3 * spread > slope)
+        return Bounds(jnp.full(1, 2 * self.width / turning), jnp.full(1, self.width * turning), *flags)

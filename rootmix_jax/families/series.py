@@ -2,7 +2,7 @@
 
 import abc
 import math
-from typing import ClassVar, Self
+from typing import Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -25,12 +25,14 @@ class SeriesBasis(Basis):
     is_on: Bool[Array, " N"]
 
     @abc.abstractmethod
-    def fisher_form(self) -> Float[np.ndarray, "B N"]:
+    def fisher_form(self) -> Band:
         """4 ∫ bᵢ′ bⱼ′."""
 
     def pair_integrals(self) -> tuple[Band, Band]:
-        fisher = jnp.asarray(self.fisher_form())
-        return jnp.ones_like(fisher[:1]), fisher * banded.neighbours(1.0 * self.is_on, len(fisher))
+        return jnp.ones((1, len(self.is_on))), self._masked(self.fisher_form())
+
+    def _masked(self, form: Band) -> Band:
+        return jnp.where(banded.neighbours(self.is_on, len(form)) > 0, form, 0.0)
 
     def last_terms(self, weights: Float[Array, " N"]) -> Float[Array, " N"]:
         """The last quarter of the weights that are on, for a root of unit mass."""
@@ -45,14 +47,7 @@ class SeriesFamily(BasisFamily):
     _in_use: Float[Array, ""] | None = eqx.field(default=None, kw_only=True, repr=False)
     """If set, the `components` that act. It is a number, so all such sizes share one compiled solve."""
 
-    nests: ClassVar[bool] = True
-
-    def terms(self, components: int | Array) -> int | Array:
-        """The number of weights."""
-        return components
-
     def truncated(self, components: int) -> Self:
-        """The family that, at any greater size, holds the weights beyond these `components` at zero."""
         return eqx.tree_at(
             lambda f: f._in_use, self, np.array(float(components)), is_leaf=lambda x: x is None
         )

@@ -20,21 +20,17 @@ _MARGIN, _QUANTILE_MARGIN = 12.0, 38.0
 """In scales past the last function's turning point. Beyond lies less than 1e-32 of the mass, or 1e-300."""
 
 
-def turning_point(size: int) -> float:
+def turning_point(size: Any) -> Any:
     """In scales. Past it the last function stops oscillating, and falls faster than a Gaussian."""
-    return math.sqrt(4 * size - 2)
+    return (4 * size - 2) ** 0.5
 
 
 @functools.cache
-def _gauss_rule(count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Gauss-Hermite nodes, and each function at each node times a square root of the node's weight."""
-    return np.linalg.eigh(np.diag(np.sqrt(np.arange(1.0, count)), -1))
-
-
-def functions_at(z: Float[Array, " P"], size: int) -> Float[Array, "P N"]:
-    """ψₙ(z)."""
-    mantissas, logs = jax.vmap(lambda z: _scaled_functions(z, size))(z)
-    return mantissas * jnp.exp(logs - z[:, None] ** 2 / 4)
+def gauss_rule(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Gauss-Hermite nodes, and ψₙ at each node times the square root of the length it stands for."""
+    nodes, vectors = np.linalg.eigh(np.diag(np.sqrt(np.arange(1.0, count)), -1))
+    # The last function alternates in sign from node to node. The first would do, but it underflows.
+    return nodes, vectors * np.sign(vectors[-1]) * (-1.0) ** np.arange(count)[::-1]
 
 
 def _scaled_functions(z: Float[Array, ""], size: int) -> tuple[Float[Array, " N"], Float[Array, " N"]]:
@@ -53,7 +49,8 @@ def _scaled_functions(z: Float[Array, ""], size: int) -> tuple[Float[Array, " N"
 
 def _mass_below(weights: Float[Array, " N"], z: Float[Array, ""]) -> Float[Array, ""]:
     """∫ ψₘ ψₙ is a Wronskian over n − m, and ∫ ψₙ² is ∫ ψₙ₋₁² − ψₙ ψₙ₋₁ / √n."""
-    values, n = functions_at(z[None], len(weights))[0], np.arange(len(weights), dtype=weights.dtype)
+    mantissas, logs = _scaled_functions(z, len(weights))
+    values, n = mantissas * jnp.exp(logs - z**2 / 4), np.arange(len(weights), dtype=weights.dtype)
     lowered = np.sqrt(n) * jnp.append(jnp.zeros_like(z), values[:-1])
     gaps = n - n[:, None]
     inverses = np.divide(1, gaps, out=np.zeros_like(gaps), where=gaps != 0)
@@ -139,7 +136,7 @@ class HermiteMixture(_HermiteSeries, ScalarMixture):
 
     def _moment_rule(self, degree: int, origin: Array | float) -> tuple[Array, Array]:
         size, dtype = len(self.weights), self.weights.dtype
-        nodes, functions = (part.astype(dtype) for part in _gauss_rule(size + degree // 2))
+        nodes, functions = (part.astype(dtype) for part in gauss_rule(size + degree // 2))
         return (self.centre - origin) + self.scale * nodes, (self._unit_weights @ functions[:size]) ** 2
 
     def _tails(self, x: Array) -> tuple[Array, Array]:
@@ -161,6 +158,10 @@ class HermiteMixture(_HermiteSeries, ScalarMixture):
     def _mass_inside(self, lower: Array, upper: Array) -> Array:
         below, above = self._tails(jnp.stack(jnp.broadcast_arrays(lower, upper)))
         return line.clamp(jnp.where(lower > self.centre, above[0] - above[1], below[1] - below[0]), 0.0, 1.0)
+
+    def _mass_outside(self, lower: Array, upper: Array) -> Array:
+        below, above = self._tails(jnp.stack(jnp.broadcast_arrays(lower, upper)))
+        return line.clamp(below[0] + above[1], 0.0, 1.0)
 
     def _quantile(self, p: Array) -> Array:
         return line.quantile(self._tail_mass, self._span(_QUANTILE_MARGIN), (-jnp.inf, jnp.inf), p)

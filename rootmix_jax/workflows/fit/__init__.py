@@ -30,6 +30,7 @@ from rootmix_jax.specs.transformed import Moved, as_given, with_smoothing
 from rootmix_jax.workflows.fit.data import Table, held_out_weights, tabulate, thinned
 from rootmix_jax.workflows.fit.edges import edge_corrections
 from rootmix_jax.workflows.fit.selection import CrossValidation, Sizes, cross_validate, grow, refine
+from rootmix_jax.workflows.fit.series import truncate
 from rootmix_jax.workflows.fit.trials import Trial, Trials
 
 _PILOT = 0.75
@@ -98,6 +99,7 @@ def fit(
         samples, weights: as for `Samples`, including `Between(lower, upper)` for rounded or censored data.
         specs: what else is known. It holds in every fold.
         family: as for `solve`. A fixed basis is tried in sizes 16, 32, 64 and 128, while more do better.
+            A Fourier or Hermite series is cut off where Akaike's criterion is least.
         transform: as for `solve`. The smoothing and the scores are then on the transformed scale.
         components, smoothing: fix these, where they would be chosen.
         folds: how many parts cross-validation deals the samples into.
@@ -130,7 +132,7 @@ def fit(
     others = (*specs, *corrections)
     trials = Trials(table, others, family, request.components, key, axes if others else None)
 
-    strength = np.asarray(given.smoothing)
+    strength, first_terms = np.asarray(given.smoothing), None
     if smoothing is None:
         strength = _pilot(table, can_grow).reshape(event_shape)
     if can_grow:
@@ -140,6 +142,9 @@ def fit(
             trials = dataclasses.replace(trials, capacity=capacity)
         trial, sizes = grow(trials, strength, parameters, components is not None, rng.random(), log)
         is_costly = table is not whole or parameters > _FEW_PARAMETERS
+    elif components is None and family.truncated(1) is not None:
+        trials, trial, sizes, first_terms = truncate(trials, strength, log)
+        is_costly = False
     else:
         choices = _basis_sizes(family, event_shape, None if components is None else request.components)
         trials, trial, sizes = refine(trials, strength, choices, log)
@@ -155,7 +160,7 @@ def fit(
         # Like a prior, the penalty keeps its strength when more samples join those that the search saw.
         strength = np.asarray(strength * table.effective_size / whole.effective_size)
 
-    size = trials.capacity if trial.components is None else trial.components.size
+    size = (first_terms or trials.capacity) if trial.components is None else trial.components.size
     # Components that are off cost time, which is less than compiling for this size unless steps are costly.
     last = dataclasses.replace(trials, table=whole, capacity=size if is_costly else trials.capacity)
     if tol is None and table is not whole and not specs:
@@ -165,7 +170,9 @@ def fit(
     chosen, *rest = as_given(request.specs)
     fields["specs"] = (with_smoothing(chosen, strength), *rest, *corrections)  # pyright: ignore[reportArgumentType]
     if size < last.capacity:
-        fields["root"], fields["mixture"] = _leading(solution.root, size=size)
+        fields["root"], fields["mixture"] = _leading(solution.root, size=family.terms(size))
+        if first_terms:  # A series that was cut short on purpose is not pressing on a limit.
+            fields["at_resolution"] = fields["at_reach"] = np.False_
     if axes:
         fields["mixture"] = TransformedMixture(untransformed(fields["mixture"])[0], axes)
         fields["achieved"] = (solution.achieved[0] + first.log_jacobian, *solution.achieved[1:])
@@ -228,5 +235,5 @@ def _refuse_impossible_rows(samples: Samples, trial: Trial) -> None:
 
 @functools.partial(QuicklyCompiled, static_argnames=("size",))
 def _leading(root: Root, *, size: int) -> tuple[Root, Mixture]:
-    root = jax.tree.map(lambda field: field[:size], root)
+    root = jax.tree.map(lambda field: field[:size] if field.ndim else field, root)
     return root, root.expand()
