@@ -20,7 +20,7 @@ theme:
   font: false  # web fonts would need the network
   icon:
     logo: material/chart-bell-curve
-  features: [content.code.copy, navigation.footer, navigation.sections]
+  features: [content.code.copy, navigation.footer, navigation.sections, toc.integrate]
 extra_css: [site/style.css]
 
 markdown_extensions:
@@ -28,6 +28,7 @@ markdown_extensions:
   - pymdownx.superfences
   - toc:
       permalink: true
+      toc_depth: 2
 
 plugins:
   - search
@@ -42,7 +43,6 @@ plugins:
               warn_unknown_params: false  # one entry may describe several arguments
             docstring_section_style: list
             filters: ["!^_"]
-            inherited_members: true
             members_order: source
             merge_init_into_class: true
             separate_signature: true
