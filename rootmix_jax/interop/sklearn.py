@@ -39,8 +39,10 @@ class RootMixtureDensity(DensityMixin, BaseEstimator):
 
     Attributes:
         solution_: what `fit` returned, with NumPy arrays.
-        mixture_, components_, smoothing_: its density, and what was chosen. If float32 cannot hold the
-            density, its methods compute in float64 too, and return NumPy arrays.
+        mixture_: its density. If float32 cannot hold that, its methods compute in float64 too, and return
+            NumPy arrays.
+        components_: the size that was chosen.
+        smoothing_: the smoothing that was chosen.
 
     >>> import numpy as np
     >>> X = np.random.default_rng(0).normal(size=(100, 1))

@@ -70,8 +70,11 @@ class Solution(eqx.Module):
         max_violation: the largest distance of an achieved value from its target.
         scaled_violation: the largest miss as `tol` judges it, free of units.
         steps: evaluations of the objective, over all starts.
-        at_resolution, at_reach: whether that bound shapes the answer.
-        centre, resolution, reach: the bounds that were in force, and the point that `reach` is measured from.
+        at_resolution: whether `resolution` shapes the answer.
+        at_reach: whether `reach` does.
+        centre: the point that `reach` is measured from.
+        resolution: the bound that was in force on how narrow a root component may be.
+        reach: the bound that was in force on how far out one may sit.
         specs: the specifications.
         achieved: for each, the value of what it states.
         multipliers: for each, λ in the Lagrangian  objective + λ · (achieved − target). So the optimum falls
