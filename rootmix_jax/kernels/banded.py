@@ -44,6 +44,12 @@ def _skewed(full: Float[Array, "... W N"]) -> Float[Array, "... N N+W-1"]:
     return rows.reshape(*batch, -1)[..., : size * (size + width - 1)].reshape(*batch, size, -1)
 
 
+def dense(full: Float[Array, "W N"]) -> Float[Array, "N N"]:
+    """The matrix that `full_band` has laid out."""
+    width, size = full.shape
+    return _skewed(full)[:, width // 2 : width // 2 + size]
+
+
 class Cholesky(NamedTuple):
     """The factor L of a matrix L Lᵀ, as a chain of blocks. Its cost is linear in the size."""
 
@@ -95,6 +101,12 @@ def cholesky(full: Float[Array, "2*B-1 N"]) -> Cholesky:
         return link, Cholesky(block, link)
 
     return _scan(step, jnp.zeros((overlap, size), full.dtype), rows)
+
+
+def dense_cholesky(matrix: Float[Array, "N N"]) -> Cholesky:
+    """The factor of any symmetric matrix, as a chain of one block."""
+    block = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+    return Cholesky(block[None], jnp.zeros((1, 1, len(matrix)), matrix.dtype))
 
 
 def _triangular(block: Array, columns: Array, transposed: bool) -> Array:

@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from rootmix_jax.inputs import epsilon
 from rootmix_jax.kernels import banded
+from rootmix_jax.optimise.increments import Increments
 from rootmix_jax.optimise.lagrangian import select
 
 Weights = Float[Array, " N"]
@@ -78,6 +79,11 @@ class Programme(NamedTuple):
         """Where a band has a lower limit, and an upper one."""
         return jnp.isfinite(jnp.stack([self.lower, self.upper])) & ~self.is_equality
 
+    @property
+    def stiffness(self) -> Float[Array, " N"]:
+        """The diagonal of T."""
+        return self.fisher[len(self.fisher) // 2]
+
     def hessian(self, multipliers: Multipliers) -> Float[Array, "W N"]:
         """Half of the Lagrangian's, T + Σ λₖ Gₖ."""
         extra = (len(self.fisher) - self.forms.shape[1]) // 2
@@ -105,7 +111,10 @@ class State(NamedTuple):
 
 
 def interior_newton(constraints: int) -> optax.GradientTransformationExtraArgs:
-    """An optimiser for the weights. `update` takes the `programme`, and the `jacobian` Gₖ v of its forms."""
+    """An optimiser for the weights, or for their `increments`.
+
+    `update` takes those if there are any, the `programme`, and the `jacobian` Gₖ v of its forms.
+    """
 
     def init(params: Any) -> State:
         one, both = jnp.ones((), params.dtype), jnp.zeros((2, constraints))
@@ -113,11 +122,17 @@ def interior_newton(constraints: int) -> optax.GradientTransformationExtraArgs:
 
     def update(updates: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Weights, State]:
         del updates  # The forms hold the gradient, for whichever multipliers.
-        programme, jacobian = extra["programme"], extra["jacobian"]
-        state = select(state.steps == 0, _centred(programme, state, params, jacobian), state)
-        return _step(programme, state, params, jacobian)
+        programme, jacobian, increments = extra["programme"], extra["jacobian"], extra.get("increments")
+        weights = weights_of(increments, params)
+        state = select(state.steps == 0, _centred(programme, state, weights, jacobian), state)
+        return _step(programme, increments, state, params, jacobian)
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+def weights_of(increments: Increments | None, unknowns: Weights) -> Weights:
+    """The unknowns are the weights themselves, unless those must have one peak."""
+    return unknowns if increments is None else increments.weights(unknowns)
 
 
 def _centred(programme: Programme, state: State, weights: Weights, jacobian: Float[Array, "M N"]) -> State:
@@ -130,13 +145,13 @@ def _centred(programme: Programme, state: State, weights: Weights, jacobian: Flo
     return state._replace(multipliers=pushes[1] - pushes[0], margins=margins)
 
 
-def _step(programme: Programme, state: State, weights: Weights, jacobian: Array) -> tuple[Weights, State]:
+def _step(
+    programme: Programme, increments: Increments | None, state: State, unknowns: Weights, jacobian: Array
+) -> tuple[Weights, State]:
     multipliers, margins, barrier, *_ = state
-    has_limits, v = programme.has_limits, jnp.where(programme.is_free, weights, 1.0)
-    is_band, outwards = has_limits.any(0), np.array([[-1], [1]], v.dtype)
+    has_limits, values = programme.has_limits, jacobian @ weights_of(increments, unknowns)
+    is_band, outwards = has_limits.any(0), np.array([[-1], [1]], unknowns.dtype)
     is_used = is_band | programme.is_equality
-    hessian = programme.hessian(multipliers)
-    gradient, centring = banded.matvec(hessian, weights), barrier * programme.weight_barriers / v
 
     # A band is an equality whose aim gives way, the more so the farther it is from its limits.
     pushes = has_limits * barrier * programme.band_barriers / margins
@@ -145,14 +160,11 @@ def _step(programme: Programme, state: State, weights: Weights, jacobian: Array)
     is_lower = has_limits[0] & (~has_limits[1] | (margins[0] < margins[1]))
     aims = jnp.where(is_lower, programme.lower + margins[0], programme.upper - is_band * margins[1])
     imbalance = jnp.where(is_band, multipliers + pushes[0] - pushes[1], 0.0)
-    shortfalls = jnp.where(is_used, aims - jacobian @ weights + compliances * imbalance, 0.0)
+    shortfalls = jnp.where(is_used, aims - values + compliances * imbalance, 0.0)
 
-    diagonal = convexifying_diagonal(programme, hessian, weights, centring, state.caution)
-    sides = programme.is_free * (centring - gradient), shortfalls / 2
-    d_weights, d_multipliers = solve_kkt(
-        programme, hessian, diagonal, is_used[:, None] * jacobian, compliances / 2, sides
-    )
-    ratios = d_weights / v
+    model = Model.of(programme, increments, unknowns, state, is_used[:, None] * jacobian, compliances / 2)
+    d_unknowns, d_multipliers = model.solve(model.force, shortfalls / 2)
+    ratios = d_unknowns / jnp.where(programme.is_free, unknowns, 1.0)
     margin_ratios = has_limits * -outwards * compliances * (d_multipliers + imbalance) / margins
 
     # Constraints are linear in the density v², so growth is taken there.
@@ -172,48 +184,68 @@ def _step(programme: Programme, state: State, weights: Weights, jacobian: Array)
     )
     is_sound = jnp.isfinite(ratios.sum() + d_multipliers.sum())
     failed = state._replace(caution=state.caution + 1, steps=state.steps + 1)
-    return jnp.where(is_sound, weights * growth, 0.0), select(is_sound, moved, failed)
+    return jnp.where(is_sound, unknowns * growth, 0.0), select(is_sound, moved, failed)
 
 
-def convexifying_diagonal(
-    programme: Programme, hessian: Array, weights: Weights, centring: Weights, caution: Array | int
-) -> Weights:
-    """What to add to the Hessian H for a convex model. At the answer it is the barriers' own curvature.
+class Model(NamedTuple):
+    """A convex model of the Lagrangian in the unknowns, factorised. At the answer it is exact."""
 
-    H + diag(|H v| / v) maps v to a positive vector, which makes it positive definite unless neighbours have
-    positive couplings. More `caution` outweighs more of those, at the price of a poorer model.
-    """
-    middle, v = len(hessian) // 2, jnp.where(programme.is_free, weights, 1.0)
-    gradient = banded.matvec(hessian, weights)
-    pressures = jnp.maximum(gradient, centring)
-    # Couplings matter beside a weight that is held at zero, as at the foot of a far sliver.
-    held = pressures / (pressures + programme.fisher[middle] * v + _NOTHING)
-    couplings = jnp.where(np.arange(len(hessian))[:, None] == middle, 0.0, jnp.maximum(hessian, 0.0))
-    own, others = jnp.where(caution > 0, 1.0, (1 - held) ** 6), jnp.where(caution > 1, 1.0, held)
-    return (
-        pressures + jnp.maximum(-gradient, 0.0) + 2 * own * banded.matvec(couplings, others * weights)
-    ) / v
+    force: Weights
+    """Half the downhill slope of the Lagrangian with its barriers."""
+    factor: banded.Cholesky
+    """Of the Hessian."""
+    whitened: Float[Array, "N M"]
+    """The constraints' slopes, after that factor's inverse."""
+    triangle: Float[Array, "M M"]
+    """The factor of the Schur complement."""
 
+    @staticmethod
+    def of(
+        programme: Programme,
+        increments: Increments | None,
+        unknowns: Weights,
+        state: State,
+        jacobian: Float[Array, "M N"],
+        compliances: Multipliers,
+    ) -> "Model":
+        """The Hessian H + diag(|H v| / v) maps v to a positive vector, so only couplings can spoil it."""
+        is_free, weights = programme.is_free, weights_of(increments, unknowns)
+        u, v = jnp.where(is_free, unknowns, 1.0), jnp.where(is_free, weights, 1.0)
+        hessian = programme.hessian(state.multipliers)
+        gradient, centring = banded.matvec(hessian, weights), state.barrier * programme.weight_barriers / u
+        is_middle, stiffness = np.arange(len(hessian))[:, None] == len(hessian) // 2, programme.stiffness
+        pressures = jnp.maximum(gradient, centring if increments is None else 0.0)
+        # Couplings matter beside a weight that is held at zero, as at the foot of a far sliver. More
+        # caution outweighs more of them, at the price of a poorer model.
+        held = pressures / (pressures + stiffness * v + _NOTHING)
+        own = jnp.where(state.caution > 0, 1.0, (1 - held) ** 6)
+        others = weights * jnp.where(state.caution > 1, 1.0, held)
+        couplings = 2 * own * banded.matvec(jnp.where(is_middle, 0.0, jnp.maximum(hessian, 0.0)), others)
+        # The answer is a null vector of the Hessian, so rounding alone could leave that indefinite.
+        diagonal = couplings / v + 8 * epsilon() * stiffness
+        if increments is None:
+            diagonal = jnp.where(is_free, diagonal + (pressures + jnp.maximum(-gradient, 0.0)) / v, 1.0)
+            matrix = hessian + jnp.where(is_middle, diagonal, 0.0)
+            factor, diagonal = banded.cholesky(matrix), matrix[len(matrix) // 2]
+        else:
+            slopes = increments.slopes(unknowns, weights)
+            inner = banded.dense(hessian + jnp.where(is_middle, diagonal - gradient / v, 0.0))
+            gradient, jacobian = gradient @ slopes, jacobian @ slopes
+            diagonal = (jnp.maximum(gradient, centring) + jnp.maximum(gradient, 0.0)) / u
+            matrix = slopes.T @ inner @ slopes
+            # The unknowns of a long tail all lift the same weights, so only their barriers tell them apart.
+            diagonal += 8 * epsilon() * (stiffness @ slopes**2)
+            matrix += jnp.diag(jnp.where(is_free, diagonal, 1.0))
+            factor, diagonal = banded.dense_cholesky(matrix), matrix.diagonal()
+        whitened = factor.solve(jacobian.T)
+        # The inverse of the augmented Lagrangian's penalty weight: enough for redundant constraints, no more.
+        softness = epsilon() ** 0.75 * (jacobian**2 / diagonal).sum(1) + _NOTHING
+        # QR keeps the digits that forming the Schur complement would lose, as between close percentiles.
+        triangle = jnp.linalg.qr(jnp.concatenate([whitened, jnp.diag(jnp.sqrt(compliances + softness))]), "r")
+        return Model(is_free * (centring - gradient), factor, whitened, triangle)
 
-def solve_kkt(
-    programme: Programme,
-    hessian: Float[Array, "W N"],
-    diagonal: Float[Array, " N"],
-    jacobian: Float[Array, "M N"],
-    compliances: Float[Array, " M"],
-    sides: tuple[Weights, Multipliers],
-) -> tuple[Weights, Multipliers]:
-    """x and y for which (hessian + diagonal) x + Jᵀ y and J x − compliances y are about the `sides`."""
-    middle = len(hessian) // 2
-    # The answer is a null vector of the Hessian, so rounding alone could leave that indefinite.
-    diagonal = jnp.where(programme.is_free, diagonal + 8 * epsilon() * programme.fisher[middle], 1.0)
-    matrix = hessian + jnp.where(np.arange(len(hessian))[:, None] == middle, diagonal, 0.0)
-    factor = banded.cholesky(matrix)
-    solved = factor.solve(jnp.concatenate([sides[0][None], jacobian]).T)
-    force, whitened = solved[:, 0], solved[:, 1:]
-    # The inverse of the augmented Lagrangian's penalty weight: enough for redundant constraints, no more.
-    softness = epsilon() ** 0.75 * (jacobian**2 / matrix[middle]).sum(1) + _NOTHING
-    # QR keeps the digits that forming the Schur complement would lose, as between neighbouring percentiles.
-    triangle = jnp.linalg.qr(jnp.concatenate([whitened, jnp.diag(jnp.sqrt(compliances + softness))]), "r")
-    y = jax.scipy.linalg.cho_solve((triangle, False), force @ whitened - sides[1])
-    return factor.solve_transposed(force - whitened @ y), y
+    def solve(self, force: Weights, shortfalls: Multipliers) -> tuple[Weights, Multipliers]:
+        """x and y for which Hessian x + Jᵀ y is the force, and J x − compliances y the shortfalls."""
+        force = self.factor.solve(force[:, None])[:, 0]
+        y = jax.scipy.linalg.cho_solve((self.triangle, False), force @ self.whitened - shortfalls)
+        return self.factor.solve_transposed(force - self.whitened @ y), y

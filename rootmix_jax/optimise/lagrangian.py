@@ -128,7 +128,11 @@ class Method(eqx.Module):
         """The answer of the whole search, with any misses that were left to this point closed."""
         return parameters
 
-    def differentiable(self, problem: Problem, found: Optimum) -> Optimum:
+    def remembered(self, inner: Any) -> Any:
+        """What `differentiable` needs of a descent's last state."""
+        return None
+
+    def differentiable(self, problem: Problem, found: Optimum, remembered: Any) -> Optimum:
         """`found` as a function of the problem's numbers."""
         return differentiable(problem, found)
 

@@ -6,24 +6,27 @@ from typing import Any, ClassVar, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
 
 from rootmix_jax.inputs import epsilon
 from rootmix_jax.kernels import banded, loops
 from rootmix_jax.kernels.promotion import standard_promotion
 from rootmix_jax.optimise.implicit import Optimum, change_of
+from rootmix_jax.optimise.increments import Increments
 from rootmix_jax.optimise.interior_newton import (
     FINAL_BARRIER,
+    Model,
     Multipliers,
     Programme,
     State,
     Weights,
-    convexifying_diagonal,
     interior_newton,
-    solve_kkt,
+    weights_of,
 )
 from rootmix_jax.optimise.lagrangian import Method, Point, Report, Run
 from rootmix_jax.optimise.problem import Problem
+from rootmix_jax.optimise.restatement import Restatement, sizes_of
 
 _MOST_STEPS = 150
 """A feasible problem takes 15 to 50."""
@@ -32,14 +35,16 @@ _REFINEMENTS = 3
 
 
 class _Inner(NamedTuple):
-    weights: Weights
+    unknowns: Weights
     optimizer: Any
+    rising: Int[Array, ""]
+    """Where the peak of `Increments` has moved to, if there are any."""
 
 
 class Newton(Method):
     """A step needs no evaluation of the problem, since every function is a quadratic form that is known."""
 
-    programme: Programme | None = None
+    restatement: Any = None
 
     first_weight: ClassVar[float] = 1e12
     pace: ClassVar[int] = 1
@@ -48,148 +53,154 @@ class Newton(Method):
     is_global: ClassVar[bool] = True
 
     def prepared(self, problem: Problem) -> "Newton":
-        return Newton(_programme_of(problem))
+        return Newton(Restatement(problem))
 
     def init(self, problem: Problem, point: Point) -> _Inner:
-        return _Inner(point.parameters, interior_newton(1 + len(point.values)).init(point.parameters))
+        rows, extra = sizes_of(problem)
+        unknowns = jnp.pad(point.parameters, (0, extra))
+        return _Inner(unknowns, interior_newton(rows).init(unknowns), jnp.zeros((), jnp.int32))
 
     def step(self, problem: Problem, run: Run, is_finishing: Bool[Array, ""]) -> tuple[_Inner, Report]:
-        programme, (weights, state) = self.programme, run.inner
-        assert programme is not None
-        jacobian = banded.matvec(programme.forms, weights)
-        factor = jax.lax.rsqrt(jacobian[0] @ weights)
-        weights, jacobian = factor * weights, factor * jacobian
-        optimizer: Any = interior_newton(len(jacobian))
-        change, new_state = optimizer.update(None, state, weights, programme=programme, jacobian=jacobian)
-        cost = problem.cost_of(weights @ banded.matvec(programme.fisher, weights))
-        measures = (jacobian @ weights)[1:] * problem.constraints.sizes
-        point = Point(weights, cost, problem.constraints.link(measures))
-        multipliers = state.active_multipliers(programme, jacobian @ weights)
-        is_converged, *endings = verdict(programme, state, new_state, change)
-        report = Report(
-            point,
-            jnp.where(is_converged, 0.0, 1.0),
-            multipliers[1:] * exchange_rates(problem, cost, measures),
-            jnp.array(False),
-            jnp.zeros(()),
-            *endings,
+        restatement: Restatement = self.restatement
+        programme, increments, (unknowns, state, rising) = (
+            restatement.programme,
+            restatement.increments,
+            run.inner,
         )
-        return _Inner(weights + change, new_state), report
+        if restatement.restated:
+            unknowns = jnp.where(state.steps == 0, restatement.first(unknowns), unknowns)
+        if increments is not None:
+            increments = increments._replace(rising=jnp.where(state.steps == 0, increments.rising, rising))
+        weights = weights_of(increments, unknowns)
+        jacobian = banded.matvec(programme.forms, weights)
+        # No form couples the basis's weights to the constraints' own unknowns, which keep their size.
+        factors = jax.lax.rsqrt(jacobian[0] @ weights)
+        if len(weights) > restatement.size:
+            factors = jnp.where(np.arange(len(weights)) < restatement.size, factors, 1.0)
+        unknowns, weights, jacobian = factors * unknowns, factors * weights, factors * jacobian
 
-    def differentiable(self, problem: Problem, found: Optimum) -> Optimum:
-        return _optimum(*eqx.partition(problem, eqx.is_inexact_array), found)
+        optimizer: Any = interior_newton(len(jacobian))
+        change, moved = optimizer.update(
+            None, state, unknowns, programme=programme, jacobian=jacobian, increments=increments
+        )
+        unknowns += change
+        if increments is not None:
+            change = increments.weights(unknowns) - weights
+            rising, unknowns = increments.turned(unknowns)
+            moved = moved._replace(change=jnp.where(rising == increments.rising, moved.change, 1.0))
+
+        cost, values = problem.cost_of(restatement.information(programme, weights)), jacobian @ weights
+        active = state.active_multipliers(programme, values)
+        measures, multipliers = restatement.reported(weights, values, active, cost)
+        is_converged, has_converged_before = _convergence(programme, state, moved, change)
+        report = Report(
+            Point(weights[: restatement.size], cost, problem.constraints.link(measures)),
+            jnp.where(is_converged, 0.0, 1.0),
+            multipliers,
+            is_stuck=jnp.array(False),
+            slope=jnp.zeros(()),
+            is_at_rounding=has_converged_before,
+            gives_up=state.steps >= _MOST_STEPS,
+        )
+        return _Inner(unknowns, moved, rising), report
+
+    def remembered(self, inner: _Inner) -> _Inner:
+        return inner
+
+    def differentiable(self, problem: Problem, found: Optimum, remembered: Any) -> Optimum:
+        return _optimum(*eqx.partition(problem, eqx.is_inexact_array), found, remembered)
 
 
-def verdict(
-    programme: Programme, state: State, new_state: State, change: Weights, most_steps: int = _MOST_STEPS
-) -> tuple[Array, Array, Array]:
-    """Whether this step began at the minimum, whether the one before did too, and whether to give up."""
-    # The step from here says how far off this point is, in every weight relative to its own size.
-    is_converged = new_state.change < _converged_change()
+def _convergence(programme: Programme, state: State, moved: State, change: Weights) -> tuple[Array, Array]:
+    """Whether this step began at the minimum, and whether the one before did too."""
+    # Convergence is quadratic, so one more step leaves an error of about the default `tol` or less.
+    small = 1e-4 if epsilon() < 1e-10 else 2e-2
     # Weights with no mass to speak of may creep on for ever under a cautious model.
     bulk_change = jnp.sqrt(abs(change @ banded.matvec(programme.forms[0], change)))
     has_moved = (bulk_change > 0) & (state.barrier <= FINAL_BARRIER)
-    is_converged |= (state.steps >= _MOST_STEPS // 2) & has_moved & (bulk_change < _converged_change() / 100)
-    has_converged_before = is_converged & (state.change < _converged_change())
-    return is_converged, has_converged_before, state.steps >= most_steps
-
-
-def _converged_change() -> float:
-    """Convergence is quadratic, so one more step leaves an error of about the default `tol` or less."""
-    return 1e-4 if epsilon() < 1e-10 else 2e-2
-
-
-def _programme_of(problem: Problem) -> Programme:
-    chart: Any = problem.chart
-    constraints, (overlaps, fisher) = problem.constraints, chart.basis.pair_integrals()
-    forms = chart.basis.pair_measures(constraints.measure) / constraints.sizes[:, None, None]
-    lower, upper = (
-        jnp.append(1.0, limit / constraints.sizes) for limit in (constraints.least, constraints.most)
-    )
-    return Programme.of(fisher, jnp.concatenate([overlaps[None], forms]), lower, upper, chart.guess())
-
-
-def exchange_rates(problem: Problem, cost: Array, measures: Array) -> Multipliers:
-    """The problem's multipliers for each unit of the programme's, whose functions are not logarithms."""
-    constraints = problem.constraints
-    slopes = jax.jvp(constraints.link, (measures,), (constraints.sizes,))[1]
-    return problem.objective_factor / (problem.cost_unit(cost) * slopes)
+    only_creeps = (state.steps >= _MOST_STEPS // 2) & has_moved & (bulk_change < small / 100)
+    is_converged = (moved.change < small) | only_creeps
+    return is_converged, is_converged & (state.change < small)
 
 
 @jax.custom_jvp
-def _optimum(numbers: Problem, rest: Problem, found: Optimum) -> Optimum:
+def _optimum(numbers: Problem, rest: Problem, found: Optimum, last: _Inner) -> Optimum:
     return found
 
 
 @functools.partial(_optimum.defjvp, symbolic_zeros=True)
 @standard_promotion
 @jax.default_matmul_precision("highest")
-def _optimum_jvp(primals: tuple[Problem, Problem, Optimum], tangents: Any) -> tuple[Optimum, Optimum]:
+def _optimum_jvp(primals: tuple[Problem, Problem, Optimum, _Inner], tangents: Any) -> tuple[Optimum, Optimum]:
+    numbers, rest, _, (unknowns, state, rising) = primals
+
+    def optimum(numbers: Problem) -> Optimum:
+        restatement = Restatement(eqx.combine(numbers, rest))
+        programme, increments = restatement.programme, restatement.increments
+        increments = increments and increments._replace(rising=rising)
+        stated = eqx.partition((programme, increments), eqx.is_inexact_array)
+        moved, multipliers, objective = _stationary(*stated, unknowns, state)
+        # The squares of the constraints' own unknowns add a constant to the objective.
+        information = restatement.information(programme, weights_of(increments, unknowns))
+        cost = restatement.problem.cost_of(objective + jax.lax.stop_gradient(information - objective))
+        weights = weights_of(increments, moved)
+        values = banded.matvec(programme.forms, weights) @ weights
+        return Optimum(
+            weights[: restatement.size], restatement.reported(weights, values, multipliers, cost)[1], cost
+        )
+
+    return _optimum(*primals), change_of(optimum, numbers, tangents[0])[1]
+
+
+Stated = tuple[Programme, Increments | None]
+
+
+@jax.custom_jvp
+def _stationary(
+    numbers: Stated, rest: Stated, unknowns: Weights, state: State
+) -> tuple[Weights, Multipliers, Float[Array, ""]]:
+    """The unknowns, the multipliers and, up to a constant, the objective, as functions of the programme."""
+    return unknowns, state.multipliers, 0 * unknowns[0]
+
+
+@functools.partial(_stationary.defjvp, symbolic_zeros=True)
+@standard_promotion
+@jax.default_matmul_precision("highest")
+def _stationary_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     """Differentiates the conditions that the last step met, barrier and all, so that tails are right too."""
-    numbers, rest, found = primals
-    optimum = _optimum(*primals)
-    weights = optimum.parameters
+    numbers, rest, found, state = primals
+    unknowns, multipliers, _ = stationary = _stationary(*primals)
+    fixed, fixed_increments = jax.lax.stop_gradient(eqx.combine(numbers, rest))
+    is_free, is_band = fixed.is_free, fixed.has_limits.any(0)
+    is_used = is_band | fixed.is_equality
+    stiffness = (fixed.has_limits * FINAL_BARRIER * fixed.band_barriers / state.margins**2).sum(0)
+    compliances = jnp.where(is_band, 1 / jnp.where(is_band, stiffness, 1.0), ~is_used) / 2
 
-    def stated(numbers: Problem) -> Programme:
-        return _programme_of(eqx.combine(numbers, rest))
+    def conditions(numbers: Stated, unknowns: Weights, multipliers: Multipliers) -> tuple[Any, Array]:
+        """Half the Lagrangian's slopes in the unknowns and the multipliers, and the Lagrangian itself."""
+        programme, increments = eqx.combine(numbers, rest)
+        weights, pull_back = jax.vjp(functools.partial(weights_of, increments), unknowns)
+        jacobian, pulls = banded.matvec(programme.forms, weights), banded.matvec(programme.fisher, weights)
+        limits = jnp.where(state.multipliers > 0, programme.upper, programme.lower)
+        excess = jnp.where(is_used, jacobian @ weights - jnp.where(jnp.isfinite(limits), limits, 0.0), 0.0)
+        centring = FINAL_BARRIER * programme.weight_barriers / jnp.where(is_free, unknowns, 1.0)
+        forces = pull_back(pulls + (is_used * multipliers) @ jacobian)[0] - centring
+        slopes = jnp.where(is_free, forces, unknowns), excess / 2 - compliances * multipliers
+        return slopes, weights @ pulls + multipliers @ excess
 
-    programme, moving = change_of(stated, numbers, tangents[0])
-    problem, is_free = eqx.combine(numbers, rest), programme.is_free
-    v, jacobian = jnp.where(is_free, weights, 1.0), banded.matvec(programme.forms, weights)
-    values = jacobian @ weights
-    own = optimum.multipliers / exchange_rates(problem, optimum.cost, values[1:] * problem.constraints.sizes)
-    pressures = FINAL_BARRIER * programme.weight_barriers / v
-    information = weights @ banded.matvec(programme.fisher, weights)
-    multipliers = jnp.append(pressures @ weights - information - own @ values[1:], own)
-    is_active = programme.is_equality | jnp.append(True, found.multipliers != 0)
-    squares = jnp.where(is_active & ~programme.is_equality, multipliers, jnp.inf) ** 2
-    compliances = jax.lax.stop_gradient(FINAL_BARRIER * programme.band_barriers / squares + ~is_active)
+    drift, d_objective = change_of(lambda n: conditions(n, unknowns, multipliers), numbers, tangents[0])[1]
+    product = jax.linearize(lambda point: conditions(numbers, *point)[0], (unknowns, multipliers))[1]
+    jacobian = is_used[:, None] * banded.matvec(fixed.forms, weights_of(fixed_increments, found))
+    final = state._replace(barrier=FINAL_BARRIER, caution=0)
+    model = Model.of(fixed, fixed_increments, found, final, jacobian, compliances)
 
-    moved = banded.matvec(moving.forms, weights)
-    pulls = banded.matvec(moving.fisher, weights)
-    limits = jnp.where(multipliers > 0, moving.upper, moving.lower)
-    shortfalls = jnp.where(is_active, limits - moved @ weights, 0.0)
-    forces = is_free * (FINAL_BARRIER * moving.weight_barriers / v - pulls - multipliers @ moved)
-    d_weights, d_multipliers = solve_conditions(
-        programme,
-        (programme.hessian(multipliers), pressures / v, is_active[:, None] * jacobian, compliances / 2),
-        weights,
-        (forces, shortfalls / 2),
-    )
-    d_cost = jax.jvp(problem.cost_of, (information,), (weights @ pulls - multipliers @ shortfalls,))[1]
-
-    def reported(arguments: tuple[Problem, Array, Array, Array]) -> Multipliers:
-        numbers, cost, values, own = arguments
-        problem = eqx.combine(numbers, rest)
-        return own * exchange_rates(problem, cost, values[1:] * problem.constraints.sizes)
-
-    d_values = moved @ weights + 2 * jacobian @ d_weights
-    d_own = change_of(
-        reported, (numbers, optimum.cost, values, own), (tangents[0], d_cost, d_values, d_multipliers[1:])
-    )[1]
-    return optimum, Optimum(d_weights, d_own, d_cost)
-
-
-def solve_conditions(
-    programme: Programme, blocks: tuple[Array, ...], weights: Weights, sides: tuple[Weights, Multipliers]
-) -> tuple[Weights, Multipliers]:
-    def product(blocks: tuple[Array, ...], unknowns: tuple[Array, Array]) -> tuple[Array, Array]:
-        (hessian, diagonal, jacobian, compliances), (x, y) = blocks, unknowns
-        diagonal = jnp.where(programme.is_free, diagonal, 1.0)
-        return banded.matvec(hessian, x) + diagonal * x + y @ jacobian, jacobian @ x - compliances * y
-
-    fixed, (hessian, curvature, *others), weights = jax.lax.stop_gradient((programme, blocks, weights))
-    diagonal = convexifying_diagonal(fixed, hessian, weights, curvature * weights, 0)
-    approximate = functools.partial(solve_kkt, fixed, hessian, diagonal, *others)
-
-    def solve(matvec: Any, sides: tuple[Array, Array]) -> tuple[Array, Array]:
-        def refine(_: Array, unknowns: tuple[Array, Array]) -> tuple[Array, Array]:
-            left = approximate(jax.tree.map(jnp.subtract, sides, matvec(unknowns)))
-            return jax.tree.map(jnp.add, unknowns, left)
+    def solve(product: Any, sides: tuple[Array, Array]) -> tuple[Array, Array]:
+        def refine(_: Array, point: tuple[Array, Array]) -> tuple[Array, Array]:
+            left = model.solve(*jax.tree.map(jnp.subtract, sides, product(point)))
+            return jax.tree.map(jnp.add, point, left)
 
         with jax.default_matmul_precision("highest"):
             return loops.fori_loop(0, _REFINEMENTS, refine, jax.tree.map(jnp.zeros_like, sides))
 
-    return jax.lax.custom_linear_solve(
-        lambda unknowns: product(blocks, unknowns), sides, solve, symmetric=True
-    )
+    moves = jax.lax.custom_linear_solve(product, jax.tree.map(jnp.negative, drift), solve, symmetric=True)
+    return stationary, (*moves, d_objective)

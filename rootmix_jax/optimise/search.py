@@ -5,7 +5,7 @@ The search is a state machine, so that a sweep can pause it, and refill the lane
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -71,6 +71,8 @@ class Answer(NamedTuple):
     score: Float[Array, ""]
     """The Lagrangian if the specifications are about met, and otherwise the violation."""
     is_feasible: Bool[Array, ""]
+    remembered: Any
+    """For the method's derivative."""
 
 
 class Search(NamedTuple):
@@ -105,11 +107,11 @@ def open_search(job: Job) -> Search:
     if not is_begun:
         # An empty descent that has already failed, so that the costly starts are compiled once, in `turn`.
         run = run._replace(outcome=zero + Outcome.INFEASIBLE)
-    best = _answer(run, zero, run.violation, no)
+    best = _answer(method, run, zero, run.violation, no)
     return Search(run, best, zero, zero, zero, no, zero - (not is_begun), zero, no, job.is_refused)
 
 
-def _answer(run: Run, level: Array, score: Array, is_feasible: Array) -> Answer:
+def _answer(method: Method, run: Run, level: Array, score: Array, is_feasible: Array) -> Answer:
     point, steps = run.point, run.earlier_steps + run.steps
     return Answer(
         point.parameters,
@@ -121,6 +123,7 @@ def _answer(run: Run, level: Array, score: Array, is_feasible: Array) -> Answer:
         run.outcome,
         score,
         is_feasible,
+        method.remembered(run.inner),
     )
 
 
@@ -195,7 +198,7 @@ def _record(job: Job, search: Search) -> Search:
     steps = search.steps + run.steps
     is_spent = (steps >= plan.max_steps) | (failures >= _FAILURES_PER_LEVEL * LEVELS)
     return search._replace(
-        best=select(replaces, _answer(run, search.level, score, is_feasible), best),
+        best=select(replaces, _answer(job.method, run, search.level, score, is_feasible), best),
         compared=jnp.where(has_failed, 0, search.compared + 1),
         is_rugged=search.is_rugged | ((search.compared > 0) & ~(abs(run.merit - best.score) < _AGREEMENT)),
         failures=failures.astype(jnp.int32),

@@ -17,6 +17,7 @@ from rootmix_jax.families.family import EASING
 from rootmix_jax.solver.compilation import QuicklyCompiled
 from rootmix_jax.solver.remeasuring import constraints_of, joined
 from rootmix_jax.specs.base import Candidate, Spec
+from rootmix_jax.specs.statistics import AxisQuantiles, Statistics
 from rootmix_jax.specs.transformed import restated
 
 _ATOMS, _FARTHEST = 4001, 1e6
@@ -42,6 +43,11 @@ def cause_of(solution: Any) -> str:
     axes = untransformed(solution.mixture)[1]
     if axes and (outside := _at_points_outside(solution, axes)):
         return f"These speak of points on or past a bound of `transform`: {names(specs, outside)}."
+    if not np.ndim(solution.centre):
+        known = _quantiles_of(jax.device_get(specs), axes)
+        for index, spec in enumerate(specs):
+            if reason := spec.conflict(known):
+                return f"{names(specs, [index])} and the others conflict: {reason}."
     if conflicting := _conflict(solution, axes):
         within = " within the bounds of `transform`" if axes else ""
         return f"No density{within} meets these together, so they conflict: {names(specs, conflicting)}."
@@ -49,7 +55,7 @@ def cause_of(solution: Any) -> str:
         return ""
     event_shape, size = np.shape(solution.centre), int(freedom.components)
     numbers = sum(spec.count(event_shape) for spec in specs)
-    remedies = []
+    remedies = [f"for {names(specs, [i])}, {spec.remedy}" for i, spec in enumerate(specs) if spec.remedy]
     if _is_too_fine_for_float32(solution):
         remedies.append(
             "float32 cannot place detail this fine so far from zero: call "
@@ -80,6 +86,13 @@ def cause_of(solution: Any) -> str:
         f"{'Also, ' + remedy if index else remedy[0].upper() + remedy[1:]}."
         for index, remedy in enumerate(remedies)
     )
+
+
+def _quantiles_of(specs: Sequence[Spec], axes: Axes | None) -> Statistics:
+    """Those of a scalar density that are stated, with the bounds of a transform as p = 0 and 1."""
+    known = Statistics.merge(spec.statistics(()) for spec in specs)
+    ends = np.ravel(bounds_of(axes)) if axes else np.array([-np.inf, np.inf])
+    return Statistics(quantiles=(*known.quantiles, AxisQuantiles(np.array([0.0, 1.0]), ends, ends)))  # pyright: ignore[reportArgumentType]
 
 
 def _at_points_outside(solution: Any, axes: Axes) -> list[int]:

@@ -137,7 +137,9 @@ def conclude(request: Request, setup: Setup, job: Job, answer: Answer, steps: In
     settled = job.method.settle(job.problem.loosened(answer.level), answer.parameters, answer.multipliers)
     # A refused problem gets NaN, so that nothing that looks like a density comes back.
     found = jnp.where(refusal == Status.SUCCESS, settled, jnp.nan)
-    optimum = job.method.differentiable(problem, Optimum(found, answer.multipliers, answer.cost))
+    optimum = job.method.differentiable(
+        problem, Optimum(found, answer.multipliers, answer.cost), answer.remembered
+    )
     candidate, tandem = problem.candidate(optimum.parameters)
     assert candidate.root is not None
     root, mixture = (problem.chart.restored(d, centre, scale) for d in (candidate.root, tandem.mixture))

@@ -19,7 +19,6 @@ from rootmix_jax.optimise.newton import Newton
 from rootmix_jax.optimise.objectives import OBJECTIVES, axis_weights
 from rootmix_jax.optimise.problem import Constraints, Problem
 from rootmix_jax.optimise.quasi_newton import QuasiNewton
-from rootmix_jax.optimise.restated_newton import RestatedNewton
 from rootmix_jax.solver.request import Request
 from rootmix_jax.specs.base import Candidate, Constraint, Frame, Shape, Spec
 from rootmix_jax.specs.hints import Hints, positive_or
@@ -91,7 +90,7 @@ def _method(
         return FirstOrder(request.optimizer), chart.preconditioned()
     entries = chart.size * sum(constraint.lower.size for constraint in constraints)
     if is_linear and chart.local_basis is not None:
-        return RestatedNewton() if any(c.restatable for c in constraints) else Newton(), chart
+        return Newton(), chart
     is_small = chart.size <= _MOST_DENSE_PARAMETERS and entries <= _MOST_JACOBIAN_ENTRIES
     return QuasiNewton() if is_small else limited_memory(), chart.preconditioned()
 

@@ -10,11 +10,10 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from rootmix_jax.densities.base import Mixture, Root
 from rootmix_jax.inputs import Rule, enforce
-from rootmix_jax.kernels import banded
 from rootmix_jax.kernels.promotion import standard_promotion
 from rootmix_jax.specs.bands import Band, Target, limits, shape_of, target_rules
 from rootmix_jax.specs.hints import Hints
@@ -116,6 +115,17 @@ OnPairs = Callable[[Callable[[Candidate], Array]], Forms]
 """Gives the forms of a linear measure."""
 
 
+class Order(NamedTuple):
+    """A basis's weights rise to one peak and then fall."""
+
+    levels: Float[Array, " N"]
+    """The logarithms of the squared weights of a flat density, against which rise and fall are measured."""
+    margins: Float[Array, " N-1"]
+    """The least rise or fall of that logarithm from each weight to the next."""
+    rising: Int[Array, ""] | None
+    """How many weights lie before the peak, if that is stated."""
+
+
 class Rows(NamedTuple):
     """lower <= vᵀ forms v + uᵀ own_forms u <= upper, for a basis's weights v and positive unknowns u.
 
@@ -129,30 +139,25 @@ class Rows(NamedTuple):
     upper: Float[Array, " M"]
     shares: Float[Array, " M"]
     """How much of each row's multiplier belongs to the constraint that the rows stand for."""
+    order: Order | None = None
 
-
-RowsAt = Callable[[Float[Array, " N"], Float[Array, " N"]], Rows]
-"""The rows, given a first guess at the weights, and the last weights that had about their final shape."""
-
-
-def values_of(forms: Forms, weights: Float[Array, " N"]) -> Float[Array, " M"]:
-    """vᵀ G v for each form G."""
-    counts = np.minimum(np.arange(1, forms.shape[1] + 1), 2)[:, None].astype(weights.dtype)
-    return jnp.tensordot(forms, counts * weights * banded.neighbours(weights, forms.shape[1]), 2)
+    @staticmethod
+    def plain(forms: Forms, lower: Array, upper: Array, order: Order | None = None) -> "Rows":
+        """Rows with no unknowns of their own."""
+        return Rows(
+            forms, jnp.zeros((len(forms), 2, 0)), jnp.zeros(0), lower, upper, 0 * forms[:, 0, 0], order
+        )
 
 
 class Restatable(eqx.Module):
     """A measure with an upper limit that is not linear, but that rows can stand for on a local basis."""
-
-    is_adaptive: ClassVar[bool] = False
-    """Whether the limits of the rows depend on the density, and so are chosen after a solve without them."""
 
     @abc.abstractmethod
     def __call__(self, candidate: Candidate) -> Float[Array, "..."]:
         """The measure itself, for the last check and for other families."""
 
     @abc.abstractmethod
-    def restated(self, on_pairs: OnPairs) -> RowsAt:
+    def restated(self, on_pairs: OnPairs) -> Rows:
         """The rows that stand for it."""
 
 
@@ -189,6 +194,8 @@ class Spec(eqx.Module):
     """Whether this speaks of masses or values in given places, which no far sliver could supply."""
     needs_grid: ClassVar[bool] = False
     """Whether a few free Gaussians are a poor default, however few numbers are stated."""
+    remedy: ClassVar[str] = ""
+    """What may help if a solve with this fails, and no conflict is shown."""
 
     # Equinox makes every bound method a pytree, which would take most of an eager call's time on the host.
     __getattribute__ = object.__getattribute__
@@ -268,6 +275,10 @@ class Spec(eqx.Module):
     def notes(self) -> Iterator[str]:
         """Sentences on how the numbers were read, if that is not plain. The values are concrete."""
         yield from ()
+
+    def conflict(self, known: Statistics) -> str:
+        """Why no scalar density meets both this and these concrete statistics, if that can be shown."""
+        return ""
 
     def label(self) -> str:
         """A short name for tables and errors."""

@@ -14,31 +14,26 @@ from rootmix_jax.densities.gaussian_mixture import GaussianMixture
 from rootmix_jax.densities.transformed import TransformedMixture
 from rootmix_jax.densities.triangular_mixture import TriangularMixture
 from rootmix_jax.inputs import Rule, as_floats, epsilon, namespace
-from rootmix_jax.specs.base import (
-    Candidate,
-    Constraint,
-    Frame,
-    OnPairs,
-    Restatable,
-    Rows,
-    RowsAt,
-    Shape,
-    Spec,
-    values_of,
-)
+from rootmix_jax.kernels import banded
+from rootmix_jax.specs.base import Candidate, Constraint, Frame, OnPairs, Order, Restatable, Rows, Shape, Spec
 from rootmix_jax.specs.hints import Hints, LocalMasses, positive_or
+from rootmix_jax.specs.statistics import Statistics
 
 _SEARCH_POINTS, _CHECK_POINTS = 192, 4096
 _LEAST_SLOPE = 0.02
 """Of log f in standard units, at the search's points: room for what happens between them."""
-_LEAST_FALL = 2e-4
-"""The relative fall over half a spacing of a basis. It outweighs the ripple that the basis leaves."""
-_SHARPENING, _SHELF = 0.3, 0.15
-"""A relative fall below the second must exceed this share of its two neighbours, or it could overshoot."""
+_LEAST_FALL = 4e-4
+"""Of log f, from one function of a basis to the next. It outweighs the ripple of an even grid."""
+_RIPPLE = 8.0
+"""A ripple's greatest slope over its height from crest to trough is π. The rest is for uneven ones."""
+_FLATTENINGS, _EDGE, _EDGE_FALL = 6, 4, 0.3
+"""Rounds in which weights are corrected towards a flat density, the outer ones that cannot make one, and
+the least fall among those."""
 _BESIDE_MODE = 0.1
-"""In half spacings: a stated mode must be higher than the points this far to either side."""
-_BELOW_TOP = 1e-3
-"""The last check lets log f at a stated mode lie this far below its greatest value."""
+"""In spacings: the density is the same this far to either side of a stated mode."""
+_BELOW_TOP, _BESIDE_TOP = 1e-3, 1e-4
+"""The last check lets log f at a stated mode lie the first below its greatest value, or else lets the second
+be the mass between them, as when the mode is on a bound."""
 
 
 class Unimodal(Spec):
@@ -59,6 +54,10 @@ class Unimodal(Spec):
 
     is_local: ClassVar[bool] = True
     needs_grid: ClassVar[bool] = True
+    remedy: ClassVar[str] = (
+        "the others may need a second mode, as noisy numbers often do: give Quantile their `samples` or "
+        "`rounding`, or Histogram a `tolerance`"
+    )
 
     def __init__(self, mode: ArrayLike | None = None):
         self.mode = None if mode is None else as_floats(mode, "mode")
@@ -81,6 +80,26 @@ class Unimodal(Spec):
 
     def has_bands(self) -> bool:
         return True
+
+    def conflict(self, known: Statistics) -> str:
+        p, lower, upper = (
+            np.concatenate([np.broadcast_arrays(*part[:3])[k].ravel() for part in known.quantiles]).astype(
+                float
+            )
+            for k in range(3)
+        )
+        p, lower, upper = (column[np.argsort(p)] for column in (p, lower, upper))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            least = np.nan_to_num(np.diff(p) / (upper[1:] - lower[:-1]))
+            most = np.diff(p) / np.maximum(lower[1:] - upper[:-1], 0.0)
+        rims = np.minimum(np.maximum.accumulate(least), np.maximum.accumulate(least[::-1])[::-1])
+        if not (is_valley := most < rims * (1 - _BELOW_TOP)).any():
+            return ""
+        first = is_valley.argmax()
+        return (
+            f"the quantiles leave a valley between p = {p[first]:.4g} and {p[first + 1]:.4g}. If they are "
+            "noisy, give Quantile their `samples` or `rounding`"
+        )
 
     def hints(self, event_shape: Shape) -> Hints:
         if self.mode is None:
@@ -107,10 +126,6 @@ class _Rises(Restatable):
 
     mode: Float[Array, ""] | None
 
-    @property
-    def is_adaptive(self) -> bool:
-        return self.mode is None
-
     def __call__(self, candidate: Candidate) -> Float[Array, " M"]:
         if candidate.is_final:
             return jnp.full(_SEARCH_POINTS, self._deepest_dip(jax.lax.stop_gradient(candidate.mixture)))
@@ -128,55 +143,46 @@ class _Rises(Restatable):
 
     def _deepest_dip(self, mixture: Mixture) -> Float[Array, ""]:
         """In log f, so that a sliver counts as much as any other mode."""
-        heights = _profile(Candidate(mixture), _CHECK_POINTS)[1]
+        z, heights = _profile(Candidate(mixture), _CHECK_POINTS)
         rims = jnp.minimum(jax.lax.cummax(heights), jax.lax.cummax(heights, reverse=True))
         dip = (rims - heights - 16 * epsilon() * abs(rims)).max()
         if self.mode is None:
             return dip
-        return jnp.maximum(dip, heights.max() - mixture.log_prob(self.mode) - _BELOW_TOP)
+        between = abs(jnp.diff(mixture.cdf(jnp.stack([self.mode, z[heights.argmax()]]))))[0]
+        below_top = heights.max() - mixture.log_prob(self.mode)
+        return jnp.maximum(dip, jnp.minimum(below_top - _BELOW_TOP, between / _BESIDE_TOP - 1))
 
-    def restated(self, on_pairs: OnPairs) -> RowsAt:
-        """The density's changes between the centres of the basis functions and the points halfway."""
+    def restated(self, on_pairs: OnPairs) -> Rows:
+        """Bumps in order make no more modes than their weights have, if equal weights make a flat density."""
         masses, moments = on_pairs(lambda c: jnp.stack([jnp.ones(()), c.mixture.quantile(0.5)]))[:, 0]
-        centres = moments / positive_or(masses, 1.0)
-        z = points = jnp.stack([centres, centres / 2 + jnp.roll(centres, -1) / 2], 1).ravel()[:-1]
+        z, count = moments / positive_or(masses, 1.0), len(masses)
+        points = [z, z[1:] / 2 + z[:-1] / 2]
         if self.mode is not None:
-            step = _BESIDE_MODE * jnp.interp(self.mode, z[1:] / 2 + z[:-1] / 2, jnp.diff(z))
-            points = jnp.append(z, self.mode + step * np.array([-1, 0, 1], z.dtype))
-        heights, beside = jnp.split(on_pairs(lambda candidate: candidate.pdf(points)), [len(z)])
-        levels, steps = heights[1:] / 2 + heights[:-1] / 2, jnp.diff(heights, axis=0)
-        padded, beyond = jnp.pad(steps, ((1, 1), (0, 0), (0, 0))), ((0, len(beside[1:])), (0, 0), (0, 0))
-        neighbours, cells = jnp.pad(padded[2:] + padded[:-2], beyond), np.arange(len(steps))
-        steps, levels = (
-            jnp.concatenate([steps, jnp.diff(beside, axis=0)]),
-            jnp.concatenate([levels, beside[1:]]),
-        )
+            step = _BESIDE_MODE * jnp.interp(self.mode, points[1], jnp.diff(z))
+            points.append(self.mode + step * np.array([-1, 1], z.dtype))
+        forms = on_pairs(lambda candidate: candidate.pdf(jnp.concatenate(points)))
+        at_centres, halfway, beside = jnp.split(forms, [count, 2 * count - 1])
 
-        def rows(guess: Array, guide: Array) -> Rows:
-            if self.mode is None:
-                # The two cells beside the highest point are left free, so that the mode can move.
-                offsets = cells + 0.5 - values_of(heights, guide).argmax()
-                sides = jnp.sign(offsets) * (abs(offsets) > 1)
-            else:
-                offsets = cells + 1.0 - (z < self.mode).sum()
-                sides, offsets = jnp.append(jnp.sign(offsets), np.array([-1, 1])), jnp.pad(offsets, (0, 2))
-            sizes = jax.lax.stop_gradient(values_of(levels, guess))
-            falls = jax.lax.stop_gradient(
-                values_of(steps, guide) / positive_or(values_of(levels, guide), 1.0)
-            )
-            sharpening = _SHARPENING / (1 + (falls / _SHELF) ** 4)
-            margins = _LEAST_FALL * jnp.clip(offsets / 2, -1.0, 1.0)
-            forms = steps - sharpening[:, None, None] * neighbours + margins[:, None, None] * levels
-            return Rows(
-                forms / positive_or(sizes, 1.0)[:, None, None],
-                jnp.zeros((len(sizes), 2, 0)),
-                jnp.zeros(0),
-                jnp.where((sides < 0) & (sizes > 0), 0.0, -jnp.inf),
-                jnp.where((sides > 0) & (sizes > 0), 0.0, jnp.inf),
-                jnp.zeros_like(sizes),
-            )
+        def log_heights(forms: Array, levels: Array) -> Array:
+            weights = jnp.exp(levels / 2)
+            pairs = np.minimum(np.arange(1, forms.shape[1] + 1), 2)[:, None].astype(z.dtype)
+            products = pairs * weights * banded.neighbours(weights, forms.shape[1])
+            return jnp.log(positive_or(jnp.tensordot(forms, products, 2), 1.0))
 
-        return rows
+        levels = alone = -jnp.log(positive_or(at_centres[:, 0].diagonal(), 1.0))
+        for _ in range(_FLATTENINGS):
+            levels -= log_heights(at_centres, levels)
+        heights, middles = log_heights(at_centres, levels), log_heights(halfway, levels)
+        ripple = jnp.maximum(abs(middles - heights[1:]), abs(middles - heights[:-1]))
+        if forms.shape[1] > 2:  # Hats end where they are, but wider bumps miss their neighbours at the ends.
+            levels = alone + jnp.pad((levels - alone)[_EDGE:-_EDGE], _EDGE, "edge")
+            ripple = jnp.pad(ripple[_EDGE:-_EDGE], _EDGE, constant_values=_EDGE_FALL / _RIPPLE)
+        order = Order(levels - levels[count // 2], _LEAST_FALL + _RIPPLE * ripple, None)
+        if self.mode is None:
+            return Rows.plain(beside, jnp.zeros(0), jnp.zeros(0), order)
+        rising = (z < self.mode).sum()
+        slack = jnp.where((rising > 0) & (rising < count), 0.0, jnp.inf)[None]
+        return Rows.plain(jnp.diff(beside, axis=0), -slack, slack, order._replace(rising=rising))
 
 
 def _profile(candidate: Candidate, count: int) -> tuple[Float[Array, " P"], Float[Array, " P"]]:

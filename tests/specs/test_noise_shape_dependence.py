@@ -32,11 +32,14 @@ def chi_square(below, p, samples):
     return 4 * samples * ((np.sqrt(masses) - np.sqrt(shares)) ** 2).sum()
 
 
-def deepest_dip(mixture):
-    """Of log f, from the first component to the last."""
+def deepest_dip(mixture, is_logarithm=False):
+    """Of log f, from the first component to the last. The mixture may be that of log x."""
     weights, means, variances = (np.asarray(field, float) for field in jax.tree.leaves(mixture))
     x = np.quantile(means, np.linspace(0, 1, 3000))[:, None]
-    heights = special.logsumexp(stats.norm.logpdf(x, means, np.sqrt(variances)), 1, weights)
+    heights = (
+        special.logsumexp(stats.norm.logpdf(x, means, np.sqrt(variances)), 1, weights)
+        - is_logarithm * x[:, 0]
+    )
     rims = np.minimum(np.maximum.accumulate(heights), np.maximum.accumulate(heights[::-1])[::-1])
     return (rims - heights).max()
 
@@ -101,6 +104,36 @@ def test_derivatives_in_the_quantiles_and_the_count_of_draws():
 def test_the_last_check_finds_any_other_mode(mode, weights, means, variances, is_met, precision):
     misses, _ = measured(rmx.Unimodal(mode), rmx.GaussianMixture(weights, means, variances))
     assert (misses.max() <= 1e-6) == is_met
+
+
+@given(SEEDS)
+def test_three_quantiles_of_a_positive_quantity_have_one_mode_or_a_valley(seed):
+    p, q = np.array([0.1, 0.5, 0.9]), np.exp(np.cumsum(np.random.default_rng(seed).uniform(0.05, 3, 3)))
+    first, second, third = np.diff(p, prepend=0) / np.diff(q, prepend=0)
+    with jax.enable_x64(False):
+        specs = [rmx.Quantile(p, q), rmx.Unimodal()]
+        if second < min(first, third):
+            with pytest.raises(rmx.SolveError, match=r"conflict: .* valley between p = 0\.1 and 0\.5"):
+                rmx.solve(specs, transform=rmx.Log())
+        elif second > 1.5 * min(first, third):  # Nearer, only a flat shelf would do.
+            base = rmx.solve(specs, transform=rmx.Log()).mixture.base
+            np.testing.assert_allclose(cdf(base, np.log(q)), p, atol=1e-4)
+            assert deepest_dip(base, is_logarithm=True) < 1e-6
+
+
+def test_a_stated_mode_turns_a_sliver_into_a_tail_and_is_differentiable():
+    def outputs(t):
+        solution = rmx.solve([rmx.Mean(0.0), rmx.Variance(1.0), rmx.Skewness(t[0]), rmx.Unimodal(t[1])])
+        return jnp.append(solution.mixture.cdf(np.array([-1.0, 3.0])), solution.fisher_information), solution
+
+    t, direction = np.array([1.0, -0.4]), np.array([1.0, 0.5])
+    change = jax.jit(lambda t: jax.jvp(outputs, (t,), (direction,), has_aux=True))
+    _, slopes, solution = change(t)
+    x = np.linspace(-1, 1, 2001)
+    assert solution.success and deepest_dip(solution.mixture) < 1e-9
+    assert x[np.diff(cdf(solution.mixture, x)).argmax()] == pytest.approx(-0.4, abs=0.01)
+    ahead, behind = (change(t + step * direction)[0] for step in (1e-4, -1e-4))
+    np.testing.assert_allclose(slopes, (ahead - behind) / 2e-4, rtol=0.01)
 
 
 @pytest.mark.long_running

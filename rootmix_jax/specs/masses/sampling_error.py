@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from rootmix_jax.inputs import epsilon, namespace
 from rootmix_jax.kernels import loops
-from rootmix_jax.specs.base import Candidate, Constraint, OnPairs, Restatable, Rows, RowsAt
+from rootmix_jax.specs.base import Candidate, Constraint, OnPairs, Restatable, Rows
 from rootmix_jax.specs.hints import positive_or
 
 Column = Float[Array, " K"]
@@ -79,7 +79,7 @@ class ChiSquare(Restatable):
         roots = jnp.sqrt(jnp.maximum(jnp.stack([masses, self._shares]), epsilon() ** 2))
         return ((roots[0] - roots[1]) ** 2).sum() / self.squared_radius
 
-    def restated(self, on_pairs: OnPairs) -> RowsAt:
+    def restated(self, on_pairs: OnPairs) -> Rows:
         """The unknowns alternate: the root of a bin's mass, and the root of its share, which a row pins."""
         count, is_upper = len(self.p), self._is_upper
         is_bin, shares = self._shares > 0, positive_or(self._shares, 1 / count)
@@ -108,7 +108,7 @@ class ChiSquare(Restatable):
             -jnp.inf,
         ]
         upper = [jnp.zeros(count), unbounded, 1.0, ones, 1.0]
-        rows = Rows(
+        return Rows(
             forms,
             own.reshape(len(own), 2, -1),
             jnp.repeat(jnp.sqrt(shares), 2),
@@ -116,7 +116,6 @@ class ChiSquare(Restatable):
             jnp.hstack(upper),
             jnp.zeros(len(own)).at[-1].set(1.0),
         )
-        return lambda *_: rows
 
 
 def _nearest_masses(p: Column, least: Column, most: Column) -> Float[Array, " K+1"]:
