@@ -8,8 +8,9 @@ from hypothesis import strategies as st
 from scipy import optimize, stats
 
 import rootmix_jax as rmx
+from rootmix_jax.kernels.components import Components
 from rootmix_jax.kernels.on_host import log_terms
-from rootmix_jax.workflows.fit import starts
+from rootmix_jax.workflows.fit import likelihood, starts
 from rootmix_jax.workflows.fit.data import held_out_weights, tabulate, thinned
 from rootmix_jax.workflows.fit.edges import edge_corrections
 from rootmix_jax.workflows.fit.trials import Trials
@@ -19,6 +20,7 @@ pytestmark = pytest.mark.long_running
 # Up to 128 distinct rows share one compiled shape.
 Z = np.random.default_rng(1).normal(size=120)
 TWO = Z / 2 + np.resize([-1.5, 1.5], 120)
+PAIRS = np.c_[TWO, 100 * (TWO + np.roll(Z, 7))]
 GRID = np.linspace(-5, 5, 1001)
 
 
@@ -212,10 +214,49 @@ def test_samples_piled_on_an_edge_give_finite_slopes():
 
 
 def test_all_sizes_folds_and_smoothings_share_one_program(caplog):
-    rmx.fit(Z, smoothing=1.0)
+    specs = [rmx.Mean(0.0), rmx.Probability(-np.inf, -9.0, rmx.AtMost(0.01))]
+    rmx.fit(Z, specs=specs, components=8, smoothing=1.0)
     with jax.log_compiles():
-        assert len(rmx.fit(TWO).cross_validation.score) == 7
+        assert len(rmx.fit(TWO, specs=specs).cross_validation.score) == 7
     assert "jit(_solve)" not in caplog.text and "jit(_measure)" not in caplog.text
+
+
+def test_a_plain_fit_needs_no_solve(monkeypatch, precision):
+    monkeypatch.delattr("rootmix_jax.workflows.fit.trials.solve")
+    assert rmx.fit(TWO).success and rmx.fit(np.append(TWO, 1e4)).success
+
+
+@pytest.mark.parametrize("x", [PAIRS, np.round(PAIRS / [2, 200])])
+def test_a_plain_fit_reports_what_solve_does(x):
+    ours = rmx.fit(x, components=2)
+    trials = Trials(tabulate(ours.specs[0]), (), rmx.GaussianFamily(), 2, None)
+    theirs = trials.solve(trials._standardised(ours.root), ours.smoothing, trials.table.samples.weights, None)
+    for name in ("centre", "resolution", "reach", "fisher_information", "achieved", "multipliers", "_memory"):
+        pairs = zip(*(jax.tree.leaves(getattr(one, name)) for one in (ours, theirs)), strict=True)
+        for own, other in pairs:
+            assert (own.shape, own.dtype) == (other.shape, other.dtype)
+            np.testing.assert_allclose(own, other, rtol=1e-3)
+    assert (ours.status, ours.at_resolution, ours.at_reach) == (theirs.status, theirs.at_resolution, False)
+    assert ours.history.objective[-1] == pytest.approx(np.nanmin(theirs.history.objective), rel=1e-5)
+
+
+@given(st.integers(0, 1000), st.sampled_from([1, 3]))
+def test_the_likelihood_on_the_host_and_its_slopes_are_the_kernels(seed, dimension):
+    rng = np.random.default_rng(seed)
+    factors, points = rng.normal(size=(3, dimension, dimension)), rng.normal(size=(30_000, dimension))
+    logs = Components(rng.normal(size=3), points[:3], factors @ factors.mT + np.eye(dimension) / 10)
+    arguments = logs, points, rng.dirichlet(np.ones(len(points))), rng.random(dimension)
+    found, (cost, slopes) = likelihood.evaluate(*arguments), compiled_likelihood(*arguments)
+    assert found.cost == pytest.approx(float(cost), rel=1e-12)
+    for own, other in zip(found.slopes, slopes, strict=True):
+        np.testing.assert_allclose(own, other, atol=1e-10)
+
+
+@jax.jit
+@jax.value_and_grad
+def compiled_likelihood(logs, points, shares, smoothing):
+    root = rmx.GaussianRootMixture(jax.numpy.exp(logs[0]), logs[1], (logs[2] + logs[2].mT) / 2)
+    return smoothing @ root.fisher_matrix().diagonal() - shares @ root.log_prob(points)
 
 
 def test_many_rows_are_solved_to_the_stated_tolerance():
@@ -228,7 +269,7 @@ def test_many_rows_are_solved_to_the_stated_tolerance():
 def test_the_whitened_descent_ends_at_a_minimum_of_the_solve():
     x = np.c_[TWO, 100 * (TWO + np.roll(Z, 7) / 50)]
     table, smoothing = tabulate(rmx.Samples(x)), np.array([1e-3, 20.0])
-    trials = Trials(table, (), rmx.GaussianFamily(), 8, None)
+    trials = Trials(table, (), rmx.GaussianFamily(), 2, None)
     trial = trials.run(starts.with_split(starts.single(trials.samples), 1)[0], smoothing)
     solution = trials.solve(trial.components, smoothing, table.samples.weights, None)
     assert trial.solution is None and solution.success

@@ -165,11 +165,13 @@ def fit(
     last = dataclasses.replace(trials, table=whole, capacity=size if is_costly else trials.capacity)
     if tol is None and table is not whole and not specs:
         tol = _MANY_ROWS_TOL
-    solution = last.solve(trial.components, strength, whole.samples.weights, tol)
+    solution = settled = last.settled(trial.components, strength, tol)
+    if solution is None:
+        solution = last.solve(trial.components, strength, whole.samples.weights, tol)
     fields = {field.name: getattr(solution, field.name) for field in dataclasses.fields(Solution)}
     chosen, *rest = as_given(request.specs)
     fields["specs"] = (with_smoothing(chosen, strength), *rest, *corrections)  # pyright: ignore[reportArgumentType]
-    if size < last.capacity:
+    if settled is None and size < last.capacity:
         fields["root"], fields["mixture"] = _leading(solution.root, size=family.terms(size))
         if first_terms:  # A series that was cut short on purpose is not pressing on a limit.
             fields["at_resolution"] = fields["at_reach"] = np.False_
@@ -217,7 +219,8 @@ def _basis_sizes(family: Family, event_shape: tuple[int, ...], given: int | None
     for size in _BASIS_SIZES:
         with contextlib.suppress(ValueError):  # such as too few knots for a support in many pieces
             family.check(size, event_shape, None)
-            lengths[size] = max(leaf.size for leaf in jax.tree.leaves(family.example(size, event_shape)))
+            example = jax.eval_shape(functools.partial(family.example, size, event_shape))
+            lengths[size] = max(leaf.size for leaf in jax.tree.leaves(example))
     if len(set(lengths.values())) == 1 < len(lengths):
         return [max(lengths.values())]
     return list(lengths) if given is None else [given]

@@ -3,19 +3,17 @@
 The amplitude of a component is its weight once it has been scaled so that its square has unit mass.
 """
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 from scipy.special import logsumexp
 
-from rootmix_jax.kernels import pairs
 from rootmix_jax.kernels.components import Components
 from rootmix_jax.kernels.on_host import log_terms
-from rootmix_jax.solver.compilation import QuicklyCompiled
 from rootmix_jax.specs.samples_summary import REMOTE
+from rootmix_jax.workflows.fit.likelihood import pair_terms
 
 _CENTRES = 40
 """New components are tried at this many samples, so that a cluster with 2.5 % of the mass gets one,"""
@@ -29,8 +27,6 @@ _AMPLITUDES = np.array([0.03, 0.1, 0.3, 0.8])
 """From one sample in a thousand to nearly half of the mass."""
 _ALIKE = 0.7
 """Components that overlap by more would descend to the same minimum."""
-_PAIRS_A_CALL = 256
-"""One shape, so that the overlaps are compiled once."""
 
 
 class StandardSamples(NamedTuple):
@@ -58,18 +54,9 @@ def amplitudes_of(root: Components) -> Float[np.ndarray, " R"]:
     return np.asarray(root.weights) / unit_weights(root.covariances)
 
 
-@functools.partial(QuicklyCompiled, static_argnames=())
-def _log_overlaps(left: Components, right: Components) -> Float[Array, " L"]:
-    return pairs.pair_terms(left, right).log_overlaps
-
-
 def _overlaps(first: Components, second: Components) -> Float[np.ndarray, "R S"]:
     """The integral of the product of each two weighted components."""
-    count = first.size * second.size
-    indices = np.resize(np.arange(count), (-(-count // _PAIRS_A_CALL), _PAIRS_A_CALL))
-    with jax.enable_x64(True):
-        logs = [_log_overlaps(first.take(i // second.size), second.take(i % second.size)) for i in indices]
-    return np.outer(first.weights, second.weights) * np.exp(np.ravel(logs)[:count]).reshape(first.size, -1)
+    return np.outer(first.weights, second.weights) * np.exp(pair_terms(first, second)[2])
 
 
 def _normalised(root: Components) -> Components:

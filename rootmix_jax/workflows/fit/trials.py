@@ -1,4 +1,4 @@
-"""The many descents of one fit, which all run the same compiled program."""
+"""The many descents of one fit, on the host or all in the same compiled program."""
 
 import dataclasses
 import functools
@@ -15,6 +15,7 @@ from rootmix_jax.densities.gaussian_root import GaussianRootMixture
 from rootmix_jax.densities.transforms import Axes
 from rootmix_jax.families.family import Family
 from rootmix_jax.families.gaussian.family import GaussianFamily
+from rootmix_jax.inputs import default_tolerance
 from rootmix_jax.kernels.components import Components
 from rootmix_jax.kernels.on_host import as_components
 from rootmix_jax.solver.compilation import QuicklyCompiled
@@ -26,14 +27,17 @@ from rootmix_jax.specs.samples import exact_rows, log_likelihoods, points_and_wi
 from rootmix_jax.specs.transformed import Moved
 from rootmix_jax.workflows.fit.data import Table
 from rootmix_jax.workflows.fit.masked_family import MaskedFamily
+from rootmix_jax.workflows.fit.plain_solution import plain_solution
 from rootmix_jax.workflows.fit.starts import StandardSamples, amplitudes_of
-from rootmix_jax.workflows.fit.whitened_descent import descend
+from rootmix_jax.workflows.fit.whitened_descent import descend, settle
 
 _TRIAL_TOL = 1e-4
 """Enough to rank trials, whose costs count times the number of samples: so half of it for many samples."""
 _MANY_SAMPLES = 5000
 _TRIAL_STEPS = 600
 """A warm start that needs more is creeping along a valley, where the cost hardly changes."""
+_LEAST_GAIN, _LEAST_TOTAL_GAIN = 1e-6, 0.02
+"""Of a whitened step, in nats a sample and in all: far below the price of a parameter."""
 _TRIAL_MISS = 1e-2
 """A trial that ran out of steps still counts if it misses no specification by more."""
 
@@ -75,7 +79,7 @@ class Trials:
     ) -> Trial:
         """A rough descent, on other `weights` if they are given. `smoothing` is for their sum."""
         weights = np.asarray(self.table.samples.weights) if weights is None else weights
-        if start is not None and self._is_unconstrained_in_space:
+        if start is not None and self._is_plain:
             return self._whitened(start, smoothing, weights)
         tol = _TRIAL_TOL if self.table.effective_size < _MANY_SAMPLES else _TRIAL_TOL / 2
         solution = self.solve(start, smoothing, weights, tol, None if start is None else _TRIAL_STEPS)
@@ -98,23 +102,46 @@ class Trials:
         samples = eqx.tree_at(lambda s: (s.weights, s.smoothing), self.table.samples, (weights, smoothing))
         family, init = self.family, None
         if start is not None:
-            family, init = MaskedFamily(family, np.array(float(start.size))), self._as_root(start)  # pyright: ignore[reportArgumentType]
+            family, init = (
+                MaskedFamily(family, np.array(float(start.size))),
+                self._as_root(start, self.capacity),
+            )  # pyright: ignore[reportArgumentType]
         options = {"family": family, "init": init, "key": self.key, "tol": tol, "max_steps": max_steps}
         specs = [Moved(samples), *self.specs]
         return solve(specs, self.capacity, transform=self.transform, throw=False, **options)
 
     @functools.cached_property
-    def _is_unconstrained_in_space(self) -> bool:
-        """Whether the problem is one that `whitened_descent` states. On a line `solve` is the faster."""
+    def _is_plain(self) -> bool:
+        """Whether the problem is one that `whitened_descent` states."""
         is_plain = eqx.tree_equal(self.family, GaussianFamily(resolution=self.family.given_resolution()))
         are_points = exact_rows(self.table.samples.x).all()
-        return bool(is_plain and are_points and not self.specs and len(self._units[1]) > 1)
+        return bool(is_plain and are_points and not self.specs)
 
     def _whitened(self, start: Components, smoothing: np.ndarray, weights: np.ndarray) -> Trial:
-        scale, samples = self._units[1], self.samples._replace(shares=weights / weights.sum())
-        root, cost, rows = descend(start, samples, smoothing / (weights.sum() * scale**2), self.capacity)
-        log_volume = np.log(scale).sum()
-        return Trial(root, rows - log_volume, cost + log_volume if math.isfinite(cost) else math.inf)
+        least_gain = min(_LEAST_GAIN, _LEAST_TOTAL_GAIN / self.table.effective_size)
+        root, found, *_ = descend(start, *self._standard_problem(smoothing, weights), least_gain)
+        if found is None:
+            return Trial(start, np.full(len(weights), np.nan), math.inf)
+        log_volume = np.log(self._units[1]).sum()
+        rows = np.pad(found.log_densities - log_volume, (0, len(weights) - self.table.rows), "edge")
+        return Trial(root, rows, found.cost + log_volume if math.isfinite(found.cost) else math.inf)
+
+    def settled(self, start: Components | None, smoothing: np.ndarray, tol: float | None) -> Solution | None:
+        """The answer without `solve`, if the problem is plain and nothing about its minimum is in doubt."""
+        if start is None or not self._is_plain:
+            return None
+        tol = float(default_tolerance() if tol is None else tol)
+        found = settle(start, *self._standard_problem(smoothing, np.asarray(self.table.samples.weights)), tol)
+        root = self._as_root(found.root, start.size)
+        return plain_solution(found, root, self.table, self.family, smoothing, tol)
+
+    def _standard_problem(
+        self, smoothing: np.ndarray, weights: np.ndarray
+    ) -> tuple[StandardSamples, np.ndarray]:
+        """The rows without their padding, and the smoothing for each axis and unit of weight."""
+        rows, total = slice(self.table.rows), weights.sum()
+        samples = self.samples._replace(points=self.samples.points[rows], shares=weights[rows] / total)
+        return samples, smoothing / (total * self._units[1] ** 2)
 
     @property
     def _units(self) -> tuple[np.ndarray, np.ndarray]:
@@ -141,10 +168,10 @@ class Trials:
         weights, means, covariances = as_components(root.weights, root.means, root.covariances)
         return Components(weights, (means - centre) / scale, covariances / np.outer(scale, scale))
 
-    def _as_root(self, root: Components) -> GaussianRootMixture:
+    def _as_root(self, root: Components, size: int) -> GaussianRootMixture:
         """In the caller's units, filled up with weightless copies of the heaviest component."""
         (centre, scale), (event_shape,) = self._units, self.table.samples.event_shapes()
-        index = np.arange(self.capacity)
+        index = np.arange(size)
         is_on = index < root.size
         weights, means, covariances = root.take(np.where(is_on, index, amplitudes_of(root).argmax()))
         return GaussianRootMixture(
