@@ -56,9 +56,7 @@ def from_quantiles(p, q, samples=None):
 
 
 def from_moments(truth):
-    moments = np.array(
-        [truth.mean(), truth.variance(), truth.skewness(), truth.kurtosis(convention="excess")]
-    )
+    moments = np.array([truth.mean(), truth.variance(), truth.skewness(), truth.kurtosis() - 3])
     kinds = rmx.Mean, rmx.Variance, rmx.Skewness, rmx.ExcessKurtosis
     return {
         "ours": lambda: ours(*(kind(value) for kind, value in zip(kinds, moments, strict=True))),

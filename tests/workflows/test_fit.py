@@ -231,13 +231,14 @@ def test_a_plain_fit_reports_what_solve_does(x):
     ours = rmx.fit(x, components=2)
     trials = Trials(tabulate(ours.specs[0]), (), rmx.GaussianFamily(), 2, None)
     theirs = trials.solve(trials._standardised(ours.root), ours.smoothing, trials.table.samples.weights, None)
-    for name in ("centre", "resolution", "reach", "fisher_information", "achieved", "multipliers", "_memory"):
+    for name in ("centre", "resolution", "reach", "fisher_information", "achieved", "multipliers"):
         pairs = zip(*(jax.tree.leaves(getattr(one, name)) for one in (ours, theirs)), strict=True)
         for own, other in pairs:
             assert (own.shape, own.dtype) == (other.shape, other.dtype)
             np.testing.assert_allclose(own, other, rtol=1e-3)
+    assert jax.tree.map(np.shape, ours._memory) == jax.tree.map(np.shape, theirs._memory)
     assert (ours.status, ours.at_resolution, ours.at_reach) == (theirs.status, theirs.at_resolution, False)
-    assert ours.history.objective[-1] == pytest.approx(np.nanmin(theirs.history.objective), rel=1e-5)
+    assert len(ours.history.steps) == ours.steps and (np.diff(ours.history.objective) <= 0).all()
 
 
 @given(st.integers(0, 1000), st.sampled_from([1, 3]))

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -18,12 +19,29 @@ from rootmix_jax.solver.solution import Freedom, History, Memory, Solution
 from rootmix_jax.solver.standardise import set_up
 from rootmix_jax.solver.status import Status
 from rootmix_jax.specs.reading import AXES
+from rootmix_jax.specs.samples import Samples
 from rootmix_jax.workflows.fit.data import Table
 from rootmix_jax.workflows.fit.starts import amplitudes_of
 from rootmix_jax.workflows.fit.whitened_descent import Descent
 
 _PRESSING = 1.02
 """Within this factor of a bound counts as on it, as in `solve`."""
+
+
+class Limits(NamedTuple):
+    """The bounds that `solve` would choose, in the caller's units."""
+
+    centre: Any
+    resolution: Any
+    reach: Any
+
+
+def limits_of(samples: Samples, family: Family) -> Limits:
+    """They follow from the summary, so one row stands for all, and one program serves any number."""
+    rows = jax.tree.map(lambda column: column[:1], (samples.x, samples.weights))
+    brief = eqx.tree_at(lambda s: (s.x, s.weights, s.smoothing), samples, (*rows, np.ones(())))
+    with jax.enable_x64(True):
+        return jax.device_get(_limits(make_request(brief, 1, family, "fisher", *[None] * 6)))
 
 
 def plain_solution(
@@ -33,19 +51,15 @@ def plain_solution(
     if not found.is_settled or found.evaluation is None:
         return None
     samples = table.samples
-    # The bounds follow from the summary, so one row stands for all, and one program serves any number.
-    brief = eqx.tree_at(
-        lambda s: (s.x, s.weights), samples, jax.tree.map(lambda rows: rows[:1], (samples.x, samples.weights))
-    )
-    request = make_request(brief, 1, family, "fisher", None, None, None, None, None, None)
-    centre, resolution, reach, rounding = jax.device_get(_bounds(request))
+    centre, resolution, reach = limits_of(samples, family)
     mixture, information = _expanded(root)
 
     scale, (_, means, covariances) = np.asarray(samples._summary.scale), found.root
     farthest = np.maximum(abs(means), np.sqrt(covariances.diagonal(0, 1, 2))) * scale
     # The compiled kernels, in the caller's precision, must agree with the host's.
     is_held = np.isclose(information, (found.evaluation.axis_fisher / scale**2).sum(), 10 * tol, 0)
-    is_held &= rounding <= tol and all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(mixture))
+    is_held &= (4 * np.finfo(information.dtype).eps * abs(centre) <= tol * scale).all()
+    is_held &= all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(mixture))
     if not (is_held and (farthest < reach).all()):
         return None
 
@@ -56,38 +70,38 @@ def plain_solution(
     objectives = np.minimum.accumulate(found.costs) * total / smoothing.min()
     parameters = found.root.size * math.comb(found.root.dimension + 2, 2)
     freedom = parameters, found.root.size, True, family.given_resolution() is not None, False
-    zero = np.zeros(())
-    return jax.device_put(
-        Solution(
-            root=root,
-            mixture=mixture,
-            fisher_information=information,
-            success=np.True_,
-            status=np.int32(Status.SUCCESS),
-            max_violation=zero,
-            scaled_violation=zero,
-            steps=np.int32(steps),
-            at_resolution=(matters & (margins < 0)).any(),
-            at_reach=np.False_,
-            centre=centre,
-            resolution=resolution,
-            reach=reach,
-            specs=(),
-            achieved=(samples.weights[: table.rows] @ rows,),
-            multipliers=(zero,),
-            history=History(np.arange(1.0, steps + 1), objectives, np.zeros(steps)),
-            _memory=Memory(np.zeros(0), np.int32(0), np.zeros(1, bool), Freedom(*np.int32(freedom))),
-        )
-    )
+    zero: Any = np.zeros(())
+    fields = {
+        "root": root,
+        "mixture": mixture,
+        "fisher_information": information,
+        "success": np.True_,
+        "status": np.int32(Status.SUCCESS),
+        "max_violation": zero,
+        "scaled_violation": zero,
+        "steps": np.int32(steps),
+        "at_resolution": (matters & (margins < 0)).any(),
+        "at_reach": np.False_,
+        "centre": centre,
+        "resolution": resolution,
+        "reach": reach,
+        "achieved": (np.sum(samples.weights[: table.rows] * rows),),
+        "multipliers": (zero,),
+    }
+    history = np.arange(1.0, steps + 1), objectives, np.zeros(steps)
+    memory = np.zeros(0), np.int32(0), np.zeros(1, bool), Freedom._make(map(np.int32, freedom))
+    fields, history, memory = jax.device_put((fields, history, memory))
+    return Solution(**fields, specs=(), history=History(*history), _memory=Memory(*memory))
 
 
 @functools.partial(QuicklyCompiled, static_argnames=())
-def _bounds(request: Request) -> tuple[Array, ...]:
-    """The centre, resolution and reach that `solve` would choose, and what rounding takes of the scale."""
+def _limits(request: Request) -> Limits:
     setup = set_up(request, jnp.ones(()))
     chart, (centre, scale) = setup.problem.chart, setup.units[AXES]
     bounds = chart.bounds(jnp.zeros(chart.size))
-    return centre, *(bound.reshape(scale.shape) * scale for bound in bounds[:2]), setup.rounding
+    return Limits(
+        centre, *(bound.reshape(scale.shape) * scale for bound in (bounds.resolution, bounds.reach))
+    )
 
 
 @functools.partial(QuicklyCompiled, static_argnames=())

@@ -103,9 +103,9 @@ def with_one_more(
     gains = 2 * np.log1p(amplitudes[..., None] * ratios) @ shares - np.log(masses)
     gains -= amplitudes**2 / masses * roughness
 
-    first = gains.max(0).argmax()[None]
+    first = np.atleast_1d(gains.max(0).argmax())
     is_alike = _overlaps(news, news.take(first))[:, 0] > _ALIKE
-    second = np.where(is_alike, -np.inf, gains.max(0)).argmax()[None]
+    second = np.atleast_1d(np.where(is_alike, -np.inf, gains.max(0)).argmax())
     news = news._replace(weights=news.weights * _AMPLITUDES[gains.argmax(0)])
     return [_joined(root, news.take(index)) for index in (first, second)]
 

@@ -27,7 +27,7 @@ from rootmix_jax.specs.samples import exact_rows, log_likelihoods, points_and_wi
 from rootmix_jax.specs.transformed import Moved
 from rootmix_jax.workflows.fit.data import Table
 from rootmix_jax.workflows.fit.masked_family import MaskedFamily
-from rootmix_jax.workflows.fit.plain_solution import plain_solution
+from rootmix_jax.workflows.fit.plain_solution import limits_of, plain_solution
 from rootmix_jax.workflows.fit.starts import StandardSamples, amplitudes_of
 from rootmix_jax.workflows.fit.whitened_descent import descend, settle
 
@@ -102,10 +102,8 @@ class Trials:
         samples = eqx.tree_at(lambda s: (s.weights, s.smoothing), self.table.samples, (weights, smoothing))
         family, init = self.family, None
         if start is not None:
-            family, init = (
-                MaskedFamily(family, np.array(float(start.size))),
-                self._as_root(start, self.capacity),
-            )  # pyright: ignore[reportArgumentType]
+            family = MaskedFamily(family, np.array(float(start.size)))  # pyright: ignore[reportArgumentType]
+            init = self._as_root(start, self.capacity)
         options = {"family": family, "init": init, "key": self.key, "tol": tol, "max_steps": max_steps}
         specs = [Moved(samples), *self.specs]
         return solve(specs, self.capacity, transform=self.transform, throw=False, **options)
@@ -154,7 +152,9 @@ class Trials:
         samples, (centre, scale) = self.table.samples, self._units
         summary, given = samples._summary, self.family.given_resolution()
         correlation, local = np.asarray(summary.correlation), np.asarray(summary.local_scale) / scale
-        # The family's default is never coarser than the samples' thinnest direction.
+        if self._is_plain:
+            given = limits_of(samples, self.family).resolution
+        # For starts it is enough that the family's default is about the samples' thinnest direction at most.
         default = np.minimum(summary.resolution / scale, np.trace(np.linalg.inv(correlation)) ** -0.5)
         return StandardSamples(
             (np.asarray(points_and_widths(samples.x)[0]) - centre) / scale,
