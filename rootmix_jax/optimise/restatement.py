@@ -13,7 +13,7 @@ from rootmix_jax.kernels import banded
 from rootmix_jax.optimise.increments import Increments
 from rootmix_jax.optimise.interior_newton import Multipliers, Programme, Weights
 from rootmix_jax.optimise.problem import Problem
-from rootmix_jax.specs.base import Forms, Restatable, Rows
+from rootmix_jax.specs.base import Forms, Restatable, Rows, values_of
 
 _OWN_CURVATURE = 300.0
 """On the squares of a constraint's own unknowns, whose sum is fixed. It keeps the Hessian above rounding."""
@@ -122,7 +122,7 @@ def _programme(overlaps: Array, fisher: Array, parts: list[Rows], guess: Weights
             jnp.pad(rows.own_forms, ((0, 0), (0, len(overlaps) - 2), (before, extra - before - own)))
         )
         before += own
-    guess *= jax.lax.rsqrt(guess @ banded.matvec(banded.full_band(overlaps), guess))
+    guess *= jax.lax.rsqrt(values_of(overlaps[None], guess)[0])
     programme = Programme.of(
         jnp.pad(fisher, ((0, 0), (0, extra))),
         jnp.concatenate([forms, jnp.concatenate(blocks)], 2),

@@ -14,8 +14,18 @@ from rootmix_jax.densities.gaussian_mixture import GaussianMixture
 from rootmix_jax.densities.transformed import TransformedMixture
 from rootmix_jax.densities.triangular_mixture import TriangularMixture
 from rootmix_jax.inputs import Rule, as_floats, epsilon, namespace
-from rootmix_jax.kernels import banded
-from rootmix_jax.specs.base import Candidate, Constraint, Frame, OnPairs, Order, Restatable, Rows, Shape, Spec
+from rootmix_jax.specs.base import (
+    Candidate,
+    Constraint,
+    Frame,
+    OnPairs,
+    Order,
+    Restatable,
+    Rows,
+    Shape,
+    Spec,
+    values_of,
+)
 from rootmix_jax.specs.hints import Hints, LocalMasses, positive_or
 from rootmix_jax.specs.statistics import Statistics
 
@@ -164,10 +174,7 @@ class _Rises(Restatable):
         at_centres, halfway, beside = jnp.split(forms, [count, 2 * count - 1])
 
         def log_heights(forms: Array, levels: Array) -> Array:
-            weights = jnp.exp(levels / 2)
-            pairs = np.minimum(np.arange(1, forms.shape[1] + 1), 2)[:, None].astype(z.dtype)
-            products = pairs * weights * banded.neighbours(weights, forms.shape[1])
-            return jnp.log(positive_or(jnp.tensordot(forms, products, 2), 1.0))
+            return jnp.log(positive_or(values_of(forms, jnp.exp(levels / 2)), 1.0))
 
         levels = alone = -jnp.log(positive_or(at_centres[:, 0].diagonal(), 1.0))
         for _ in range(_FLATTENINGS):
