@@ -156,6 +156,16 @@ class Density(eqx.Module):
         return other
 
 
+class Pieces(NamedTuple):
+    """The local parts of a density. A scalar one counts as D = 1."""
+
+    places: Float[Array, "K D"]
+    masses: Float[Array, " K"]
+    stds: Float[Array, "K D"]
+    resolutions: Float[Array, "K D"]
+    """The standard deviations of root components that can render each."""
+
+
 class Mixture(Density):
     """A density in the paper's mixture space, where specifications are evaluated."""
 
@@ -242,6 +252,16 @@ class Mixture(Density):
     def _expectation(self, fn: PointFunction, refined: bool, cost: int = 1) -> Array:
         """`fn` needs `cost` numbers of memory for each point."""
 
+    @property
+    def _gaussians(self) -> tuple[Array, Array, Array] | None:
+        """If it is a Gaussian mixture: its weights, means and covariances."""
+        return None
+
+    @property
+    def _kinks(self) -> Array | tuple[()]:
+        """The places where a scalar density is not smooth."""
+        return ()
+
     def _draws(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
         """Unlike the other primitives this takes a whole batch, so that each density gets its own draws."""
         dtype = self._first_field.dtype
@@ -311,6 +331,10 @@ class Root(Density):
     @abc.abstractmethod
     def _log_mass(self) -> Float[Array, ""]:
         """log Z."""
+
+    def _notes(self) -> Iterator[str]:
+        """Sentences on what this root does to its density, if that is not plain. The values are concrete."""
+        yield from ()
 
     def _log_amplitude(self, x: Array) -> Array:
         return log_abs(self._amplitude(x))

@@ -30,7 +30,9 @@ _FOLD = 1e-2
 _FAR = 20.0
 """The distance from the mass, in scales, at which the guessed potential stops growing."""
 _SIGNED_STARTS = 3
-"""The first guess, and twice the absolute value of the best root so far."""
+"""A warm start if there is one, the first guess, and then the absolute value of the best root so far."""
+_LIFT = 0.05
+"""The share of the first guess that is added to that absolute value, whose series would ripple below zero."""
 _JITTER = 0.5
 """On later guesses at signed weights, whose symmetry could otherwise hold them on a saddle."""
 _LEAST_WARM_SHARE = 1e-3
@@ -117,8 +119,12 @@ class BasisChart(Chart):
 
     @property
     def default_starts(self) -> int:
-        # Fisher information is convex in the density, so linear specifications leave one minimum. Signed
-        # weights add false ones, where the root crosses zero, and later starts undo those crossings.
+        # Fisher information is convex in the density, so linear specifications leave one minimum.
+        return self.fewest_starts
+
+    @property
+    def fewest_starts(self) -> int:
+        # Signed weights add false minima, where the root crosses zero. Later starts undo those crossings.
         return _SIGNED_STARTS if self.local_basis is None else 1
 
     @property
@@ -143,10 +149,10 @@ class BasisChart(Chart):
             lambda z: jnp.sqrt(guessed_density(self.bins, (z - shift) / width))
         )
 
-    def encode(self, root: Root) -> Parameters:
+    def encode(self, root: Root, guess_share: float = _LEAST_WARM_SHARE) -> Parameters:
         weights, guess = self.basis.weights_for(lambda z: jnp.exp(root.log_prob(z) / 2)), self.guess()
         weights = jnp.nan_to_num(weights / positive_or(abs(weights).max(), 1.0))
-        return self._parameters(weights + _LEAST_WARM_SHARE * guess / abs(guess).max())
+        return self._parameters(weights + guess_share * guess / abs(guess).max())
 
     def start(self, attempt: Attempt) -> Parameters:
         return self.guess()
@@ -216,8 +222,8 @@ class _PreconditionedChart(BasisChart):
             return fresh
         fresh += _JITTER * shift * (attempt.uniform((self.size,)) - 0.5) / self.size**0.5
         # |r| has the same density as r, but can lift off from zero where r crosses it.
-        folded = self.encode(self.decode(jnp.where(attempt.has_best, attempt.best, fresh)))
-        return jnp.where(attempt.has_best, folded, fresh)
+        folded = self.encode(self.decode(jnp.where(attempt.has_best, attempt.best, fresh)), _LIFT)
+        return jnp.where(attempt.has_best & (attempt.number > 0), folded, fresh)
 
     def natural_steps(self, parameters: Parameters) -> Parameters:
         return jnp.full(self.size, _NATURAL_STEP)

@@ -95,6 +95,11 @@ class Chart(eqx.Module):
     def default_starts(self) -> int:
         """How many starts to try when the caller does not say."""
 
+    @property
+    def fewest_starts(self) -> int:
+        """How many to try even from a warm start, or if the caller asks for fewer."""
+        return 1
+
     @abc.abstractmethod
     def natural_steps(self, parameters: Parameters) -> Parameters:
         """Changes in each parameter that would alter the objective about equally."""

@@ -151,6 +151,8 @@ def _on_atoms(specs: Sequence[Spec], axes: Axes | None, centre: Array, scale: Ar
 def _conflict(solution: Any, axes: Axes | None) -> list[int]:
     """The specifications in a weighted sum of constraints that no point mass, and so no density, can meet."""
     specs = solution.specs
+    if solution.mixture._turn is not None:  # Arcs that conflict on a line may be one arc of a circle.
+        return []
     if np.ndim(solution.centre) or sum(spec.count(()) for spec in specs) > _MOST_LIMITS:
         return []
     scale = np.sqrt(solution.reach * solution.resolution)

@@ -15,6 +15,7 @@ from rootmix_jax.solver.failures import names
 from rootmix_jax.solver.remeasuring import constraints_of, joined
 from rootmix_jax.solver.status import Status
 from rootmix_jax.specs.base import Candidate, Spec
+from rootmix_jax.specs.circular import unit_notes
 from rootmix_jax.specs.transformed import restated
 
 _BODY, _FAR = 0.9, 5.0
@@ -35,7 +36,11 @@ def notes_of(solution: Any) -> Iterator[str]:
         return
     for index, spec in enumerate(solution.specs):
         yield from (f"{names(solution.specs, [index])}: {note}" for note in spec.notes())
+    if (turn := solution.mixture._turn) is not None:
+        for index, spec in enumerate(solution.specs):
+            yield from (f"{names(solution.specs, [index])}: {note}" for note in unit_notes(spec, *turn))
     if solution.success:
+        yield from solution.root._notes()
         yield from _sliver(solution)
         yield from _heavy_tail(solution)
         yield from _too_few_components(solution)

@@ -53,10 +53,11 @@ def launch(request: Request) -> tuple[Setup, Job]:
         root, levels = _standardised(init, units), jnp.arange(1 if method.is_global else LEVELS)
         parameters = jax.vmap(lambda level: problem.chart.loosened(level).encode(root))(levels)
         start = Start(parameters.astype(float), multipliers)
-    starts = problem.chart.default_starts if start is None else 1
+    starts = problem.chart.default_starts if start is None else problem.chart.fewest_starts
     defaults = np.array([starts, min(starts, _AGREEING_STARTS), _DEFAULT_STEPS * method.pace], np.int32)
     asked = request.counts[np.array([0, 0, 1])] * np.array([not method.is_global] * 2 + [True], np.int32)
-    plan = Plan(tol, *jnp.where(asked > 0, asked, defaults), seed)  # pyright: ignore[reportCallIssue]
+    floors = np.array([problem.chart.fewest_starts] * 2 + [1], np.int32)
+    plan = Plan(tol, *jnp.where(asked > 0, jnp.maximum(asked, floors), defaults), seed)  # pyright: ignore[reportCallIssue]
     return setup, Job(problem, method, plan, start, _refusal(setup) != Status.SUCCESS)
 
 

@@ -179,3 +179,20 @@ def _check_toeplitz(specs: Sequence[CircularMoment]) -> None:
                 f"No density has these circular moments: the Toeplitz matrix of orders {step} to "
                 f"{(size - 1) * step} must be positive definite"
             )
+
+
+def unit_notes(spec: Spec, start: Array, end: Array) -> Iterator[str]:
+    """Whether samples look as if they were in other units than the period. The values are concrete."""
+    if not isinstance(spec, Samples):
+        return
+    x, period = np.asarray(typical(spec.x))[np.asarray(spec.weights) > 0], float(end - start)
+    if np.ptp(x) > 2 * period:
+        yield (
+            f"the samples span {np.ptp(x) / period:.3g} periods of {period:.6g}, and were taken modulo that. "
+            "If they are degrees, use `FourierFamily(360)`."
+        )
+    elif abs(x).max() <= 2 * math.pi < period / 10 and np.ptp(x) > 1:
+        yield (
+            f"all samples lie within 2π of zero, though the period is {period:.6g}. If they are radians, use "
+            "`FourierFamily()`."
+        )

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,10 +11,13 @@ from jaxtyping import Array, Float
 from rootmix_jax.densities.arguments import MAX_LOADING_LOSS, as_field, field_dtype, precision_advice
 from rootmix_jax.densities.base import Density
 from rootmix_jax.densities.batching import compiled
+from rootmix_jax.densities.scalar import ScalarMixture, ScalarRoot
 from rootmix_jax.inputs import Rule, as_count, enforce, is_traced
 
 MAX_TERMS = 1025
 """Up to here a solve's dense algebra is quick."""
+_NOTED_MASS = 0.01
+"""A series that is cut off ripples about zero in its tails, with less mass than this."""
 
 
 class Series(Density):
@@ -70,6 +73,23 @@ class Series(Density):
         is_blurred = np.finfo(np.float32).eps * abs(place) > MAX_LOADING_LOSS * length
         is_lost = is_blurred | (length < np.finfo(np.float32).tiny)
         return "it is too narrow for its distance from zero" if is_lost.any() else None
+
+
+class SeriesRoot(Series, ScalarRoot):
+    """A root that may cross zero."""
+
+    @compiled
+    def _lesser_sign_mass(self) -> Float[Array, ""]:
+        nodes, weights = cast(ScalarMixture, self.expand())._rule(refined=False)
+        negative = jnp.where(self._amplitude(nodes) < 0, weights, 0).sum()
+        return jnp.minimum(negative, 1 - negative)
+
+    def _notes(self) -> Iterator[str]:
+        if (mass := float(self._lesser_sign_mass())) > _NOTED_MASS:
+            yield (
+                f"The root changes sign, with {100 * mass:.2g} % of the mass on its far side, so the density "
+                "touches zero in between. Unless you asked for zeros, give more `components`."
+            )
 
 
 def _precision_rule(place: Any, length: Any, dtype: Any) -> Rule:

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from rootmix_jax.densities.batching import compiled
-from rootmix_jax.densities.scalar import ScalarMixture, ScalarRoot
-from rootmix_jax.densities.series import Series
+from rootmix_jax.densities.scalar import ScalarMixture
+from rootmix_jax.densities.series import Series, SeriesRoot
 from rootmix_jax.inputs import Rule, as_floats, enforce, is_traced
 from rootmix_jax.kernels.components import map_in_blocks
 from rootmix_jax.kernels.line import clamp, log_abs
@@ -160,7 +160,7 @@ class FourierMixture(_FourierSeries, ScalarMixture):
         return self._arc_mass(x, end - x) if above else self._arc_mass(start, x - start)
 
 
-class FourierRootMixture(_FourierSeries, ScalarRoot):
+class FourierRootMixture(_FourierSeries, SeriesRoot):
     """r = (v₀ + √2 Σ (v₂ₖ₋₁ cos kθ + v₂ₖ sin kθ)) / √period, with θ = 2π (x − start) / period.
 
     The weights may have either sign, and so may r. `affine(angle, 1)` rotates the density, and its `start`.

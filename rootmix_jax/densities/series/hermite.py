@@ -11,8 +11,8 @@ from jax.scipy.special import ndtr
 from jaxtyping import Array, ArrayLike, Float
 
 from rootmix_jax.densities.batching import compiled
-from rootmix_jax.densities.scalar import ScalarMixture, ScalarRoot
-from rootmix_jax.densities.series import Series
+from rootmix_jax.densities.scalar import ScalarMixture
+from rootmix_jax.densities.series import Series, SeriesRoot
 from rootmix_jax.kernels import line, loops
 from rootmix_jax.kernels.components import map_in_blocks
 
@@ -167,7 +167,7 @@ class HermiteMixture(_HermiteSeries, ScalarMixture):
         return line.quantile(self._tail_mass, self._span(_QUANTILE_MARGIN), (-jnp.inf, jnp.inf), p)
 
 
-class HermiteRootMixture(_HermiteSeries, ScalarRoot):
+class HermiteRootMixture(_HermiteSeries, SeriesRoot):
     """r = Σ vₙ ψₙ(z) / √scale, with z = (x − centre) / scale and ψₙ = Heₙ(z) √(φ(z) / n!).
 
     So the first term alone squares to N(centre, scale²). The weights may have either sign, and so may r.
