@@ -13,7 +13,7 @@ from rootmix_jax.inputs import as_floats
 from rootmix_jax.interop.extras import require
 from rootmix_jax.kernels.components import Components
 from rootmix_jax.kernels.on_host import log_terms
-from rootmix_jax.plot import line_marks, plane_marks, style
+from rootmix_jax.plot import circle, line_marks, plane_marks, style
 from rootmix_jax.plot.views import Curve, heaviest, pdf, projected
 from rootmix_jax.solver.solution import Solution
 from rootmix_jax.specs.along import Along
@@ -51,7 +51,8 @@ def density(
 
     A scalar density is a curve, a planar one has contours, and one of more dimensions gets a panel for each
     marginal, whose axes are returned as an array, with the contours of each pair below them. A failed solve
-    is dashed, and titled with its status.
+    is dashed, and titled with its status. A density on a circle is drawn on polar axes, or unrolled if `ax`
+    are ordinary ones.
 
     Args:
         solution: one solution.
@@ -80,9 +81,13 @@ def density(
     if pairs is None:
         pairs = count <= _MOST_PAIRED if ax is None else np.shape(np.asarray(ax, object)) == (count, count)
     grid = style.grid_for(ax, count) if pairs and count > 2 else None
+    if mixture._turn is not None and ax is None:
+        ax = circle.polar_axes(*mixture._turn)
     axes = style.axes_for(ax, 1 if count == 2 else count) if grid is None else list(grid.diagonal())
     if not np.isfinite(solution.fisher_information):
         axes[0].text(0.5, 0.5, "no density", ha="center", color=style.DATA, transform=axes[0].transAxes)
+    elif mixture._turn is not None:
+        picture.draw_circle(axes[0], ranges[0])
     elif count == 2:
         picture.draw_plane(axes[0], list(shown), ranges)
     else:
@@ -222,6 +227,17 @@ class _Picture:
         top = 1.18 * np.clip(ax.dataLim.y1, panel.peak, 2 * panel.peak)
         ax.set(xlim=(lower, upper), ylim=(0, top if is_first else max(top, ax.get_ylim()[1])))
         _name_axes(ax, self._name(axis), f"density of log {self._name(axis)}" if curve.is_log else "density")
+
+    def draw_circle(self, ax: Any, span: Any) -> None:
+        ring, (colour, is_first) = circle.Ring(ax, self.mixture, span), self._own_colour(ax)
+        look = {"color": colour, "linestyle": self.linestyle, "linewidth": 2, "zorder": 3}
+        ax.plot(ring.to_page(ring.x), ring.heights, label=self.label, gid="density", **look)
+        if is_first:
+            ax.fill_between(ring.to_page(ring.x), ring.heights, color=colour, alpha=0.07, linewidth=0)
+        for spec in self.specs:
+            if mark := circle.mark_of(spec):
+                mark(ring, spec, self._colour_of(spec))
+        ring.frame(is_first)
 
     def draw_plane(self, ax: Any, shown: list[int], spans: list[Any]) -> None:
         whole = self.specs if shown == [0, 1] and len(self.basis) == 2 else ()

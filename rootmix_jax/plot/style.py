@@ -104,6 +104,8 @@ def add_legend(*axes: Any) -> None:
             entries.setdefault(label, handle)
     if any(label != "density" for label in entries):
         look = {"fontsize": "small", "framealpha": 0.85, "edgecolor": "none"}
+        if axes[0].name == "polar":  # whose corners are free, though "best" does not look there
+            look |= {"loc": "upper right", "bbox_to_anchor": (1.2, 1.1)}
         legend = axes[0].legend(entries.values(), entries.keys(), **look)
         for text in legend.get_texts():
             text.set(parse_math=False, usetex=False)

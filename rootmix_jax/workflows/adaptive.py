@@ -52,7 +52,8 @@ class AdaptiveSolution(Solution):
     stopped: Stop = eqx.field(static=True)
 
     def _verdict(self) -> str:
-        size = f"{len(self.root.weights)} components"
+        freedom = self._memory.freedom
+        size = f"{len(self.root.weights) if freedom is None else int(freedom.components)} components"
         if self.bound is None:
             return f"{size}, with no lower bound known. Stopped because {_REASONS[self.stopped]}."
         distance = f"{100 * self.gap:.2g} % above the lower bound {self.bound.value:.7g}"
@@ -82,7 +83,7 @@ def solve_adaptive(
     """`solve` with more and more components, each time from the last answer, until `lower_bound` is near.
 
     Every size compiles anew, so sizes grow fast: 5, 10, 20 and 40 free Gaussians, or threefold from the
-    default size of a grid or of knots. A gap that stays open is no failure: see `.gap` and `.stopped`. This
+    default size of a fixed basis. A gap that stays open is no failure: see `.gap` and `.stopped`. This
     cannot be traced or differentiated; pass the answer as `init` to `solve` for that.
 
     Args:
@@ -91,7 +92,8 @@ def solve_adaptive(
             stops when a new size lowers it by less than this share.
         components, max_components: the first size and the largest.
         family: by default free Gaussians for at most five numbers or if a size is given, and otherwise the
-            choice of `solve`. The bound takes the support and the edges of a `TriangularFamily`.
+            choice of `solve`. The bound takes the support and the edges of a `TriangularFamily`. None is
+            known on a circle.
         key, starts, tol: as for `solve`.
         throw: whether to raise `SolveError` if no size meets the specifications.
         progress: print a line for each size to standard error.
@@ -177,10 +179,16 @@ def _can_grow(family: Family, smaller: int, size: int, event_shape: Shape) -> bo
     return shapes(size) != shapes(smaller)
 
 
+def _bound(specs: Sequence[Spec], family: Family, tol: Any, window: tuple[float, float] | None) -> LowerBound:
+    if family.is_periodic:
+        raise NoBoundError("The lower bound is for densities on a line")
+    return covering_bound(specs, *(family.confinement() or (None, "free")), tol, window)
+
+
 def _is_hopeless(specs: Sequence[Spec], family: Family, tol: Any) -> bool:
     """Whether the bound finds that no density meets the specifications, so that growing cannot help."""
     try:
-        covering_bound(specs, *(family.confinement() or (None, "free")), tol, None)
+        _bound(specs, family, tol, None)
     except ConflictError:
         return True
     except NoBoundError:
@@ -190,11 +198,10 @@ def _is_hopeless(specs: Sequence[Spec], family: Family, tol: Any) -> bool:
 
 def _bound_over(solution: Solution, specs: Sequence[Spec], family: Family, tol: Any) -> LowerBound | None:
     """The bound on a window that holds this solution, whose reach may be longer than the default."""
-    confinement = family.confinement()
     centre = float(np.max(solution.centre))
-    half = (1.0 if confinement else WINDOW_REACHES) * float(np.max(solution.reach))
+    half = (1.0 if family.confinement() else WINDOW_REACHES) * float(np.max(solution.reach))
     try:
-        return covering_bound(specs, *(confinement or (None, "free")), tol, (centre - half, centre + half))
+        return _bound(specs, family, tol, (centre - half, centre + half))
     except (NoBoundError, ConflictError):
         return None
 
