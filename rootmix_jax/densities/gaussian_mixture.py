@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from rootmix_jax.densities.base import Mixture, PointFunction
+from rootmix_jax.densities.base import Mixture, Pieces, PointFunction
 from rootmix_jax.densities.batching import compiled
 from rootmix_jax.densities.gaussian_base import GaussianSum
 from rootmix_jax.densities.gaussian_checks import as_axes, rounding_tolerance
@@ -158,6 +158,19 @@ class GaussianMixture(GaussianSum, Mixture):
         return mixtures.expectation(
             self._components, lambda x: fn(x.reshape(self.event_shape)), refined, cost
         )
+
+    @property
+    def _gaussians(self) -> tuple[Array, Array, Array]:
+        return self.weights, self.means, self.covariances
+
+    def _pieces(self) -> Pieces:
+        dimension = math.prod(self.event_shape)
+        matrices = self.with_full_covariances().covariances.reshape(-1, dimension, dimension)
+        precisions = (small_matrices.whitening(matrices)[0] ** 2).sum(-2)
+        # diag(1 / (D C⁻¹ₐₐ)) lies below C however C is tilted.
+        thinnest = (dimension * precisions) ** -0.5
+        stds = jnp.sqrt(small_matrices.diagonal(matrices))
+        return Pieces(self.means.reshape(-1, dimension), self.weights, stds, thinnest)
 
     def _draws(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
         if self.batch_shape:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from rootmix_jax.densities.base import Pieces
 from rootmix_jax.densities.batching import compiled
 from rootmix_jax.densities.gaussian_mixture import GaussianMixture
 from rootmix_jax.densities.scalar import ScalarMixture
@@ -66,6 +67,16 @@ class TriangularMixture(HatSum, ScalarMixture):
     @property
     def _origin(self) -> Array:
         return self.knots[jnp.argmax(self._cells.masses)]
+
+    @property
+    def _kinks(self) -> Array:
+        return self.knots
+
+    def _pieces(self) -> Pieces:
+        left, right = self.knots[:-1], self.knots[1:]
+        length = (right - left)[:, None]
+        # A root component spans about six of its standard deviations.
+        return Pieces(left[:, None] + length / 2, self.probability(left, right), length / 12**0.5, length / 6)
 
     def _rule(self, refined: bool) -> tuple[Array, Array]:
         # About a thousand nodes in all, so that a kink in the integrand costs little also when knots are few.

@@ -60,28 +60,6 @@ def _square_integral(width: Array, first: Array, last: Array) -> Array:
     return width * (first * first + first * last + last * last) / 3
 
 
-def mass_matrix(knots: Float[Array, " R"], connected: Bool[Array, " R-1"]) -> Float[Array, "R R"]:
-    """M with ∫ r² = hᵀ M h for heights h. A knot that touches no live cell has a row of zeros."""
-    cells = cells_of(knots, jnp.ones_like(knots), connected)
-    return _assemble(cells.masses / 3, cells.masses / 6)
-
-
-def stiffness_matrix(knots: Float[Array, " R"], connected: Bool[Array, " R-1"]) -> Float[Array, "R R"]:
-    """K with ∫ r′² = hᵀ K h, so that the Fisher information is 4 hᵀ K h / hᵀ M h.
-
-    >>> print(stiffness_matrix(jnp.array([0.0, 0.5]), jnp.array([True])))
-    [[ 2. -2.]
-     [-2.  2.]]
-    """
-    cells = cells_of(knots, jnp.ones_like(knots), connected)
-    conductances = jnp.where(cells.is_live, 1 / cells.widths, 0)
-    return _assemble(conductances, -conductances)
-
-
-def _assemble(own: Float[Array, " C"], shared: Float[Array, " C"]) -> Float[Array, "R R"]:
-    return jnp.diag(per_knot(own)) + jnp.diag(shared, 1) + jnp.diag(shared, -1)
-
-
 def per_knot(values: Float[Array, "*batch C"]) -> Float[Array, "*batch R"]:
     """For each knot, the sum of the values of the cells on either side."""
     padded = jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(1, 1)])

@@ -10,7 +10,6 @@ import jax
 import numpy as np
 from scipy.special import ndtr
 
-from rootmix_jax.densities.gaussian_mixture import GaussianMixture
 from rootmix_jax.densities.transformed import untransformed
 from rootmix_jax.densities.transforms import Transform, bounds_of, in_float64
 from rootmix_jax.kernels.components import BLOCK_SIZE, Components
@@ -43,7 +42,7 @@ def heaviest(mixture: Components, count: int) -> Components:
 
 def projected(mixture: Any, directions: np.ndarray) -> Components:
     """The density of `directions @ x`, for a Gaussian mixture."""
-    weights, means, covariances = as_components(mixture.weights, mixture.means, mixture.covariances)
+    weights, means, covariances = as_components(*mixture._gaussians)
     return Components(weights, means @ directions.T, directions @ covariances @ directions.T)  # pyright: ignore[reportArgumentType]
 
 
@@ -59,9 +58,9 @@ class Curve:
         self._transform, self.is_log = axes[int(direction.argmax())] if axes else None, is_log
         self.bounds = np.array(bounds_of((self._transform,)), np.float64).ravel()
         mixture = self._mixture
-        self.gaussians = projected(mixture, direction[None]) if isinstance(mixture, GaussianMixture) else None
+        self.gaussians = mixture._gaussians and projected(mixture, direction[None])
         """On the transformed scale, if there is one."""
-        knots = np.asarray(getattr(mixture, "knots", ()), np.float64)
+        knots = np.asarray(mixture._kinks, np.float64)
         if self.gaussians is None:
             ends = np.asarray(mixture.quantile(np.array([0.0, 1.0])))
             breaks = np.append(knots, ends[np.isfinite(ends)])

@@ -5,7 +5,6 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float
@@ -40,7 +39,7 @@ class Near(Spec):
                 "Near: `mixture` must be a GaussianMixture or a TriangularMixture (a root has `expand()`, "
                 f"a solution has `mixture`), got {type(mixture).__name__}"
             )
-        if jax.tree.leaves(mixture)[0].ndim > 1:
+        if mixture.batch_shape:
             raise ValueError("Near: `mixture` must be one density; use `vmap` for a batch")
         tolerance = as_floats(tolerance, "tolerance")
         if tolerance.shape:
@@ -52,7 +51,7 @@ class Near(Spec):
         yield _tolerance_rule(self.target.upper)
         mixture = self.mixture
         if is_traced(mixture):  # A concrete one was checked when it was made.
-            _, mass, _, thinnest = _parts(mixture)
+            _, mass, _, thinnest = mixture._pieces()
             is_valid = (mixture.variance() > 0).all() & (mass >= 0).all() & jnp.isfinite(thinnest).all()
             is_valid &= abs(mass.sum() - 1) < 1e-3  # loose enough for float32
             yield Rule(is_valid, "Near: `mixture` must be a density")
@@ -64,7 +63,7 @@ class Near(Spec):
         mixture, dimension = self.mixture, math.prod(event_shape)
         covariance = mixture.covariance().reshape(dimension, dimension)
         scale = jnp.sqrt(small_matrices.diagonal(covariance))
-        x, mass, width, thinnest = _parts(mixture)
+        x, mass, width, thinnest = mixture._pieces()
         mass = jnp.broadcast_to(mass[:, None], x.shape)
         return Hints(
             local_masses=(LocalMasses(x, mass > 0, mass, width, jnp.zeros_like(x)),),
@@ -105,21 +104,3 @@ def _relative_distance(given: Any, squared_norm: Float[Array, ""], candidate: Ca
     trial = candidate.mixture
     own, cross = (_inner(one, trial, candidate.is_final) for one in (trial, given))
     return distance_from_square(1 + (own - 2 * cross) / squared_norm)
-
-
-def _parts(
-    mixture: GaussianMixture | TriangularMixture,
-) -> tuple[Float[Array, "K D"], Float[Array, " K"], Float[Array, "K D"], Float[Array, "K D"]]:
-    """Each component's or cell's place, mass and standard deviations, and a resolution that can render it."""
-    if isinstance(mixture, TriangularMixture):
-        left, right = mixture.knots[:-1], mixture.knots[1:]
-        length = (right - left)[:, None]
-        # A root component spans about six of its standard deviations.
-        return left[:, None] + length / 2, mixture.probability(left, right), length / 12**0.5, length / 6
-    dimension = math.prod(mixture.event_shape)
-    matrices = mixture.with_full_covariances().covariances.reshape(-1, dimension, dimension)
-    precisions = (small_matrices.whitening(matrices)[0] ** 2).sum(-2)
-    # diag(1 / (D C⁻¹ₐₐ)) lies below C however C is tilted.
-    thinnest = (dimension * precisions) ** -0.5
-    stds = jnp.sqrt(small_matrices.diagonal(matrices))
-    return mixture.means.reshape(-1, dimension), mixture.weights, stds, thinnest
