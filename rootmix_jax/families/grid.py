@@ -267,9 +267,9 @@ class _Grid(LocalBasis):
         weights = root.weights * _WIDTH / self._layout.widths
         counts = np.minimum(np.arange(1, _FISHER_DIAGONALS + 1), 2)[:, None].astype(weights.dtype)
         factors = counts * weights * banded.neighbours(weights, _FISHER_DIAGONALS)
+        kept = np.flatnonzero(np.add.outer(np.arange(_DIAGONALS), np.arange(len(weights))) < len(weights))
         masses, means, variances = (
-            jnp.concatenate([field.reshape(overlaps.shape)[b, : len(weights) - b] for b in range(_DIAGONALS)])
-            for field in (factors * overlaps, products.means, products.covariances)
+            field.ravel()[kept] for field in (factors * overlaps, products.means, products.covariances)
         )
         mass = masses.sum()
         mixture = GaussianMixture(masses / mass, means, variances)

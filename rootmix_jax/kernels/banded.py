@@ -17,17 +17,15 @@ _MOST_IN_ONE_BLOCK, _BLOCK = 96, 32
 def neighbours(vector: Float[Array, " N"], diagonals: int, fill: float = 0.0) -> Float[Array, "B N"]:
     """The entries i + b of a vector, laid out as a band."""
     padded = jnp.pad(vector, (0, diagonals - 1), constant_values=fill)
-    return jnp.stack([padded[b : b + len(vector)] for b in range(diagonals)])
+    # Read in rows that are one longer, copies laid end to end shift by one a row. Slices would each compile.
+    copies = jnp.tile(padded, diagonals + 1)[: diagonals * (len(padded) + 1)]
+    return copies.reshape(diagonals, -1)[:, : len(vector)]
 
 
 def full_band(band: Float[Array, "... B N"]) -> Float[Array, "... 2*B-1 N"]:
     """With the lower diagonals in front, so that a product needs no shifts of the matrix."""
-    leading, size = [(0, 0)] * (band.ndim - 1), band.shape[-1]
-    lower = [
-        jnp.pad(band[..., b : b + 1, : size - b], [*leading, (b, 0)])
-        for b in range(band.shape[-2] - 1, 0, -1)
-    ]
-    return jnp.concatenate([*lower, band], -2)
+    shifted = _skewed(band.mT)[..., 1:, : band.shape[-1]]
+    return jnp.concatenate([shifted[..., ::-1, :], band], -2)
 
 
 def matvec(full: Float[Array, "... 2*B-1 N"], vector: Float[Array, " N"]) -> Float[Array, "... N"]:

@@ -163,7 +163,7 @@ def _step(
     shortfalls = jnp.where(is_used, aims - values + compliances * imbalance, 0.0)
 
     model = Model.of(programme, increments, unknowns, state, is_used[:, None] * jacobian, compliances / 2)
-    d_unknowns, d_multipliers = model.solve(model.force, shortfalls / 2)
+    d_unknowns, d_multipliers = model.solve(None, shortfalls / 2)
     ratios = d_unknowns / jnp.where(programme.is_free, unknowns, 1.0)
     margin_ratios = has_limits * -outwards * compliances * (d_multipliers + imbalance) / margins
 
@@ -190,12 +190,12 @@ def _step(
 class Model(NamedTuple):
     """A convex model of the Lagrangian in the unknowns, factorised. At the answer it is exact."""
 
-    force: Weights
-    """Half the downhill slope of the Lagrangian with its barriers."""
     factor: banded.Cholesky
     """Of the Hessian."""
+    force: Weights
+    """Half the downhill slope of the Lagrangian with its barriers, after that factor's inverse."""
     whitened: Float[Array, "N M"]
-    """The constraints' slopes, after that factor's inverse."""
+    """The constraints' slopes, likewise."""
     triangle: Float[Array, "M M"]
     """The factor of the Schur complement."""
 
@@ -237,15 +237,16 @@ class Model(NamedTuple):
             diagonal += 8 * epsilon() * (stiffness @ slopes**2)
             matrix += jnp.diag(jnp.where(is_free, diagonal, 1.0))
             factor, diagonal = banded.dense_cholesky(matrix), matrix.diagonal()
-        whitened = factor.solve(jacobian.T)
+        solved = factor.solve(jnp.concatenate([is_free * (centring - gradient)[None], jacobian]).T)
+        force, whitened = solved[:, 0], solved[:, 1:]
         # The inverse of the augmented Lagrangian's penalty weight: enough for redundant constraints, no more.
         softness = epsilon() ** 0.75 * (jacobian**2 / diagonal).sum(1) + _NOTHING
         # QR keeps the digits that forming the Schur complement would lose, as between close percentiles.
         triangle = jnp.linalg.qr(jnp.concatenate([whitened, jnp.diag(jnp.sqrt(compliances + softness))]), "r")
-        return Model(is_free * (centring - gradient), factor, whitened, triangle)
+        return Model(factor, force, whitened, triangle)
 
-    def solve(self, force: Weights, shortfalls: Multipliers) -> tuple[Weights, Multipliers]:
-        """x and y for which Hessian x + Jᵀ y is the force, and J x − compliances y the shortfalls."""
-        force = self.factor.solve(force[:, None])[:, 0]
+    def solve(self, force: Weights | None, shortfalls: Multipliers) -> tuple[Weights, Multipliers]:
+        """x and y for which Hessian x + Jᵀ y is the force, or else its own, and J x − compliances y the rest."""
+        force = self.force if force is None else self.factor.solve(force[:, None])[:, 0]
         y = jax.scipy.linalg.cho_solve((self.triangle, False), force @ self.whitened - shortfalls)
         return self.factor.solve_transposed(force - self.whitened @ y), y

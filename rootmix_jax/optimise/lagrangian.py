@@ -110,7 +110,7 @@ class Method(eqx.Module):
     least_stall: eqx.AbstractClassVar[float]
     """Progress below this is not worth its steps."""
     is_global: ClassVar[bool] = False
-    """Whether one start finds the minimum, so that no other is worth trying."""
+    """Whether one start finds the minimum, so that no other is worth trying. Zeros stand for its own."""
 
     def prepared(self, problem: Problem) -> "Method":
         """The method with whatever it computes once for a whole descent."""

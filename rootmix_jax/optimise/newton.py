@@ -67,8 +67,7 @@ class Newton(Method):
             restatement.increments,
             run.inner,
         )
-        if restatement.restated:
-            unknowns = jnp.where(state.steps == 0, restatement.first(unknowns), unknowns)
+        unknowns = jnp.where(state.steps == 0, restatement.first(unknowns), unknowns)
         if increments is not None:
             increments = increments._replace(rising=jnp.where(state.steps == 0, increments.rising, rising))
         weights = weights_of(increments, unknowns)

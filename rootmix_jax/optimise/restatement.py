@@ -61,18 +61,20 @@ class Restatement:
             self.restated.get(i) or _linear_rows(chart.basis, measure, least[i], most[i], sizes[i])
             for i, measure in enumerate(constraints.measures)
         ]
-        guess = chart.guess()
+        guess = self.guess = chart.guess()
         orders = [rows.order for rows in self.parts if rows.order is not None]
         self.increments = None
         if orders:
             order = max(orders, key=lambda order: order.rising is not None)
-            self.increments, self.first_increments = Increments.near(order, guess, chart.basis.places)
-            guess = self.increments.weights(self.first_increments)
+            self.increments, self.guess = Increments.near(order, guess, chart.basis.places)
+            guess = self.increments.weights(self.guess)
         self.programme = _programme(*chart.basis.pair_integrals(), self.parts, guess)
 
     def first(self, parameters: Weights) -> Weights:
-        """The unknowns to start from, given weights for the basis."""
-        start = parameters[: self.size] if self.increments is None else self.first_increments
+        """The unknowns to start from: the basis's weights in `parameters`, unless those are zero."""
+        start = self.guess
+        if self.increments is None:
+            start = jnp.where(parameters.any(), parameters[: self.size], start)
         return jnp.concatenate([start, *(rows.own_guess for rows in self.restated.values())])
 
     def information(self, programme: Programme, weights: Weights) -> Float[Array, ""]:

@@ -101,8 +101,6 @@ def open_search(job: Job) -> Search:
     is_begun = start is not None or method.is_global
     if start is not None:
         parameters, multipliers = start.parameters[0], start.multipliers
-    elif is_begun:
-        parameters = problem.chart.start(Attempt(zero, job.plan.seed, parameters, no))
     run = begin(problem, method, parameters, multipliers)
     if not is_begun:
         # An empty descent that has already failed, so that the costly starts are compiled once, in `turn`.
@@ -209,13 +207,17 @@ def _record(job: Job, search: Search) -> Search:
 
 def _begin_next(job: Job, search: Search) -> Search:
     plan, best, has_best = job.plan, search.best, search.compared > 0
+    eased = jnp.clip(search.failures // _FAILURES_PER_LEVEL, search.level, LEVELS - 1)
+    if job.method.is_global:
+        nothing = jax.tree.map(jnp.zeros_like, (best.parameters, best.multipliers))
+        run = begin(job.problem, job.method, *nothing)
+        return search._replace(run=run, level=eased, attempts=search.attempts + 1)
     enough = jnp.where(search.is_rugged, plan.starts, plan.least_starts)
     polishes = (plan.starts > 1) & ((search.compared >= enough) | (2 * search.steps >= plan.max_steps))
-    eased = jnp.clip(search.failures // _FAILURES_PER_LEVEL, search.level, LEVELS - 1)
     level = jnp.where(polishes, best.level, eased)
     problem = job.problem.loosened(level)
     start = problem.chart.start(Attempt(search.attempts, plan.seed, best.parameters, has_best))
-    if job.start is not None and not job.method.is_global:
+    if job.start is not None:
         start = jnp.where(level > search.level, job.start.parameters[level], start)
     multipliers = jnp.where(has_best, best.multipliers, 0.0)
     run = begin(problem, job.method, jnp.where(polishes, best.parameters, start), multipliers)
@@ -232,6 +234,6 @@ def complete(job: Job, report: Callable[[Array, Array, Array, Array], None] | No
             run, number = search.run, search.attempts + (job.start is not None or job.method.is_global)
             figures = number, run.steps, job.problem.objective_value(run.point.cost), run.violation
             jax.debug.callback(report, *figures)
-        return turn(job, search)
+        return _begin_next(job, _record(job, search))
 
     return loops.while_loop(lambda search: ~search.is_done, next_descent, open_search(job))
