@@ -15,7 +15,7 @@ from rootmix_jax.densities.gaussian_mixture import GaussianMixture
 from rootmix_jax.densities.gaussian_root import GaussianRootMixture
 from rootmix_jax.families.basis import Band, BasisFamily, LocalBasis
 from rootmix_jax.families.family import EASING, LEVELS, PRESSING, Bounds, bound_rules, default_resolution
-from rootmix_jax.inputs import Rule, as_floats
+from rootmix_jax.inputs import Rule, as_floats, epsilon
 from rootmix_jax.kernels import banded, pairs
 from rootmix_jax.kernels.components import Components
 from rootmix_jax.kernels.regions.interval import normal_pdf
@@ -187,6 +187,21 @@ def _placed(grading: _Grading, count: int, reach: Array, resolution: Array | Non
     return x[1:-1], jnp.maximum(widths, resolution), widths < 1.25 * resolution
 
 
+def _squared_slope(root: GaussianRootMixture) -> Float[Array, ""]:
+    """∫ r′² by Gauss and Legendre's rule, between the means and for four cells past either end."""
+    means, widths = root.means, jnp.sqrt(root.covariances)
+    beyond, side = np.arange(1, 5).astype(means.dtype), _FISHER_DIAGONALS // 2 + 1
+    edges = jnp.concatenate([means[0] - widths[0] * beyond[::-1], means, means[-1] + widths[-1] * beyond])
+    nodes, shares = (x.astype(means.dtype) for x in np.polynomial.legendre.leggauss(4))
+    halves = jnp.diff(edges) / 2
+    weights, means, widths = (
+        banded.neighbours(jnp.pad(field, side + 3, constant_values=fill), 2 * side)[:, : len(halves)]
+        for field, fill in ((root.weights, 0.0), (means, 0.0), (widths, 1.0))
+    )
+    z = (edges[:-1] - means + (1 + nodes[:, None, None]) * halves) / widths
+    return shares @ (weights / widths**2 * z * normal_pdf(z)).sum(1) ** 2 @ halves
+
+
 class _Layout(NamedTuple):
     means: Float[Array, "... N"]
     widths: Float[Array, "... N"]
@@ -273,7 +288,9 @@ class _Grid(LocalBasis):
         )
         mass = masses.sum()
         mixture = GaussianMixture(masses / mass, means, variances)
-        return Tandem(mixture, (factors * fisher).sum() / mass, jnp.log(mass))
+        # On a fine grid the pairs cancel to a part in 1e4, which leaves float32 three digits. Slopes do not.
+        roughness = (factors * fisher).sum() if epsilon() < 1e-10 else 4 * _squared_slope(root)
+        return Tandem(mixture, roughness / mass, jnp.log(mass))
 
     def bounds(self, weights: Float[Array, " N"]) -> Bounds:
         means, widths, is_pinned, is_coarse = self._layout

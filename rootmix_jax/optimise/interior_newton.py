@@ -221,8 +221,10 @@ class Model(NamedTuple):
         own = jnp.where(state.caution > 0, 1.0, (1 - held) ** 6)
         others = weights * jnp.where(state.caution > 1, 1.0, held)
         couplings = 2 * own * banded.matvec(jnp.where(is_middle, 0.0, jnp.maximum(hessian, 0.0)), others)
-        # The answer is a null vector of the Hessian, so rounding alone could leave that indefinite.
-        diagonal = couplings / v + 8 * epsilon() * stiffness
+        # The answer is a null vector of the Hessian, and so is a far sliver. Rounding must not decide their
+        # curvature, so they get a share of the terms that cancel there.
+        potentials = abs(state.multipliers) @ abs(programme.forms[:, programme.forms.shape[1] // 2])
+        diagonal = couplings / v + 8 * epsilon() * stiffness + epsilon() ** 0.5 * potentials
         if increments is None:
             diagonal = jnp.where(is_free, diagonal + (pressures + jnp.maximum(-gradient, 0.0)) / v, 1.0)
             matrix = hessian + jnp.where(is_middle, diagonal, 0.0)
@@ -240,7 +242,7 @@ class Model(NamedTuple):
         solved = factor.solve(jnp.concatenate([is_free * (centring - gradient)[None], jacobian]).T)
         force, whitened = solved[:, 0], solved[:, 1:]
         # The inverse of the augmented Lagrangian's penalty weight: enough for redundant constraints, no more.
-        softness = epsilon() ** 0.75 * (jacobian**2 / diagonal).sum(1) + _NOTHING
+        softness = epsilon() ** 0.75 * (jacobian**2 / (diagonal + stiffness)).sum(1) + _NOTHING
         # QR keeps the digits that forming the Schur complement would lose, as between close percentiles.
         triangle = jnp.linalg.qr(jnp.concatenate([whitened, jnp.diag(jnp.sqrt(compliances + softness))]), "r")
         return Model(factor, force, whitened, triangle)
