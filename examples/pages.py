@@ -26,8 +26,10 @@ def run(page):
     """Run a page's examples in one namespace, and yield each with what it printed."""
     names = {}
     for example in examples(page):
+        # So that a traceback has the page's line numbers.
+        lines_above = "\n" * example.string.count("\n", 0, example.start("code"))
         with contextlib.redirect_stdout(io.StringIO()) as output:
-            exec(compile(example["code"], str(page), "exec"), names)
+            exec(compile(lines_above + example["code"], str(page), "exec"), names)
         yield example, output.getvalue()
 
 
