@@ -134,7 +134,8 @@ class Family(eqx.Module):
     """A kind of root mixture for `solve` to search."""
 
     grows: ClassVar[bool] = False
-    """Whether components are free to move, so that each one more is more freedom to overfit."""
+    """Whether components are free to move, so that each one more is more freedom to overfit. If so they are
+    Gaussians, and the family tells their kind of `covariance` and any given `reach`."""
     is_periodic: ClassVar[bool] = False
     """Whether its densities lie on a circle."""
 

@@ -12,7 +12,7 @@ from rootmix_jax.densities.series.fourier import FourierRootMixture, frequencies
 from rootmix_jax.densities.transforms import Axes
 from rootmix_jax.families.basis import Band
 from rootmix_jax.families.family import Bounds
-from rootmix_jax.families.series import UNRESOLVED, SeriesBasis, SeriesFamily
+from rootmix_jax.families.series import BUMP, UNRESOLVED, SeriesBasis, SeriesFamily
 from rootmix_jax.inputs import Rule, as_floats
 from rootmix_jax.specs.base import Spec
 from rootmix_jax.specs.circular import on_circle
@@ -65,7 +65,7 @@ class FourierFamily(SeriesFamily):
         return scaling._replace(centre=centre, scale=scale, local_masses=None)
 
     def basis(self, scaling: Scaling, components: int) -> "_Waves":
-        return _Waves(self._switches(components))
+        return _Waves(self._switches(jnp.asarray(frequencies(self.terms(components)), float), scaling))
 
 
 class _Waves(SeriesBasis):
@@ -84,8 +84,7 @@ class _Waves(SeriesBasis):
         return jnp.zeros(len(self.is_on)).at[0].set(1.0)
 
     def bounds(self, weights: Float[Array, " N"]) -> Bounds:
-        # A bump this wide has a spectrum that has fallen to 1e-2 at the highest frequency.
-        resolution = 3.0 / jnp.maximum(self.is_on.sum() // 2, 1)
+        resolution = BUMP / (self.is_on.sum() // 2).astype(float)
         in_last = self.last_terms(weights) ** 2 @ self.fisher_form()[0]
         is_short = in_last > UNRESOLVED * (self.root(weights).fisher_information() + UNRESOLVED)
         return Bounds(jnp.full(1, resolution, float), jnp.full(1, math.pi), is_short, jnp.array(False))

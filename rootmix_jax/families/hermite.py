@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from rootmix_jax.densities.series.hermite import HermiteRootMixture, gauss_rule, turning_point
 from rootmix_jax.families.basis import Band
 from rootmix_jax.families.family import Bounds
-from rootmix_jax.families.series import UNRESOLVED, SeriesBasis, SeriesFamily
+from rootmix_jax.families.series import BUMP, UNRESOLVED, SeriesBasis, SeriesFamily
 from rootmix_jax.specs.base import values_of
 from rootmix_jax.units.scaling import Scaling
 
@@ -26,17 +26,19 @@ class HermiteFamily(SeriesFamily):
     functions, by default 32, or more for many numbers. One alone is the Gaussian. For scalar densities.
 
     >>> import rootmix_jax as rmx
-    >>> rmx.HermiteFamily().default_components(4)
-    32
+    >>> solution = rmx.solve(rmx.Moment([1, 2, 3, 4], [0, 1, 0, 2]), 24, family=rmx.HermiteFamily())
+    >>> round(float(solution.fisher_information), 5)
+    1.75263
     """
 
     def basis(self, scaling: Scaling, components: int) -> "_Functions":
-        is_on = self._switches(components)
-        count = is_on.sum().astype(float)
-        # At one width, more functions would add as much reach as detail, and far reach is seldom of use.
-        needed = _REACH_PER_EXTENT * scaling.extent[0] / scaling.scale[0] / turning_point(count)
-        width = jnp.minimum(jnp.maximum((count / _FEW) ** -0.25, needed), 1.0)
-        return _Functions(is_on, width if scaling.hints.beyond_covariance else jnp.ones(()))
+        counts, widths = jnp.arange(1.0, components + 1), jnp.ones(components)
+        if scaling.hints.beyond_covariance:
+            # At one width, more functions would add as much reach as detail, and far reach is seldom of use.
+            needed = _REACH_PER_EXTENT * scaling.extent[0] / scaling.scale[0] / turning_point(counts)
+            widths = jnp.minimum(jnp.maximum((counts / _FEW) ** -0.25, needed), 1.0)
+        is_on = self._switches(turning_point(counts) / 2 / widths, scaling)
+        return _Functions(is_on, widths[is_on.sum() - 1])
 
 
 class _Functions(SeriesBasis):
@@ -65,7 +67,7 @@ class _Functions(SeriesBasis):
 
     def weights_for(self, amplitude: Callable[[Array], Array]) -> Float[Array, " N"]:
         size = len(self.is_on)
-        z, functions = gauss_rule(size + 128)
+        z, functions = (part.astype(self.width.dtype) for part in gauss_rule(size + 128))
         return self.is_on * (functions[:size] * np.gradient(z) ** 0.5 @ amplitude(self.width * z))
 
     def bounds(self, weights: Float[Array, " N"]) -> Bounds:
@@ -74,4 +76,4 @@ class _Functions(SeriesBasis):
         slope, spread = values_of(jnp.stack([self._form(0.0, 1.0, sign=s) for s in (-1.0, 1.0)]), last)
         is_short = slope + spread > 2 * UNRESOLVED * self.width**2 * self.root(weights).fisher_information()
         flags = is_short & (3 * slope > spread), is_short & (3 * spread > slope)
-        return Bounds(jnp.full(1, 2 * self.width / turning), jnp.full(1, self.width * turning), *flags)
+        return Bounds(jnp.full(1, 2 * BUMP * self.width / turning), jnp.full(1, self.width * turning), *flags)

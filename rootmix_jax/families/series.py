@@ -14,9 +14,12 @@ from rootmix_jax.densities.series import MAX_TERMS
 from rootmix_jax.families.basis import Band, Basis, BasisFamily
 from rootmix_jax.kernels import banded
 from rootmix_jax.specs.base import Shape
+from rootmix_jax.units.scaling import Scaling
 
 UNRESOLVED = 1e-3
 """The series is too short if the last quarter of its terms holds this share of the Fisher information."""
+BUMP = 2.6
+"""A series' resolution times its highest wavenumber, where the spectrum of so wide a bump is down to 3 %."""
 
 
 class SeriesBasis(Basis):
@@ -52,9 +55,12 @@ class SeriesFamily(BasisFamily):
             lambda f: f._in_use, self, np.array(float(components)), is_leaf=lambda x: x is None
         )
 
-    def _switches(self, components: int) -> Bool[Array, " N"]:
-        in_use = components if self._in_use is None else self._in_use
-        return jnp.arange(self.terms(components)) < self.terms(in_use)
+    def _switches(self, wavenumbers: Float[Array, " N"], scaling: Scaling) -> Bool[Array, " N"]:
+        """Which functions act: those in use, and not so quick that they could single out rounded values."""
+        index = jnp.arange(len(wavenumbers))
+        is_on = index < (len(index) if self._in_use is None else self.terms(self._in_use))
+        least = jnp.where(sum(scaling.hints.rounded) > 0, scaling.finest[0] / scaling.scale[0], 0.0)
+        return is_on & ((wavenumbers * least <= BUMP) | (index < self.terms(1)))
 
     def default_components(self, numbers: int, event_shape: Shape = ()) -> int:
         return min(32 * math.ceil((16 + 4 * numbers) / self.terms(32)), 256) if numbers else 32

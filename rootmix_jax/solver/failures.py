@@ -17,6 +17,7 @@ from rootmix_jax.families.family import EASING
 from rootmix_jax.solver.compilation import QuicklyCompiled
 from rootmix_jax.solver.remeasuring import constraints_of, joined
 from rootmix_jax.specs.base import Candidate, Spec
+from rootmix_jax.specs.circular import PointMass
 from rootmix_jax.specs.statistics import AxisQuantiles, Statistics
 from rootmix_jax.specs.transformed import restated
 
@@ -116,7 +117,9 @@ def _is_too_fine_for_float32(solution: Any) -> bool:
 
 
 @functools.partial(QuicklyCompiled, static_argnames=())
-def _on_atoms(specs: Sequence[Spec], axes: Axes | None, centre: Array, scale: Array) -> tuple[Array, ...]:
+def _on_atoms(
+    specs: Sequence[Spec], axes: Axes | None, centre: Array, scale: Array, turn: Any
+) -> tuple[Array, ...]:
     """The measures of point masses, their limits, and the specification that each belongs to.
 
     Only integrals are used. Leaving the other specifications out cannot make a conflict where there is none.
@@ -140,9 +143,16 @@ def _on_atoms(specs: Sequence[Spec], axes: Axes | None, centre: Array, scale: Ar
     beside = jnp.append((marks[:-1, None] + gaps).ravel(), marks[np.array([0, -1])] + np.array([-1e-4, 1e-4]))
     z = jnp.append(jnp.sinh(np.linspace(-1, 1, _ATOMS) * jnp.arcsinh(farthest)), beside)
     constraints = joined(list(stated.values()))
-    measures = jax.vmap(
-        lambda x: constraints.measure(Candidate(GaussianMixture(jnp.ones(1), x[None], jnp.full(1, 1e-24))))
-    )(z)
+    if turn is not None:
+        period = (turn[1] - turn[0]) / scale
+        z = period * (jnp.append(np.arange(_ATOMS) / _ATOMS, beside / period + 0.5) % 1 - 0.5)
+
+    def atom(x: Array) -> Any:
+        if turn is not None:
+            return PointMass(x, (turn[1] - turn[0]) / scale)
+        return GaussianMixture(jnp.ones(1), x[None], jnp.full(1, 1e-24))
+
+    measures = jax.vmap(lambda x: constraints.measure(Candidate(atom(x))))(z)
     owners = np.repeat(list(stated), [constraint.lower.size for constraint in stated.values()])
     sizes = jnp.maximum(constraints.sizes, _CLEAR_MISS)
     return measures / sizes, constraints.least / sizes, constraints.most / sizes, jnp.asarray(owners, int)
@@ -151,14 +161,12 @@ def _on_atoms(specs: Sequence[Spec], axes: Axes | None, centre: Array, scale: Ar
 def _conflict(solution: Any, axes: Axes | None) -> list[int]:
     """The specifications in a weighted sum of constraints that no point mass, and so no density, can meet."""
     specs = solution.specs
-    if solution.mixture._turn is not None:  # Arcs that conflict on a line may be one arc of a circle.
-        return []
     if np.ndim(solution.centre) or sum(spec.count(()) for spec in specs) > _MOST_LIMITS:
         return []
     scale = np.sqrt(solution.reach * solution.resolution)
     scale = scale if 0 < scale < np.inf else np.ones_like(scale)
     measures, least, most, owners = (
-        np.asarray(x, float) for x in _on_atoms(specs, axes, solution.centre, scale)
+        np.asarray(x, float) for x in _on_atoms(specs, axes, solution.centre, scale, solution.mixture._turn)
     )
     # Each entry of `excesses` must have a mean of at most zero.
     excesses = np.hstack([(least - measures)[:, least > -np.inf], (measures - most)[:, most < np.inf]])

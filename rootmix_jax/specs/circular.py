@@ -1,8 +1,8 @@
 """Specifications on a circle: its own moments, and what the other kinds mean there."""
 
 import math
-from collections.abc import Iterator, Sequence
-from typing import Any, Self
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -101,8 +101,8 @@ class CircularMoment(Spec):
     def constraint(self, frame: Frame) -> Constraint:
         assert self._period is not None
         measure = Partial(_parts, 2 * math.pi * self.order / self._period, frame.centre, frame.scale)
-        # What is left of the size below one sets the density's width, so that is what a miss is relative to.
-        unit = 1 - (self.target**2).sum(-1, keepdims=True)
+        # As for a mean on the line, a miss is judged against the density's width.
+        unit = (1 - (self.target**2).sum(-1, keepdims=True)) ** 0.5
         return Constraint(measure, self.target, self.target, unit, linear=True)
 
 
@@ -112,6 +112,23 @@ def _parts(rates: Array, centre: Array, scale: Array, candidate: Candidate) -> F
         return jnp.stack([jnp.cos(phases), jnp.sin(phases)], -1)
 
     return candidate.mixture.expectation(waves)
+
+
+class PointMass(NamedTuple):
+    """All the mass at one point of a circle, with the methods that integrals of the density call."""
+
+    x: Float[Array, ""]
+    period: Float[Array, ""]
+    event_shape: Shape = ()
+
+    def probability(self, lower: Array, upper: Array) -> Array:
+        return ((self.x - lower) % self.period < upper - lower).astype(self.x.dtype)
+
+    def probability_outside(self, lower: Array, upper: Array) -> Array:
+        return 1 - self.probability(lower, upper)
+
+    def expectation(self, fn: Callable[[Array], Array], refined: bool = False) -> Array:
+        return fn(self.x)
 
 
 def on_circle(specs: Sequence[Spec], period: Float[Array, ""]) -> tuple[Spec, ...]:

@@ -47,6 +47,8 @@ class Hints(NamedTuple):
     """Limits on the geometric mean of the axes' standard deviations; zero where there is none."""
     bulk: tuple[tuple[Float[Array, " D"], Float[Array, " D"]], ...] = ()
     """A centre and a scale known outright, as from data. They outrank local masses unless the scale is 0."""
+    rounded: tuple[Float[Array, ""], ...] = ()
+    """One for samples that lie on a lattice, where any detail finer than `finest` would be a spike."""
     correlations: tuple[Float[Array, "D D"], ...] = ()
     probes: tuple[tuple[Callable[[Mixture], Array], Target], ...] = ()
     """Opaque measures with their targets, tried on Gaussians if nothing else fixes a scale."""

@@ -175,6 +175,7 @@ class Samples(Spec):
             local_masses=(local_masses,),
             finest=(summary.resolution,),
             bulk=((summary.centre, jnp.maximum(summary.scale, summary.resolution / _COARSEST)),),
+            rounded=(summary.is_rounded,),
             correlations=(summary.correlation,) if len(summary.scale) > 1 else (),
             invites_needles=True,
         )

@@ -117,7 +117,7 @@ def fit(
     if is_traced((samples, weights, specs, family, transform, smoothing, key, tol)):
         raise TypeError("`fit` cannot be traced; under jit, vmap or grad use solve([Samples(...), ...])")
     # This checks every argument before anything is compiled.
-    can_grow = family.grows if isinstance(family, Family) else False  # `make_request` refuses the rest
+    can_grow = getattr(family, "grows", False)  # `make_request` refuses what is no family
     size = (1 if can_grow else _BASIS_SIZES[-1]) if components is None else components
     stated = [Samples(samples, weights, smoothing), *specs]
     request = make_request(stated, size, family, "fisher", None, key, None, None, tol, None, transform)

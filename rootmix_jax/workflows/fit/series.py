@@ -32,7 +32,11 @@ def truncate(
             sized = dataclasses.replace(trials, family=family.truncated(size), capacity=ladder[-1])
             path[size] = sized, (trial := sized.run(None, smoothing))
             cost = trial.cost + remote[remote > 0] @ trial.log_likelihoods[remote > 0]
-            cost = cost if math.isfinite(cost) else math.inf
+            # A short series gains by swinging below zero between the samples, which its root then notes.
+            is_sound = (
+                math.isfinite(cost) and trial.solution is not None and not any(trial.solution.root._notes())
+            )
+            cost = cost if is_sound else math.inf
             scores[size] = trials.table.effective_size * cost + _PRICE * float(family.terms(size))
             log(f"{size} components: criterion {scores[size]:.2f}")
         best = min(reversed(scores), key=scores.__getitem__)

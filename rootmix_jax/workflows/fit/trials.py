@@ -14,7 +14,6 @@ from rootmix_jax.densities.base import Root
 from rootmix_jax.densities.gaussian_root import GaussianRootMixture
 from rootmix_jax.densities.transforms import Axes
 from rootmix_jax.families.family import Family
-from rootmix_jax.families.gaussian.family import GaussianFamily
 from rootmix_jax.inputs import default_tolerance
 from rootmix_jax.kernels.components import Components
 from rootmix_jax.kernels.on_host import as_components
@@ -111,7 +110,8 @@ class Trials:
     @functools.cached_property
     def _is_plain(self) -> bool:
         """Whether the problem is one that `whitened_descent` states."""
-        is_plain = eqx.tree_equal(self.family, GaussianFamily(resolution=self.family.given_resolution()))
+        family: Any = self.family
+        is_plain = family.grows and family.covariance == "full" and family.reach is None
         are_points = exact_rows(self.table.samples.x).all()
         return bool(is_plain and are_points and not self.specs)
 
