@@ -65,6 +65,7 @@ nav:
       - densities.md
       - samples.md
       - bounded-support.md
+      - series.md
       - lower-bound.md
       - large-mixtures.md
       - plots.md
