@@ -7,7 +7,8 @@ import numpy as np
 import preliz
 from scipy import integrate, interpolate, optimize, special
 
-FAMILIES = ("Normal", "StudentT", "SkewNormal", "Gamma", "LogNormal", "Weibull", "Logistic", "Gumbel")
+FAMILIES = ("Normal", "Gamma", "LogNormal", "Weibull", "Logistic", "Gumbel", "StudentT", "SkewNormal")
+"""Those with fewer parameters come first, and win a tie."""
 _LEVELS = special.expit(np.linspace(-12, 12, 1201))
 _MOST_TERMS = 16
 
@@ -18,7 +19,8 @@ def _best_family(match, miss):
         # A family whose support does not hold the numbers is refused.
         with warnings.catch_warnings(action="ignore"), contextlib.suppress(ValueError):
             match(law := getattr(preliz, name)())
-            found.append((np.nan_to_num(miss(law), nan=np.inf), law))
+            if getattr(law, "nu", 1) >= 1:  # Student's law can meet skewed quartiles by degenerating
+                found.append((max(np.nan_to_num(miss(law), nan=np.inf), 1e-8), law))
     return min(found, key=lambda pair: pair[0])[1].cdf
 
 
