@@ -46,7 +46,8 @@ class Ring:
         start, end = map(float, mixture._turn)
         self.ax, self.mixture, self.start, self.period = ax, mixture, start, end - start
         self.is_polar = ax.name == "polar"
-        self.x = np.linspace(*((start, end) if span is None else span), _POINTS + 1)
+        lower, upper = (start, end) if span is None else span
+        self.x = np.linspace(lower, upper, _POINTS + 1)
         self.heights = self.pdf(self.x)
 
     def pdf(self, x: np.ndarray) -> np.ndarray:
@@ -147,7 +148,7 @@ def _samples(ring: Ring, spec: Samples, colour: str) -> None:
     lower, upper, weights = (np.ravel(part) for part in sample_points(spec, 1))
     distinct = np.unique(lower % ring.period)
     step = np.diff(distinct, append=distinct[0] + ring.period).min()
-    count = _BINS[abs(_BINS - 2 * (weights**2).sum() ** -0.4).argmin()]
+    count = int(_BINS[abs(_BINS - 2 * (weights**2).sum() ** -0.4).argmin()])
     origin = ring.start
     if (places := round(ring.period / max(step, 1e-4 * ring.period))) < 8 * count:
         # Bins that held a varying number of a lattice's points would alias with it.

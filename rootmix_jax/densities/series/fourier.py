@@ -36,7 +36,7 @@ class _FourierSeries(Series):
     period: Float[Array, ""]
     start: Float[Array, ""]
 
-    def __init__(self, weights: ArrayLike, period: ArrayLike = 2 * math.pi, start: ArrayLike = 0.0):
+    def _set_waves(self, weights: ArrayLike, period: ArrayLike, start: ArrayLike) -> None:
         self._set_fields(weights, ("start", start), ("period", period))
         if len(self.weights) % 2 == 0:
             raise ValueError(
@@ -88,6 +88,9 @@ class FourierMixture(_FourierSeries, ScalarMixture):
     >>> [round(float(x), 4) for x in (northerly.resultant_length(), northerly.probability(-90, 90))]
     [0.5657, 0.8601]
     """
+
+    def __init__(self, weights: ArrayLike, period: ArrayLike = 2 * math.pi, start: ArrayLike = 0.0):
+        self._set_waves(weights, period, start)
 
     def circular_moment(self, order: ArrayLike) -> Complex[Array, "..."]:
         """E exp(2πi · order · x / period), for whole numbers."""
@@ -168,6 +171,9 @@ class FourierRootMixture(_FourierSeries, SeriesRoot):
     >>> float(FourierRootMixture([0.0, 1.0, 0.0]).fisher_information())
     4.0
     """
+
+    def __init__(self, weights: ArrayLike, period: ArrayLike = 2 * math.pi, start: ArrayLike = 0.0):
+        self._set_waves(weights, period, start)
 
     def expand(self) -> FourierMixture:
         """The normalised density r² / Z."""

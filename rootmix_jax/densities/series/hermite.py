@@ -62,9 +62,6 @@ class _HermiteSeries(Series):
     centre: Float[Array, ""]
     scale: Float[Array, ""]
 
-    def __init__(self, weights: ArrayLike, centre: ArrayLike = 0.0, scale: ArrayLike = 1.0):
-        self._set_fields(weights, ("centre", centre), ("scale", scale))
-
     @property
     def _units(self) -> tuple[Array, Array]:
         return self.centre, self.scale
@@ -115,6 +112,9 @@ class HermiteMixture(_HermiteSeries, ScalarMixture):
     >>> [round(float(x), 6) for x in (two_humps.variance(), two_humps.cdf(0.0), two_humps.pdf(0.0))]
     [3.0, 0.5, 0.0]
     """
+
+    def __init__(self, weights: ArrayLike, centre: ArrayLike = 0.0, scale: ArrayLike = 1.0):
+        self._set_fields(weights, ("centre", centre), ("scale", scale))
 
     def _log_prob(self, x: Array) -> Array:
         return 2 * self._log_amplitude(x) - self._log_mass
@@ -175,6 +175,9 @@ class HermiteRootMixture(_HermiteSeries, SeriesRoot):
     >>> float(HermiteRootMixture([1.0], scale=2.0).fisher_information())
     0.25
     """
+
+    def __init__(self, weights: ArrayLike, centre: ArrayLike = 0.0, scale: ArrayLike = 1.0):
+        self._set_fields(weights, ("centre", centre), ("scale", scale))
 
     def expand(self) -> HermiteMixture:
         """The normalised density r² / Z."""

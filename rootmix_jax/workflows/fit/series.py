@@ -31,7 +31,7 @@ def truncate(
         for size in [size for size in ladder if family.terms(size) > numbers or size == ladder[-1]]:
             sized = dataclasses.replace(trials, family=family.truncated(size), capacity=ladder[-1])
             path[size] = sized, (trial := sized.run(None, smoothing))
-            cost = trial.cost + remote[remote > 0] @ trial.log_likelihoods[remote > 0]
+            cost = trial.cost + float(remote[remote > 0] @ trial.log_likelihoods[remote > 0])
             # A short series gains by swinging below zero between the samples, which its root then notes.
             is_sound = (
                 math.isfinite(cost) and trial.solution is not None and not any(trial.solution.root._notes())
