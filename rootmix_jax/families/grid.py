@@ -199,7 +199,7 @@ def _squared_slope(root: GaussianRootMixture) -> Float[Array, ""]:
         for field, fill in ((root.weights, 0.0), (means, 0.0), (widths, 1.0))
     )
     z = (edges[:-1] - means + (1 + nodes[:, None, None]) * halves) / widths
-    return shares @ (weights / widths**2 * z * normal_pdf(z)).sum(1) ** 2 @ halves
+    return jnp.dot(shares, (weights / widths**2 * z * normal_pdf(z)).sum(1) ** 2) @ halves
 
 
 class _Layout(NamedTuple):

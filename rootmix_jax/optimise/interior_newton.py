@@ -248,7 +248,7 @@ class Model(NamedTuple):
         return Model(factor, force, whitened, triangle)
 
     def solve(self, force: Weights | None, shortfalls: Multipliers) -> tuple[Weights, Multipliers]:
-        """x and y for which Hessian x + Jᵀ y is the force, or else its own, and J x − compliances y the rest."""
+        """x and y with Hessian x + Jᵀ y = force (by default its own), J x − compliances y = shortfalls."""
         force = self.force if force is None else self.factor.solve(force[:, None])[:, 0]
         y = jax.scipy.linalg.cho_solve((self.triangle, False), force @ self.whitened - shortfalls)
         return self.factor.solve_transposed(force - self.whitened @ y), y

@@ -201,5 +201,7 @@ def _stationary_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
         with jax.default_matmul_precision("highest"):
             return loops.fori_loop(0, _REFINEMENTS, refine, jax.tree.map(jnp.zeros_like, sides))
 
-    moves = jax.lax.custom_linear_solve(product, jax.tree.map(jnp.negative, drift), solve, symmetric=True)
-    return stationary, (*moves, d_objective)
+    moves: Any = jax.lax.custom_linear_solve(
+        product, jax.tree.map(jnp.negative, drift), solve, symmetric=True
+    )
+    return stationary, (moves[0], moves[1], d_objective)

@@ -68,7 +68,8 @@ class Restatement:
             order = max(orders, key=lambda order: order.rising is not None)
             self.increments, self.guess = Increments.near(order, guess, chart.basis.places)
             guess = self.increments.weights(self.guess)
-        self.programme = _programme(*chart.basis.pair_integrals(), self.parts, guess)
+        overlaps, fisher = chart.basis.pair_integrals()
+        self.programme = _programme(overlaps, fisher, self.parts, guess)
 
     def first(self, parameters: Weights) -> Weights:
         """The unknowns to start from: the basis's weights in `parameters`, unless those are zero."""

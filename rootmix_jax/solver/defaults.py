@@ -12,11 +12,11 @@ from rootmix_jax.families.grid import MOST_NUMBERS, GridFamily
 from rootmix_jax.specs.base import Shape, Spec
 
 FREE_GAUSSIANS, _GRID = GaussianFamily(), GridFamily()
-_FEW = 5
+FEW = 5
 """Five free Gaussians meet this many numbers well, and make a mixture of only 15."""
 _PARAMETERS_A_NUMBER = 2
 """With fewer, free Gaussians spend their freedom on meeting the numbers, and end far from smooth."""
-_MOST_FREE_GAUSSIANS = 40
+MOST_FREE_GAUSSIANS = 40
 """More would take minutes, which a caller should ask for."""
 
 
@@ -39,10 +39,10 @@ def family_and_size(
     if init is not None:
         size = jax.tree.leaves(init)[0].shape[-1]
         is_grid = not event_shape and size >= _GRID.default_components(0)
-        return (_GRID, _GRID.default_components(numbers)) if is_grid else (FREE_GAUSSIANS, max(size, _FEW))
+        return (_GRID, _GRID.default_components(numbers)) if is_grid else (FREE_GAUSSIANS, max(size, FEW))
     needs_grid = is_transformed or any(spec.needs_grid for spec in specs)
-    if is_tuned or (numbers <= _FEW and not needs_grid):
-        return FREE_GAUSSIANS, _FEW
+    if is_tuned or (numbers <= FEW and not needs_grid):
+        return FREE_GAUSSIANS, FEW
     if not event_shape and numbers <= MOST_NUMBERS:
         return _GRID, _GRID.default_components(numbers)
     return FREE_GAUSSIANS, _free_gaussians_for(specs, counts, math.prod(event_shape))
@@ -55,4 +55,4 @@ def _free_gaussians_for(specs: Sequence[Spec], counts: Sequence[int], dimension:
         if (marginal := spec.marginal()) is not None:
             marginals[marginal] = marginals.get(marginal, 0) + count
     needed = max(sum(counts) / math.comb(dimension + 2, 2), max(marginals.values(), default=0) / 3)
-    return min(max(math.ceil(_PARAMETERS_A_NUMBER * needed), _FEW), _MOST_FREE_GAUSSIANS)
+    return min(max(math.ceil(_PARAMETERS_A_NUMBER * needed), FEW), MOST_FREE_GAUSSIANS)

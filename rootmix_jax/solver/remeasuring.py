@@ -9,6 +9,7 @@ from jaxtyping import Array
 
 from rootmix_jax.inputs import default_tolerance
 from rootmix_jax.optimise.problem import Constraints
+from rootmix_jax.solver.standardise import stated_constraints
 from rootmix_jax.specs.base import Spec
 from rootmix_jax.specs.reading import AXES, frames_of, line_of, statistics_of
 
@@ -20,8 +21,7 @@ def constraints_of(specs: Sequence[Spec], centre: Array, scale: Array) -> dict[i
         if (line := spec.line()) is not None:
             units[line_of(spec)] = jnp.sum(line[1] * centre), jnp.linalg.norm(line[1] * scale)
     frames = frames_of(specs, statistics_of(specs, centre.shape), units)
-    stated = {index: spec.constraint(frames[index]) for index, spec in enumerate(specs)}
-    return {index: constraint for index, constraint in stated.items() if constraint is not None}
+    return stated_constraints(zip(specs, frames, strict=True), [0] * len(specs))
 
 
 def joined(constraints: Sequence[Any]) -> Constraints:

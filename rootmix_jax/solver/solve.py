@@ -12,15 +12,12 @@ from jaxtyping import Array, PRNGKeyArray
 from rootmix_jax.densities.base import Root
 from rootmix_jax.densities.transforms import TransformLike
 from rootmix_jax.families.family import Family
-from rootmix_jax.families.gaussian.family import GaussianFamily
 from rootmix_jax.optimise.search import complete
 from rootmix_jax.solver.compilation import QuicklyCompiled
 from rootmix_jax.solver.request import Request, make_request
 from rootmix_jax.solver.solution import Solution, raise_unless_solved
 from rootmix_jax.solver.stages import conclude, launch
 from rootmix_jax.specs.base import Spec
-
-DEFAULT_FAMILY = GaussianFamily()
 
 
 def solve(

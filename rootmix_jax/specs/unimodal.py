@@ -10,9 +10,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float
 
 from rootmix_jax.densities.base import Mixture
-from rootmix_jax.densities.gaussian_mixture import GaussianMixture
 from rootmix_jax.densities.transformed import TransformedMixture
-from rootmix_jax.densities.triangular_mixture import TriangularMixture
 from rootmix_jax.inputs import Rule, as_floats, epsilon, namespace
 from rootmix_jax.specs.base import (
     Candidate,
@@ -30,6 +28,7 @@ from rootmix_jax.specs.hints import Hints, LocalMasses, positive_or
 from rootmix_jax.specs.statistics import Statistics
 
 _SEARCH_POINTS, _CHECK_POINTS = 192, 4096
+_GOLDEN = (5**0.5 - 1) / 2
 _LEAST_SLOPE = 0.02
 """Of log f in standard units, at the search's points: room for what happens between them."""
 _LEAST_FALL = 4e-4
@@ -201,16 +200,14 @@ def _profile(candidate: Candidate, count: int) -> tuple[Float[Array, " P"], Floa
 def _points(mixture: Any, count: int, is_exact: bool) -> Float[Array, " P"]:
     if isinstance(mixture, TransformedMixture):
         return mixture.transform.inverse(_points(mixture.base, count, is_exact))
-    if isinstance(mixture, GaussianMixture):
-        size = len(mixture.weights)
-        each = max(-(-count // size), 2)
+    if (gaussians := mixture._gaussians) is not None:
+        _, means, variances = gaussians
+        each = max(-(-count // len(means)), 2)
         # Components that coincide take different offsets, and so share the work.
-        offsets = (np.arange(each)[:, None] + np.arange(1, size + 1) * 0.618034 % 1) / each * 8 - 4
-        marks = jnp.sort(
-            (mixture.means + jnp.sqrt(mixture.covariances) * offsets.astype(mixture.means.dtype)).ravel()
-        )
+        offsets = (np.arange(each)[:, None] + np.arange(1, len(means) + 1) * _GOLDEN % 1) / each * 8 - 4
+        marks = jnp.sort((means + jnp.sqrt(variances) * offsets.astype(means.dtype)).ravel())
     else:
-        marks = mixture.knots if isinstance(mixture, TriangularMixture) else jnp.stack(mixture._window())
+        marks = mixture._kinks if len(mixture._kinks) else jnp.stack(mixture._window)
     count = count if is_exact else max(count, len(marks))
     ranks = np.linspace(0, len(marks) - 1, count)
     below = np.minimum(ranks.astype(int), len(marks) - 2)

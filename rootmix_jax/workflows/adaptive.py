@@ -14,7 +14,7 @@ from jaxtyping import PRNGKeyArray
 
 from rootmix_jax.families.family import Family
 from rootmix_jax.inputs import MAX_COMPONENTS, Rule, as_count, as_floats, enforce, is_traced
-from rootmix_jax.solver.defaults import family_and_size
+from rootmix_jax.solver.defaults import FEW, MOST_FREE_GAUSSIANS, family_and_size
 from rootmix_jax.solver.solution import Solution, raise_unless_solved
 from rootmix_jax.solver.solve import solve
 from rootmix_jax.specs.base import Shape, Spec
@@ -26,10 +26,8 @@ Stop = Literal["gap", "stalled", "cap"]
 
 _NEGLIGIBLE = 1e-6
 """Fisher information below this, over the variance, counts as none: a uniform density has a bound of zero."""
-_FEW_NUMBERS = 5
-"""Up to this many the default is free Gaussians, whatever the kinds: growing makes up for too few."""
-_MOST_FREE, _MOST_FIXED = 40, 900
-"""The default caps for components that are free to move, and for fixed ones, which cost far less."""
+_MOST_FIXED = 900
+"""The default cap for fixed components, which cost far less than free ones."""
 _REASONS = {
     "gap": "the gap is closed",
     "stalled": "the Fisher information stopped falling",
@@ -112,7 +110,8 @@ def solve_adaptive(
         raise TypeError(f"`family` must be a family such as GridFamily(), got {family!r:.80}")
     event_shape = common_event_shape(specs, family and family.required_event_shape())
     is_tuned = any(option is not None for option in (components, max_components, starts))
-    is_tuned |= sum(spec.count(event_shape) for spec in specs) <= _FEW_NUMBERS
+    # Whatever the kinds, since growing makes up for too few free Gaussians.
+    is_tuned |= sum(spec.count(event_shape) for spec in specs) <= FEW
     family, default = family_and_size(specs, event_shape, family, None, None, is_tuned)
     sizes = _sizes(family, default, components, max_components)
     has_loss = any(spec.target is None and not spec.has_bands() for spec in specs)
@@ -156,7 +155,9 @@ def _sizes(family: Family, default: int, first: Any, most: Any) -> list[int]:
         None if count is None else as_count(count, name, limit=MAX_COMPONENTS)
         for name, count in (("components", first), ("max_components", most))
     )
-    factor, cap = (2, _MOST_FREE) if family.grows else (3, max(min(9 * default, _MOST_FIXED), 2 * default))
+    factor, cap = (
+        (2, MOST_FREE_GAUSSIANS) if family.grows else (3, max(min(9 * default, _MOST_FIXED), 2 * default))
+    )
     most = most or max(cap, first or 0)
     sizes = [first or min(default, most)]
     if sizes[0] > most:

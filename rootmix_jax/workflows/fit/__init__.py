@@ -19,9 +19,9 @@ from rootmix_jax.densities.transforms import TransformLike
 from rootmix_jax.families.family import Family
 from rootmix_jax.inputs import Rule, as_count, enforce, is_traced
 from rootmix_jax.solver.compilation import QuicklyCompiled
+from rootmix_jax.solver.defaults import FREE_GAUSSIANS
 from rootmix_jax.solver.request import make_request
 from rootmix_jax.solver.solution import Solution, raise_unless_solved
-from rootmix_jax.solver.solve import DEFAULT_FAMILY
 from rootmix_jax.specs.bands import Band
 from rootmix_jax.specs.base import Candidate, Spec
 from rootmix_jax.specs.reading import as_specs
@@ -78,7 +78,7 @@ def fit(
     weights: Any = None,
     *,
     specs: Spec | Iterable[Spec] = (),
-    family: Family = DEFAULT_FAMILY,
+    family: Family = FREE_GAUSSIANS,
     transform: TransformLike = None,
     components: int | None = None,
     smoothing: Any = None,

@@ -70,7 +70,7 @@ def _until(
             for point in itertools.islice(_round(start, samples, smoothing), _STEPS_A_ROUND):
                 costs.append(point.cost)
                 start, evaluation = point.extra
-                if is_done(costs, abs(point.gradient).max()):
+                if is_done(costs, float(abs(point.gradient).max())):
                     return Descent(start, evaluation, costs, True)
             if len(costs) == before + 1 or len(costs) >= most_steps:
                 return Descent(start, evaluation, costs, False)  # pyright: ignore[reportPossiblyUnboundVariable]
