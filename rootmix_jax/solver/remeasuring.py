@@ -9,9 +9,8 @@ from jaxtyping import Array
 
 from rootmix_jax.inputs import default_tolerance
 from rootmix_jax.optimise.problem import Constraints
-from rootmix_jax.solver.standardise import stated_constraints
 from rootmix_jax.specs.base import Spec
-from rootmix_jax.specs.reading import AXES, frames_of, line_of, statistics_of
+from rootmix_jax.specs.reading import AXES, frames_of, line_of, stated_constraints, statistics_of
 
 
 def constraints_of(specs: Sequence[Spec], centre: Array, scale: Array) -> dict[int, Any]:

@@ -19,11 +19,11 @@ from rootmix_jax.optimise.problem import Constraints, Problem
 from rootmix_jax.optimise.search import Answer, Job, Plan, Start
 from rootmix_jax.solver.request import Request, tolerance_rule
 from rootmix_jax.solver.solution import Freedom, History, Memory, Solution
-from rootmix_jax.solver.standardise import Setup, set_up, stated_constraints
+from rootmix_jax.solver.standardise import Setup, set_up
 from rootmix_jax.solver.status import Status
 from rootmix_jax.specs.bands import shape_of
 from rootmix_jax.specs.base import Candidate
-from rootmix_jax.specs.reading import AXES, Units, frames_of, statistics_of
+from rootmix_jax.specs.reading import AXES, Units, frames_of, stated_constraints, statistics_of
 from rootmix_jax.specs.transformed import as_given, restated
 
 _DEFAULT_STEPS = 20_000

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -20,9 +20,9 @@ from rootmix_jax.optimise.objectives import OBJECTIVES, axis_weights
 from rootmix_jax.optimise.problem import Constraints, Problem
 from rootmix_jax.optimise.quasi_newton import QuasiNewton
 from rootmix_jax.solver.request import Request
-from rootmix_jax.specs.base import Candidate, Constraint, Frame, Shape, Spec
+from rootmix_jax.specs.base import Candidate, Constraint, Shape, Spec
 from rootmix_jax.specs.hints import Hints, positive_or
-from rootmix_jax.specs.reading import AXES, Line, Units, by_line, frames_of, statistics_of
+from rootmix_jax.specs.reading import AXES, Line, Units, by_line, frames_of, stated_constraints, statistics_of
 from rootmix_jax.specs.statistics import Statistics
 from rootmix_jax.specs.transformed import restated
 from rootmix_jax.units.probing import probe
@@ -74,12 +74,6 @@ def set_up(request: Request, tol: Float[Array, ""]) -> Setup:
     rounding = jnp.concatenate([spacing.ravel(), *(jnp.ravel(c.rounding) for c in constraints)]).max()
     is_valid = all_hold(rule for part in (*specs, family) for rule in part.rules())
     return Setup(problem, method, units, tol, is_valid, has_scale, jax.lax.stop_gradient(rounding))
-
-
-def stated_constraints(framed: Iterable[tuple[Spec, Frame]], idle: Sequence[int]) -> dict[int, Constraint]:
-    """The constraint of each specification that has one, by its index."""
-    stated = enumerate(spec.constraint(frame) for spec, frame in framed)
-    return {index: c.without_idle(idle[index]) for index, c in stated if c is not None}
 
 
 def _method(

@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from rootmix_jax.inputs import MAX_DIMENSION, is_traced
 from rootmix_jax.specs.bands import broadcast, shape_of
-from rootmix_jax.specs.base import Frame, Shape, Spec
+from rootmix_jax.specs.base import Constraint, Frame, Shape, Spec
 from rootmix_jax.specs.statistics import Statistics
 
 Line = int
@@ -95,3 +95,9 @@ def check_together(specs: Sequence[Spec], event_shape: Shape) -> None:
     """Refuse moments or quantiles that no density has together, as far as their values are concrete."""
     for statistics in statistics_of([spec for spec in specs if not is_traced(spec)], event_shape).values():
         statistics.check()
+
+
+def stated_constraints(framed: Iterable[tuple[Spec, Frame]], idle: Sequence[int]) -> dict[int, Constraint]:
+    """The constraint of each specification that has one, by its index."""
+    stated = enumerate(spec.constraint(frame) for spec, frame in framed)
+    return {index: c.without_idle(idle[index]) for index, c in stated if c is not None}
