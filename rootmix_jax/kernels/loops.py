@@ -12,7 +12,9 @@ import jax
 
 def while_loop(goes_on: Callable[[Any], Any], step: Callable[[Any], Any], start: Any) -> Any:
     """`jax.lax.while_loop`."""
-    return jax.lax.while_loop(goes_on, step, _varying(start, lambda carry: (goes_on(carry), step(carry))))
+    start = _varying(start, lambda carry: (goes_on(carry), step(carry)))
+    # A step may reset part of its carry to a constant.
+    return jax.lax.while_loop(goes_on, lambda carry: varying_like(step(carry), carry), start)
 
 
 def fori_loop(first: int, end: int, step: Callable[[Any, Any], Any], start: Any) -> Any:
