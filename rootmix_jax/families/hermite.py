@@ -10,7 +10,7 @@ from rootmix_jax.densities.series.hermite import HermiteRootMixture, gauss_rule,
 from rootmix_jax.families.basis import Band
 from rootmix_jax.families.family import Bounds
 from rootmix_jax.families.series import BUMP, UNRESOLVED, SeriesBasis, SeriesFamily
-from rootmix_jax.specs.base import values_of
+from rootmix_jax.kernels.banded import values_of
 from rootmix_jax.units.scaling import Scaling
 
 _FEW = 4

@@ -35,6 +35,12 @@ def matvec(full: Float[Array, "... 2*B-1 N"], vector: Float[Array, " N"]) -> Flo
     return jnp.asarray(sum(full[..., b, :] * padded[b : b + len(vector)] for b in range(count)))
 
 
+def values_of(bands: Float[Array, "... B N"], vector: Float[Array, " N"]) -> Float[Array, "..."]:
+    """vᵀ G v for each matrix G."""
+    counts = np.minimum(np.arange(1, bands.shape[-2] + 1), 2)[:, None].astype(vector.dtype)
+    return jnp.tensordot(bands, counts * vector * neighbours(vector, bands.shape[-2]), 2)
+
+
 def _skewed(full: Float[Array, "... W N"]) -> Float[Array, "... N N+W-1"]:
     """Rows of the matrix: row i is moved i places to the right. A reshape does it, where indexing is slow."""
     *batch, width, size = full.shape

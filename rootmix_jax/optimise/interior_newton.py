@@ -41,6 +41,8 @@ class Programme(NamedTuple):
 
     fisher: Float[Array, "W N"]
     forms: Float[Array, "M _ N"]
+    upper_bands: tuple[Float[Array, "B N"], Float[Array, "M _ N"]]
+    """The same two. Derivatives go through these, since products with full bands are slow in reverse."""
     lower: Float[Array, " M"]
     upper: Float[Array, " M"]
     is_free: Bool[Array, " N"]
@@ -60,15 +62,14 @@ class Programme(NamedTuple):
         is_free = guess > 0
         is_kept = is_free & (banded.neighbours(is_free, len(fisher)) > 0)
         energies = guess**2 * fisher[0]
-        fisher, forms = (
-            banded.full_band(jnp.where(is_kept[: band.shape[-2]], band, 0.0)) for band in (fisher, forms)
-        )
+        bands = jnp.where(is_kept, fisher, 0.0), jnp.where(is_kept[: forms.shape[1]], forms, 0.0)
+        fisher, forms = map(banded.full_band, bands)
         shares = abs(banded.matvec(forms, guess) * guess)
         # A uniform density has no information, and its barriers still need a size.
-        information = guess @ banded.matvec(fisher, guess) / shares[0].sum() + 0.5
+        information = banded.values_of(bands[0], guess) / banded.values_of(bands[1][0], guess) + 0.5
         barriers = energies * (information / energies.sum())
         nearby = jax.lax.stop_gradient(shares @ barriers / (shares.sum(1) + _NOTHING) + _NOTHING**0.5)
-        return Programme(fisher, forms, lower, upper, is_free, barriers, _BAND_BARRIER * nearby)
+        return Programme(fisher, forms, bands, lower, upper, is_free, barriers, _BAND_BARRIER * nearby)
 
     @property
     def is_equality(self) -> Bool[Array, " M"]:
@@ -83,6 +84,10 @@ class Programme(NamedTuple):
     def stiffness(self) -> Float[Array, " N"]:
         """The diagonal of T."""
         return self.fisher[len(self.fisher) // 2]
+
+    def values(self, weights: Weights) -> tuple[Float[Array, ""], Multipliers]:
+        """vᵀTv, and each vᵀGₖv."""
+        return banded.values_of(self.upper_bands[0], weights), banded.values_of(self.upper_bands[1], weights)
 
     def hessian(self, multipliers: Multipliers) -> Float[Array, "W N"]:
         """Half of the Lagrangian's, T + Σ λₖ Gₖ."""

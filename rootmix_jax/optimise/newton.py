@@ -143,7 +143,7 @@ def _optimum_jvp(primals: tuple[Problem, Problem, Optimum, _Inner], tangents: An
         information = restatement.information(programme, weights_of(increments, unknowns))
         cost = restatement.problem.cost_of(objective + jax.lax.stop_gradient(information - objective))
         weights = weights_of(increments, moved)
-        values = banded.matvec(programme.forms, weights) @ weights
+        values = programme.values(weights)[1]
         return Optimum(
             weights[: restatement.size], restatement.reported(weights, values, multipliers, cost)[1], cost
         )
@@ -178,14 +178,17 @@ def _stationary_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     def conditions(numbers: Stated, unknowns: Weights, multipliers: Multipliers) -> tuple[Any, Array]:
         """Half the Lagrangian's slopes in the unknowns and the multipliers, and the Lagrangian itself."""
         programme, increments = eqx.combine(numbers, rest)
-        weights, pull_back = jax.vjp(functools.partial(weights_of, increments), unknowns)
-        jacobian, pulls = banded.matvec(programme.forms, weights), banded.matvec(programme.fisher, weights)
         limits = jnp.where(state.multipliers > 0, programme.upper, programme.lower)
-        excess = jnp.where(is_used, jacobian @ weights - jnp.where(jnp.isfinite(limits), limits, 0.0), 0.0)
+
+        def lagrangian(unknowns: Weights) -> tuple[Array, Multipliers]:
+            objective, values = programme.values(weights_of(increments, unknowns))
+            excess = jnp.where(is_used, values - jnp.where(jnp.isfinite(limits), limits, 0.0), 0.0)
+            return objective + multipliers @ excess, excess
+
+        (value, excess), slopes = jax.value_and_grad(lagrangian, has_aux=True)(unknowns)
         centring = FINAL_BARRIER * programme.weight_barriers / jnp.where(is_free, unknowns, 1.0)
-        forces = pull_back(pulls + (is_used * multipliers) @ jacobian)[0] - centring
-        slopes = jnp.where(is_free, forces, unknowns), excess / 2 - compliances * multipliers
-        return slopes, weights @ pulls + multipliers @ excess
+        forces = jnp.where(is_free, slopes / 2 - centring, unknowns)
+        return (forces, excess / 2 - compliances * multipliers), value
 
     drift, d_objective = change_of(lambda n: conditions(n, unknowns, multipliers), numbers, tangents[0])[1]
     product = jax.linearize(lambda point: conditions(numbers, *point)[0], (unknowns, multipliers))[1]

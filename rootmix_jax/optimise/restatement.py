@@ -13,7 +13,7 @@ from rootmix_jax.kernels import banded
 from rootmix_jax.optimise.increments import Increments
 from rootmix_jax.optimise.interior_newton import Multipliers, Programme, Weights
 from rootmix_jax.optimise.problem import Problem
-from rootmix_jax.specs.base import Forms, Restatable, Rows, values_of
+from rootmix_jax.specs.base import Forms, Restatable, Rows
 
 _OWN_CURVATURE = 300.0
 """On the squares of a constraint's own unknowns, whose sum is fixed. It keeps the Hessian above rounding."""
@@ -110,11 +110,20 @@ def _linear_rows(basis: Any, measure: Any, least: Array, most: Array, sizes: Arr
     return Rows.plain(forms / sizes[:, None, None], least / sizes, most / sizes)
 
 
+def _stacked(blocks: list[Forms]) -> Forms:
+    """Their concatenation. XLA would fuse each block's arithmetic into one, and then not vectorise it."""
+    starts = np.cumsum([0, *map(len, blocks)])
+    forms = jnp.zeros((starts[-1], *blocks[0].shape[1:]), blocks[0].dtype)
+    for start, block in zip(starts, blocks, strict=False):
+        forms = jax.lax.dynamic_update_slice_in_dim(forms, block, start, 0)
+    return forms
+
+
 def _programme(overlaps: Array, fisher: Array, parts: list[Rows], guess: Weights) -> Programme:
     lower, upper = (
         jnp.hstack([1.0, *(getattr(rows, side) for rows in parts)]) for side in ("lower", "upper")
     )
-    forms = jnp.concatenate([overlaps[None], *(rows.forms for rows in parts)])
+    forms = _stacked([overlaps[None], *(rows.forms for rows in parts)])
     if not (extra := sum(len(rows.own_guess) for rows in parts)):
         return Programme.of(fisher, forms, lower, upper, guess)
 
@@ -125,7 +134,7 @@ def _programme(overlaps: Array, fisher: Array, parts: list[Rows], guess: Weights
             jnp.pad(rows.own_forms, ((0, 0), (0, len(overlaps) - 2), (before, extra - before - own)))
         )
         before += own
-    guess *= jax.lax.rsqrt(values_of(overlaps[None], guess)[0])
+    guess *= jax.lax.rsqrt(banded.values_of(overlaps, guess))
     programme = Programme.of(
         jnp.pad(fisher, ((0, 0), (0, extra))),
         jnp.concatenate([forms, jnp.concatenate(blocks)], 2),
@@ -137,6 +146,7 @@ def _programme(overlaps: Array, fisher: Array, parts: list[Rows], guess: Weights
     has_own = np.repeat([False, *(len(r.own_guess) > 0 for r in parts)], [1, *(len(r.lower) for r in parts)])
     return programme._replace(
         fisher=programme.fisher.at[len(programme.fisher) // 2, size:].set(_OWN_CURVATURE),
+        upper_bands=(programme.upper_bands[0].at[0, size:].set(_OWN_CURVATURE), programme.upper_bands[1]),
         weight_barriers=jnp.where(is_own, typical, programme.weight_barriers),
         band_barriers=jnp.where(has_own, 10 * jax.lax.stop_gradient(typical), programme.band_barriers),
     )

@@ -14,7 +14,6 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from rootmix_jax.densities.base import Mixture, Root
 from rootmix_jax.inputs import Rule, enforce
-from rootmix_jax.kernels import banded
 from rootmix_jax.kernels.promotion import standard_promotion
 from rootmix_jax.specs.bands import Band, Target, limits, shape_of, target_rules
 from rootmix_jax.specs.hints import Hints
@@ -148,12 +147,6 @@ class Rows(NamedTuple):
         return Rows(
             forms, jnp.zeros((len(forms), 2, 0)), jnp.zeros(0), lower, upper, 0 * forms[:, 0, 0], order
         )
-
-
-def values_of(forms: Forms, weights: Float[Array, " N"]) -> Float[Array, " M"]:
-    """vᵀ G v for each form G."""
-    counts = np.minimum(np.arange(1, forms.shape[1] + 1), 2)[:, None].astype(weights.dtype)
-    return jnp.tensordot(forms, counts * weights * banded.neighbours(weights, forms.shape[1]), 2)
 
 
 class Restatable(eqx.Module):

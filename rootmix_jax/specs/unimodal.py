@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 from rootmix_jax.densities.base import Mixture
 from rootmix_jax.densities.transformed import TransformedMixture
 from rootmix_jax.inputs import Rule, as_floats, epsilon, namespace
+from rootmix_jax.kernels.banded import values_of
 from rootmix_jax.specs.base import (
     Candidate,
     Constraint,
@@ -22,7 +23,6 @@ from rootmix_jax.specs.base import (
     Rows,
     Shape,
     Spec,
-    values_of,
 )
 from rootmix_jax.specs.hints import Hints, LocalMasses, positive_or
 from rootmix_jax.specs.statistics import Statistics
