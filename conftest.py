@@ -1,6 +1,7 @@
 """Settings shared by the tests and the docstring examples."""
 
 import gc
+import time
 from pathlib import Path
 
 import jax
@@ -34,11 +35,20 @@ def quick_compilation(request, monkeypatch):
 @pytest.fixture(autouse=True)
 def bounded_memory_maps():
     """Newer XLA maps memory for every kernel that it has compiled, and Linux allows a process 65,530 maps."""
+    began = time.perf_counter()
     yield
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 25_000:
+    maps, may_have_compiled = Path("/proc/self/maps"), time.perf_counter() - began > 0.5
+    if may_have_compiled and maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
         jax.clear_caches()
         gc.collect()
+
+
+@pytest.fixture
+def frozen_heap():
+    """For `jax.checking_leaks`, which walks every object that earlier tests have left, at every trace."""
+    gc.freeze()
+    yield
+    gc.unfreeze()
 
 
 @pytest.fixture

@@ -92,7 +92,7 @@ def test_gradients_hold_no_nan(name, x64):
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(gradient))
 
 
-def test_no_tracer_leaks():
+def test_no_tracer_leaks(frozen_heap):
     density = CASES["scalar"][0]()
     with jax.checking_leaks():  # which turns JAX's caches off, and so is slow
         gradient = jax.eval_shape(jax.grad(total_of(of_own_rules)), density)

@@ -28,7 +28,7 @@ def grid(scale):
 
 
 @pytest.mark.parametrize("model", [free, grid])
-def test_a_solve_and_its_gradient_pass_every_check(model, float32):
+def test_a_solve_and_its_gradient_pass_every_check(model, float32, frozen_heap):
     with contextlib.ExitStack() as modes:
         modes.enter_context(jax.debug_nans(True))
         modes.enter_context(jax.numpy_rank_promotion("raise"))

@@ -93,7 +93,9 @@ def test_ties_make_no_spikes(x, most):
 
 def test_an_outlier_leaves_the_bulk_alone():
     solution = solved(np.append(Z[1:], 1e4))
-    np.testing.assert_allclose(solution.mixture.pdf(GRID), solved(Z).mixture.pdf(GRID), atol=0.05)
+    # The outlier takes one of the five components.
+    bulk = rmx.solve(rmx.Samples(Z), 4).mixture
+    np.testing.assert_allclose(solution.mixture.pdf(GRID), bulk.pdf(GRID), atol=0.03)
     assert np.isfinite(solution.mixture.log_prob(np.array([-1e6, 5e3, 1e4, 1e6]))).all()
 
 
