@@ -58,8 +58,8 @@ class Cholesky(NamedTuple):
     """The factor L of a matrix L Lᵀ, as a chain of blocks. Its cost is linear in the size."""
 
     blocks: Float[Array, "K n n"]
-    links: Float[Array, "K B-1 n"]
-    """The entries of L that join the first rows of the next block to this one."""
+    links: Float[Array, "K B-1 B-1"]
+    """The entries of L that join the first rows of the next block to the last columns of this one."""
 
     def _chained(self, columns: Float[Array, "N M"]) -> Float[Array, "K n M"]:
         count, size, _ = self.blocks.shape
@@ -71,7 +71,7 @@ class Cholesky(NamedTuple):
         def step(inflow: Array, parts: tuple[Array, ...]) -> tuple[Array, Array]:
             block, link, part = parts
             solved = _triangular(block, part - jnp.pad(inflow, ((0, len(part) - len(inflow)), (0, 0))), False)
-            return link @ solved, solved
+            return _product(link, solved[-len(link) :]), solved
 
         nothing = jnp.zeros((self.links.shape[1], columns.shape[1]), columns.dtype)
         solved = _scan(step, nothing, (*self, self._chained(columns)))
@@ -82,7 +82,8 @@ class Cholesky(NamedTuple):
 
         def step(following: Array, parts: tuple[Array, ...]) -> tuple[Array, Array]:
             block, link, part = parts
-            solved = _triangular(block, part - link.T @ following, True)
+            inflow = jnp.pad(_product(link.T, following), ((len(part) - len(link), 0), (0, 0)))
+            solved = _triangular(block, part - inflow, True)
             return solved[: len(link)], solved
 
         nothing = jnp.zeros((self.links.shape[1], 1), vector.dtype)
@@ -99,18 +100,24 @@ def cholesky(full: Float[Array, "2*B-1 N"]) -> Cholesky:
     rows = _skewed(jnp.concatenate([full, identity], 1).reshape(width, count, size).swapaxes(0, 1))
 
     def step(link: Array, rows: Array) -> tuple[Array, Cholesky]:
-        own = rows[:, overlap : overlap + size] - jnp.pad(link @ link.T, (0, size - overlap))
+        own = rows[:, overlap : overlap + size] - jnp.pad(_product(link, link.T), (0, size - overlap))
         block = jax.lax.linalg.cholesky(own, symmetrize_input=False)
-        link = link if count == 1 else _triangular(block, rows[:, overlap + size :], False).T
+        if count > 1:
+            link = _triangular(block[-overlap:, -overlap:], rows[-overlap:, overlap + size :], False).T
         return link, Cholesky(block, link)
 
-    return _scan(step, jnp.zeros((overlap, size), full.dtype), rows)
+    return _scan(step, jnp.zeros((overlap, overlap), full.dtype), rows)
 
 
 def dense_cholesky(matrix: Float[Array, "N N"]) -> Cholesky:
     """The factor of any symmetric matrix, as a chain of one block."""
     block = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
-    return Cholesky(block[None], jnp.zeros((1, 1, len(matrix)), matrix.dtype))
+    return Cholesky(block[None], jnp.zeros((1, 1, 1), matrix.dtype))
+
+
+def _product(small: Array, columns: Array) -> Array:
+    """Too small to repay a call of the library."""
+    return (small[:, :, None] * columns).sum(1)
 
 
 def _triangular(block: Array, columns: Array, transposed: bool) -> Array:

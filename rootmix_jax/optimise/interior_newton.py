@@ -227,9 +227,9 @@ class Model(NamedTuple):
         others = weights * jnp.where(state.caution > 1, 1.0, held)
         couplings = 2 * own * banded.matvec(jnp.where(is_middle, 0.0, jnp.maximum(hessian, 0.0)), others)
         # The answer is a null vector of the Hessian, and so is a far sliver. Rounding must not decide their
-        # curvature, so they get a share of the terms that cancel there.
-        potentials = abs(state.multipliers) @ abs(programme.forms[:, programme.forms.shape[1] // 2])
-        diagonal = couplings / v + 8 * epsilon() * stiffness + epsilon() ** 0.5 * potentials
+        # curvature, so they get a share of the largest term that cancels there.
+        terms = state.multipliers[:, None] * programme.forms[:, programme.forms.shape[1] // 2]
+        diagonal = couplings / v + 8 * epsilon() * stiffness + epsilon() ** 0.5 * abs(terms).max(0)
         if increments is None:
             diagonal = jnp.where(is_free, diagonal + (pressures + jnp.maximum(-gradient, 0.0)) / v, 1.0)
             matrix = hessian + jnp.where(is_middle, diagonal, 0.0)
