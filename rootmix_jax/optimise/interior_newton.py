@@ -179,11 +179,13 @@ def _step(
     margins = jnp.where(has_limits.all(0) & (margins > margins[::-1]), width - margins[::-1], margins)
     falls = jnp.maximum(-ratios.min() / _MOST_WEIGHT_FALL, -margin_ratios.min() / _MOST_MARGIN_FALL)
     wildness = jnp.maximum(1.0, jnp.maximum(falls, ratios.max() / _TAME_GROWTH))
+    # A margin within rounding of its limit jitters for ever, and no longer moves the answer.
+    margin_change = abs(margin_ratios) * state.margins / (state.margins + 100 * epsilon())
     moved = State(
         multipliers + d_multipliers,
         margins,
         jnp.maximum(barrier * (_BARRIER_FALL + _BARRIER_HOLD * (1 - 1 / wildness)), FINAL_BARRIER),
-        jnp.where(barrier > FINAL_BARRIER, 1.0, jnp.maximum(abs(ratios).max(), abs(margin_ratios).max())),
+        jnp.where(barrier > FINAL_BARRIER, 1.0, jnp.maximum(abs(ratios).max(), margin_change.max())),
         jnp.minimum(state.caution, 1),
         state.steps + 1,
     )
