@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from rootmix_jax.densities.gaussian_mixture import GaussianMixture
 from rootmix_jax.kernels import banded
 from rootmix_jax.optimise.increments import Increments
 from rootmix_jax.optimise.interior_newton import Multipliers, Programme, Weights
 from rootmix_jax.optimise.problem import Problem
-from rootmix_jax.specs.base import Forms, Restatable, Rows
+from rootmix_jax.specs.base import Candidate, Forms, Restatable, Rows
 
 _OWN_CURVATURE = 300.0
 """On the squares of a constraint's own unknowns, whose sum is fixed. It keeps the Hessian above rounding."""
@@ -25,18 +26,26 @@ def _is_restatable(node: Any) -> bool:
     return isinstance(node, Restatable)
 
 
+def _in_place(measure: Any, other: Callable[..., Array]) -> Any:
+    """`other` in the place of the measure's `Restatable`, so under the same change of variable."""
+    return jax.tree.map(lambda x: other if _is_restatable(x) else x, measure, is_leaf=_is_restatable)
+
+
 def restated_rows(problem: Problem) -> dict[int, Rows]:
     """The rows that stand for each constraint that is not linear, by its index."""
     basis: Any = problem.chart.local_basis
 
-    def forms_in_place(measure: Any, linear: Callable[..., Array]) -> Forms:
-        """In the place of the measure's `Restatable`, so under any change of variable."""
-        return basis.pair_measures(
-            jax.tree.map(lambda x: linear if _is_restatable(x) else x, measure, is_leaf=_is_restatable)
-        )
+    def forms(measure: Any, linear: Callable[..., Array]) -> Forms:
+        return basis.pair_measures(_in_place(measure, linear))
+
+    def places(measure: Any) -> Weights:
+        """As medians, which any change of variable keeps."""
+        median = _in_place(measure, lambda candidate: candidate.mixture.quantile(0.5))
+        one = jnp.ones(1)
+        return jax.vmap(lambda z: median(Candidate(GaussianMixture(one, z, one))))(basis.places[:, None])
 
     return {
-        index: node.restated(functools.partial(forms_in_place, measure))
+        index: node.restated(functools.partial(forms, measure), functools.partial(places, measure))
         for index, measure in enumerate(problem.constraints.measures)
         for node in filter(_is_restatable, jax.tree.leaves(measure, _is_restatable))
     }

@@ -157,8 +157,8 @@ class Restatable(eqx.Module):
         """The measure itself, for the last check and for other families."""
 
     @abc.abstractmethod
-    def restated(self, on_pairs: OnPairs) -> Rows:
-        """The rows that stand for it."""
+    def restated(self, on_pairs: OnPairs, places: Callable[[], Float[Array, " N"]]) -> Rows:
+        """The rows that stand for it. `places` gives those of the basis, in the measure's own variable."""
 
 
 class Loss(eqx.Module):

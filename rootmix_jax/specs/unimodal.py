@@ -1,6 +1,6 @@
 """One mode, as a specification."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, ClassVar
 
 import jax
@@ -161,10 +161,10 @@ class _Rises(Restatable):
         below_top = heights.max() - mixture.log_prob(self.mode)
         return jnp.maximum(dip, jnp.minimum(below_top - _BELOW_TOP, between / _BESIDE_TOP - 1))
 
-    def restated(self, on_pairs: OnPairs) -> Rows:
+    def restated(self, on_pairs: OnPairs, places: Callable[[], Float[Array, " N"]]) -> Rows:
         """Bumps in order make no more modes than their weights have, if equal weights make a flat density."""
-        masses, moments = on_pairs(lambda c: jnp.stack([jnp.ones(()), c.mixture.quantile(0.5)]))[:, 0]
-        z, count = moments / positive_or(masses, 1.0), len(masses)
+        z = places()
+        count = len(z)
         points = [z, z[1:] / 2 + z[:-1] / 2]
         if self.mode is not None:
             step = _BESIDE_MODE * jnp.interp(self.mode, points[1], jnp.diff(z))

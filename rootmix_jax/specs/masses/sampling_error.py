@@ -79,7 +79,7 @@ class ChiSquare(Restatable):
         roots = jnp.sqrt(jnp.maximum(jnp.stack([masses, self._shares]), epsilon() ** 2))
         return ((roots[0] - roots[1]) ** 2).sum() / self.squared_radius
 
-    def restated(self, on_pairs: OnPairs) -> Rows:
+    def restated(self, on_pairs: OnPairs, places: object) -> Rows:
         """The unknowns alternate: the root of a bin's mass, and the root of its share, which a row pins."""
         count, is_upper = len(self.p), self._is_upper
         is_bin, shares = self._shares > 0, positive_or(self._shares, 1 / count)
