@@ -15,6 +15,10 @@ QUICK_FLAGS = $(BIN)/python -c 'from rootmix_jax.solver.compilation import quick
 test: export JAX_COMPILATION_CACHE_DIR ?= $(abspath build/compilation-cache)
 test: export JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS ?= 0.1
 test: export OPENBLAS_NUM_THREADS ?= 1
+# Compiling allocates much and briefly. Other C libraries ignore this.
+test: export GLIBC_TUNABLES ?= glibc.malloc.hugetlb=1:glibc.malloc.tcache_count=2000
+# Installs leave the bytecode to the first import, and the tests start many processes.
+test: export PYTHONDONTWRITEBYTECODE =
 test: $(VENV)/.$(EXTRA)
 	XLA_FLAGS="$${XLA_FLAGS-$$($(QUICK_FLAGS))}" $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal $(TESTS)
 
