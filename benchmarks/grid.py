@@ -13,6 +13,8 @@ from benchmarks.bounds import table
 from benchmarks.kernel import median_seconds
 from benchmarks.scalar_problems import FORECAST_LEVELS
 
+TURNS = 9
+
 
 def excess(name):
     solution = rmx.solve(reference.specs_of(name), family=rmx.GridFamily())
@@ -37,7 +39,7 @@ def costs():
         functools.partial(solve_all, many),
     ]
     assert all(solution.success for call in calls[::2] for solution in call())
-    grid, free, percentiles = np.array(median_seconds(calls, 3)) / len(few)
+    grid, free, percentiles = np.array(median_seconds(calls, TURNS)) / len(few)
     return [f"{1e3 * grid:.1f} ms", f"{free / grid:.0f} times", f"{percentiles / grid:.1f} times"]
 
 
@@ -64,7 +66,8 @@ def report():
     return "\n".join(
         [
             "## The grid\n",
-            "`python -m benchmarks.grid`. Times are of warm eager solves of five forecasts, over 3 turns.",
+            "`python -m benchmarks.grid`. Times are of warm eager solves of five forecasts, as medians",
+            f"of {TURNS} turns.",
             "The excess is over the least Fisher information of all densities, with `GridFamily()`.\n",
             table(["", "float64", "float32"], zip(labels, *columns, strict=True)),
             f"\nAfter a histogram of 1,000 bins in float64, the process's peak memory is {peak:.1f} GB.",

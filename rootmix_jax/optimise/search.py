@@ -20,6 +20,9 @@ _ROUGH_VIOLATION, _ROUGH_STALL = 1e-3, 1e-5
 """Enough to rank starts, whose minima differ by more than `_AGREEMENT`."""
 _LOOSEST_AIM = 1e-7
 """The last digits of a violation take a step or two, so a loose `tol` saves steps on the objective alone."""
+_STALL_PER_TOL, _LOOSEST_STALL = 1e10, 1e-4
+"""Times tol⁴. Gradients need a true stationary point, so the default float64 `tol` gives a stall near
+rounding, 1e-14. The fourth power takes that to 1e-6 at the default float32 `tol`."""
 _MOST_ROUGH_STEPS, _MOST_FINE_STEPS = 400, 5000
 """So that no one descent takes the budget of the others."""
 _GRACE_STEPS, _HOPE = 15, 15.0
@@ -146,9 +149,7 @@ def _tolerable(job: Job) -> Float[Array, ""]:
 
 def _goal(job: Job, search: Search) -> Goal:
     tol, is_fine = job.plan.tol, _is_fine(job.plan, search)
-    # Gradients need a true stationary point, so at the default float64 `tol` the stall is near rounding.
-    # The fourth power takes it from there, 1e-14, to 1e-6 at the default float32 `tol`.
-    stall = jnp.clip(1e10 * tol**4, max(job.method.least_stall, 10 * epsilon()), 1e-4)
+    stall = jnp.clip(_STALL_PER_TOL * tol**4, max(job.method.least_stall, 10 * epsilon()), _LOOSEST_STALL)
     violation = jnp.maximum(
         jnp.minimum(tol / 100, _LOOSEST_AIM), max(job.method.least_violation, 10 * epsilon())
     )
