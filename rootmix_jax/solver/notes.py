@@ -16,6 +16,7 @@ from rootmix_jax.solver.remeasuring import constraints_of, joined
 from rootmix_jax.solver.status import Status
 from rootmix_jax.specs.base import Candidate, Spec
 from rootmix_jax.specs.circular import unit_notes
+from rootmix_jax.specs.correlation import Correlation
 from rootmix_jax.specs.transformed import restated
 
 _BODY, _FAR = 0.9, 5.0
@@ -43,6 +44,7 @@ def notes_of(solution: Any) -> Iterator[str]:
         yield from solution.root._notes()
         yield from _sliver(solution)
         yield from _heavy_tail(solution)
+        yield from _stretched_tails(solution)
         yield from _too_few_components(solution)
 
 
@@ -109,6 +111,17 @@ def _heavy_tail(solution: Any) -> Iterator[str]:
             f"A far tail of {100 * weights[is_far].sum():.2g} % of the mass carries {100 * share:.0f} % of "
             "the mean, so moments depend on the family's `reach` more than on what was stated. If you need "
             "them, state a `Mean`, or set an upper bound with `Logit(lower, upper)`."
+        )
+
+
+def _stretched_tails(solution: Any) -> Iterator[str]:
+    """Wide tails along the diagonal give concordance cheaply, and quantiles do not hold them."""
+    specs = solution.specs
+    correlations = [index for index, spec in enumerate(specs) if isinstance(spec, Correlation)]
+    if correlations and solution.at_reach and all(spec.is_local for spec in specs):
+        yield (
+            f"Under {names(specs, correlations)} the tails past the outermost quantiles have spread as far "
+            "as the `reach` allows. State outer quantiles too, such as those at 1 % and 99 %."
         )
 
 

@@ -136,6 +136,16 @@ def test_a_stated_mode_turns_a_sliver_into_a_tail_and_is_differentiable():
     np.testing.assert_allclose(slopes, (ahead - behind) / 2e-4, rtol=0.01)
 
 
+def test_hats_have_one_mode_where_the_smoothest_density_has_two():
+    def solved(skewness, kurtosis):
+        moments = [rmx.Mean(0.0), rmx.Variance(1.0), rmx.Skewness(skewness), rmx.ExcessKurtosis(kurtosis)]
+        return rmx.solve([*moments, rmx.Unimodal()], family=rmx.TriangularFamily((-6, 6)))
+
+    assert solved(0.0, 0.0).fisher_information == pytest.approx(1, abs=1e-3)
+    rises = np.diff(solved(0.5, -0.5).mixture.pdf(np.linspace(-6, 6, 5000))) > 0
+    assert np.count_nonzero(rises[1:] != rises[:-1]) == 1
+
+
 @pytest.mark.long_running
 def test_a_stated_mode_along_an_axis():
     specs = [rmx.Mean([0.0, 0.0]), rmx.Variance([1.0, 1.0]), rmx.Along(1, rmx.Unimodal(0.4))]
@@ -172,6 +182,11 @@ def test_only_pearson_is_met_by_a_sliver(kind):
     has_note = any("sliver" in note and "Correlation" in note for note in solution.notes)
     assert has_note == (kind == "pearson")
     assert tau < 0.4 if has_note else tau == pytest.approx(0.8, abs=0.01)
+    if kind == "kendall":
+        assert solution.mixture.marginal(0).quantile(0.99) > 2 * stats.norm.ppf(0.99)
+        assert any("outer quantiles" in note for note in solution.notes)
+        weak = rmx.solve([rmx.Along(0, marginal), rmx.Along(1, marginal), rmx.Correlation(0.2)])
+        assert weak.mixture.marginal(0).quantile(0.99) < 1.3 * stats.norm.ppf(0.99) and not weak.notes
 
 
 @pytest.mark.parametrize(
