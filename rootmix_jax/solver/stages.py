@@ -149,7 +149,9 @@ def conclude(request: Request, setup: Setup, job: Job, answer: Answer, steps: In
         source = problem.objective_value(optimum.cost)
         if request.event_shape:  # What the floor on the axes' weights adds has no envelope.
             source += information - problem.roughness(tandem) * problem.objective_factor
-        information = with_tangent_of(information, source)
+        # Of the root as it is returned, since rounding its means can roughen a fine grid.
+        returned = jax.lax.stop_gradient(problem.chart.tandem(_standardised(root, units)))
+        information = with_tangent_of((returned.axis_fisher / scale**2).sum(), source)
 
     # By default the answer need not be more exact than the floating-point type could state the question.
     tol = plan.tol + jnp.where(request.settings[0] > 0, 0.0, 10 * setup.rounding)
