@@ -22,6 +22,8 @@ _LEAST_STEPS = 0.85
 """Root components at least this many lattice steps wide cannot single out one value."""
 _LATTICE_SHARE = 0.7
 """The share of the data that must lie on a lattice for it to count as rounded."""
+_SAMPLES_A_PARAMETER = 10
+"""With fewer for one component, a thin piece of a cloud is more likely chance than shape."""
 _NORMAL_LENGTH = 2.9
 """Number of samples times their median spacing, for a standard normal."""
 
@@ -85,7 +87,10 @@ def summarise(
         # Here a spike on one sample costs almost no Fisher information.
         resolution = xp.maximum(resolution, local_scale * count ** (-1 / (dimension + 2)) / 2)
         # Across a thin cloud the samples lie closer together than any one axis shows.
-        across = resolution * smoothing_scale / _positive_or(local_scale, 1.0)
+        thinness = smoothing_scale / _positive_or(local_scale, 1.0)
+        # If it is curved, its pieces are thinner than the whole, which only enough samples can show.
+        enough = _SAMPLES_A_PARAMETER * (dimension + 1) * (dimension + 2) / 2
+        across = resolution * thinness * xp.clip(enough / count, thinness, 1.0)
         resolution = xp.clip(is_lattice * _LEAST_STEPS * spacing, across, resolution)
     resolution = _positive_or(resolution, local_scale / 4)
 

@@ -13,6 +13,7 @@ from scipy.special import ndtr
 import rootmix_jax as rmx
 from benchmarks.reference import PROBLEMS, specs_of
 from benchmarks.scalar_problems import LAYOUTS, scalar_problem
+from benchmarks.scalar_stress import information_of
 
 P = np.array([0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99])
 SKEWED = np.array([1.5, 3.3, 9.5, 20, 42, 122.1, 258.5])
@@ -168,6 +169,12 @@ def test_values_are_met_without_sharp_kinks():
 def test_generated_tables_and_forecasts(layout, draw, precision):
     problem = scalar_problem(LAYOUTS.index(layout), draw, seed=7)
     assert problem.miss(rmx.solve(problem.specs).mixture) < 2e-4
+
+
+def test_the_information_is_that_of_the_root_whose_means_float32_has_rounded():
+    with jax.enable_x64(False):
+        solution = rmx.solve(rmx.Quantile(np.arange(1, 8) / 8, 5000 + np.array([-6, -3, -1, 0, 2, 5, 9])))
+    assert solution.fisher_information == pytest.approx(information_of(solution.root), rel=5e-5)
 
 
 def test_a_closed_edge_with_much_mass_leaves_a_bump_that_a_free_edge_does_not():

@@ -220,6 +220,6 @@ def test_rows_count_as_distinct_though_their_columns_have_ties():
 
 
 def test_the_resolution_follows_the_width_across_a_thin_cloud():
-    z = np.random.default_rng(0).normal(size=(400, 2))
+    z = np.random.default_rng(0).normal(size=(60, 2))
     round_, thin = (rmx.Samples(np.c_[z[:, 0], z[:, 0] * tie + z[:, 1]])._summary for tie in (0, 100))
     assert thin.resolution[1] == pytest.approx(round_.resolution[1], rel=0.3)

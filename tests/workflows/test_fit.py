@@ -340,3 +340,10 @@ def test_a_grid_of_fixed_gaussians_finds_two_modes():
     truth = (stats.norm.pdf(GRID, -1.5, 0.5) + stats.norm.pdf(GRID, 1.5, 0.5)) / 2
     ours, kernel = (((f(GRID) - truth) ** 2).sum() for f in (result.mixture.pdf, stats.gaussian_kde(TWO)))
     assert ours < kernel / 2
+
+
+def test_a_curved_cloud_is_fitted_thinner_than_it_is_as_a_whole():
+    u, noise = np.random.default_rng(0).normal(size=(2, 2600))
+    x = np.c_[u, u + 0.05 * u**2 + 0.003 * noise]
+    truth = stats.norm.logpdf(u) + stats.norm.logpdf(0.003 * noise, scale=0.003)
+    assert np.median((truth - rmx.fit(x[:600]).root.log_prob(x))[600:]) < 0.4
