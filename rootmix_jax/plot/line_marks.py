@@ -109,8 +109,8 @@ def _mean(panel: Panel, spec: Mean, colour: str, label: str) -> None:
 
 def _quantile(panel: Panel, spec: Quantile, colour: str, label: str) -> None:
     levels, *ends = floats(spec.p, *limits(spec.target), *spec.accepted())
-    # Tied values share one band.
-    for lower, upper in np.unique(np.column_stack(ends[2:]), axis=0):
+    # Tied values share one band. The ranges that sampling error allows would cover the whole picture.
+    for lower, upper in np.unique(np.column_stack(ends[2:] if spec.samples is None else ends[:2]), axis=0):
         if lower < upper and np.isfinite([lower, upper]).any():
             _shade(panel, lower, upper, colour, None)
     for level, lower, upper in zip(levels, *ends[:2], strict=True):
