@@ -56,7 +56,7 @@ def cause_of(solution: Any) -> str:
         return ""
     event_shape, size = np.shape(solution.centre), int(freedom.components)
     numbers = sum(spec.count(event_shape) for spec in specs)
-    remedies = [f"for {names(specs, [i])}, {spec.remedy}" for i, spec in enumerate(specs) if spec.remedy]
+    remedies = _own_remedies(specs)
     if _is_too_fine_for_float32(solution):
         remedies.append(
             "float32 cannot place detail this fine so far from zero: call "
@@ -83,7 +83,20 @@ def cause_of(solution: Any) -> str:
     else:
         remedies.append(f"free Gaussians may be too few: call `solve({call}, family=rmx.GridFamily())`")
     counts = f"The family has {int(freedom.parameters)} parameters for the {numbers} numbers stated."
-    return f"The specifications were not shown to be at odds. {counts} " + " ".join(
+    return f"The specifications were not shown to be at odds. {counts} {_sentences(remedies)}"
+
+
+def cause_of_stall(solution: Any) -> str:
+    """For a solve that met its specifications and found no minimum: what they suggest, if anything."""
+    return _sentences(_own_remedies(solution.specs))
+
+
+def _own_remedies(specs: Sequence[Spec]) -> list[str]:
+    return [f"for {names(specs, [i])}, {remedy}" for i, spec in enumerate(specs) if (remedy := spec.remedy())]
+
+
+def _sentences(remedies: list[str]) -> str:
+    return " ".join(
         f"{'Also, ' + remedy if index else remedy[0].upper() + remedy[1:]}."
         for index, remedy in enumerate(remedies)
     )

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 from rootmix_jax.densities.batching import take
 from rootmix_jax.inputs import is_traced
 from rootmix_jax.solver import tables
-from rootmix_jax.solver.failures import cause_of, names
+from rootmix_jax.solver.failures import cause_of, cause_of_stall, names
 from rootmix_jax.solver.notes import notes_of
 from rootmix_jax.solver.status import Status
 from rootmix_jax.specs.base import Spec
@@ -173,7 +173,7 @@ def _explain(solution: Solution) -> str:
     status = Status(int(solution.status))
     missed = names(solution.specs, np.flatnonzero(solution._memory.is_missed))
     named = f" Missed: {missed}." if missed else ""
-    advice = (missed and status != Status.STALLED and cause_of(solution)) or ""
+    advice = cause_of_stall(solution) if status == Status.STALLED else missed and cause_of(solution)
     if status != Status.INFEASIBLE or not advice:
         advice = f"{status.advice} {advice}".strip()
     return f"{status.name}.{named} {advice}\n{tables.as_text(solution, only_missed=True)}"

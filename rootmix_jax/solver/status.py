@@ -37,9 +37,9 @@ _ADVICE = {
         "functions are smooth and that your `optimizer` descends, or try another `key`."
     ),
     Status.INACCURATE: (
-        "The search converged, but a fresh check of the returned density missed a specification. Usually a "
-        "function given to `Expectation` is too rough for cubature (state masses with `Probability`, or "
-        "shorten `reach`), or a pair list left out pairs that came to overlap."
+        "The search converged, but a fresh check of the returned density missed a specification. Rounding "
+        "may have moved fine detail, a function given to `Expectation` may be too rough for cubature (state "
+        "masses with `Probability`, or shorten `reach`), or a pair list may lack pairs that came to overlap."
     ),
     Status.BAD_INPUT: "A number in the input is invalid. Call `solve` outside `jit` and `vmap` to see which.",
     Status.NO_SCALE: (

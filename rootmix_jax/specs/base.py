@@ -194,8 +194,6 @@ class Spec(eqx.Module):
     """Whether this speaks of masses or values in given places, which no far sliver could supply."""
     needs_grid: ClassVar[bool] = False
     """Whether a few free Gaussians are a poor default, however few numbers are stated."""
-    remedy: ClassVar[str] = ""
-    """What may help if a solve with this fails, and no conflict is shown."""
 
     # Equinox makes every bound method a pytree, which would take most of an eager call's time on the host.
     __getattribute__ = object.__getattribute__
@@ -271,6 +269,10 @@ class Spec(eqx.Module):
     def has_bands(self) -> bool:
         """Whether the constraint has inequalities."""
         return isinstance(self.target, Band)
+
+    def remedy(self) -> str:
+        """What may help if a solve with this fails, and no conflict is shown."""
+        return ""
 
     def notes(self) -> Iterator[str]:
         """Sentences on how the numbers were read, if that is not plain. The values are concrete."""

@@ -63,10 +63,6 @@ class Unimodal(Spec):
 
     is_local: ClassVar[bool] = True
     needs_grid: ClassVar[bool] = True
-    remedy: ClassVar[str] = (
-        "the others may need a second mode, as noisy numbers often do: give Quantile their `samples` or "
-        "`rounding`, or Histogram a `tolerance`"
-    )
 
     def __init__(self, mode: ArrayLike | None = None):
         self.mode = None if mode is None else as_floats(mode, "mode")
@@ -89,6 +85,12 @@ class Unimodal(Spec):
 
     def has_bands(self) -> bool:
         return True
+
+    def remedy(self) -> str:
+        return (
+            "the others may need a second mode, as noisy numbers often do: give Quantile their `samples` or "
+            "`rounding`, or Histogram a `tolerance`"
+        )
 
     def conflict(self, known: Statistics) -> str:
         p, lower, upper = (

@@ -1,5 +1,7 @@
 """Inputs that could give a wrong density with no warning, and what failures and notes say."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -134,3 +136,14 @@ def test_second_derivatives_pass_through_an_array_of_powers():
         return rmx.solve([rmx.Variance(rmx.AtMost(100.0)), powers], 1).mixture.variance() ** 3
 
     assert jax.hessian(cubed_variance)(2.0) == pytest.approx(12, rel=1e-5)
+
+
+def test_a_failure_on_a_near_tie_names_a_rounding_that_works():
+    p, values = np.arange(1, 8) / 8, [300, 400, 550, 651.6407, 651.6409, 700, 900]
+    with jax.enable_x64(False):
+        with pytest.raises(rmx.SolveError, match=r"near 651\.641 almost tie") as failure:
+            rmx.solve(rmx.Quantile(p, values))
+        rounding = float(re.search(r"rounding=([\d.]+)", str(failure.value))[1])
+        solution = rmx.solve(rmx.Quantile(p, values, rounding=rounding))
+    np.testing.assert_allclose(solution.mixture.quantile(p), values, atol=0.51 * rounding)
+    assert solution.resolution > rounding / 100

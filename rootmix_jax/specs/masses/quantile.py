@@ -19,6 +19,8 @@ _PEAK_HALF_WIDTH = 0.005
 """Of the range of the values. A tie that is not rounding is met to within this."""
 _OFF_LATTICE = 1e-3
 """In steps: how far a printed value may lie from its point of a lattice."""
+_NEAR_TIE = 1e-4
+"""Of the range of the values. A smaller gap is a likely cause of a failure."""
 _FEW_STEPS = 5
 """Rounding to whole numbers explains a tie only if some other values are about this close."""
 
@@ -144,6 +146,18 @@ class Quantile(Spec):
     def has_bands(self) -> bool:
         return True
 
+    def remedy(self) -> str:
+        if self.samples is not None or self.idle_entries() < 3:
+            return ""
+        values = np.unique(np.asarray(self.target, float))
+        gaps, span = np.diff(values), np.ptp(values)
+        if gaps.min(initial=np.inf) > _NEAR_TIE * span:
+            return ""
+        return (
+            f"two values near {values[gaps.argmin()]:.6g} almost tie, which asks for a spike: give "
+            f"`rounding={10 * _NEAR_TIE * span:.1g}`, or `samples` if they are of draws"
+        )
+
     def notes(self) -> Iterator[str]:
         remedy = "Give `rounding` to state the step yourself."
         if self.ties.step > 0:
@@ -217,10 +231,14 @@ def _read_ties(p: Array, target: Target, rounding: Array | None) -> Ties:
     if isinstance(target, Band) or p.size < 2:
         return Ties(half_widths, nothing, xp.zeros(()))
     values = xp.broadcast_to(target, p.shape).ravel()
-    if not is_traced((p, values)) and len(np.unique(values)) == len(values):
+    if rounding is None and not is_traced((p, values)) and len(np.unique(values)) == len(values):
         return Ties(half_widths, nothing, xp.zeros(()))
     levels, distances = p.ravel(), abs(values[:, None] - values)
-    below, above = (((distances == 0) & (sign * (levels[:, None] - levels) > 0)).sum(1) for sign in (1, -1))
+    closeness = distances == 0
+    if rounding is not None:  # Values within a step of each other are partly tied.
+        steps = half_widths.reshape(-1, 1) + half_widths.ravel()
+        closeness = xp.maximum(steps - distances, 0.0) / xp.where(steps > 0, steps, 1.0)
+    below, above = (xp.where(sign * (levels[:, None] - levels) > 0, closeness, 0).sum(1) for sign in (1, -1))
     is_tied, step = below + above > 0, xp.zeros(())
     if rounding is None:
         gaps = xp.where(distances > 0, distances, np.inf).min(1)
