@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from rootmix_jax.optimise.search import Answer, Job, Search, descend, open_search, turn
+from rootmix_jax.optimise.search import Answer, Job, Search, complete, descend, open_search, turn
 from rootmix_jax.solver.request import Request
 from rootmix_jax.solver.solution import Solution
 from rootmix_jax.solver.stages import conclude, launch
@@ -48,9 +48,17 @@ def _opening(request: Request) -> tuple[Job, Search]:
 def solve_in_lanes(requests: Request, is_padding: Bool[Array, " B"], lanes: int) -> Solution:
     """The same solutions as `vmap` would give. Padding comes last, and gets meaningless results."""
     with jax.default_matmul_precision("highest"):
+        if lanes == 1:  # Nothing is shared, and an unbatched program keeps within the cache.
+            return jax.lax.map(lambda pair: _solve_alone(*pair), (requests, is_padding))
         setups, jobs = jax.vmap(launch)(requests)
         answers, steps = _search_all(jobs, (~is_padding).sum(), lanes)
         return jax.vmap(conclude)(requests, setups, jobs, answers, steps)
+
+
+def _solve_alone(request: Request, is_padding: Bool[Array, ""]) -> Solution:
+    setup, job = launch(request)
+    search = complete(job._replace(is_refused=job.is_refused | is_padding))
+    return conclude(request, setup, job, search.best, search.steps)
 
 
 def _search_all(jobs: Job, wanted: Int[Array, ""], lanes: int) -> tuple[Answer, Int[Array, " B"]]:
