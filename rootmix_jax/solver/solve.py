@@ -13,11 +13,15 @@ from rootmix_jax.densities.base import Root
 from rootmix_jax.densities.transforms import TransformLike
 from rootmix_jax.families.family import Family
 from rootmix_jax.optimise.search import complete
+from rootmix_jax.solver.blas import one_blas_thread
 from rootmix_jax.solver.compilation import QuicklyCompiled
 from rootmix_jax.solver.request import Request, make_request
 from rootmix_jax.solver.solution import Solution, raise_unless_solved
 from rootmix_jax.solver.stages import conclude, launch
 from rootmix_jax.specs.base import Spec
+
+_SMALL_BASIS = 512
+"""Up to this many functions, a step's matrices are too small to gain from threads."""
 
 
 def solve(
@@ -76,8 +80,9 @@ def solve(
     request = make_request(
         specs, components, family, objective, init, key, starts, optimizer, tol, max_steps, transform
     )
-    solution = _solve(request, progress=bool(progress))
-    raise_unless_solved(solution, throw)
+    with one_blas_thread(not request.family.grows and request.components <= _SMALL_BASIS):
+        solution = _solve(request, progress=bool(progress))
+        raise_unless_solved(solution, throw)  # which waits for it
     return solution
 
 

@@ -19,6 +19,7 @@ from rootmix_jax.densities.base import Root
 from rootmix_jax.densities.transforms import TransformLike
 from rootmix_jax.families.family import Family
 from rootmix_jax.inputs import as_count, as_floats, is_traced
+from rootmix_jax.solver.blas import one_blas_thread
 from rootmix_jax.solver.compilation import QuicklyCompiled, is_inside_transform
 from rootmix_jax.solver.lanes import default_lanes, solve_in_lanes
 from rootmix_jax.solver.request import Request, make_request
@@ -214,7 +215,7 @@ def _sweep_eagerly(
 
     parts = threads * -(-count // (threads * size))
     ends = [part * count // parts for part in range(parts + 1)]
-    with ThreadPoolExecutor(threads) as pool:
+    with one_blas_thread(threads > 1), ThreadPoolExecutor(threads) as pool:
         for done in (pool.map if threads > 1 else map)(solve_part, ends[:-1], ends[1:]):
             if progress:
                 _draw_bar(done, count)
