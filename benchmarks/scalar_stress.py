@@ -105,7 +105,7 @@ def report(
         "multimodal law, and some are rounded. A success is false if a NumPy check finds a miss above ten "
         f"times the default `tol`, or a Fisher information more than {100 * CHECKED_INFORMATION:g} % from "
         "the reported one. The gap is the Fisher information's excess over `lower_bound`, in percent. The "
-        "bound's window is five times the reach, so a solve that is `at_reach` can have a wide gap: a sliver "
+        "bound's window is wider than the reach, so a solve that is `at_reach` can have a wide gap: a sliver "
         "farther out would carry its moments more cheaply.",
     ]
     for precision in precisions:

@@ -86,7 +86,8 @@ def _sliver(solution: Any) -> Iterator[str]:
         remedy = (
             "or give the family a shorter `reach`"
             if axes
-            else "give a shorter `reach`, or for a positive quantity use `transform=Log()`"
+            else "or for a positive quantity use `transform=Log()`. A shorter `reach` moves the burden "
+            "onto the body; if that has false peaks, give a longer one"
         )
         yield (
             f"A far sliver of {100 * share:.2g} % of the mass carries {names(solution.specs, carried)}, "

@@ -23,6 +23,11 @@ from rootmix_jax.specs.hints import (
 )
 from rootmix_jax.specs.statistics import AxisMoment, Statistics
 
+_TILT = 0.5
+"""A smooth slope across a bin moves its mean by about this many of its deviations."""
+_MOST_CARRYING = 10.0
+"""In extents. An open end with next to no mass would otherwise stretch a grid without limit."""
+
 
 class Scaling(NamedTuple):
     """What the specifications suggest about each axis, in the caller's units."""
@@ -32,7 +37,7 @@ class Scaling(NamedTuple):
     """Zero where nothing fixes one."""
     is_located: Bool[Array, " D"]
     extent: Float[Array, " D"]
-    """The distance from the centre to the farthest place that is spoken of."""
+    """The distance from the centre to the farthest place that is spoken of, or that moments force mass to."""
     finest: Float[Array, " D"]
     """How narrow root components must be allowed to get; zero where there is no need."""
     local_masses: LocalMasses | None
@@ -46,7 +51,7 @@ def scale_axes(statistics: Statistics, hints: Hints, dimension: int) -> Scaling:
     centre = scale = extent = jnp.zeros(dimension)
     is_located = jnp.zeros(dimension, bool)
     parts, finest = list(hints.local_masses), list(hints.finest)
-    sides = jnp.zeros((0, dimension))
+    between, sides = None, jnp.zeros((0, dimension))
     if hints.cdf_points:
         between, sides, gap = _masses_between(_stack(hints.cdf_points))
         parts, finest = [*parts, between], [*finest, gap / 6]
@@ -70,6 +75,9 @@ def scale_axes(statistics: Statistics, hints: Hints, dimension: int) -> Scaling:
         spread = _root((shares * (offsets**2 + local_masses.width**2)).sum(0), 2)
         scale = jnp.maximum(spread, least_positive(local_masses.widest))
         extent = (offsets + math.sqrt(3) * local_masses.width).max(0)
+    if between is not None and any(moment.order == 1 for moment in statistics.moments):
+        carrying = _carrying_distance(between, sides[-len(between.x) :], centre)
+        extent = jnp.clip(carrying, extent, _MOST_CARRYING * extent)
     for _, bulk_scale in hints.bulk:
         scale = positive_or(bulk_scale, scale)
     is_pinned = np.zeros(dimension, bool)
@@ -108,6 +116,14 @@ def _masses_between(cdf_points: CdfPoints) -> tuple[LocalMasses, Float[Array, "K
     lowest = LocalMasses(x[:1], stated[:1], jnp.where(stated[:1], below[:1], 0.0), nothing, nothing)
     sides = jnp.concatenate([-1.0 * stated[:1], 1.0 * (stated & ~has_next)]).astype(x.dtype)
     return _stack([lowest, above]), sides, least_positive(length)
+
+
+def _carrying_distance(bins: LocalMasses, sides: Float[Array, "K D"], mean: Array) -> Float[Array, " D"]:
+    """How far out the mass of an open end must lie to give the mean, or else every bin would hold a spike."""
+    shortfall = (bins.mass * (mean - bins.x)).sum(0)
+    excess = jnp.maximum(abs(shortfall) - _TILT * (bins.mass * bins.width).sum(0), 0.0)
+    carriers = jnp.where(sides * shortfall > 0, bins.mass, 0.0).sum(0)
+    return (carriers > 0) * excess / positive_or(carriers, 1.0)
 
 
 def _scale_limits(moment: AxisMoment, statistics: Statistics) -> tuple[Array, Array, Array]:

@@ -187,6 +187,17 @@ def test_a_closed_edge_with_much_mass_leaves_a_bump_that_a_free_edge_does_not():
     assert (np.diff(np.sign(np.diff(heights[heights > 1e-6]))) != 0).sum() == 1
 
 
+@pytest.mark.parametrize("top_mean", [1150, 2700])
+@pytest.mark.parametrize("side", [1, -1])
+def test_a_mean_that_needs_a_far_tail_leaves_the_bins_smooth(top_mean, side):
+    """Within a reach that only just allows the mean, every bin's mass would crowd against one edge."""
+    law, edges = scipy.stats.lognorm(0.65, scale=40), np.r_[0:51:5, 60, 75, 100, 150, 200, inf]
+    counts = np.round(2e4 * np.diff(law.cdf(edges)))
+    mean = law.expect(lb=0, ub=200) + law.sf(200) * top_mean
+    specs = [rmx.Histogram(side * edges[::side], counts[::side]), rmx.Mean(side * mean)]
+    assert rmx.solve(specs).fisher_information < 1.02 * rmx.lower_bound(specs, window=(-1e5, 1e5)).value
+
+
 def test_option_prices():
     strikes = np.array([60, 70, 80, 90, 100, 110, 120, 135, 150, 175, 200])
     prices = [40.929, 31.896, 23.669, 16.76, 11.498, 7.833, 5.436, 3.364, 2.261, 1.298, 0.785]

@@ -62,7 +62,7 @@ def lower_bound(
         specs: moments, values, masses, quantiles, histograms, supports and expectations of a scalar density,
             as equalities or bands. Central moments need a fixed mean, and standardised ones a fixed variance.
         window: where the densities live, given like the `support` of a `TriangularFamily`. By default, and in
-            place of an infinite end, it extends to five times the default reach of `solve`.
+            place of an infinite end, it extends to five times the default reach of free Gaussians.
         edges: "zero" narrows the bound to densities that vanish at the finite ends of `window`.
         transform: as for `solve`, for a scalar density. The result, `window` and `edges` are then on the
             transformed scale, like a solution's `fisher_information` and a family's bounds.
