@@ -71,7 +71,7 @@ class Cholesky(NamedTuple):
         def step(inflow: Array, parts: tuple[Array, ...]) -> tuple[Array, Array]:
             block, link, part = parts
             solved = _triangular(block, part - jnp.pad(inflow, ((0, len(part) - len(inflow)), (0, 0))), False)
-            return _product(link, solved[-len(link) :]), solved
+            return _product(link, solved[len(solved) - len(link) :]), solved
 
         nothing = jnp.zeros((self.links.shape[1], columns.shape[1]), columns.dtype)
         solved = _scan(step, nothing, (*self, self._chained(columns)))
@@ -102,7 +102,7 @@ def cholesky(full: Float[Array, "2*B-1 N"]) -> Cholesky:
     def step(link: Array, rows: Array) -> tuple[Array, Cholesky]:
         own = rows[:, overlap : overlap + size] - jnp.pad(_product(link, link.T), (0, size - overlap))
         block = jax.lax.linalg.cholesky(own, symmetrize_input=False)
-        if count > 1:
+        if count > 1 and overlap:
             link = _triangular(block[-overlap:, -overlap:], rows[-overlap:, overlap + size :], False).T
         return link, Cholesky(block, link)
 

@@ -84,8 +84,11 @@ class QuicklyCompiled:
     def __call__(self, *arguments: Any, **static: Any) -> Any:
         fn = functools.partial(self._jitted(arguments), **static)
         # JAX's batching rules fail on an explicit mesh axis, so that axis is left to the compiler.
-        is_explicit = any(_explicit_sharding(getattr(x, "val", None)) for x in jax.tree.leaves(arguments))
-        return (_with_automatic_batch(fn) if is_explicit else fn)(*arguments)
+        batches = (getattr(x, "val", None) for x in jax.tree.leaves(arguments))
+        if (sharding := next(filter(None, map(_explicit_sharding, batches)), None)) is None:
+            return fn(*arguments)
+        with jax.sharding.use_abstract_mesh(sharding.mesh):  # so that constants are of the same mesh
+            return _with_automatic_batch(fn)(*arguments)
 
     def trace(self, *arguments: Any, **static: Any) -> Any:
         """The first stage of compiling ahead of time."""

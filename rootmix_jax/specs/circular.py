@@ -66,15 +66,15 @@ class CircularMoment(Spec):
             )
         xp = namespace(target)
         numbers = xp.asarray(target)
-        parts = (
-            [numbers.real, numbers.imag] if xp.iscomplexobj(numbers) else [target, np.zeros(numbers.shape)]
-        )
+        parts = [numbers.real, numbers.imag] if xp.iscomplexobj(numbers) else [target]
         if self.order.ndim > 1 or not self.order.size or numbers.shape not in ((), self.order.shape):
             raise ValueError(
                 "CircularMoment: `order` must be a number or a list, and `target` one number or one for each "
                 f"order, got shapes {self.order.shape} and {numbers.shape}"
             )
         pairs = xp.stack([as_floats(part, "target") for part in parts], -1)
+        # Padded, since JAX cannot stack a constant with a batch on an explicit mesh axis.
+        pairs = xp.pad(pairs, [(0, 0)] * numbers.ndim + [(0, 2 - len(parts))])
         self.target = xp.broadcast_to(pairs, (*self.order.shape, 2))
 
     def rules(self) -> Iterator[Rule]:

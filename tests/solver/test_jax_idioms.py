@@ -60,6 +60,9 @@ assert explicit.sharding.spec == split
 np.testing.assert_allclose(explicit, 1 / np.arange(1, 5), rtol=1e-4)
 np.testing.assert_allclose(mapped(free)(variances), -1 / np.arange(1, 5) ** 2, rtol=1e-3)
 mapped(grid).lower(variances), jax.jit(jax.vmap(grid)).lower(variances)
+circle = lambda v: rmx.solve(rmx.CircularMoment(1, v / 10), 2, family=rmx.FourierFamily()).fisher_information
+with jax.set_mesh(mesh):
+    jax.jit(jax.vmap(circle)).lower(variances)
 """
 
 
