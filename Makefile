@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 EXTRA := dev
 
-.PHONY: demo test test-oldest oldest-environment environment lint test-install docs pictures bench notebooks clean
+.PHONY: demo test test-oldest test-newest other-environments environment lint test-install docs pictures bench notebooks clean
 
 demo: $(VENV)/.plot
 	$(BIN)/python -m examples.demo build/demo.png
@@ -22,15 +22,23 @@ test: export PYTHONDONTWRITEBYTECODE =
 test: $(VENV)/.$(EXTRA)
 	XLA_FLAGS="$${XLA_FLAGS-$$($(QUICK_FLAGS))}" $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal $(TESTS)
 
-# The main job, and what leans most on JAX's interfaces, on the oldest versions that pyproject.toml allows.
-OLDEST_TESTS = tests/solver/test_reference_problems.py tests/specs/test_functions.py tests/workflows/test_sweep.py \
+# The main job, and what leans most on JAX's interfaces, on the oldest versions that pyproject.toml allows and
+# on the newest. The newest JAX compiles the whole suite in twice the time: `make test-newest NEWEST_TESTS=`.
+INTERFACE_TESTS = tests/specs/test_functions.py tests/workflows/test_sweep.py \
 	--deselect tests/specs/test_functions.py::test_expectations --deselect tests/workflows/test_sweep.py::test_two_processes
+OLDEST_TESTS = tests/solver/test_reference_problems.py $(INTERFACE_TESTS)
+NEWEST_TESTS = tests/families/test_grid.py tests/solver/test_jax_idioms.py $(INTERFACE_TESTS)
 OLDEST = VENV=build/oldest PYTHON="$$($(PYTHON) .ci/versions.py oldest)" EXTRA=test PINS="$$($(PYTHON) .ci/versions.py pins)"
+NEWEST = VENV=build/newest PYTHON="$$($(PYTHON) .ci/versions.py newest)"
 test-oldest:
 	$(MAKE) test $(OLDEST) TESTS="$(OLDEST_TESTS)"
 
-oldest-environment:
+test-newest:
+	$(MAKE) test $(NEWEST) TESTS="$(NEWEST_TESTS)"
+
+other-environments:
 	$(MAKE) environment $(OLDEST)
+	$(MAKE) environment $(NEWEST)
 
 environment: $(VENV)/.$(EXTRA)
 

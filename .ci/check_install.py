@@ -1,6 +1,6 @@
 """Install the project as users would, outside the checkout and without extras, and run the README's example.
 
-The wheel gets the newest dependencies. The git URL gets the oldest Python and dependencies.
+The wheel gets the newest Python and dependencies, and the git URL the oldest.
 """
 
 import subprocess
@@ -9,7 +9,7 @@ import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from versions import oldest_python, pins
+from versions import newest_python, oldest_python, pins
 
 ROOT = Path(__file__).resolve().parent.parent
 sys.path.append(str(ROOT))
@@ -57,7 +57,7 @@ def main():
             [sys.executable, "-m", "pip", "wheel", "-q", "--no-deps", "-w", scratch, ROOT], check=True
         )
         jobs = [
-            pool.submit(check, sys.executable, scratch / "wheel", list(scratch.glob("*.whl")), CHECKS),
+            pool.submit(check, newest_python(), scratch / "wheel", list(scratch.glob("*.whl")), CHECKS),
             pool.submit(
                 check,
                 oldest_python(),
