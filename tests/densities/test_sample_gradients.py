@@ -79,10 +79,12 @@ def test_draws_are_those_of_plain_ancestral_sampling():
     choice_key, noise_key = jax.random.split(KEY)
     chosen = jax.random.choice(choice_key, 2, (50,), p=jnp.array([0.7, 0.3]))
     expected = 4 * chosen + jax.random.normal(noise_key, (50,))
-    np.testing.assert_array_equal(two_modes(0.3).sample(KEY, 50), expected)
-    np.testing.assert_array_equal(
-        jax.jvp(lambda w: two_modes(w).sample(KEY, 50), (0.3,), (1.0,))[0], expected
+    plain, differentiated = (
+        two_modes(0.3).sample(KEY, 50),
+        jax.jvp(lambda w: two_modes(w).sample(KEY, 50), (0.3,), (1.0,))[0],
     )
+    # Compiled code may fuse the multiplication and the addition, and so round once where this rounds twice.
+    np.testing.assert_allclose([plain, differentiated], [expected] * 2, rtol=0, atol=np.spacing(4.0))
     program = jax.jit(lambda w: two_modes(w).sample(KEY, 50)).lower(0.3).as_text()
     assert "erfc" not in program
 
