@@ -97,7 +97,7 @@ class Quantile(Spec):
         yield Rule((self.p >= 0) & (self.p <= 1), message, self.p)
         half_widths = self.ties.half_widths
         yield Rule(
-            half_widths == half_widths,
+            (half_widths == half_widths) | (self.ties.step == 0),
             "Quantile: the values of `target` are all equal, which no density can be. Give `rounding`, the "
             "step that they were rounded to",
         )
@@ -110,7 +110,8 @@ class Quantile(Spec):
             is_ordered = namespace(self).where(is_before, lower[:, None] < upper, lower[:, None] <= upper)
             yield Rule(
                 is_ordered | (p[:, None] > p),
-                "Quantile: `target` must increase with `p`, and be one value for each",
+                "Quantile: `target` must increase with `p`, and be one value for each. Quantiles of draws "
+                "cannot cross: sort the values if their order is an accident",
             )
 
     def event_shapes(self) -> dict[Shape, Shape]:
