@@ -102,6 +102,10 @@ class Quantile(Spec):
             "step that they were rounded to",
         )
         yield _rounding_rule(2 * half_widths)
+        if self.p.size > 1 and not isinstance(self.target, Band):
+            xp = namespace(self)
+            has_spread = (xp.ptp(self.target) > 0) | (xp.ptp(self.p) == 0) | xp.any(half_widths > 0)
+            yield Rule(has_spread, "Quantile: the values of `target` are all equal in the working precision")
         if self.samples is not None:
             is_count = (self.samples >= 1) & (self.samples < np.inf)
             yield Rule(is_count, "Quantile: `samples` must be a finite count of at least 1", self.samples)
