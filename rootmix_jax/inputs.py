@@ -35,6 +35,19 @@ def namespace(tree: Any) -> Any:
     return jnp if is_traced(tree) else np
 
 
+def on_host(tree: Any) -> Any:
+    """With NumPy arrays for concrete JAX floats, since inside a `jit` any operation on those is traced."""
+
+    def is_movable(leaf: Any) -> bool:
+        return (
+            isinstance(leaf, jax.Array) and not is_traced(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating)
+        )
+
+    if not any(map(is_movable, jax.tree.leaves(tree))):
+        return tree
+    return jax.tree.map(lambda leaf: np.asarray(leaf) if is_movable(leaf) else leaf, tree)
+
+
 def as_floats(value: Any, name: str) -> Float[Array, "..."]:
     """A private float64 NumPy copy of concrete numbers, or traced ones in JAX's default float type.
 

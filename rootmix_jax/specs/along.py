@@ -12,7 +12,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
 from rootmix_jax.densities.base import Mixture
-from rootmix_jax.inputs import MAX_DIMENSION, Rule, as_count, as_floats, is_traced, namespace
+from rootmix_jax.inputs import MAX_DIMENSION, Rule, as_count, as_floats, is_traced, namespace, on_host
 from rootmix_jax.specs.bands import Target
 from rootmix_jax.specs.base import Candidate, Constraint, Context, Frame, Loss, Shape, Spec
 from rootmix_jax.specs.hints import Hints
@@ -41,7 +41,7 @@ class Along(Spec):
             raise ValueError(
                 f"Along: `spec` must describe a scalar density, and this {spec.label()} does not"
             )
-        self.spec, self._line = spec, _line
+        self.spec, self._line = on_host(spec), _line
         vector = as_floats(direction, "direction")
         if vector.ndim > 1 or not vector.size:
             raise ValueError(

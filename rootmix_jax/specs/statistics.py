@@ -2,15 +2,22 @@
 
 import itertools
 import math
-from collections.abc import Iterable
-from typing import NamedTuple
+import operator
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from rootmix_jax.inputs import namespace
+from rootmix_jax.inputs import Rule, all_hold, enforce, is_traced, namespace
 from rootmix_jax.specs.bands import Band, Target, limits
+
+_HANKEL_ROUNDING = 450
+"""In units of the last place: how far below zero rounding may put an eigenvalue of a scaled Hankel matrix."""
+
+Moments = dict[int, Any]
+"""The moments of one axis, by their order."""
 
 
 class AxisMoment(NamedTuple):
@@ -91,24 +98,33 @@ class Statistics(NamedTuple):
             return None
         return central[2][0][0] if 2 in central else raw[2][0][0] - raw[1][0][0] ** 2
 
-    def check(self) -> None:
-        """Raise `ValueError` if no density has these moments or quantiles. Needs concrete values."""
-        axes = {
-            int(axis) for moment in self.moments if moment.order > 1 for axis in np.flatnonzero(moment.stated)
-        }
+    def rules(self) -> Iterator[Rule]:
+        """What the moments and quantiles of any density satisfy together."""
+        stated = np.array([moment.stated for moment in self.moments])
+        groups: dict[bytes, list[int]] = {}
+        for axis in sorted({int(i) for m in self.moments if m.order > 1 for i in np.flatnonzero(m.stated)}):
+            groups.setdefault(stated[:, axis].tobytes(), []).append(axis)
         kinds = [self.raw_moments(), self.fixed("central"), self.fixed("standardised")]
-        for axis in sorted(axes):
-            raw, central, standardised = (
-                {order: float(values[axis]) for order, (values, stated) in known.items() if stated[axis]}
-                for known in kinds
-            )
-            where = f" on axis {axis}" if len(self.moments[0].stated) > 1 else ""
-            _check_moments(raw, central, standardised, where)
-            _check_pearson_bands(
-                [m for m in self.moments if m.kind == "standardised" and m.stated[axis]], axis
-            )
+        for axes in groups.values():
+            known = [{k: values for k, (values, on) in kind.items() if on[axes[0]]} for kind in kinds]
+            bands = [
+                {m.order: limits(m.target)}
+                for m in self.moments
+                if m.kind == "standardised" and m.stated[axes[0]]
+            ]
+            if is_traced((known, bands)):  # One trace serves all axes of which the same is stated.
+                columns = jax.tree.map(operator.itemgetter(np.array(axes)), (*known, bands))
+                yield Rule(jax.vmap(lambda *column: all_hold(_moment_rules(*column)))(*columns), "")
+                continue
+            for axis in axes:
+                column = jax.tree.map(operator.itemgetter(axis), (*known, bands))
+                yield from _moment_rules(*column, f" on axis {axis}" if stated.shape[1] > 1 else "")
         for axis in {quantiles.axis for quantiles in self.quantiles}:
-            _check_quantiles([quantiles for quantiles in self.quantiles if quantiles.axis == axis])
+            yield _order_rule([quantiles for quantiles in self.quantiles if quantiles.axis == axis])
+
+    def check(self) -> None:
+        """Raise `ValueError` if no density has these moments or quantiles, as far as they are concrete."""
+        enforce(self.rules())
 
 
 def _add(known: KnownMoments, order: int, values: Array, stated: np.ndarray) -> None:
@@ -118,82 +134,90 @@ def _add(known: KnownMoments, order: int, values: Array, stated: np.ndarray) -> 
     known[order] = values, stated
 
 
-def _refuse(rule: str) -> ValueError:
-    return ValueError(f"No density has these moments: {rule}")
+def _rule(holds: Any, message: str, *numbers: Any) -> Rule:
+    """The numbers go into the message where they are concrete."""
+    message = message if is_traced(numbers) else message.format(*(f"{x:.6g}" for x in numbers))
+    return Rule(holds, f"No density has these moments: {message}")
 
 
-def _check_moments(
-    raw: dict[int, float], central: dict[int, float], shape: dict[int, float], where: str
-) -> None:
+def _moment_rules(
+    raw: Moments, central: Moments, shape: Moments, bands: list[dict[int, Any]], where: str = ""
+) -> Iterator[Rule]:
+    """Of one axis. `bands` holds the limits of each standardised moment, by its order."""
+    xp = namespace((raw, central, shape, bands))
     for order in itertools.takewhile(lambda k: k in raw and 1 in raw, itertools.count(2)):
-        terms = [math.comb(order, k) * (-raw[1]) ** (order - k) * raw.get(k, 1.0) for k in range(order + 1)]
-        central.setdefault(order, math.fsum(terms))
+        if order not in central:
+            terms = [
+                float(math.comb(order, k)) * (-raw[1]) ** (order - k) * raw.get(k, 1.0)
+                for k in range(order + 1)
+            ]
+            central[order] = np.float64(math.fsum(terms)) if xp is np else sum(terms)
     if 2 in central:
-        if central[2] <= 0:
-            raise _refuse(f"the variance{where}, E[x²] - E[x]², must be positive, and is {central[2]:.6g}")
+        message = f"the variance{where}, E[x²] - E[x]², must be positive, and is {{}}"
+        yield _rule(central[2] > 0, message, central[2])
         shape = {k: value / central[2] ** (k / 2) for k, value in central.items()} | shape
     shape |= {1: 0.0, 2: 1.0}
     if 4 in shape:
-        _check_pearson(shape.get(3, 0.0), shape[4], where)
-    _check_hankel(shape, f"standardised moments{where}")
-    if not _is_complete(raw):
-        _check_hankel(raw, f"raw moments{where}")
+        yield _pearson_rule(shape.get(3, 0.0), shape[4], where)
+    if max(shape) > 4:  # Up to there, Pearson's inequality says it all.
+        yield from _hankel_rules(shape, f"standardised moments{where}")
+    if len(raw) < max(raw, default=0):
+        yield from _hankel_rules(raw, f"raw moments{where}")
     if 2 not in central:
-        _check_hankel(central, f"central moments{where}")
+        yield from _hankel_rules(central, f"central moments{where}")
+    if kurtoses := [band[4][1] for band in bands if 4 in band]:
+        skewnesses = [abs(xp.clip(0.0, *band[3])) for band in bands if 3 in band]
+        yield _pearson_rule(xp.array([0.0, *skewnesses]).max(), xp.array(kurtoses).min(), "")
 
 
-def _is_complete(moments: dict[int, float]) -> bool:
-    return len(moments) == max(moments, default=0)
+def _pearson_rule(skewness: Any, kurtosis: Any, where: str) -> Rule:
+    message = f"the excess kurtosis{where} ({{}}) must exceed skewness² - 2 ({{}})"
+    return _rule(kurtosis > skewness**2 + 1, message, kurtosis - 3, skewness**2 - 2)
 
 
-def _check_pearson(skewness: float, kurtosis: float, where: str) -> None:
-    if kurtosis <= skewness**2 + 1:
-        raise _refuse(
-            f"the excess kurtosis{where} ({kurtosis - 3:.6g}) must exceed skewness² - 2 "
-            f"({skewness**2 - 2:.6g})"
-        )
-
-
-def _check_pearson_bands(moments: list[AxisMoment], axis: int) -> None:
-    ranges = [(m.order, *(float(edge[axis]) for edge in limits(m.target))) for m in moments]
-    skewness = max((abs(min(max(0.0, lower), upper)) for k, lower, upper in ranges if k == 3), default=0.0)
-    _check_pearson(skewness, min((upper for k, _, upper in ranges if k == 4), default=math.inf), "")
-
-
-def _check_hankel(moments: dict[int, float], name: str) -> None:
-    """Every principal minor of the Hankel matrix E[x^(i+j)] is positive; check those that are known."""
-    moments = moments | {0: 1.0}
+def _hankel_rules(moments: Moments, name: str) -> Iterator[Rule]:
+    """Every principal minor of the Hankel matrix E[x^(i+j)] is positive; these are those that are known."""
+    moments, xp = moments | {0: 1.0}, namespace(moments)
     halves = sorted(order // 2 for order in moments if order % 2 == 0)
     for i, j in itertools.combinations(halves, 2):
-        bound = math.sqrt(abs(moments[2 * i])) * math.sqrt(abs(moments[2 * j]))
-        if i + j in moments and abs(moments[i + j]) >= bound:
-            raise _refuse(
-                f"the {name} must satisfy m{i + j}² < m{2 * i} · m{2 * j} (Cauchy-Schwarz, with m0 = 1)"
+        if i + j in moments:
+            yield _rule(
+                abs(moments[i + j]) < abs(moments[2 * i]) ** 0.5 * abs(moments[2 * j]) ** 0.5,
+                f"the {name} must satisfy m{i + j}² < m{2 * i} · m{2 * j} (Cauchy-Schwarz, with m0 = 1)",
             )
     for step in (1, 2):
         size = next(n for n in itertools.count(1) if not {step * (2 * n - 1), step * 2 * n} <= moments.keys())
         if size > 2:
-            hankel = np.array([[moments[step * (i + j)] for j in range(size)] for i in range(size)])
-            sizes = np.sqrt(abs(hankel.diagonal()))
-            if np.linalg.eigvalsh(hankel / np.outer(sizes, sizes))[0] < -1e-13:
-                highest = 2 * step * (size - 1)
-                raise _refuse(
-                    f"the Hankel matrix of the {name} up to order {highest} must be positive definite"
-                )
+            hankel = xp.array([[moments[step * (i + j)] for j in range(size)] for i in range(size)])
+            sizes = xp.sqrt(abs(hankel.diagonal()))
+            least = xp.linalg.eigvalsh(hankel / xp.outer(sizes, sizes))[0]
+            highest = 2 * step * (size - 1)
+            yield _rule(
+                least >= -_HANKEL_ROUNDING * np.finfo(hankel.dtype).eps,
+                f"the Hankel matrix of the {name} up to order {highest} must be positive definite",
+            )
 
 
-def _check_quantiles(parts: list[AxisQuantiles]) -> None:
-    columns = [np.broadcast_arrays(part.p, part.lower, part.upper) for part in parts]
-    p, lower, upper = (np.concatenate([x.ravel() for x in column]) for column in zip(*columns, strict=True))
-    order = np.argsort(p, kind="stable")
-    p, lower, upper = p[order], lower[order], upper[order]
-    highest = np.maximum.accumulate(np.append(-np.inf, lower))[np.searchsorted(p, p)]
-    if (broken := upper <= highest).any():
-        later = int(broken.argmax())
-        earlier = int((lower == highest[later]).argmax())
-        raise ValueError(
-            "Quantile: `target` must increase with `p`, and not decrease or repeat: p = "
-            f"{p[earlier]:.6g} is at "
-            f"{lower[earlier]:.6g} or above, but p = {p[later]:.6g} is at {upper[later]:.6g} or below. "
-            "Give tied values in one Quantile, or state their `rounding`"
-        )
+def _order_rule(parts: list[AxisQuantiles]) -> Rule:
+    xp = namespace([part[:3] for part in parts])
+    columns = [xp.broadcast_arrays(part.p, part.lower, part.upper) for part in parts]
+    p, lower, upper = (xp.concatenate([x.ravel() for x in column]) for column in zip(*columns, strict=True))
+    floors = xp.where(p < p[:, None], lower, -np.inf)
+    overlaps = floors.max(1, initial=-np.inf) - upper
+    # A tie in float32 may come from rounding, which is for `LOW_PRECISION` to report.
+    is_broken = overlaps >= 0 if overlaps.dtype == np.float64 else overlaps > 0
+    if xp is not np or not is_broken.any():
+        return Rule(~is_broken, "")
+    later = np.where(is_broken, p, np.inf).argmin()
+    earlier = floors[later].argmax()
+    advice = (
+        f"They cross by {overlaps[later]:.3g}. Sort the values if their order is an accident. If they are "
+        "not that accurate, give a `rounding` larger than that, or bands such as `Between(lower, upper)`"
+        if overlaps[later] > 0
+        else "Give tied values in one Quantile, or state their `rounding`"
+    )
+    return Rule(
+        False,
+        f"Quantile: `target` must increase with `p`, and not decrease or repeat: p = {p[earlier]:.6g} is at "
+        f"{lower[earlier]:.6g} or above, but p = {p[later]:.6g} is at {upper[later]:.6g} or below. {advice}",
+    )
