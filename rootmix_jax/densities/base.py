@@ -17,10 +17,11 @@ from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from rootmix_jax.densities.arguments import as_orders, check_bounds, is_jax_float
-from rootmix_jax.densities.batching import compiled, over_batch, take
+from rootmix_jax.densities.batching import compiled, nan_if_failed, over_batch, take
 from rootmix_jax.inputs import Rule, as_count, as_floats, enforce, is_traced
 from rootmix_jax.kernels.line import log_abs
 from rootmix_jax.kernels.moments import Order
+from rootmix_jax.kernels.per_device import per_device
 from rootmix_jax.kernels.promotion import standard_promotion
 
 PointFunction = Callable[[Array], Array]
@@ -127,7 +128,7 @@ class Density(eqx.Module):
             raise ValueError(
                 f"With `paired=True`, `{name}` must start with the batch shape: ({shape}), got {points.shape}"
             )
-        return compiled(primitive, bool(paired))(self, points, **static)
+        return nan_if_failed(compiled(primitive, bool(paired))(self, points, **static), self)
 
     def _as_array(self, value: Any, name: str) -> Float[Array, "..."]:
         """An argument in this density's precision, unless it is a JAX array with its own."""
@@ -288,7 +289,7 @@ class Mixture(Density):
 @functools.partial(jax.jit, static_argnames="shape")
 @standard_promotion
 def _sample(mixture: Mixture, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
-    return mixture._draws(key, shape)
+    return nan_if_failed(per_device(lambda one, key: one._draws(key, shape), mixture, key), mixture)
 
 
 class Tandem(NamedTuple):

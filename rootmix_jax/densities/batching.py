@@ -7,8 +7,11 @@ from collections.abc import Callable
 from typing import Any, cast
 
 import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
 
 from rootmix_jax.inputs import namespace
+from rootmix_jax.kernels.per_device import per_device
 from rootmix_jax.kernels.promotion import Function, standard_promotion
 
 
@@ -27,6 +30,18 @@ def take(tree: Any, batch: tuple[int, ...], index: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf.reshape(math.prod(batch), *leaf.shape[len(batch) :])[places], tree)
 
 
+@jax.jit
+def nan_if_failed(values: Float[Array, "..."], density: Any) -> Float[Array, "..."]:
+    """NaN for each density that holds one, also where no parameter matters, as beyond the support."""
+
+    def of_one(density: Any, values: Array) -> Array:
+        has_nan = jnp.stack([jnp.isnan(leaf).any() for leaf in jax.tree.leaves(density)]).any()
+        # A factor, so that derivatives are NaN too.
+        return values * jnp.where(has_nan, jnp.nan, 1).astype(values.dtype)
+
+    return over_batch(of_one, density, values)
+
+
 @functools.cache
 def compiled(method: Function, paired: bool = False) -> Function:
     """Jit a method and map it over batch axes. Its keyword-only arguments are static.
@@ -36,11 +51,14 @@ def compiled(method: Function, paired: bool = False) -> Function:
     parameters = inspect.signature(method).parameters.values()
     static = [parameter.name for parameter in parameters if parameter.kind is parameter.KEYWORD_ONLY]
 
+    def mapped(self: Any, args: Any, kwargs: Any, **static: Any) -> Any:
+        fn = functools.partial(method, **kwargs, **static)
+        return over_batch(fn, self, *args) if paired else over_batch(lambda one: fn(one, *args), self)
+
     @functools.wraps(method)
     def batched(self: Any, *args: Any, **kwargs: Any) -> Any:
-        if paired:
-            return over_batch(functools.partial(method, **kwargs), self, *args)
-        return over_batch(lambda one: method(one, *args, **kwargs), self)
+        fixed = {name: kwargs.pop(name) for name in static if name in kwargs}
+        return per_device(functools.partial(mapped, **fixed), self, args, kwargs)
 
     jitted = jax.jit(batched, static_argnames=static, inline=True)
     return cast(Function, functools.wraps(method)(lambda *args, **kwargs: jitted(*args, **kwargs)))

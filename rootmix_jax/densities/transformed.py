@@ -125,8 +125,9 @@ class TransformedMixture(Mixture):
         chosen, values = self._gaussian._as_conditions(axes, values)
         for index, value in zip(chosen, values.ravel(), strict=True):
             if (axis := self._axes[index]) is not None and not is_traced((axis, value)):
-                is_inside = (np.asarray(axis.lower) < float(value)) & (float(value) < np.asarray(axis.upper))
-                enforce([Rule(is_inside, "`values` must lie strictly within the bounds", value)])
+                lower, upper = np.asarray(axis.lower), np.asarray(axis.upper)  # NaN after a failed solve
+                is_outside = (float(value) <= lower) | (upper <= float(value))
+                enforce([Rule(~is_outside, "`values` must lie strictly within the bounds", value)])
         return self._condition(values, axes=chosen)
 
     def project(self, direction: ArrayLike) -> NoReturn:

@@ -68,6 +68,8 @@ class HatSum(Density):
         yield from super()._affine_rules(shift, scale)
         if not is_traced((self.knots, shift, scale)):
             knots, offset, factor = (np.asarray(value, np.float64) for value in (self.knots, shift, scale))
+            if np.isnan(knots).any():  # Failed solves stay NaN.
+                knots = knots[~np.isnan(knots).any(-1)]
             yield from _knot_precision_rules(offset + factor * knots, self.knots.dtype)
 
     def _float32_obstacle(self) -> str | None:

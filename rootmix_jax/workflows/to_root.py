@@ -16,6 +16,7 @@ from rootmix_jax.families.gaussian.starts import drawn, draws_for, either, reple
 from rootmix_jax.inputs import as_count
 from rootmix_jax.kernels import pairs, projection, reduction, small_matrices
 from rootmix_jax.kernels.components import Components, log_of_weights
+from rootmix_jax.kernels.per_device import per_device
 from rootmix_jax.kernels.projection import LEAST_LOG_AMPLITUDE, FactoredComponents
 
 MAX_ROOT_COMPONENTS = 64
@@ -69,7 +70,9 @@ def _to_root(mixture: GaussianMixture, starts: Int[Array, ""], count: int) -> Ne
         fixed = jax.lax.stop_gradient(mixture)
         centre, scale = fixed.mean(), jnp.sqrt(fixed.variance())
         standard = fixed.affine(-centre, 1.0).affine(0.0, 1 / scale)._components.as_full()
-        found = _search(standard, count, starts).as_root()
+        found = per_device(
+            lambda mixture, starts: _search(mixture, count, starts), standard, starts
+        ).as_root()
         root = GaussianRootMixture._from_components(found, mixture.event_shape).affine(centre, scale)
         # Measured on the root as it is returned, so that rounding in the caller's units counts.
         distance = pairs.l2_distances(mixture._components, root.expand()._components)[1]

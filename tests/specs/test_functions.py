@@ -78,6 +78,19 @@ def test_forward_and_second_derivatives(fn):
     assert jax.grad(slope, has_aux=True)(2.0) == pytest.approx((12, 12), rel=1e-5)
 
 
+def test_settings_inside_a_function_are_kept():
+    def draw(is_partitionable):
+        def fn(x):
+            with jax.threefry_partitionable(is_partitionable):
+                return x + jax.random.bits(jax.random.key(0), (3,), "uint8")
+
+        return fn
+
+    functions, expected = [traced(draw(flag)) for flag in (True, False)], [draw(True)(0.0), draw(False)(0.0)]
+    assert (expected[0] != expected[1]).any()
+    np.testing.assert_array_equal([fn(0.0) for fn in functions], expected)
+
+
 def test_a_literal_needs_no_derivative():
     fn = traced(lambda x: jax.scipy.special.betainc(2.0, 3.0, x))
     still = jax.tree.map(jnp.zeros_like, fn)

@@ -66,7 +66,8 @@ class Series(Density):
         yield from super()._affine_rules(shift, scale)
         if not is_traced((self, shift, scale)):
             place, length = (np.asarray(unit, float) * float(scale) for unit in self._units)
-            yield _precision_rule(place + float(shift), length, self.weights.dtype)
+            is_solved = ~np.isnan(place + length)
+            yield _precision_rule(place[is_solved] + float(shift), length[is_solved], self.weights.dtype)
 
     def _float32_obstacle(self) -> str | None:
         place, length = self._units

@@ -18,7 +18,11 @@ import numpy as np
 from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Array
 
-from rootmix_jax.specs.functions.jaxprs import Fingerprint, fingerprint, lift_numbers
+from rootmix_jax.kernels.per_device import per_device, varying, varying_axes
+from rootmix_jax.specs.functions.jaxprs import Fingerprint, fingerprint, lift_numbers, replay
+
+_UP_TO_0_2 = None, "nan_if_failed"
+"""The `precision` and `skipped` with which a function traces as it did in the pickles of those releases."""
 
 
 class _Program:
@@ -47,15 +51,19 @@ class _Program:
     def __call__(self, *arguments: Any) -> list[Array]:
         if self.jaxpr is None:
             self.jaxpr = self._traced_again()
-        return jaxpr_as_fun(self.jaxpr)(*arguments)
+        if varying_axes(*self.jaxpr.in_avals) - set(jax.sharding.get_abstract_mesh().manual_axes):
+            # A solution has left the `shard_map` in which its function was traced.
+            return replay(self.jaxpr, [*self.jaxpr.consts, *arguments], skipped="pvary")
+        return per_device(jaxpr_as_fun(self.jaxpr), *arguments, types=self.jaxpr.in_avals)
 
     def _traced_again(self) -> Any:
         if self.recipe is not None:
             fn, example, is_double = pickle.loads(self.recipe)
-            with jax.enable_x64(is_double):
-                jaxpr, key, _, _ = _trace(fn, example)
-            if key.digest == self.key.digest:
-                return jaxpr
+            for settings in ((), _UP_TO_0_2):
+                with jax.enable_x64(is_double):
+                    jaxpr, key, _, _ = _trace(fn, example, *settings)
+                if key.digest == self.key.digest:
+                    return jaxpr
         raise ValueError(
             "This specification came from a pickle without its function, which was a lambda or a local "
             "function, or now traces differently. State the specification again"
@@ -90,11 +98,26 @@ def _recipe(fn: Callable[[Any], Any], example: Any) -> bytes | None:
     return None
 
 
-def _trace(fn: Callable[[Any], Any], example: Any) -> tuple[Any, Fingerprint, list[Any], Any]:
-    # A fresh wrapper, since JAX would otherwise reuse a trace that holds the closure's earlier values.
-    jaxpr, result = jax.make_jaxpr(lambda argument: fn(argument), return_shape=True)(example)
-    lifted, numbers = lift_numbers(jaxpr)
-    return lifted, fingerprint(lifted, jaxpr), numbers, result
+def _trace(
+    fn: Callable[[Any], Any], example: Any, precision: str | None = "highest", skipped: str | None = None
+) -> tuple[Any, Fingerprint, list[Any], Any]:
+    def trace(axes: frozenset[Any]) -> Any:
+        given = jax.tree.map(lambda x: varying(jnp.zeros_like(x), axes), example) if axes else example
+        # A fresh wrapper, since JAX would otherwise reuse a trace that holds the closure's earlier values.
+        return jax.make_jaxpr(lambda argument: fn(argument), return_shape=True)(given)
+
+    with jax.default_matmul_precision(precision):
+        try:
+            jaxpr, result = trace(frozenset())
+        except TypeError:  # as from a `cond` in which only the branch that reads the closure varies
+            if not (manual := frozenset(jax.sharding.get_abstract_mesh().manual_axes)):
+                raise
+            jaxpr, result = trace(manual)
+        # Under `shard_map` the argument must vary over just the axes over which the closure does.
+        if (axes := varying_axes(*map(jax.typeof, jaxpr.consts))) != varying_axes(*jaxpr.in_avals):
+            jaxpr, result = trace(axes)
+        lifted, numbers = lift_numbers(jaxpr, skipped)
+        return lifted, fingerprint(lifted, jaxpr), numbers, result
 
 
 class TracedFunction(eqx.Module):

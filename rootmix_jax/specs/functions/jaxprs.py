@@ -12,6 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Literal
 
 from rootmix_jax.inputs import is_traced
+from rootmix_jax.kernels.per_device import varying_axes
 
 _RULE_ORDER = 3
 """The Hessian of a solution takes the third derivative of its specifications."""
@@ -43,8 +44,10 @@ def _is_inexact(value: Any) -> bool:
     return jnp.issubdtype(value.dtype, jnp.inexact)
 
 
-def _shapes(atoms: Sequence[Any]) -> list[jax.ShapeDtypeStruct]:
-    return [jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype) for atom in atoms]
+def _shapes(atoms: Sequence[Any]) -> list[Any]:
+    """Their types, without a mesh unless they vary over it."""
+    types = [atom.aval for atom in atoms]
+    return [t if varying_axes(t) else jax.ShapeDtypeStruct(t.shape, t.dtype) for t in types]
 
 
 def _replaced(values: Sequence[Any], places: Sequence[int], others: Sequence[Any]) -> list[Any]:
@@ -55,7 +58,7 @@ class _Operation:
     """An equation without its variables. It compares by the identity of its parameters, as not all hash."""
 
     def __init__(self, eqn: Any):
-        self.primitive, self.params = eqn.primitive, dict(eqn.params)
+        self.primitive, self.params, self.context = eqn.primitive, dict(eqn.params), eqn.ctx
         self._key = (self.primitive, *map(id, self.params.values()))
 
     def __hash__(self) -> int:
@@ -67,12 +70,18 @@ class _Operation:
     def __call__(self, *arguments: Any) -> list[Any]:
         bound = self.primitive.get_bind_params(dict(self.params))
         functions, params = bound if isinstance(bound, tuple) else ((), bound)
-        results = self.primitive.bind(*functions, *arguments, **params)
+        with self.context.manager:  # as in JAX's own evaluator
+            results = self.primitive.bind(*functions, *arguments, **params)
         return list(results) if self.primitive.multiple_results else [results]
 
 
-def _replay(jaxpr: Any, inputs: Sequence[Any], number: Callable[[Any], Any] = lambda x: x) -> list[Any]:
-    """Evaluate, given the constants and the arguments. Floating-point literals pass through `number`."""
+def replay(
+    jaxpr: Any, inputs: Sequence[Any], number: Callable[[Any], Any] = lambda x: x, skipped: str | None = None
+) -> list[Any]:
+    """Evaluate, given the constants and the arguments. Floating-point literals pass through `number`.
+
+    The primitive or jitted function that is named by `skipped` just returns its first argument.
+    """
     variables = _variables(jaxpr)
     values = dict(zip([*variables.constvars, *variables.invars], inputs, strict=True))
 
@@ -84,10 +93,12 @@ def _replay(jaxpr: Any, inputs: Sequence[Any], number: Callable[[Any], Any] = la
     for eqn in jaxpr.eqns:
         within = [eqn, *(inner for part in _parts(eqn) for inner in equations(part))]
         arguments = [read(atom) for atom in eqn.invars]
-        if eqn.primitive.name == "jit" and any(not atom.aval.sharding.mesh.empty for atom in eqn.invars):
+        if skipped == eqn.params.get("name", eqn.primitive.name):
+            results = arguments[:1]
+        elif eqn.primitive.name == "jit" and any(not atom.aval.sharding.mesh.empty for atom in eqn.invars):
             # Its types name the mesh of an array that was closed over, and would clash with any other.
             (part,) = _parts(eqn)
-            results = _replay(part, [*part.consts, *arguments])
+            results = replay(part, [*part.consts, *arguments], skipped=skipped)
         elif any("custom_vjp" in inner.primitive.name for inner in within):
             results = _with_forward_mode(_Operation(eqn))(*arguments)
         else:
@@ -116,14 +127,14 @@ def _with_forward_mode(operation: _Operation) -> Callable[..., list[Any]]:
         # Replayed, since a reverse rule tends to call its own function, which higher orders differentiate.
         given = tuple(tangents[i] for i in moving)
         jaxpr = jax.make_jaxpr(push)(primals, given)
-        changes = _replay(jaxpr, [*jaxpr.consts, *primals, *given])
+        changes = replay(jaxpr, [*jaxpr.consts, *primals, *given])
         return results, _replaced([np.zeros(x.shape, jax.dtypes.float0) for x in results], moved, changes)
 
     wrapped.defjvp(rule, symbolic_zeros=True)
     return wrapped
 
 
-def lift_numbers(jaxpr: Any) -> tuple[Any, list[Any]]:
+def lift_numbers(jaxpr: Any, skipped: str | None = None) -> tuple[Any, list[Any]]:
     """An equal jaxpr that first takes the constants and the floating-point literals, and their values."""
     variables = _variables(jaxpr)
     atoms = [*(atom for eqn in jaxpr.eqns for atom in eqn.invars), *variables.outvars]
@@ -134,7 +145,7 @@ def lift_numbers(jaxpr: Any) -> tuple[Any, list[Any]]:
     def lifted(constants: list[Any], literals: list[Any], arguments: list[Any]) -> list[Any]:
         # Nobody can have asked for a literal's derivative, which may not exist, as for the 2.0 in x**2.0.
         unread = iter(jax.lax.stop_gradient(literals))
-        return _replay(jaxpr, [*constants, *arguments], lambda _: next(unread))
+        return replay(jaxpr, [*constants, *arguments], lambda _: next(unread), skipped)
 
     shapes = _shapes(variables.constvars), literals, _shapes(variables.invars)
     return jax.make_jaxpr(lifted)(*shapes), [*constants, *literals]
@@ -160,7 +171,7 @@ def _joined(pieces: Sequence[Any]) -> Fingerprint:
 
 
 def _contents(jaxpr: Any) -> Iterator[Any]:
-    """The printed program, and what that leaves out: exact numbers, and callbacks."""
+    """The printed program, and what that leaves out: exact numbers, callbacks and the random generator."""
     yield str(jaxpr).encode()
     every = list(equations(jaxpr))
     parts = [jaxpr, *(part for eqn in every for part in _parts(eqn))]
@@ -168,6 +179,8 @@ def _contents(jaxpr: Any) -> Iterator[Any]:
     yield from (_as_bytes(atom.val) for atom in atoms if isinstance(atom, Literal))
     yield from (_as_bytes(value) for part in parts for value in getattr(part, "consts", ()))
     yield from (eqn.params["callback"] for eqn in every if "callback" in eqn.params)
+    usual = jax.threefry_partitionable.value
+    yield from (b"%d" % index for index, eqn in enumerate(every) if eqn.ctx.threefry_partitionable != usual)
 
 
 def _as_bytes(value: Any) -> Any:
@@ -187,7 +200,7 @@ def _rules(jaxpr: Any, order: int) -> Iterator[Any]:
 
 
 @functools.lru_cache(maxsize=64)
-def _rule(operation: _Operation, shapes: tuple[jax.ShapeDtypeStruct, ...], order: int) -> Fingerprint:
+def _rule(operation: _Operation, shapes: tuple[Any, ...], order: int) -> Fingerprint:
     first = operation.params.get("num_consts", 0)
     moving = [i for i, shape in enumerate(shapes) if i >= first and _is_inexact(shape)]
 
