@@ -51,6 +51,24 @@ def _explicit_sharding(array: Any) -> Any:
     return sharding if sharding is not None and any(sharding.spec) else None
 
 
+def _batch_sharding(arguments: Any) -> Any:
+    """That of a caller's `vmap` over an explicit mesh axis. Only a batching rule gets to see it."""
+    found = []
+    probe = jax.custom_batching.custom_vmap(lambda leaves: ())
+
+    @probe.def_vmap
+    def rule(size: int, is_batched: list[Any], leaves: list[Any]) -> tuple[Any, Any]:
+        found.extend(_explicit_sharding(x) for x, flag in zip(leaves, is_batched[0], strict=True) if flag)
+        return (), ()
+
+    leaves = [
+        x for x in jax.tree.leaves(arguments) if is_traced(x) and jax.typeof(x).sharding.mesh.explicit_axes
+    ]
+    if leaves:
+        probe(leaves)
+    return next(filter(None, found), None)
+
+
 def _with_automatic_batch(fn: Callable[..., Any]) -> Callable[..., Any]:
     mapped = jax.custom_batching.custom_vmap(fn)
 
@@ -84,8 +102,7 @@ class QuicklyCompiled:
     def __call__(self, *arguments: Any, **static: Any) -> Any:
         fn = functools.partial(self._jitted(arguments), **static)
         # JAX's batching rules fail on an explicit mesh axis, so that axis is left to the compiler.
-        batches = (getattr(x, "val", None) for x in jax.tree.leaves(arguments))
-        if (sharding := next(filter(None, map(_explicit_sharding, batches)), None)) is None:
+        if (sharding := _batch_sharding(arguments)) is None:
             return fn(*arguments)
         with jax.sharding.use_abstract_mesh(sharding.mesh):  # so that constants are of the same mesh
             return _with_automatic_batch(fn)(*arguments)

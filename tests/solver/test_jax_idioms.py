@@ -59,6 +59,19 @@ explicit = jax.jit(jax.vmap(free))(variances)
 assert explicit.sharding.spec == split
 np.testing.assert_allclose(explicit, 1 / np.arange(1, 5), rtol=1e-4)
 np.testing.assert_allclose(mapped(free)(variances), -1 / np.arange(1, 5) ** 2, rtol=1e-3)
+# A function's closure may vary between devices, be shared by them, or hold no traced value at all.
+def closed(v, shared):
+    squares = [lambda x: x * x * v * shared, lambda x: jax.nn.softplus(x) - jax.nn.softplus(-x)]
+    solution = rmx.solve([rmx.Expectation(squares[0], 2.0), rmx.Expectation(squares[1], 0 * v)], 1)
+    return solution.fisher_information.sum(), solution.specs[0]
+def both(v, shared):
+    return jax.vmap(jax.grad(closed, has_aux=True), (0, None))(v, shared), jax.grad(
+        lambda shared: jax.lax.psum(jax.vmap(closed, (0, None))(v, shared)[0].sum(), "x"))(shared)
+whole = PartitionSpec()
+both = jax.jit(jax.shard_map(both, mesh=mesh, in_specs=(split, whole), out_specs=(split, whole)))
+(slopes, specs), shared_slope = jax.device_get(both(variances, 3.0))
+np.testing.assert_allclose([*slopes, shared_slope], [1.5] * 4 + [5], rtol=1e-3)  # I = v * shared / 2
+assert jax.tree.map(lambda leaf: leaf[3], specs).fn(2.0) == 48
 mapped(grid).lower(variances), jax.jit(jax.vmap(grid)).lower(variances)
 circle = lambda v: rmx.solve(rmx.CircularMoment(1, v / 10), 2, family=rmx.FourierFamily()).fisher_information
 with jax.set_mesh(mesh):
