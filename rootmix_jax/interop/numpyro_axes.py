@@ -17,6 +17,9 @@ class AxisConstraints(constraints.Constraint):
     def __call__(self, x: Any) -> Any:
         return jnp.stack([part(x[..., i]) for i, part in enumerate(self.parts)], -1).all(-1)
 
+    def __repr__(self) -> str:
+        return f"AxisConstraints({', '.join(map(repr, self.parts))})"
+
     def feasible_like(self, prototype: Any) -> Any:
         return AxisTransforms(self)(jnp.zeros_like(prototype))
 

@@ -45,15 +45,29 @@ def to_scipy(mixture: GaussianMixture | TransformedMixture) -> Any:
 
     def component(mean: float, std: float) -> Any:
         if transform is None:
-            return stats.Normal(mu=mean, sigma=std)
+            return _family("Normal")(mu=mean, sigma=std)
         lower, upper = float(transform.lower), float(transform.upper)
         if transform.is_exponential:
-            return _family(stats, "lognorm")(s=std) * np.exp(mean) + lower
-        return _family(stats, "johnsonsb")(a=-mean / std, b=1 / std) * (upper - lower) + lower
+            return _family("lognorm")(s=std) * np.exp(mean) + lower
+        return _family("johnsonsb")(a=-mean / std, b=1 / std) * (upper - lower) + lower
 
     return stats.Mixture(list(map(component, means, np.sqrt(variances))), weights=weights / weights.sum())
 
 
 @functools.cache
-def _family(stats: Any, name: str) -> Any:
-    return stats.make_distribution(getattr(stats, name))
+def _family(name: str) -> Any:
+    stats = importlib.import_module("scipy.stats")
+    if name == "Normal":
+        # Pickle calls `__new__` without arguments, for which SciPy's own gives the standard normal.
+        family = type(name, (stats.Normal,), {"__new__": lambda cls, **_: object.__new__(cls)})
+    else:
+        family = stats.make_distribution(getattr(stats, name))
+    # Under this name, pickle finds the local class through `__getattr__`.
+    family.__module__, family.__qualname__ = __name__, name
+    return family
+
+
+def __getattr__(name: str) -> Any:
+    if name not in ("Normal", "lognorm", "johnsonsb"):
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return _family(name)

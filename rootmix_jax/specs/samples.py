@@ -54,6 +54,7 @@ class Samples(Spec):
 
     def __init__(self, x: ArrayLike | Band | Any, weights: Any = None, smoothing: Any = None):
         self.x = Between(*limits(x)) if isinstance(x, Band) else as_floats(x, "x")
+        self.target = None  # Left unset, it would give an unpickled copy another pytree structure.
         shape = shape_of(self.x)
         if len(shape) not in (1, 2) or 0 in shape:
             raise ValueError(f"Samples: `x` must have shape (N,) or (N, D), and not be empty, got {shape}")
@@ -99,7 +100,8 @@ class Samples(Spec):
     def rules(self) -> Iterator[Rule]:
         yield from self._data_rules()
         yield Rule(self.smoothing > 0, "Samples: `smoothing` must be positive", self.smoothing)
-        yield Rule(self._is_admitted > 0, "Samples: `x` has no spread")
+        is_refused = not is_traced(self) and not self._is_admitted
+        yield Rule(self._is_admitted > 0, self._no_spread() if is_refused else "")
 
     def event_shapes(self) -> dict[Shape, Shape]:
         return {shape_of(self.x)[1:]: ()}
@@ -111,10 +113,7 @@ class Samples(Spec):
                 is_admitted = summary.has_spread * jnp.isfinite(self.smoothing).all()
                 return eqx.tree_at(lambda spec: spec._is_admitted, self, is_admitted)
             if not summary.has_spread:
-                raise ValueError(
-                    f"Samples: `x` has no spread{self._flat_direction()}, so no density fits it best. Give "
-                    "the family a `resolution`, as in GaussianFamily(resolution=...)"
-                )
+                raise ValueError(self._no_spread())
             return self
         xp = namespace((summary, self.smoothing, context.resolution))
         least = xp.broadcast_to(context.resolution, summary.scale.shape)
@@ -131,6 +130,12 @@ class Samples(Spec):
     def _has_axes(self) -> bool:
         """Whether `smoothing` has an entry for each axis."""
         return self.smoothing.shape == shape_of(self.x)[1:]
+
+    def _no_spread(self) -> str:
+        return (
+            f"Samples: `x` has no spread{self._flat_direction()}, so no density fits it best. Give the "
+            "family a `resolution`, as in GaussianFamily(resolution=...)"
+        )
 
     def _flat_direction(self) -> str:
         summary = self._summary

@@ -31,3 +31,4 @@ def test_each_axis_keeps_its_own_bounds_in_numpyro():
     np.testing.assert_allclose(jax.jit(prior.log_prob)(draws), mixture.log_prob(draws), 1e-9)
     assert list(prior.support(np.array([[2, -9, 2.0], [2, 0, 5]]))) == [True, False]
     np.testing.assert_allclose(biject_to(prior.support)(np.zeros(3)), [2, 0, 2.5])
+    assert repr(prior.support).startswith("AxisConstraints(GreaterThan(")

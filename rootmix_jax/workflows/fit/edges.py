@@ -36,7 +36,7 @@ class EdgeSlopes(Spec):
     target: None = eqx.field(static=True, default=None)
 
     def __init__(self, x: list[float], slopes: list[float]):
-        self.x, self.slopes = as_floats(x, "x"), as_floats(slopes, "slopes")
+        self.x, self.slopes, self.target = as_floats(x, "x"), as_floats(slopes, "slopes"), None
 
     def event_shapes(self) -> dict[Shape, Shape]:
         return {(): ()}
