@@ -10,12 +10,14 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from rootmix_jax.densities.batching import take
-from rootmix_jax.inputs import is_traced
+from rootmix_jax.densities.transformed import untransformed
+from rootmix_jax.inputs import enforce, is_traced
 from rootmix_jax.solver import tables
 from rootmix_jax.solver.failures import cause_of, cause_of_stall, names
 from rootmix_jax.solver.notes import notes_of
 from rootmix_jax.solver.status import Status
-from rootmix_jax.specs.base import Spec
+from rootmix_jax.specs.base import Context, Spec
+from rootmix_jax.specs.transformed import prepared_under
 
 _NO_TRANSFORMED_SCALE = (
     " Under a `transform` this is the spread on the transformed scale: places on its bounds do not count, "
@@ -171,6 +173,8 @@ class SolveError(RuntimeError):
 
 def _explain(solution: Solution) -> str:
     status = Status(int(solution.status))
+    if status in (Status.BAD_INPUT, Status.NO_SCALE, Status.LOW_PRECISION):
+        return f"{status.name}. {_refusal(solution)}"
     missed = names(solution.specs, np.flatnonzero(solution._memory.is_missed))
     named = f" Missed: {missed}." if missed else ""
     advice = cause_of_stall(solution) if status == Status.STALLED else missed and cause_of(solution)
@@ -179,10 +183,32 @@ def _explain(solution: Solution) -> str:
     return f"{status.name}.{named} {advice}\n{tables.as_text(solution, only_missed=True)}"
 
 
+def _refusal(solution: Solution) -> str:
+    """What an eager call says of a problem that was refused, or that the working precision cannot hold."""
+    status = Status(int(solution.status))
+    if status == Status.NO_SCALE:
+        return f"`specs`: {status.advice}{'' if solution.transform is None else _NO_TRANSFORMED_SCALE}"
+    if status == Status.BAD_INPUT:
+        return _broken_rule(solution) or status.advice
+    return f"`specs` in {solution.centre.dtype}: {status.advice}"
+
+
+def _broken_rule(solution: Solution) -> str:
+    """The checks that traced numbers passed by, made on their values."""
+    specs, (base, axes) = jax.device_get((solution.specs, untransformed(solution.mixture)))
+    try:
+        enforce(rule for spec in specs for rule in spec.rules())
+        # The rules have judged the spread of samples, so any resolution will do.
+        prepared_under(specs, axes, Context(base.event_shape, lambda: base, [], np.ones(())))
+    except ValueError as error:
+        return str(error)
+    return ""
+
+
 def _explain_batch(solutions: Solution) -> str:
-    failed = np.flatnonzero(~np.asarray(solutions.success))
-    first = _explain(solutions[failed[0]])
-    return f"{len(failed)} of {len(solutions.success)} problems failed. The first, {failed[0]}: {first}"
+    failed = np.argwhere(~np.asarray(solutions.success))
+    index, first = ", ".join(map(str, failed[0])), _explain(solutions[tuple(failed[0])])
+    return f"{len(failed)} of {np.size(solutions.success)} problems failed. The first, {index}: {first}"
 
 
 def raise_unless_solved(solution: Solution, throw: bool) -> None:
@@ -191,8 +217,7 @@ def raise_unless_solved(solution: Solution, throw: bool) -> None:
         return
     status = Status(int(solution.status))
     if status == Status.NO_SCALE:
-        aside = "" if solution.transform is None else _NO_TRANSFORMED_SCALE
-        raise ValueError(f"`specs`: {status.advice}{aside}")
+        raise ValueError(_refusal(solution))
     # Concrete input was checked in float64 when it was made, so it went bad only in the working precision.
     if status in (Status.LOW_PRECISION, Status.BAD_INPUT):
         raise ValueError(f"`specs` in {solution.centre.dtype}: {Status.LOW_PRECISION.advice}")

@@ -22,14 +22,16 @@ class MaskedFamily(Family):
     whole: Family
     size: Float[Array, ""]
 
+    # For the cause of a failure, which reads these as it would those of `whole`.
+    resolution = property(lambda self: self.whole.resolution)
+    grows = property(lambda self: self.whole.grows)  # pyright: ignore[reportAssignmentType]
+    reach = property(lambda self: self.whole.reach)
+
     def rules(self) -> Iterator[Rule]:
         return self.whole.rules()
 
     def required_event_shape(self) -> Shape | None:
         return self.whole.required_event_shape()
-
-    def given_resolution(self) -> Float[Array, "*event"] | None:
-        return self.whole.given_resolution()
 
     def check(self, components: int, event_shape: Shape, init: Root | None) -> None:
         self.whole.check(components, event_shape, init)
