@@ -1,4 +1,7 @@
-"""Writes what `test_released.py` reads. Run it with a released version of the package on the path."""
+"""Writes what `test_released.py` reads. Run it with a released version of the package first on the path:
+
+python -P -c "from tests.released.record import record; record()"
+"""
 
 import inspect
 import json
@@ -6,6 +9,7 @@ import pickle
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import rootmix_jax as rmx
@@ -30,7 +34,28 @@ def signatures():
     }
 
 
-def record(version):
+def square(x):
+    return jnp.array([1.0, x]) @ jnp.array([0.0, x])
+
+
+def below_one(mixture):
+    return mixture.cdf(1.0)
+
+
+def since_0_2(version):
+    """A transform, functions that come back by name, and a file."""
+    positive = rmx.solve(rmx.Quantile([0.1, 0.5, 0.9], [1.0, 2.0, 5.0]), transform=rmx.Log())
+    rmx.save(HERE / f"{version}.npz", positive.mixture)
+    return {
+        "positive": positive,
+        "positive_densities": np.asarray(positive.mixture.pdf(POINTS)),
+        "functions": rmx.solve([rmx.Expectation(square, 2.0), rmx.Custom(below_one, 0.5)], 1),
+        "jax": jax.__version__,
+    }
+
+
+def record():
+    version = getattr(rmx, "__version__", "0.1.0")
     jax.config.update("jax_enable_x64", True)
     specs = [rmx.Quantile([0.25, 0.75], [1.0, 3.0]), rmx.Histogram([-np.inf, 2, np.inf], [55, 45])]
     x = np.random.default_rng(0).gamma(3.0, size=(40, 1))
@@ -43,9 +68,6 @@ def record(version):
         "families": [rmx.GaussianFamily(resolution=0.1), rmx.TriangularFamily((0, 1), "free")],
         "bound": rmx.lower_bound(specs),
     }
+    objects |= since_0_2(version) if version != "0.1.0" else {}
     (HERE / f"{version}.pickle").write_bytes(pickle.dumps(objects))
     (HERE / f"{version}.json").write_text(json.dumps(signatures(), indent=0) + "\n")
-
-
-if __name__ == "__main__":
-    record(getattr(rmx, "__version__", "0.1.0"))

@@ -4,13 +4,14 @@ import json
 import pickle
 import warnings
 
+import jax
 import numpy as np
 import pytest
 
 import rootmix_jax as rmx
 from tests.released.record import HERE, POINTS, signatures
 
-VERSIONS = [path.stem for path in HERE.glob("*.json")]
+VERSIONS = sorted(path.stem for path in HERE.glob("*.json"))
 
 
 @pytest.mark.parametrize("version", VERSIONS)
@@ -22,11 +23,15 @@ def test_every_released_call_still_binds(version):
         assert {p.lstrip("*") for p in released} <= {p.lstrip("*") for p in today[name]}, name
 
 
-@pytest.mark.parametrize("version", VERSIONS)
-def test_pickles_open_and_can_be_used(version):
+def unpickled(version):
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Trying to unpickle estimator")  # from another scikit-learn
-        old = pickle.loads((HERE / f"{version}.pickle").read_bytes())
+        return pickle.loads((HERE / f"{version}.pickle").read_bytes())
+
+
+@pytest.mark.parametrize("version", VERSIONS)
+def test_pickles_open_and_can_be_used(version):
+    old = unpickled(version)
     solution = old["solution"]
     np.testing.assert_allclose(solution.mixture.pdf(POINTS), old["densities"], rtol=1e-12)
     np.testing.assert_allclose(old["estimator"].score_samples(POINTS[:, None]), old["scores"], rtol=1e-10)
@@ -34,3 +39,21 @@ def test_pickles_open_and_can_be_used(version):
     assert [type(family) for family in old["families"]] == [rmx.GaussianFamily, rmx.TriangularFamily]
     again = rmx.solve(solution.specs, 3, init=solution, family=old["families"][0])
     assert again.fisher_information == pytest.approx(float(solution.fisher_information), rel=0.01)
+
+
+@pytest.mark.parametrize("version", VERSIONS[1:])
+def test_transformed_densities_open_from_pickles_and_files(version):
+    old = unpickled(version)
+    for mixture in (old["positive"].mixture, rmx.load(HERE / f"{version}.npz")):
+        np.testing.assert_allclose(mixture.pdf(POINTS), old["positive_densities"], rtol=1e-12)
+    assert "Quantile[2]" in str(old["positive"])
+
+
+@pytest.mark.parametrize("version", VERSIONS[1:])
+def test_pickled_functions_come_back(version):
+    old = unpickled(version)
+    if old["jax"] != jax.__version__:
+        pytest.skip("Another JAX traces them differently")
+    expectation, custom = old["functions"].specs
+    assert expectation.fn(3.0) == 9
+    assert custom.fn(rmx.GaussianMixture([1.0], [0.0], [1.0])) == pytest.approx(0.8413447)
