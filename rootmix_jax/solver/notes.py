@@ -1,9 +1,12 @@
 """What a reader of a solution should know and might not see. It is worked out on the host, when asked for."""
 
+import contextlib
 import functools
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -13,10 +16,12 @@ from rootmix_jax.densities.transforms import Axes
 from rootmix_jax.solver.compilation import QuicklyCompiled
 from rootmix_jax.solver.failures import names
 from rootmix_jax.solver.remeasuring import constraints_of, joined
+from rootmix_jax.solver.shape_notes import shape_notes
 from rootmix_jax.solver.status import Status
 from rootmix_jax.specs.base import Candidate, Spec
 from rootmix_jax.specs.circular import unit_notes
 from rootmix_jax.specs.correlation import Correlation
+from rootmix_jax.specs.functions import Custom, Expectation
 from rootmix_jax.specs.transformed import restated
 
 _BODY, _FAR = 0.9, 5.0
@@ -25,8 +30,11 @@ _MOST_SLIVER = 0.03
 """More mass than this is a mode or a tail in its own right, which a plot shows."""
 _CARRIED = 0.02
 """A sliver carries a specification that the rest of the density would miss by this much."""
-_MOST_OF_MEAN = 0.1
-"""The share of the mean that may come from the outer two thirds of the reach without a note."""
+_CORE, _STRAIGHT = 0.07, 1e-3
+"""A function speaks of the tails alone if, between this quantile and its mirror, it is straight to within
+this share of its expectation."""
+_MOST_OF_MOMENT = 0.1
+"""The share of a mean or a variance that may come from the outer part of the reach without a note."""
 _FEWEST_NUMBERS = 5
 """Fewer numbers are met well by three Gaussians, and a caller who asks for fewer means it."""
 
@@ -42,9 +50,11 @@ def notes_of(solution: Any) -> Iterator[str]:
             yield from (f"{names(solution.specs, [index])}: {note}" for note in unit_notes(spec, *turn))
     if solution.success:
         yield from solution.root._notes()
-        yield from _sliver(solution)
-        yield from _heavy_tail(solution)
-        yield from _stretched_tails(solution)
+        shapes = list(shape_notes(solution))
+        yield from shapes
+        with contextlib.suppress(ValueError):  # A pickle may have lost a function that these must call.
+            tails = [*_sliver(solution), *_heavy_tail(solution), *_stretched_tails(solution)]
+            yield from tails or (() if shapes else _at_reach(solution))
         yield from _too_few_components(solution)
 
 
@@ -59,12 +69,48 @@ def _violations(
     return {index: part.max(initial=0.0) for index, part in zip(stated, parts, strict=True)}
 
 
+def _as_gaussians(mixture: Any) -> GaussianMixture:
+    return mixture if isinstance(mixture, GaussianMixture) else _cells(mixture)
+
+
+@functools.partial(QuicklyCompiled, static_argnames=())
+def _cells(mixture: Any) -> GaussianMixture:
+    """A scalar density as a Gaussian for each of many short cells."""
+    quantiles = mixture.quantile(np.linspace(0.002, 0.998, 128))
+    start, end = mixture._window
+    edges = jnp.sort(jnp.append(jnp.linspace(start, end, 512), quantiles))
+    widths = jnp.maximum(jnp.diff(edges), 1e-6 * jnp.ptp(quantiles))
+    return GaussianMixture(
+        mixture.probability(edges[:-1], edges[1:]), edges[:-1] + widths / 2, widths**2 / 12
+    )
+
+
+@functools.partial(QuicklyCompiled, static_argnames=())
+def _quotes_a_tail(fn: Any, expectation: Array, mixture: Any) -> Array:
+    """Whether some entry of `fn` bends only outside the body, as the payoff of a far option does."""
+    x = mixture.quantile(np.r_[np.linspace(_CORE, 1 - _CORE, 7), 1e-6, 1 - 1e-6])
+    values = jax.vmap(fn)(x).reshape(len(x), -1)
+    chord = values[0] + (x[:, None] - x[0]) / (x[6] - x[0]) * (values[6] - values[0])
+    is_straight = abs(values - chord) <= _STRAIGHT * (abs(expectation.ravel()) + abs(values[6] - values[0]))
+    return (is_straight[:7].all(0) & ~is_straight.all(0)).any()
+
+
+def _has_tail_quotes(solution: Any) -> bool:
+    """Then far mass is what the caller asked for."""
+    return not solution.mixture.event_shape and any(
+        isinstance(spec, Expectation) and _quotes_a_tail(spec.fn, value, solution.mixture)
+        for spec, value in zip(solution.specs, solution.achieved, strict=True)
+    )
+
+
 def _sliver(solution: Any) -> Iterator[str]:
-    mixture, axes = untransformed(solution.mixture)
-    # Under a transform a sliver can be so light that moving it farther would gain nothing.
-    may_lean = not all(spec.is_local for spec in solution.specs) if axes else solution.at_reach
-    if not (may_lean and isinstance(mixture, GaussianMixture)):
+    base, axes = untransformed(solution.mixture)
+    # Under a transform a sliver can be so light that moving it farther would gain nothing. On a bounded
+    # support it can sit at an end.
+    may_lean = solution.at_reach or axes or not isinstance(base, GaussianMixture)
+    if not may_lean or base._turn is not None or all(spec.is_local for spec in solution.specs):
         return
+    mixture = _as_gaussians(base)
     weights, event_shape = np.asarray(mixture.weights, float), mixture.event_shape
     means = np.asarray(mixture.means, float).reshape(len(weights), -1)
     variances = np.asarray(mixture.covariances, float).reshape(*means.shape, -1).diagonal(0, 1, 2)
@@ -79,10 +125,15 @@ def _sliver(solution: Any) -> Iterator[str]:
     body = GaussianMixture(
         np.where(is_far, 0.0, weights) / weights[~is_far].sum(), mixture.means, mixture.covariances
     )
-    violations = _violations(solution.specs, axes, body, solution.centre, scale.reshape(event_shape))
+    # The function of a `Custom` takes only the solution's own kind of mixture.
+    kept = [i for i, spec in enumerate(solution.specs) if mixture is base or not isinstance(spec, Custom)]
+    specs, units = [solution.specs[i] for i in kept], (solution.centre, scale.reshape(event_shape))
+    if not any(spec.target is not None and not spec.is_local for spec in specs):
+        return
+    whole, without = (_violations(specs, axes, density, *units) for density in (mixture, body))
     # Masses are met where they are asked for. Only an integral over the tails can lean on a sliver.
-    carried = [i for i, miss in violations.items() if miss > _CARRIED and not solution.specs[i].is_local]
-    if carried:
+    carried = [kept[i] for i in whole if without[i] - whole[i] > _CARRIED and not specs[i].is_local]
+    if carried and not _has_tail_quotes(solution):
         remedy = (
             "or give the family a shorter `reach`"
             if axes
@@ -100,14 +151,14 @@ def _heavy_tail(solution: Any) -> Iterator[str]:
     """Past the last quantile the smoothest tail under `Log` is a power law, which may have no mean."""
     (base, axes), freedom = untransformed(solution.mixture), solution._memory.freedom
     is_log = axes and not base.event_shape and solution.transform.is_exponential
-    if not (is_log and isinstance(base, GaussianMixture)) or freedom.has_given_reach:
+    if not is_log or freedom.has_given_reach or not all(spec.is_local for spec in solution.specs):
         return
-    if not all(spec.is_local for spec in solution.specs):
+    if not (solution.at_reach or isinstance(base, GaussianMixture)):  # The caller's own support ends it.
         return
-    weights, means, variances = (np.asarray(x, float) for x in (base.weights, base.means, base.covariances))
+    weights, means, variances = (np.asarray(x, float) for x in jax.tree.leaves(_as_gaussians(base)))
     parts = weights * np.exp(means + variances / 2 - (means + variances / 2).max())
     is_far = means > solution.centre + solution.reach / 3
-    if (share := parts[is_far].sum() / parts.sum()) > _MOST_OF_MEAN:
+    if (share := parts[is_far].sum() / parts.sum()) > _MOST_OF_MOMENT:
         yield (
             f"A far tail of {100 * weights[is_far].sum():.2g} % of the mass carries {100 * share:.0f} % of "
             "the mean, so moments depend on the family's `reach` more than on what was stated. If you need "
@@ -123,6 +174,23 @@ def _stretched_tails(solution: Any) -> Iterator[str]:
         yield (
             f"Under {names(specs, correlations)} the tails past the outermost quantiles have spread as far "
             "as the `reach` allows. State outer quantiles too, such as those at 1 % and 99 %."
+        )
+
+
+def _at_reach(solution: Any) -> Iterator[str]:
+    """Whatever presses on the reach, if it matters to the spread."""
+    mixture = solution.mixture
+    if not solution.at_reach or solution.transform is not None or mixture._turn is not None:
+        return
+    weights, means, _ = (np.asarray(x, float) for x in jax.tree.leaves(_as_gaussians(mixture)))
+    offsets = (means - np.asarray(solution.centre)).reshape(len(weights), -1)
+    is_far = abs(offsets) > np.ravel(solution.reach) / 2
+    share = (weights @ (is_far * offsets**2) / np.ravel(mixture.variance())).max()
+    if share > _MOST_OF_MOMENT and not _has_tail_quotes(solution):
+        yield (
+            f"The family's `reach` shapes the answer: its outer half holds {100 * min(share, 1):.0f} % of "
+            "the variance. State what limits the tails, such as outer quantiles, a `Variance` or a "
+            "`Support`, or give a longer `reach` to see what depends on it."
         )
 
 

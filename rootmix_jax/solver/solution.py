@@ -13,6 +13,7 @@ from rootmix_jax.densities.batching import take
 from rootmix_jax.densities.transformed import untransformed
 from rootmix_jax.inputs import enforce, is_traced
 from rootmix_jax.solver import tables
+from rootmix_jax.solver.compilation import is_inside_transform
 from rootmix_jax.solver.failures import cause_of, cause_of_stall, names
 from rootmix_jax.solver.notes import notes_of
 from rootmix_jax.solver.status import Status
@@ -106,7 +107,7 @@ class Solution(eqx.Module):
     @property
     def notes(self) -> tuple[str, ...]:
         """What you should know of this answer, in sentences. Empty when all is plain, and under `jit`."""
-        if not self._is_printable():
+        if not self._is_printable() or is_inside_transform(()):
             return ()
         if not self.batch_shape:
             return tuple(notes_of(self))
@@ -199,7 +200,8 @@ def _broken_rule(solution: Solution) -> str:
     try:
         enforce(rule for spec in specs for rule in spec.rules())
         # The rules have judged the spread of samples, so any resolution will do.
-        prepared_under(specs, axes, Context(base.event_shape, lambda: base, [], np.ones(())))
+        resolution: Any = np.ones(())
+        prepared_under(specs, axes, Context(base.event_shape, lambda: base, [], resolution))
     except ValueError as error:
         return str(error)
     return ""

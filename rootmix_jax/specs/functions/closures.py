@@ -57,8 +57,8 @@ class _Program:
         return per_device(jaxpr_as_fun(self.jaxpr), *arguments, types=self.jaxpr.in_avals)
 
     def _traced_again(self) -> Any:
-        if self.recipe is not None:
-            fn, example, is_double = pickle.loads(self.recipe)
+        with contextlib.suppress(EOFError, AttributeError, ImportError):  # no recipe, or no such name here
+            fn, example, is_double = pickle.loads(self.recipe or b"")
             for settings in ((), _UP_TO_0_2):
                 with jax.enable_x64(is_double):
                     jaxpr, key, _, _ = _trace(fn, example, *settings)
