@@ -39,9 +39,8 @@ def on_host(tree: Any) -> Any:
     """With NumPy arrays for concrete JAX floats, since inside a `jit` any operation on those is traced."""
 
     def is_movable(leaf: Any) -> bool:
-        return (
-            isinstance(leaf, jax.Array) and not is_traced(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating)
-        )
+        is_concrete = isinstance(leaf, jax.Array) and not isinstance(leaf, Tracer)
+        return is_concrete and leaf.is_fully_addressable and jnp.issubdtype(leaf.dtype, jnp.floating)
 
     if not any(map(is_movable, jax.tree.leaves(tree))):
         return tree

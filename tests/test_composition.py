@@ -182,6 +182,18 @@ def check_to_root():
     assert_lowers_with_gradient(lambda t: rmx.to_root(mixture.affine(t, t), 2))
 
 
+def check_earlier_solution():
+    """All of its parts, which are JAX arrays, serve in a trace."""
+    earlier = rmx.solve(rmx.Quantile([0.1, 0.5, 0.9], [4.0, 7.0, 15.0]), transform=rmx.Log())
+
+    def again(t):
+        near, along = rmx.Near(earlier.mixture.base, t / 9), rmx.Along(0, earlier.specs[0])
+        solution = rmx.solve([*earlier.specs, rmx.Mean(9 * t)], transform=earlier.transform, init=earlier)
+        return solution, request_for(near, 2), request_for(along, 2)
+
+    assert jax.eval_shape(again, 1.0)[0].achieved[0].shape == (3,)
+
+
 def check_results():
     solution = rmx.solve(spread(1.0), 1, max_steps=1, throw=False)
     error = pickle.loads(pickle.dumps(rmx.SolveError(solution)))
@@ -242,7 +254,8 @@ def checks_of(name, folder):
         "to_root": [check_to_root],
         "interop": [check_interop],
         "root_count": [check_root_count],
-        **{key: [check_results] for key in ("Solution", "SolveError", "Status")},
+        "Solution": [check_earlier_solution, check_results],
+        **{key: [check_results] for key in ("SolveError", "Status")},
         **{key: [lambda: check_storage(folder)] for key in ("save", "load")},
     }
     if name in DENSITIES:

@@ -118,7 +118,7 @@ class Statistics(NamedTuple):
                 continue
             for axis in axes:
                 column = jax.tree.map(operator.itemgetter(axis), (*known, bands))
-                yield from _moment_rules(*column, f" on axis {axis}" if stated.shape[1] > 1 else "")
+                yield from _moment_rules(*column, where=f" on axis {axis}" if stated.shape[1] > 1 else "")
         for axis in {quantiles.axis for quantiles in self.quantiles}:
             yield _order_rule([quantiles for quantiles in self.quantiles if quantiles.axis == axis])
 
@@ -141,7 +141,7 @@ def _rule(holds: Any, message: str, *numbers: Any) -> Rule:
 
 
 def _moment_rules(
-    raw: Moments, central: Moments, shape: Moments, bands: list[dict[int, Any]], where: str = ""
+    raw: Moments, central: Moments, shape: Moments, bands: list[dict[int, Any]], *, where: str = ""
 ) -> Iterator[Rule]:
     """Of one axis. `bands` holds the limits of each standardised moment, by its order."""
     xp = namespace((raw, central, shape, bands))
