@@ -43,19 +43,19 @@ def notes_of(solution: Any) -> Iterator[str]:
     """The notes on one solution with concrete values."""
     if solution.status == Status.BAD_INPUT:
         return
-    for index, spec in enumerate(solution.specs):
-        yield from (f"{names(solution.specs, [index])}: {note}" for note in spec.notes())
-    if (turn := solution.mixture._turn) is not None:
-        for index, spec in enumerate(solution.specs):
-            yield from (f"{names(solution.specs, [index])}: {note}" for note in unit_notes(spec, *turn))
+    specs, turn = solution.specs, solution.mixture._turn
+    notes = [
+        f"{names(specs, [index])}: {note}"
+        for index, spec in enumerate(specs)
+        for note in (*spec.notes(), *(() if turn is None else unit_notes(spec, *turn)))
+    ]
     if solution.success:
-        yield from solution.root._notes()
-        shapes = list(shape_notes(solution))
-        yield from shapes
+        notes += [*solution.root._notes(), *shape_notes(solution)]
         with contextlib.suppress(ValueError):  # A pickle may have lost a function that these must call.
-            tails = [*_sliver(solution), *_heavy_tail(solution), *_stretched_tails(solution)]
-            yield from tails or (() if shapes else _at_reach(solution))
-        yield from _too_few_components(solution)
+            notes += [*_sliver(solution), *_heavy_tail(solution), *_stretched_tails(solution)]
+            notes = notes or list(_at_reach(solution))
+        notes += _too_few_components(solution)
+    yield from notes
 
 
 @functools.partial(QuicklyCompiled, static_argnames=())

@@ -21,7 +21,8 @@ from rootmix_jax.specs.hints import Hints
 from rootmix_jax.specs.histogram import Histogram
 from rootmix_jax.specs.masses.quantile import Quantile
 
-_LEVELS = np.r_[0, 1e-4, np.linspace(0.01, 0.99, 49), 1 - 1e-4, 1]
+_LEVELS = np.r_[0, 1e-4, np.linspace(0.01, 0.99, 50), 1 - 1e-4, 1]
+_QUARTILES = [int(abs(_LEVELS - p).argmin()) for p in (0.25, 0.75)]
 _HEAVY_BIN, _HEAVY_TAIL = 0.2, 0.35
 """The most mass that an open bin may hold without a note, and a tail past a quantile: over a tertile."""
 _CLOSED = 0.004
@@ -91,7 +92,7 @@ def _survey(specs: Sequence[Spec], mixture: Any) -> _Survey:
         cuts[1::2] - cuts[::2],
         forward(edges),
         quantiles,
-        jnp.ptp(forward(jnp.interp(np.array([0.25, 0.75]), _LEVELS, quantiles))),
+        jnp.ptp(forward(quantiles[np.array(_QUARTILES)])),
         x,
         mixture.pdf(x),
         bool(merged.invites_kinks or merged.invites_needles or merged.probes or merged.bulk),

@@ -107,7 +107,7 @@ class Solution(eqx.Module):
     @property
     def notes(self) -> tuple[str, ...]:
         """What you should know of this answer, in sentences. Empty when all is plain, and under `jit`."""
-        if not self._is_printable() or is_inside_transform(()):
+        if not self._is_printable():
             return ()
         if not self.batch_shape:
             return tuple(notes_of(self))
@@ -149,7 +149,7 @@ class Solution(eqx.Module):
         return importlib.import_module("rootmix_jax.plot").convergence(self, ax)
 
     def _is_printable(self) -> bool:
-        return eqx.is_array(self.status) and not is_traced(self)
+        return eqx.is_array(self.status) and not is_inside_transform(self)
 
     def __repr__(self) -> str:
         return tables.as_text(self) if self._is_printable() else eqx.tree_pformat(self)

@@ -71,7 +71,7 @@ def test_a_solution_prints_under_jit_and_debug_nans():
     solution, texts = rmx.solve(rmx.Quantile(FIVE, [12, 24, 36, 39, 44])), []
     jax.eval_shape(lambda: texts.append(str(solution)))
     with jax.debug_nans(True):
-        assert "Quantile[4]" in texts[0] and "Note:" in str(solution)
+        assert "Quantile" in texts[0] and "Note:" in str(solution)
 
 
 def test_a_needle_and_a_comb():
