@@ -7,7 +7,7 @@ import abc
 import functools
 import types
 from collections.abc import Callable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -29,6 +29,9 @@ PointFunction = Callable[[Array], Array]
 
 class Density(eqx.Module):
     """A normalised density, or a batch of them. For one density, its first array has exactly one axis."""
+
+    _propagating_nan: ClassVar[tuple[str, ...]] = ()
+    """The primitives whose every value depends on every parameter, so that a NaN needs no check."""
 
     if not TYPE_CHECKING:
 
@@ -128,7 +131,8 @@ class Density(eqx.Module):
             raise ValueError(
                 f"With `paired=True`, `{name}` must start with the batch shape: ({shape}), got {points.shape}"
             )
-        return nan_if_failed(compiled(primitive, bool(paired))(self, points, **static), self)
+        values = compiled(primitive, bool(paired))(self, points, **static)
+        return values if primitive.__name__ in self._propagating_nan else nan_if_failed(values, self)
 
     def _as_array(self, value: Any, name: str) -> Float[Array, "..."]:
         """An argument in this density's precision, unless it is a JAX array with its own."""

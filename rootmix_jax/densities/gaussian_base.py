@@ -1,7 +1,7 @@
 """What Gaussian root mixtures and Gaussian mixtures share: their fields and layout."""
 
 from collections.abc import Callable
-from typing import Any, Self, cast
+from typing import Any, ClassVar, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,8 @@ class GaussianSum(Density):
     weights: Float[Array, " R"]
     means: Float[Array, "R *event"]
     covariances: Float[Array, "R ..."]
+
+    _propagating_nan: ClassVar[tuple[str, ...]] = ("_pdf", "_log_prob", "_amplitude", "_log_amplitude")
 
     def _set_fields(self, weights: Any, means: Any, covariances: Any, limit: int) -> None:
         given = {"weights": weights, "means": means, "covariances": covariances}
