@@ -28,18 +28,41 @@ class Problem(NamedTuple):
 
     def miss(self, mixture):
         """The greatest miss of a mass, of the mean in deviations, and of the variance relatively."""
-        weights, means, variances = (
-            np.asarray(x, float) for x in (mixture.weights, mixture.means, mixture.covariances)
+        below, mean, variance, defect = (_of_hats if hasattr(mixture, "knots") else _of_gaussians)(
+            mixture, self.points
         )
-        below = ndtr((self.points[..., None] - means) / np.sqrt(variances)) @ weights
-        masses, mean = below[1] - below[0], weights @ means
-        variance = weights @ (variances + (means - mean) ** 2)
-        misses = [abs(masses - np.clip(masses, *self.masses)).max(), abs(weights.sum() - 1), -weights.min()]
+        masses = below[1] - below[0]
+        misses = [abs(masses - np.clip(masses, *self.masses)).max(), defect]
         if len(self.moments):
             misses.append(abs(mean - self.moments[0]) / np.sqrt(variance))
         if len(self.moments) > 1:
             misses.append(abs(variance / self.moments[1] - 1))
         return np.nan_to_num(np.max(misses), nan=np.inf)
+
+
+def _of_gaussians(mixture, points):
+    """The distribution function at the points, the mean, the variance, and how far it is from a density."""
+    weights, means, variances = (
+        np.asarray(x, float) for x in (mixture.weights, mixture.means, mixture.covariances)
+    )
+    below, mean = ndtr((points[..., None] - means) / np.sqrt(variances)) @ weights, weights @ means
+    return (
+        below,
+        mean,
+        weights @ (variances + (means - mean) ** 2),
+        max(abs(weights.sum() - 1), -weights.min()),
+    )
+
+
+def _of_hats(mixture, points):
+    """The same, by Gauss's rule between the knots and the points, which is exact there."""
+    knots, heights = np.asarray(mixture.knots, float), np.asarray(mixture.heights, float)
+    points = np.clip(points, knots[0], knots[-1])
+    edges, (nodes, shares) = np.union1d(knots, points), np.polynomial.legendre.leggauss(3)
+    x = edges[:-1, None] + np.diff(edges)[:, None] * (1 + nodes) / 2
+    weights = np.diff(edges)[:, None] * shares / 2 * np.interp(x, knots, heights) ** 2
+    below, mean = np.append(0.0, np.cumsum(weights.sum(1))), (weights * x).sum()
+    return below[np.searchsorted(edges, points)], mean, (weights * (x - mean) ** 2).sum(), abs(below[-1] - 1)
 
 
 def draws(rng, count):

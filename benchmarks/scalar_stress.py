@@ -1,6 +1,7 @@
 """Reliability and smoothness at default settings, on scalar problems in the style of published data."""
 
 import argparse
+import itertools
 import sys
 from typing import NamedTuple
 
@@ -17,19 +18,27 @@ CHECKED_MISS = {"float32": 1e-3, "float64": 1e-5}
 CHECKED_INFORMATION = 1e-3
 """The relative difference allowed between the reported Fisher information and the root's own."""
 LISTED_GAP = 0.02
+FAMILIES = {"default": None, "triangular": rmx.TriangularFamily()}
 VERDICTS = ["solved", "failed", "false success"]
 
 
 class Outcome(NamedTuple):
     layout: int
+    family: str
     precision: str
     verdict: str
     gap: float
     """NaN unless the problem is solved and has a bound."""
+    is_unexplained: bool
+    """Whether a gap above `LISTED_GAP` came with no note."""
 
 
 def information_of(root):
-    """4 ∫ r′² / ∫ r² over all pairs, in float64."""
+    """4 ∫ r′² / ∫ r² over all cells or pairs, in float64."""
+    if hasattr(root, "knots"):
+        widths, r = np.diff(np.asarray(root.knots, float)), np.asarray(root.heights, float)
+        slopes = np.diff(r)[widths > 0] ** 2 / widths[widths > 0]
+        return 12 * slopes.sum() / (widths @ (r[:-1] ** 2 + r[:-1] * r[1:] + r[1:] ** 2))
     weights, means, variances = (np.asarray(x, float) for x in (root.weights, root.means, root.covariances))
     sums = variances[:, None] + variances
     squares = (means[:, None] - means) ** 2 / sums
@@ -44,10 +53,10 @@ def least_information(specs):
         return np.nan
 
 
-def judge(problem, precision, bound):
-    """A verdict on the default solve, its gap to the bound, and a line that describes it."""
+def judge(problem, precision, bound, family=None):
+    """A verdict on the solve, its gap to the bound, and a line that describes it."""
     try:
-        solution = rmx.solve(problem.specs, throw=False)
+        solution = rmx.solve(problem.specs, family=family, throw=False)
     except ValueError as error:
         return "failed", np.nan, f"refused: {error}"
     status = rmx.Status(int(solution.status)).name
@@ -58,26 +67,28 @@ def judge(problem, precision, bound):
     line = f"gap {100 * gap:.3g} %, miss {miss:.1e}, I misreported by {misreport:.0e}, {solution.steps} steps"
     line += ", at reach" * bool(solution.at_reach)
     if miss <= CHECKED_MISS[precision] and misreport <= CHECKED_INFORMATION:
-        return "solved", gap, line
+        return "solved", gap, line + ", no note" * bool(gap > LISTED_GAP and not solution.notes)
     return "false success", np.nan, line
 
 
-def outcomes(count, precisions, seed, layouts, verbose, judged):
+def outcomes(count, precisions, seed, layouts, verbose, judged, families):
     for layout in layouts:
         for draw in range(len(range(layout, count, len(LAYOUTS)))):
             is_judged = judged is None or draw < judged
             bound = None if is_judged else np.nan
-            for precision in precisions:
+            for precision, family in itertools.product(precisions, families):
                 with jax.enable_x64(precision == "float64"):
                     problem = scalar_problem(layout, draw, seed)
                     # Only the leak from exact shares makes the bound depend on the precision.
-                    if is_judged and (bound is None or np.equal(*problem.masses).any()):
+                    if is_judged and (
+                        bound is None or (family == families[0] and np.equal(*problem.masses).any())
+                    ):
                         bound = least_information(problem.specs)
-                    verdict, gap, line = judge(problem, precision, bound)
+                    verdict, gap, line = judge(problem, precision, bound, FAMILIES[family])
                 if verbose or verdict != "solved" or (is_judged and not abs(gap) <= LISTED_GAP):
-                    case = f"layout {layout}, draw {draw}, seed {seed}, {precision}"
+                    case = f"layout {layout}, draw {draw}, seed {seed}, {precision}, {family}"
                     print(f"{case}: {verdict}: {line}; {problem.description}", file=sys.stderr, flush=True)
-                yield Outcome(layout, precision, verdict, gap)
+                yield Outcome(layout, family, precision, verdict, gap, line.endswith("no note"))
 
 
 def row(name, group):
@@ -88,14 +99,21 @@ def row(name, group):
         name,
         *map(str, [len(group), *counts, len(gaps)]),
         *(f"{100 * x:.3f}" for x in levels),
+        f"{sum(outcome.is_unexplained for outcome in group)} of {sum(gap > LISTED_GAP for gap in gaps)}",
     ]
 
 
 def report(
-    count=COUNT, precisions=tuple(CHECKED_MISS), seed=0, layouts=ALL_LAYOUTS, verbose=False, judged=None
+    count=COUNT,
+    precisions=tuple(CHECKED_MISS),
+    seed=0,
+    layouts=ALL_LAYOUTS,
+    verbose=False,
+    judged=None,
+    families=tuple(FAMILIES),
 ):
     """The section of the benchmark page. Failures and wide gaps are listed on standard error."""
-    found = list(outcomes(count, precisions, seed, layouts, verbose, judged))
+    found = list(outcomes(count, precisions, seed, layouts, verbose, judged, families))
     options = f"--count {count} --seed {seed} --precision {' '.join(precisions)}"
     options += "" if judged is None else f" --judged {judged}"
     parts = [
@@ -108,14 +126,13 @@ def report(
         "bound's window is wider than the reach, so a solve that is `at_reach` can have a wide gap: a sliver "
         "farther out would carry its moments more cheaply.",
     ]
-    for precision in precisions:
-        own = [outcome for outcome in found if outcome.precision == precision]
-        rows = [
-            row("{1} {0}, {2} moments".format(*LAYOUTS[layout]), [o for o in own if o.layout == layout])
-            for layout in layouts
-        ]
-        header = [precision, "problems", *VERDICTS, "with a bound", "least gap", "median", "99 %", "greatest"]
-        parts.append(table(header, [*rows, row("all", own)]))
+    rows = [
+        row(f"{family}, {precision}", [o for o in found if (o.family, o.precision) == (family, precision)])
+        for family, precision in itertools.product(families, precisions)
+    ]
+    header = ["family", "problems", *VERDICTS, "with a bound", "least gap", "median", "99 %", "greatest"]
+    header.append(f"above {100 * LISTED_GAP:g} % with no note")
+    parts.append(table(header, rows))
     return "\n\n".join(parts)
 
 
@@ -128,6 +145,7 @@ if __name__ == "__main__":
     parser.add_argument(
         "--judged", type=int, help="problems of each layout to find a bound for: the slow part"
     )
+    parser.add_argument("--families", nargs="+", choices=FAMILIES, default=tuple(FAMILIES))
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--layouts", type=int, nargs="+", default=ALL_LAYOUTS)
     parser.add_argument("--verbose", action="store_true", help="list every problem")

@@ -9,6 +9,7 @@ PACKAGE = Path(__file__).parent.parent / "rootmix_jax"
 LAYERS = [
     "inputs",
     "kernels",
+    "convex",
     "densities",
     "specs",
     "units",

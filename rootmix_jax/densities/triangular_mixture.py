@@ -79,8 +79,7 @@ class TriangularMixture(HatSum, ScalarMixture):
         return Pieces(left[:, None] + length / 2, self.probability(left, right), length / 12**0.5, length / 6)
 
     def _rule(self, refined: bool) -> tuple[Array, Array]:
-        # About a thousand nodes in all, so that a kink in the integrand costs little also when knots are few.
-        count = min(max(1024 // len(self.connected), 6), 256)
+        count = hats.nodes_per_cell(len(self.connected))
         return hats.quadrature(self._cells, count * (3 if refined else 1))
 
     def _moment_rule(self, degree: int, origin: Array | float) -> tuple[Array, Array]:

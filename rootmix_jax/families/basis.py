@@ -15,6 +15,7 @@ from rootmix_jax.families.family import Attempt, Bounds, Chart, Family, Paramete
 from rootmix_jax.kernels import banded
 from rootmix_jax.specs.base import Candidate, Shape
 from rootmix_jax.specs.hints import Hints, positive_or
+from rootmix_jax.specs.structures import LogSlope
 from rootmix_jax.units.details import Bins, bins_of, guessed_density
 from rootmix_jax.units.scaling import Scaling
 
@@ -82,8 +83,15 @@ class Basis(eqx.Module):
 class LocalBasis(Basis):
     """Bumps in order, each overlapping a few others. Weights are about the root's heights, never negative.
 
-    With linear specifications the problem is then convex in the density, and Newton's method solves it.
+    With linear specifications the problem is then convex in the density, and the convex core solves it.
     """
+
+    levels: ClassVar[int] = 1
+    """How many bases `loosened` gives."""
+
+    def eases_resolution(self) -> bool:
+        """Whether those differ in more than their reach."""
+        return False
 
     if TYPE_CHECKING:  # which would take abstract fields for arguments of every constructor
 
@@ -101,6 +109,21 @@ class LocalBasis(Basis):
     @abc.abstractmethod
     def pair_measures(self, measure: Callable[[Candidate], Array]) -> Float[Array, "M B N"]:
         """For each entry of a linear measure, its value on each product bᵢ bⱼ."""
+
+    @abc.abstractmethod
+    def monotone_ratios(self, log_slope: LogSlope) -> Float[Array, "3 N"]:
+        """log(vᵢ₊₁ / vᵢ) where the caller's density is about flat, surely rises, and surely falls.
+
+        The last two are infinite where no ratio would do.
+        """
+
+    def fisher_form(self) -> Band:
+        """The second of `pair_integrals`, with its row sums in place of its diagonal."""
+        return banded.with_row_sums(self.pair_integrals()[1])
+
+    def cell_masses(self) -> Float[Array, "3 N"] | None:
+        """If only neighbours overlap, and every cut is one of the `places`: the `Chain.cells` of the mass."""
+        return None
 
     def weights_for(self, amplitude: Callable[[Array], Array]) -> Float[Array, " N"]:
         return jnp.where(self.is_pinned, 0.0, amplitude(self.places))
@@ -181,8 +204,7 @@ class _PreconditionedChart(BasisChart):
     its absolute value.
     """
 
-    matrix: Float[Array, "2*B-1 N"]
-    factor: banded.Cholesky
+    factor: banded.Factor
     overlaps: Float[Array, "2*B-1 N"]
     is_free: Bool[Array, " N"]
 
@@ -202,18 +224,21 @@ class _PreconditionedChart(BasisChart):
         # Rounding must not leave the matrix indefinite.
         loads = potential * abs(self.overlaps).sum(0) + 16 * jnp.finfo(fisher.dtype).eps * fisher[0]
         fisher = jnp.where(self.is_free & (banded.neighbours(self.is_free, len(fisher)) > 0), fisher, 0.0)
-        self.matrix = _CURVATURE * banded.full_band(fisher.at[0].add(jnp.where(self.is_free, loads, 1.0)))
-        self.factor = banded.cholesky(self.matrix)
+        self.factor = banded.factorise(
+            banded.with_row_sums(_CURVATURE * fisher.at[0].add(jnp.where(self.is_free, loads, 1.0)))
+        )
 
     def _weights(self, parameters: Parameters) -> Float[Array, " N"]:
-        u = jnp.where(self.is_free, self.factor.solve_transposed(parameters), 0.0)
+        u = jnp.where(self.is_free, self.factor.backward(parameters * jax.lax.rsqrt(self.factor.pivots)), 0.0)
         return u if self.local_basis is None else u**2 * jax.lax.rsqrt(u**2 + _FOLD**2)
 
     def _parameters(self, weights: Float[Array, " N"]) -> Parameters:
         u = weights * jax.lax.rsqrt(weights @ banded.matvec(self.overlaps, weights))
         if self.local_basis is not None:
             u = jnp.sqrt(u * (u + jnp.sqrt(u**2 + 4 * _FOLD**2)) / 2)
-        return self.factor.solve(banded.matvec(self.matrix, u)[:, None])[:, 0]
+        return jnp.sqrt(self.factor.pivots) * (
+            self.factor.columns.T * banded.neighbours(u, self.factor.columns.shape[1])
+        ).sum(0)
 
     def start(self, attempt: Attempt) -> Parameters:
         shift, log_width = (2 * attempt.uniform((2,)) - 1) * ((attempt.number > 0) | (attempt.seed > 0))

@@ -22,6 +22,8 @@ LEVELS, EASING = 4, 3.0
 """Default bounds that let no density meet the specifications are eased by this factor, up to three times."""
 PRESSING = 1e-4
 """The end of a basis shapes the answer if I would fall at this relative rate as it moved out."""
+CONFINED_SENSITIVITY = 0.003
+"""On that rate at an end that confines a leak, on which every leak presses a little."""
 _RESOLUTION, _RESOLUTION_AGAINST_NEEDLES = 0.15, 0.7
 """In scales. The first rounds off the kink at a density value; the second is too wide to be a needle."""
 
@@ -138,6 +140,8 @@ class Family(eqx.Module):
     Gaussians, and the family tells their kind of `covariance` and any given `reach`."""
     is_periodic: ClassVar[bool] = False
     """Whether its densities lie on a circle."""
+    is_local: ClassVar[bool] = False
+    """Whether its functions are a `LocalBasis`."""
 
     __getattribute__ = object.__getattribute__  # as for Spec
 
@@ -167,6 +171,10 @@ class Family(eqx.Module):
     def confinement(self) -> tuple[Any, Any] | None:
         """If densities are exactly zero outside some intervals: those, and the `edges` of `lower_bound`."""
         return None
+
+    def inherited(self) -> "Family | None":
+        """The family of a solve that starts from this one's solution and names none. None for the default."""
+        return self
 
     def terms(self, components: Any) -> Any:
         """The number of the root's weights."""

@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Iterator
 from typing import ClassVar, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,14 +15,23 @@ from rootmix_jax.densities.base import Root, Tandem
 from rootmix_jax.densities.gaussian_mixture import GaussianMixture
 from rootmix_jax.densities.gaussian_root import GaussianRootMixture
 from rootmix_jax.families.basis import Band, BasisFamily, LocalBasis
-from rootmix_jax.families.family import EASING, LEVELS, PRESSING, Bounds, bound_rules, default_resolution
+from rootmix_jax.families.family import (
+    CONFINED_SENSITIVITY,
+    EASING,
+    LEVELS,
+    PRESSING,
+    Bounds,
+    bound_rules,
+    default_resolution,
+)
+from rootmix_jax.families.grading import GROWTH, Grading, centred_on_detail, details_of
 from rootmix_jax.inputs import Rule, as_floats, epsilon
-from rootmix_jax.kernels import banded, pairs
+from rootmix_jax.kernels import banded, loops, pairs
 from rootmix_jax.kernels.components import Components
 from rootmix_jax.kernels.regions.interval import normal_pdf
 from rootmix_jax.specs.base import Candidate, Shape
 from rootmix_jax.specs.hints import positive_or
-from rootmix_jax.units.details import bins_of, details
+from rootmix_jax.specs.structures import LogSlope
 from rootmix_jax.units.scaling import Scaling
 
 MOST_NUMBERS = 2048
@@ -35,16 +45,19 @@ _WIDTH, _WIDTH_ON_FINE_GRIDS, _FINE = 0.8, 0.87, (96, 384)
 information grows as the grid gets finer, so between these sizes they widen."""
 _SMOOTHING = 10
 """The order of a binomial filter on the means. Kinks in their spacing would leave a ripple in the root."""
-_GRADING = 0.7
-"""How fast the length of the detail to be resolved grows with the distance from it."""
 _STEEP = 0.4
 """The logarithm of the ratio of neighbouring spacings, beyond which the Gaussians are made narrower."""
 _BLUNTING = 1.08
 """On the default resolution. A grid bends at every density value, where a few free Gaussians cannot."""
 _ZIGZAG = 0.05
 """Of the greatest weight. A smooth root has fourth differences a hundred times smaller."""
-_NARROW = 3e-3
-"""In scales. Float32 holds a narrower bin only if the origin is near it."""
+_LEAST_FALL = 2e-4
+"""Of log r, from one Gaussian to the next, away from a single peak. It outweighs an even grid's ripple."""
+_RIPPLE = 8.0
+"""A ripple's greatest slope over its height from crest to trough is π. The rest is for uneven ones."""
+_FLATTENINGS, _EDGE, _EDGE_FALL = 6, 4, 0.15
+"""Rounds in which weights are corrected towards a flat density, the outer ones that cannot make one, and
+the least fall among those."""
 _REACH, _REACH_PER_EXTENT = 10.0, 3.0
 """In scales. Masses leave exponential tails, about as long as the stretch that is spoken of."""
 
@@ -73,6 +86,7 @@ class GridFamily(BasisFamily):
     reach: Float[Array, ""] | None
 
     least_components: ClassVar[int] = 16
+    is_local: ClassVar[bool] = True
 
     def __init__(self, resolution: ArrayLike | None = None, reach: ArrayLike | None = None):
         self.resolution = None if resolution is None else as_floats(resolution, "resolution")
@@ -83,6 +97,9 @@ class GridFamily(BasisFamily):
     def rules(self) -> Iterator[Rule]:
         return bound_rules(self.resolution, self.reach)
 
+    def inherited(self) -> "GridFamily":
+        return GridFamily()
+
     def default_components(self, numbers: int, event_shape: Shape = ()) -> int:
         # The tails take about as many as a few numbers do. Round sizes let warm starts and batches match.
         return min(32 * math.ceil((64 + 4 * numbers) / 32), _MOST_DEFAULT_COMPONENTS)
@@ -90,16 +107,11 @@ class GridFamily(BasisFamily):
     def adjusted(self, scaling: Scaling) -> Scaling:
         if self.reach is not None:
             return scaling._replace(scale=positive_or(scaling.scale, self.reach / 3))
-        if (local := scaling.local_masses) is None:
-            return scaling
-        pulls = local.mass * (_NARROW * scaling.scale / positive_or(local.width, jnp.inf)) ** 2
-        shift = (pulls * (local.x - scaling.centre)).sum(0) / (1 + pulls.sum(0))
-        return scaling._replace(centre=scaling.centre + shift, extent=scaling.extent + abs(shift))
+        return centred_on_detail(scaling)
 
     def basis(self, scaling: Scaling, components: int) -> "_Grid":
         scale, easing = scaling.scale[0], EASING ** np.arange(LEVELS)
-        finest = positive_or(scaling.finest[0] / scale, jnp.inf)
-        places, lengths = details(bins_of(scaling), jnp.minimum(6 * finest, 1.0))
+        places, lengths = details_of(scaling)
         reach = easing * (_REACH + _REACH_PER_EXTENT * scaling.extent[0] / scale)
         if self.reach is not None:
             reach = jnp.full(LEVELS, self.reach / scale)
@@ -109,62 +121,28 @@ class GridFamily(BasisFamily):
         elif scaling.hints.invites_kinks or scaling.hints.invites_needles:
             # Empty bins need their fine detail, whatever else is stated.
             resolution = jnp.minimum(_BLUNTING * default_resolution(scaling)[0], lengths.min() / 4) / easing
-        grading = _Grading.of(places, lengths)
+        grading = Grading.of(places, lengths)
+        # Where the specifications confine the density, the grid ends with it.
+        ends, windows = scaling.confinement(), reach[:, None] * np.array([-1, 1])
+        sensitivities = jnp.where(abs(ends) < reach[:, None], CONFINED_SENSITIVITY, 1.0)
         means, widths, is_coarse = jax.vmap(lambda *bounds: _placed(grading, components, *bounds))(
-            reach, resolution
+            jnp.clip(windows, *ends), resolution
         )
         is_pinned = jnp.zeros_like(is_coarse)
         if self.reach is not None and resolution is not None:
             is_pinned = abs(means) > reach[:, None]
-        return _Grid(_Layout(means, widths, is_pinned, is_coarse), jnp.zeros((), jnp.int32))
+        if resolution is not None:
+            is_pinned |= (means < ends[0]) | (means > ends[1])
+        layouts, is_eased = (
+            _Layout(means, widths, is_pinned, is_coarse, sensitivities),
+            self.resolution is None and resolution is not None,
+        )
+        return _Grid(layouts, jnp.zeros((), jnp.int32), is_eased)
 
 
-class _Grading(NamedTuple):
-    """A length h(x) that is least at each place and grows linearly away from it, and u(x) = ∫ dx / h."""
-
-    places: Float[Array, " P"]
-    lengths: Float[Array, " P"]
-
-    @staticmethod
-    def of(places: Float[Array, " P"], lengths: Float[Array, " P"]) -> "_Grading":
-        """No place keeps a greater length than a finer one nearby allows. A soft minimum has no kinks."""
-        is_real = lengths < jnp.inf
-        least = 100 * jnp.finfo(places.dtype).eps * jnp.maximum(abs(places), 1e-3)
-        at = jnp.sort(places)
-        squares = jnp.where(is_real, lengths, 1.0) ** 2 + least**2 + (_GRADING * (at[:, None] - places)) ** 2
-        unit = jax.lax.stop_gradient(jnp.where(is_real, squares, jnp.inf).min(1))
-        shares = jnp.where(is_real, unit[:, None] / squares, 0.0) ** 4
-        return _Grading(at, jnp.sqrt(unit) * shares.sum(1) ** -0.125)
-
-    def _levels(self) -> tuple[Float[Array, " P"], Float[Array, " P-1"]]:
-        """u at the places, and at the peak of h between each two."""
-        peaks = (self.lengths[:-1] + self.lengths[1:] + _GRADING * jnp.diff(self.places)) / 2
-        rise, fall = (jnp.log(peaks / end) / _GRADING for end in (self.lengths[:-1], self.lengths[1:]))
-        levels = jnp.pad(jnp.cumsum(rise + fall), (1, 0))
-        return levels, levels[:-1] + rise
-
-    def level(self, x: Float[Array, " N"]) -> Float[Array, " N"]:
-        """u(x)."""
-        peaks = (self.places[:-1] + self.places[1:] + jnp.diff(self.lengths) / _GRADING) / 2
-        own = (x[:, None] > peaks).sum(1)
-        offsets = _GRADING * (x - self.places[own]) / self.lengths[own]
-        return self._levels()[0][own] + jnp.sign(offsets) * jnp.log1p(abs(offsets)) / _GRADING
-
-    def place(self, u: Float[Array, " N"]) -> tuple[Float[Array, " N"], Float[Array, " N"]]:
-        """The x at each level, and h there."""
-        levels, peaks = self._levels()
-        own = (u[:, None] > peaks).sum(1)
-        sign = jnp.where(u < levels[own], -1.0, 1.0)
-        growth = self.lengths[own] * jnp.expm1(_GRADING * sign * (u - levels[own]))
-        return self.places[own] + sign * growth / _GRADING, self.lengths[own] + growth
-
-
-def _placed(grading: _Grading, count: int, reach: Array, resolution: Array | None) -> tuple[Array, ...]:
+def _placed(grading: Grading, count: int, window: Array, resolution: Array | None) -> tuple[Array, ...]:
     """Means at even steps of u, their standard deviations, and where `resolution` holds those up."""
-    window, steps = (
-        reach * np.array([-1.0, 1.0]),
-        np.arange(count + 2 + _SMOOTHING) - (count + 1 + _SMOOTHING) / 2,
-    )
+    steps = np.arange(count + 2 + _SMOOTHING) - (count + 1 + _SMOOTHING) / 2
     width = float(np.interp(math.log(count), np.log(_FINE), [_WIDTH, _WIDTH_ON_FINE_GRIDS]))
     ends = grading.level(window)
     step = (ends[1] - ends[0]) / (count + 1)
@@ -181,7 +159,7 @@ def _placed(grading: _Grading, count: int, reach: Array, resolution: Array | Non
     x = sum(math.comb(_SMOOTHING, k) / 2**_SMOOTHING * x[k : k + count + 2] for k in range(_SMOOTHING + 1))
     x = jnp.asarray(x)
     # On a steep grading a wide Gaussian would overlap more neighbours than it is paired with.
-    widths = width / 2 * (x[2:] - x[:-2]) * (1 + (_GRADING * step / _STEEP) ** 6) ** (-1 / 6)
+    widths = width / 2 * (x[2:] - x[:-2]) * (1 + (GROWTH * step / _STEEP) ** 6) ** (-1 / 6)
     if resolution is None:
         return x[1:-1], widths, jnp.zeros(count, bool)
     return x[1:-1], jnp.maximum(widths, resolution), widths < 1.25 * resolution
@@ -208,6 +186,8 @@ class _Layout(NamedTuple):
     is_pinned: Bool[Array, "... N"]
     is_coarse: Bool[Array, "... N"]
     """Where the resolution, more than the number of Gaussians, sets the width."""
+    sensitivities: Float[Array, "... 2"]
+    """How much pressing on each end counts."""
 
 
 class _Grid(LocalBasis):
@@ -216,6 +196,9 @@ class _Grid(LocalBasis):
     layouts: _Layout
     """One for each level of easing."""
     level: Int[Array, ""]
+    has_default_resolution: bool = eqx.field(static=True)
+
+    levels: ClassVar[int] = LEVELS
 
     @property
     def _layout(self) -> _Layout:
@@ -228,6 +211,9 @@ class _Grid(LocalBasis):
     @property
     def is_pinned(self) -> Bool[Array, " N"]:
         return self._layout.is_pinned
+
+    def eases_resolution(self) -> bool:
+        return self.has_default_resolution
 
     def loosened(self, level: Int[Array, ""]) -> "_Grid":
         return dataclasses.replace(self, level=level)
@@ -276,6 +262,25 @@ class _Grid(LocalBasis):
         values = jax.vmap(of_product, out_axes=1)(products.means, products.covariances)
         return jnp.where(overlaps > 0, values.reshape(-1, *overlaps.shape), 0.0) * overlaps
 
+    def monotone_ratios(self, log_slope: LogSlope) -> Float[Array, "3 N"]:
+        """Bumps in order make no more modes than their weights have, if equal weights make a flat density."""
+        means, widths, *_ = self._layout
+        points = jnp.stack([means, means / 2 + jnp.append(means[1:], means[-1]) / 2])
+        others, spreads = (banded.window(field, 2 * _DIAGONALS - 1) for field in (means, widths))
+        offsets = (points[:, None] - others) / positive_or(spreads, 1.0)
+        shapes = jnp.where(spreads > 0, -(offsets**2) / 2, -jnp.inf) - log_slope(points)[:, None] / 2
+
+        def log_heights(levels: Array) -> Array:
+            return jax.nn.logsumexp(shapes + banded.window(levels, 2 * _DIAGONALS - 1), 1)
+
+        alone = log_slope(means) / 2
+        levels = loops.fori_loop(0, _FLATTENINGS, lambda _, levels: levels - log_heights(levels)[0], alone)
+        heights, middles = log_heights(levels)
+        ripple = jnp.maximum(abs(middles[:-1] - heights[1:]), abs(middles - heights)[:-1])
+        levels = alone + jnp.pad((levels - alone)[_EDGE:-_EDGE], _EDGE, "edge")
+        margins = _LEAST_FALL + jnp.pad(_RIPPLE * ripple[_EDGE:-_EDGE], _EDGE, constant_values=_EDGE_FALL)
+        return jnp.pad(jnp.diff(levels) + np.array([[0], [1], [-1]]) * margins, ((0, 0), (0, 1)))
+
     def tandem(self, root: Root) -> Tandem:
         assert isinstance(root, GaussianRootMixture)
         overlaps, fisher, products = self._products
@@ -293,13 +298,14 @@ class _Grid(LocalBasis):
         return Tandem(mixture, roughness / mass, jnp.log(mass))
 
     def bounds(self, weights: Float[Array, " N"]) -> Bounds:
-        means, widths, is_pinned, is_coarse = self._layout
+        means, widths, is_pinned, is_coarse, sensitivities = self._layout
         tandem = self.tandem(self.root(weights))
         heights = weights * jnp.exp(-tandem.log_mass / 2)
         is_absent = jnp.pad(is_pinned, 1, constant_values=True)
         is_outermost = ~is_pinned & (is_absent[:-2] | is_absent[2:])
         # Hadamard's formula: moving an end outwards lowers I at the rate 4 r′².
         rates = jnp.where(is_outermost, 4 * (heights / widths) ** 2 * abs(means), 0.0)
+        rates *= jnp.where(means < 0, *sensitivities)
         # Weights that zigzag try to make detail finer than the Gaussians.
         zigzags = abs(jnp.diff(jnp.pad(heights, 1), 4, prepend=0.0, append=0.0)) > _ZIGZAG * heights.max()
         return Bounds(

@@ -55,6 +55,9 @@ class SeriesFamily(BasisFamily):
             lambda f: f._in_use, self, np.array(float(components)), is_leaf=lambda x: x is None
         )
 
+    def inherited(self) -> Self:
+        return self if self._in_use is None else eqx.tree_at(lambda f: f._in_use, self, None)
+
     def _switches(self, wavenumbers: Float[Array, " N"], scaling: Scaling) -> Bool[Array, " N"]:
         """Which functions act: those in use, and not so quick that they could single out rounded values."""
         index = jnp.arange(len(wavenumbers))

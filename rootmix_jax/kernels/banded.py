@@ -1,7 +1,6 @@
 """Symmetric banded matrices, by diagonals: `band[b, i]` is the entry (i, i + b), or zero past the end."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,9 +8,6 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from rootmix_jax.kernels import loops
-
-_MOST_IN_ONE_BLOCK, _BLOCK = 96, 32
-"""Up to the first size, one dense factorisation is quicker than a loop over blocks of the second."""
 
 
 def neighbours(vector: Float[Array, " N"], diagonals: int, fill: float = 0.0) -> Float[Array, "B N"]:
@@ -22,17 +18,36 @@ def neighbours(vector: Float[Array, " N"], diagonals: int, fill: float = 0.0) ->
     return copies.reshape(diagonals, -1)[:, : len(vector)]
 
 
+def lower_band(band: Float[Array, "... B N"]) -> Float[Array, "... B N"]:
+    """The same entries by their columns: `[b, i]` is the entry (i − b, i)."""
+    *batch, diagonals, size = band.shape
+    rows = jnp.pad(band, [(0, 0)] * (len(batch) + 1) + [(0, diagonals)]).reshape(
+        *batch, diagonals * (size + diagonals)
+    )
+    return rows[..., : diagonals * (size + diagonals - 1)].reshape(*batch, diagonals, size + diagonals - 1)[
+        ..., :size
+    ]
+
+
 def full_band(band: Float[Array, "... B N"]) -> Float[Array, "... 2*B-1 N"]:
     """With the lower diagonals in front, so that a product needs no shifts of the matrix."""
-    shifted = _skewed(band.mT)[..., 1:, : band.shape[-1]]
-    return jnp.concatenate([shifted[..., ::-1, :], band], -2)
+    return jnp.concatenate([lower_band(band)[..., :0:-1, :], band], -2)
 
 
-def matvec(full: Float[Array, "... 2*B-1 N"], vector: Float[Array, " N"]) -> Float[Array, "... N"]:
+def window(vector: Float[Array, " N"], width: int) -> Float[Array, "W N"]:
+    """The entries that each row of a full band multiplies."""
+    return neighbours(jnp.pad(vector, (width // 2, 0)), width)[:, : len(vector)]
+
+
+def matvec(full: Float[Array, "... W N"], vector: Float[Array, " N"]) -> Float[Array, "... N"]:
     """The product with each matrix that `full_band` has laid out."""
-    count = full.shape[-2]
+    count, size = full.shape[-2:]
     padded = jnp.pad(vector, count // 2)
-    return jnp.asarray(sum(full[..., b, :] * padded[b : b + len(vector)] for b in range(count)))
+    terms = (
+        jax.lax.index_in_dim(full, b, -2, False) * jax.lax.slice_in_dim(padded, b, b + size)
+        for b in range(count)
+    )
+    return jnp.asarray(sum(terms))
 
 
 def values_of(bands: Float[Array, "... B N"], vector: Float[Array, " N"]) -> Float[Array, "..."]:
@@ -41,91 +56,59 @@ def values_of(bands: Float[Array, "... B N"], vector: Float[Array, " N"]) -> Flo
     return jnp.tensordot(bands, counts * vector * neighbours(vector, bands.shape[-2]), 2)
 
 
-def _skewed(full: Float[Array, "... W N"]) -> Float[Array, "... N N+W-1"]:
-    """Rows of the matrix: row i is moved i places to the right. A reshape does it, where indexing is slow."""
-    *batch, width, size = full.shape
-    rows = jnp.pad(full.mT, [(0, 0)] * (len(batch) + 1) + [(0, size)])
-    return rows.reshape(*batch, -1)[..., : size * (size + width - 1)].reshape(*batch, size, -1)
+class Factor(NamedTuple):
+    """L D Lᵀ, with a unit diagonal in L. Its cost is linear in the size, and it calls no library."""
+
+    columns: Float[Array, "N B"]
+    """Of L, from the diagonal down."""
+    pivots: Float[Array, " N"]
+    """All positive if and only if the matrix is positive definite."""
+
+    def forward(self, sides: Float[Array, "M N"]) -> Float[Array, "M N"]:
+        """L⁻¹ times each row of `sides`."""
+        size, width = self.columns.shape
+        rows = -lower_band(self.columns.T)[::-1].T * np.append(np.ones(width - 1), -1).astype(sides.dtype)
+
+        def substitute(i: Array, solved: Array) -> Array:
+            terms = jax.lax.dynamic_slice_in_dim(solved, i, width, allow_negative_indices=False)
+            terms *= jax.lax.dynamic_index_in_dim(rows, i, keepdims=False, allow_negative_indices=False)[
+                :, None
+            ]
+            return jax.lax.dynamic_update_index_in_dim(
+                solved, terms.sum(0), i + width - 1, 0, allow_negative_indices=False
+            )
+
+        return loops.fori_loop(0, size, substitute, jnp.pad(sides.T, ((width - 1, 0), (0, 0))))[width - 1 :].T
+
+    def backward(self, side: Float[Array, " N"]) -> Float[Array, " N"]:
+        """L⁻ᵀ side."""
+
+        def substitute(later: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+            x = row[1] - (row[0][1:] * later).sum()
+            return jnp.append(x, later)[:-1], x
+
+        return loops.scan(substitute, jnp.zeros_like(self.columns[0, 1:]), (self.columns, side), True)[1]
 
 
-def dense(full: Float[Array, "W N"]) -> Float[Array, "N N"]:
-    """The matrix that `full_band` has laid out."""
-    width, size = full.shape
-    return _skewed(full)[:, width // 2 : width // 2 + size]
+def with_row_sums(band: Float[Array, "B N"]) -> Float[Array, "B N"]:
+    """With the matrix's row sums in place of its diagonal."""
+    return band.at[0].set(full_band(band).sum(0))
 
 
-class Cholesky(NamedTuple):
-    """The factor L of a matrix L Lᵀ, as a chain of blocks. Its cost is linear in the size."""
+def factorise(band: Float[Array, "B N"]) -> Factor:
+    """Of a band `with_row_sums`. Eliminating on those keeps pivots that the diagonal would lose to rounding.
 
-    blocks: Float[Array, "K n n"]
-    links: Float[Array, "K B-1 B-1"]
-    """The entries of L that join the first rows of the next block to the last columns of this one."""
+    That is the way of Grassmann, Taksar and Heyman, without pivoting.
+    """
+    is_diagonal = np.eye(len(band), dtype=bool)
 
-    def _chained(self, columns: Float[Array, "N M"]) -> Float[Array, "K n M"]:
-        count, size, _ = self.blocks.shape
-        return jnp.pad(columns, ((0, count * size - len(columns)), (0, 0))).reshape(count, size, -1)
+    def eliminate(updates: Array, row: Array) -> tuple[Array, Array]:
+        row -= updates[0]
+        later, pivot = jnp.pad(row[1:], (0, 1)), row[0] - row[1:].sum()
+        return jnp.pad(updates[1:, 1:], (0, 1)) + later[:, None] / pivot * jnp.where(
+            is_diagonal, row[0], later
+        ), row
 
-    def solve(self, columns: Float[Array, "N M"]) -> Float[Array, "N M"]:
-        """L⁻¹ columns."""
-
-        def step(inflow: Array, parts: tuple[Array, ...]) -> tuple[Array, Array]:
-            block, link, part = parts
-            solved = _triangular(block, part - jnp.pad(inflow, ((0, len(part) - len(inflow)), (0, 0))), False)
-            return _product(link, solved[len(solved) - len(link) :]), solved
-
-        nothing = jnp.zeros((self.links.shape[1], columns.shape[1]), columns.dtype)
-        solved = _scan(step, nothing, (*self, self._chained(columns)))
-        return solved.reshape(-1, columns.shape[1])[: len(columns)]
-
-    def solve_transposed(self, vector: Float[Array, " N"]) -> Float[Array, " N"]:
-        """L⁻ᵀ vector."""
-
-        def step(following: Array, parts: tuple[Array, ...]) -> tuple[Array, Array]:
-            block, link, part = parts
-            inflow = jnp.pad(_product(link.T, following), ((len(part) - len(link), 0), (0, 0)))
-            solved = _triangular(block, part - inflow, True)
-            return solved[: len(link)], solved
-
-        nothing = jnp.zeros((self.links.shape[1], 1), vector.dtype)
-        return _scan(step, nothing, (*self, self._chained(vector[:, None])), True).ravel()[: len(vector)]
-
-
-def cholesky(full: Float[Array, "2*B-1 N"]) -> Cholesky:
-    """The factor of a matrix that `full_band` has laid out. It holds NaN unless that is positive definite."""
-    width, total = full.shape
-    overlap = width // 2
-    size = total if total <= _MOST_IN_ONE_BLOCK else max(_BLOCK, overlap)
-    count = -(-total // size)
-    identity = np.tile((np.arange(width) == overlap)[:, None], count * size - total).astype(full.dtype)
-    rows = _skewed(jnp.concatenate([full, identity], 1).reshape(width, count, size).swapaxes(0, 1))
-
-    def step(link: Array, rows: Array) -> tuple[Array, Cholesky]:
-        own = rows[:, overlap : overlap + size] - jnp.pad(_product(link, link.T), (0, size - overlap))
-        block = jax.lax.linalg.cholesky(own, symmetrize_input=False)
-        if count > 1 and overlap:
-            link = _triangular(block[-overlap:, -overlap:], rows[-overlap:, overlap + size :], False).T
-        return link, Cholesky(block, link)
-
-    return _scan(step, jnp.zeros((overlap, overlap), full.dtype), rows)
-
-
-def dense_cholesky(matrix: Float[Array, "N N"]) -> Cholesky:
-    """The factor of any symmetric matrix, as a chain of one block."""
-    block = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
-    return Cholesky(block[None], jnp.zeros((1, 1, 1), matrix.dtype))
-
-
-def _product(small: Array, columns: Array) -> Array:
-    """Too small to repay a call of the library."""
-    return (small[:, :, None] * columns).sum(1)
-
-
-def _triangular(block: Array, columns: Array, transposed: bool) -> Array:
-    return jax.lax.linalg.triangular_solve(block, columns, left_side=True, lower=True, transpose_a=transposed)
-
-
-def _scan(step: Callable[[Any, Any], Any], carry: Any, items: Any, reverse: bool = False) -> Any:
-    """The stacked results of `lax.scan`, with no loop for a single item."""
-    if len(jax.tree.leaves(items)[0]) > 1:
-        return loops.scan(step, carry, items, reverse=reverse)[1]
-    return jax.tree.map(lambda x: x[None], step(carry, jax.tree.map(lambda x: x[0], items))[1])
+    rows = loops.scan(eliminate, jnp.zeros((len(band),) * 2, band.dtype), band.T)[1]
+    pivots = rows[:, 0] - rows[:, 1:].sum(1)
+    return Factor((rows / pivots[:, None]).at[:, 0].set(1.0), pivots)

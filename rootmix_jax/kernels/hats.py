@@ -1,7 +1,9 @@
 """Integrals of r² for a root r that is a sum of hat functions, and so linear between knots."""
 
+from operator import itemgetter
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -77,9 +79,13 @@ def fisher_information(cells: Cells) -> Float[Array, ""]:
     return 4 * ((cells.right - cells.left) ** 2 / cells.widths).sum()
 
 
-def _search(sorted_values: Array, x: Array, side: str) -> Int[Array, "..."]:
-    method = "compare_all" if sorted_values.size * x.size <= _SMALL_SEARCH else "scan"
-    return jnp.searchsorted(lax.stop_gradient(sorted_values), lax.stop_gradient(x), side, method=method)
+def search(sorted_values: Array, x: Array | np.ndarray, side: str) -> Int[Array, "..."]:
+    """`jnp.searchsorted`, in one kernel if the arrays are small."""
+    sorted_values, x = lax.stop_gradient((sorted_values, jnp.asarray(x)))
+    if sorted_values.size * x.size > _SMALL_SEARCH:
+        return jnp.searchsorted(sorted_values, x, side)
+    column = sorted_values.reshape(-1, *[1] * x.ndim)
+    return jnp.sum(column < x if side == "left" else column <= x, 0, jnp.int32)
 
 
 def _latest(is_usable: Bool[Array, " C"]) -> Int[Array, " C"]:
@@ -89,7 +95,7 @@ def _latest(is_usable: Bool[Array, " C"]) -> Int[Array, " C"]:
 
 def _locate(cells: Cells, x: Array) -> tuple[Int[Array, "..."], Cells, Array]:
     """The live cell that holds or precedes each point, its index, and the point moved into it."""
-    index = _latest(cells.is_live)[jnp.maximum(_search(cells.starts, x, "right") - 1, 0)]
+    index = _latest(cells.is_live)[jnp.maximum(search(cells.starts, x, "right") - 1, 0)]
     cell = cells.take(index)
     return index, cell, clamp(x, cell.starts, cell.stops)
 
@@ -105,10 +111,11 @@ def log_amplitude(cells: Cells, x: Float[Array, "..."]) -> Float[Array, "..."]:
     return log_abs(amplitude(cells, x))
 
 
-def _running_masses(cells: Cells) -> tuple[Float[Array, " R"], Float[Array, " R"]]:
+def _running_masses(masses: Float[Array, "... C"]) -> tuple[Float[Array, "... R"], Float[Array, "... R"]]:
     """The mass below and the mass above each knot, each summed from its own tail."""
-    masses = cells.masses
-    return jnp.pad(lax.cumsum(masses), (1, 0)), jnp.pad(lax.cumsum(masses, reverse=True), (0, 1))
+    sums = jnp.cumsum(jnp.stack([masses, masses[..., ::-1]]), -1)
+    before, after = jnp.pad(sums, [(0, 0)] * masses.ndim + [(1, 0)])
+    return before, after[..., ::-1]
 
 
 def _split(cell: Cells, x: Array) -> tuple[Array, Array]:
@@ -121,7 +128,7 @@ def _split(cell: Cells, x: Array) -> tuple[Array, Array]:
 def tail_masses(cells: Cells, x: Float[Array, "..."]) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
     """The shares of the mass below and above each point: exactly 0 and 1 beyond the support."""
     index, cell, inside = _locate(cells, x)
-    (before, after), (head, rest) = _running_masses(cells), _split(cell, inside)
+    (before, after), (head, rest) = _running_masses(cells.masses), _split(cell, inside)
     below, above = before[index] + head, after[index + 1] + rest
     return below / (below + above), above / (below + above)
 
@@ -129,11 +136,17 @@ def tail_masses(cells: Cells, x: Float[Array, "..."]) -> tuple[Float[Array, "...
 def interval_masses(cells: Cells, lower: Float[Array, "..."], upper: Float[Array, "..."]) -> Array:
     """∫ r² over intervals, with relative accuracy for narrow ones and in both tails."""
     upper = jnp.where(upper < lower, lower, upper)
-    (first, first_cell, lower), (last, last_cell, upper) = _locate(cells, lower), _locate(cells, upper)
-    before, after = _running_masses(cells)
+    both = _locate(cells, jnp.stack(jnp.broadcast_arrays(lower, upper)))
+    (first, first_cell, lower), (last, last_cell, upper) = (jax.tree.map(itemgetter(i), both) for i in (0, 1))
+    # Multiples of epsilon add up exactly, so a light stretch between two modes keeps its digits too.
+    eps = jnp.finfo(cells.masses.dtype).eps
+    coarse = lax.stop_gradient(jnp.floor(cells.masses / eps) * eps)
+    before, after = _running_masses(jnp.stack([coarse, cells.masses - coarse]))
     whole_cells = jnp.where(
-        before[last] < after[first + 1], before[last] - before[first + 1], after[first + 1] - after[last]
-    )
+        before[1, last] < after[1, first + 1],
+        before[:, last] - before[:, first + 1],
+        after[:, first + 1] - after[:, last],
+    ).sum(0)
     across = _split(first_cell, lower)[1] + clamp(whole_cells, 0, jnp.inf) + _split(last_cell, upper)[0]
     within = _square_integral(upper - lower, first_cell.line(lower), last_cell.line(upper))
     return jnp.where(first == last, within, across)
@@ -141,14 +154,16 @@ def interval_masses(cells: Cells, lower: Float[Array, "..."], upper: Float[Array
 
 def quantile(cells: Cells, p: Float[Array, "..."]) -> Float[Array, "..."]:
     """The inverse of the distribution function, worked from the nearer tail. NaN for p outside [0, 1]."""
-    x = jnp.where(p <= 0.5, _lower_quantile(cells, p), -_lower_quantile(cells.mirrored(), 1 - p))
+    both = jax.tree.map(lambda *fields: jnp.stack(fields), (cells, p), (cells.mirrored(), 1 - p))
+    lower, upper = jax.vmap(_lower_quantile)(*both)
+    x = jnp.where(p <= 0.5, lower, -upper)
     return jnp.where((p >= 0) & (p <= 1), x, jnp.nan)
 
 
 def _lower_quantile(cells: Cells, p: Array) -> Array:
     """Within a cell r³ is linear in the mass, so one cube root finds the point."""
-    before, _ = _running_masses(cells)
-    index = _latest(cells.masses > 0)[jnp.maximum(_search(before[:-1], p, "left") - 1, 0)]
+    before = jnp.pad(lax.cumsum(cells.masses), (1, 0))
+    index = _latest(cells.masses > 0)[jnp.maximum(search(before[:-1], p, "left") - 1, 0)]
     cell = cells.take(index)
     peak = lax.stop_gradient(jnp.maximum(jnp.abs(cell.left), jnp.abs(cell.right)))
     left, right = cell.left / peak, cell.right / peak
@@ -162,6 +177,11 @@ def _lower_quantile(cells: Cells, p: Array) -> Array:
     fraction = jnp.where(level == 0, 0, share / size) / jnp.where(level == 0, 1, level / size)
     x = cell.starts + cell.widths * fraction
     return clamp(x, cell.starts, cell.stops)
+
+
+def nodes_per_cell(cells: int) -> int:
+    """About a thousand in all, so that a kink in the integrand costs little also when knots are few."""
+    return min(max(1024 // cells, 6), 256)
 
 
 def quadrature(

@@ -9,6 +9,8 @@ from typing import Any
 
 import jax
 
+from rootmix_jax.kernels.per_device import varying, varying_axes
+
 
 def while_loop(goes_on: Callable[[Any], Any], step: Callable[[Any], Any], start: Any) -> Any:
     """`jax.lax.while_loop`."""
@@ -25,11 +27,12 @@ def fori_loop(first: int, end: int, step: Callable[[Any, Any], Any], start: Any)
 def scan(step: Callable[[Any, Any], Any], start: Any, items: Any, reverse: bool = False) -> Any:
     """`jax.lax.scan`."""
     start = _varying(start, lambda carry: step(carry, jax.tree.map(lambda x: x[0], items)))
-    return jax.lax.scan(step, start, items, reverse=reverse)
 
+    def typed(carry: Any, item: Any) -> Any:
+        following, result = step(carry, item)
+        return varying_like(following, carry), result
 
-def _axes(aval: Any) -> frozenset[Any]:
-    return aval.manual_axis_type.varying if hasattr(aval, "manual_axis_type") else aval.vma
+    return jax.lax.scan(typed, start, items, reverse=reverse)
 
 
 def _varying(start: Any, step: Callable[[Any], Any]) -> Any:
@@ -47,10 +50,5 @@ def varying_like(tree: Any, others: Any) -> Any:
 
 
 def _cast(tree: Any, avals: Iterable[Any]) -> Any:
-    axes = frozenset().union(*map(_axes, avals))
-
-    def cast(leaf: Any) -> Any:
-        missing = tuple(axes - _axes(jax.typeof(leaf)))
-        return jax.lax.pcast(leaf, missing, to="varying") if missing else leaf
-
-    return jax.tree.map(cast, tree)
+    axes = varying_axes(*avals)
+    return jax.tree.map(lambda leaf: varying(leaf, axes), tree)

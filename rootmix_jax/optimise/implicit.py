@@ -4,28 +4,19 @@ Nothing here sees the search, so memory does not grow with its steps.
 """
 
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from rootmix_jax.convex.derivative import change_of
 from rootmix_jax.families.family import Parameters
 from rootmix_jax.inputs import epsilon
 from rootmix_jax.kernels import loops
 from rootmix_jax.kernels.promotion import standard_promotion
-from rootmix_jax.optimise.problem import Problem
-
-
-class Optimum(NamedTuple):
-    """A point that meets the Karush-Kuhn-Tucker conditions."""
-
-    parameters: Parameters
-    multipliers: Float[Array, " M"]
-    cost: Float[Array, ""]
-    """Its derivative comes from the multipliers (the envelope theorem), and needs no linear solve."""
+from rootmix_jax.optimise.problem import Optimum, Problem
 
 
 def differentiable(problem: Problem, found: Optimum) -> Optimum:
@@ -40,7 +31,6 @@ def _optimum(numbers: Problem, rest: Problem, found: Optimum) -> Optimum:
 
 @functools.partial(_optimum.defjvp, symbolic_zeros=True)
 @standard_promotion
-@jax.default_matmul_precision("highest")  # A derivative is traced after the solve's own setting has ended.
 def _optimum_jvp(primals: tuple[Problem, Problem, Optimum], tangents: Any) -> tuple[Optimum, Optimum]:
     numbers, rest, found = primals
     optimum = _optimum(*primals)
@@ -63,13 +53,6 @@ def _optimum_jvp(primals: tuple[Problem, Problem, Optimum], tangents: Any) -> tu
     scales = jnp.append(steps, jnp.ones_like(found.multipliers))
     move = -scales * _least_squares(scales[:, None] * matrix * scales, scales * drift)
     return optimum, Optimum(move[:size], move[size:], cost_tangent)
-
-
-def change_of(fn: Callable[[Any], Any], numbers: Any, tangents: Any) -> tuple[Any, Any]:
-    """`jax.jvp` in the numbers that move. Others may have no derivative, as the power of a negative base."""
-    moves = jax.tree.map(lambda t: not isinstance(t, jax.custom_derivatives.SymbolicZero), tangents)
-    moving, still = eqx.partition(numbers, moves)
-    return jax.jvp(lambda n: fn(eqx.combine(n, still)), (moving,), (eqx.filter(tangents, moves),))
 
 
 def _least_squares(matrix: Float[Array, "K K"], vector: Float[Array, " K"]) -> Float[Array, " K"]:

@@ -2,7 +2,7 @@
 
 import abc
 import enum
-from typing import Any, ClassVar, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -12,7 +12,6 @@ from jaxtyping import Array, Bool, Float, Int
 
 from rootmix_jax.families.family import Parameters
 from rootmix_jax.inputs import epsilon
-from rootmix_jax.optimise.implicit import Optimum, differentiable
 from rootmix_jax.optimise.problem import Problem
 
 Tree = TypeVar("Tree")
@@ -94,9 +93,6 @@ class Report(NamedTuple):
     """Whether the inner problem is solved and the specifications are still no nearer."""
     slope: Float[Array, ""]
     """The size of the Lagrangian's gradient, relative to the cost's."""
-    is_at_rounding: Bool[Array, ""] | bool = False
-    """Whether the method knows that only rounding still moves the point."""
-    gives_up: Bool[Array, ""] | bool = False
 
 
 class Method(eqx.Module):
@@ -109,12 +105,6 @@ class Method(eqx.Module):
     """Violations below this are left to `settle`."""
     least_stall: eqx.AbstractClassVar[float]
     """Progress below this is not worth its steps."""
-    is_global: ClassVar[bool] = False
-    """Whether one start finds the minimum, so that no other is worth trying. Zeros stand for its own."""
-
-    def prepared(self, problem: Problem) -> "Method":
-        """The method with whatever it computes once for a whole descent."""
-        return self
 
     @abc.abstractmethod
     def init(self, problem: Problem, point: Point) -> Any:
@@ -127,14 +117,6 @@ class Method(eqx.Module):
     def settle(self, problem: Problem, parameters: Parameters, multipliers: Array) -> Parameters:
         """The answer of the whole search, with any misses that were left to this point closed."""
         return parameters
-
-    def remembered(self, inner: Any) -> Any:
-        """What `differentiable` needs of a descent's last state."""
-        return None
-
-    def differentiable(self, problem: Problem, found: Optimum, remembered: Any) -> Optimum:
-        """`found` as a function of the problem's numbers."""
-        return differentiable(problem, found)
 
 
 class Outcome(enum.IntEnum):
@@ -226,12 +208,10 @@ def advance(problem: Problem, method: Method, goal: Goal, run: Run) -> Run:
     has_stalled = report.progress < stall
     increases_penalty = report.is_stuck & (violation > goal.violation)
     penalty_increases = jnp.where(has_halved, 0, run.penalty_increases + increases_penalty)
-    settles = (penalty_increases >= _MOST_PENALTY_INCREASES // 2) | report.is_at_rounding
+    settles = penalty_increases >= _MOST_PENALTY_INCREASES // 2
     is_met = (violation <= goal.violation) | (settles & (violation <= goal.tolerable_violation))
     verdict = jnp.where(report.slope < _STATIONARY, Outcome.CONVERGED, Outcome.STALLED)
-    has_failed = (
-        (penalty_increases >= _MOST_PENALTY_INCREASES) | ~jnp.isfinite(report.point.cost) | report.gives_up
-    )
+    has_failed = (penalty_increases >= _MOST_PENALTY_INCREASES) | ~jnp.isfinite(report.point.cost)
     outcome = jnp.where(
         is_met & has_stalled, verdict, jnp.where(has_failed, Outcome.INFEASIBLE, Outcome.RUNNING)
     )

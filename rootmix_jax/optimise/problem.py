@@ -8,13 +8,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from rootmix_jax.densities.base import Tandem
 from rootmix_jax.families.family import Chart, Parameters
 from rootmix_jax.optimise.objectives import OBJECTIVES
 from rootmix_jax.specs.base import Candidate, Constraint, Loss
 from rootmix_jax.specs.hints import positive_or
+from rootmix_jax.specs.structures import Structure
 
 _LEAST_STIFFNESS = 0.03
 """Moving a mass m costs about m, so its logarithm is weighted by √m. Below 1e-3 it would be ignored."""
@@ -30,6 +31,7 @@ class Constraints(eqx.Module):
     """
 
     measures: tuple[Callable[[Candidate], Array], ...]
+    structures: tuple[Structure | None, ...]
     units: Float[Array, " M"]
     stiffness: Float[Array, " M"]
     least: Float[Array, " M"]
@@ -43,10 +45,13 @@ class Constraints(eqx.Module):
     layout: tuple[tuple[int, bool], ...] = eqx.field(static=True)
     """Each constraint's number of entries, and whether it is relative."""
     idle: tuple[int, ...] = eqx.field(static=True)
+    are_linear: tuple[bool, ...] = eqx.field(static=True)
 
     def __init__(self, constraints: Sequence[Constraint], tol: Float[Array, ""] | float):
         self.idle = tuple(constraint.idle for constraint in constraints)
         self.measures = tuple(constraint.measure for constraint in constraints)
+        self.structures = tuple(constraint.structure for constraint in constraints)
+        self.are_linear = tuple(constraint.linear for constraint in constraints)
         self.layout = tuple((constraint.lower.size, constraint.relative) for constraint in constraints)
         lower, upper, units = (
             _joined([jnp.broadcast_to(getattr(c, name), c.lower.shape) for c in constraints])
@@ -118,6 +123,29 @@ class Evaluation(NamedTuple):
 
     cost: Float[Array, ""]
     values: Float[Array, " M"]
+
+
+class Optimum(NamedTuple):
+    """A point that meets the Karush-Kuhn-Tucker conditions."""
+
+    parameters: Parameters
+    multipliers: Float[Array, " M"]
+    cost: Float[Array, ""]
+    """Its derivative comes from the multipliers (the envelope theorem), and needs no linear solve."""
+
+
+class Found(NamedTuple):
+    """The end of a search or of the convex path."""
+
+    optimum: Optimum
+    """As a function of the problem's numbers."""
+    level: Int[Array, ""]
+    is_converged: Bool[Array, ""]
+    steps: Int[Array, ""]
+    trace: Float[Array, "K 3"]
+    """Snapshots of the step count, the cost and the violation."""
+    rung: Int[Array, ""] | int = 0
+    """The index into each structure's `tolerances`."""
 
 
 class Problem(eqx.Module):

@@ -5,7 +5,7 @@ The search is a state machine, so that a sweep can pause it, and refill the lane
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +13,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from rootmix_jax.families.family import LEVELS, Attempt, Parameters
 from rootmix_jax.kernels import loops
+from rootmix_jax.optimise.implicit import differentiable
 from rootmix_jax.optimise.lagrangian import Goal, Method, Outcome, Run, advance, begin, epsilon, select
-from rootmix_jax.optimise.problem import Problem
+from rootmix_jax.optimise.problem import Found, Optimum, Problem
 
 _ROUGH_VIOLATION, _ROUGH_STALL = 1e-3, 1e-5
 """Enough to rank starts, whose minima differ by more than `_AGREEMENT`."""
@@ -59,6 +60,8 @@ class Job(NamedTuple):
     plan: Plan
     start: Start | None
     is_refused: Bool[Array, ""]
+    is_hopeless: Bool[Array, ""]
+    """Whether a conflict is known, so that the first failure is the last."""
 
 
 class Answer(NamedTuple):
@@ -74,8 +77,6 @@ class Answer(NamedTuple):
     score: Float[Array, ""]
     """The Lagrangian if the specifications are about met, and otherwise the violation."""
     is_feasible: Bool[Array, ""]
-    remembered: Any
-    """For the method's derivative."""
 
 
 class Search(NamedTuple):
@@ -101,18 +102,18 @@ def open_search(job: Job) -> Search:
     problem, method, start = job.problem, job.method, job.start
     zero, no = jnp.zeros((), jnp.int32), jnp.array(False)
     parameters, multipliers = jnp.zeros(problem.chart.size), jnp.zeros_like(problem.constraints.lower)
-    is_begun = start is not None or method.is_global
+    is_begun = start is not None
     if start is not None:
         parameters, multipliers = start.parameters[0], start.multipliers
     run = begin(problem, method, parameters, multipliers)
     if not is_begun:
         # An empty descent that has already failed, so that the costly starts are compiled once, in `turn`.
         run = run._replace(outcome=zero + Outcome.INFEASIBLE)
-    best = _answer(method, run, zero, run.violation, no)
+    best = _answer(run, zero, run.violation, no)
     return Search(run, best, zero, zero, zero, no, zero - (not is_begun), zero, no, job.is_refused)
 
 
-def _answer(method: Method, run: Run, level: Array, score: Array, is_feasible: Array) -> Answer:
+def _answer(run: Run, level: Array, score: Array, is_feasible: Array) -> Answer:
     point, steps = run.point, run.earlier_steps + run.steps
     return Answer(
         point.parameters,
@@ -124,7 +125,6 @@ def _answer(method: Method, run: Run, level: Array, score: Array, is_feasible: A
         run.outcome,
         score,
         is_feasible,
-        method.remembered(run.inner),
     )
 
 
@@ -161,10 +161,9 @@ def _goal(job: Job, search: Search) -> Goal:
 def descend(job: Job, search: Search, pause_after: int | None = None) -> Search:
     """Go on with the current descent until it ends, or for at most `pause_after` steps."""
     problem = job.problem.loosened(search.level)
-    step = functools.partial(advance, problem, job.method.prepared(problem), _goal(job, search))
+    step = functools.partial(advance, problem, job.method, _goal(job, search))
     has_ended = functools.partial(_has_ended, job, search)
-    # Resuming would prepare the method again, and a global one's descents are all about as long.
-    if pause_after is None or job.method.is_global:
+    if pause_after is None:
         run = loops.while_loop(lambda run: ~has_ended(run), step, search.run)
     else:
         run = loops.fori_loop(
@@ -191,13 +190,13 @@ def _record(job: Job, search: Search) -> Search:
     replaces = is_better | search.is_polishing | is_solved
     has_failed = jnp.where(is_fine, ~is_solved, ~is_feasible & (search.compared == 0))
     # A failed polish shows that roughly feasible was not feasible, and so counts for a whole level.
-    # So does a global method's failure, unless it had only the caller's start.
-    is_decisive = search.is_polishing | (job.method.is_global & ((job.start is None) | (search.attempts > 0)))
-    failures = search.failures + has_failed * jnp.where(is_decisive, _FAILURES_PER_LEVEL, 1)
+    failures = search.failures + has_failed * jnp.where(search.is_polishing, _FAILURES_PER_LEVEL, 1)
     steps = search.steps + run.steps
-    is_spent = (steps >= plan.max_steps) | (failures >= _FAILURES_PER_LEVEL * LEVELS)
+    is_spent = (steps >= plan.max_steps) | (
+        failures >= jnp.where(job.is_hopeless, 1, _FAILURES_PER_LEVEL * LEVELS)
+    )
     return search._replace(
-        best=select(replaces, _answer(job.method, run, search.level, score, is_feasible), best),
+        best=select(replaces, _answer(run, search.level, score, is_feasible), best),
         compared=jnp.where(has_failed, 0, search.compared + 1),
         is_rugged=search.is_rugged | ((search.compared > 0) & ~(abs(run.merit - best.score) < _AGREEMENT)),
         failures=failures.astype(jnp.int32),
@@ -209,10 +208,6 @@ def _record(job: Job, search: Search) -> Search:
 def _begin_next(job: Job, search: Search) -> Search:
     plan, best, has_best = job.plan, search.best, search.compared > 0
     eased = jnp.clip(search.failures // _FAILURES_PER_LEVEL, search.level, LEVELS - 1)
-    if job.method.is_global:
-        nothing = jax.tree.map(jnp.zeros_like, (best.parameters, best.multipliers))
-        run = begin(job.problem, job.method, *nothing)
-        return search._replace(run=run, level=eased, attempts=search.attempts + 1)
     enough = jnp.where(search.is_rugged, plan.starts, plan.least_starts)
     polishes = (plan.starts > 1) & ((search.compared >= enough) | (2 * search.steps >= plan.max_steps))
     level = jnp.where(polishes, best.level, eased)
@@ -226,13 +221,20 @@ def _begin_next(job: Job, search: Search) -> Search:
     return search._replace(run=run, level=level, attempts=search.attempts + 1, is_polishing=polishes)
 
 
+def found(problem: Problem, job: Job, best: Answer, steps: Int[Array, ""]) -> Found:
+    """The end of a search, as a function of the numbers of `problem`, which the job holds fixed."""
+    parameters = job.method.settle(job.problem.loosened(best.level), best.parameters, best.multipliers)
+    optimum = differentiable(problem.loosened(best.level), Optimum(parameters, best.multipliers, best.cost))
+    return Found(optimum, best.level, best.outcome == Outcome.CONVERGED, steps, best.trace)
+
+
 def complete(job: Job, report: Callable[[Array, Array, Array, Array], None] | None = None) -> Search:
     """Run a search to its end. The host may `report` each descent's number, steps, objective and miss."""
 
     def next_descent(search: Search) -> Search:
         search = descend(job, search)
         if report is not None:
-            run, number = search.run, search.attempts + (job.start is not None or job.method.is_global)
+            run, number = search.run, search.attempts + (job.start is not None)
             figures = number, run.steps, job.problem.objective_value(run.point.cost), run.violation
             jax.debug.callback(report, *figures)
         return _begin_next(job, _record(job, search))

@@ -96,11 +96,10 @@ class QuicklyCompiled:
         """Made on first use, since importing must not start a backend."""
         return self._jit(compiler_options=quick_options())
 
-    def _jitted(self, arguments: Any) -> Any:
-        return self._nested if is_inside_transform(arguments) else self._outermost
-
     def __call__(self, *arguments: Any, **static: Any) -> Any:
-        fn = functools.partial(self._jitted(arguments), **static)
+        if not is_inside_transform(arguments):
+            return self._outermost(*arguments, **static)
+        fn = functools.partial(self._nested, **static)
         # JAX's batching rules fail on an explicit mesh axis, so that axis is left to the compiler.
         if (sharding := _batch_sharding(arguments)) is None:
             return fn(*arguments)
@@ -109,4 +108,6 @@ class QuicklyCompiled:
 
     def trace(self, *arguments: Any, **static: Any) -> Any:
         """The first stage of compiling ahead of time."""
-        return self._jitted(arguments).trace(*arguments, **static)
+        return (self._nested if is_inside_transform(arguments) else self._outermost).trace(
+            *arguments, **static
+        )

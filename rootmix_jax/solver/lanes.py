@@ -5,12 +5,15 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from rootmix_jax.optimise.search import Answer, Job, Search, complete, descend, open_search, turn
+from rootmix_jax.kernels import loops
+from rootmix_jax.optimise.search import Answer, Job, Search, descend, found, open_search, turn
 from rootmix_jax.solver.request import Request
 from rootmix_jax.solver.solution import Solution
-from rootmix_jax.solver.stages import conclude, launch
+from rootmix_jax.solver.stages import conclude, launch, solve_one
+from rootmix_jax.solver.standardise import set_up
 
 _STEPS_A_ROUND = 8
 """A descent that ends waits for the end of its round; a turn costs about as much as a step or two."""
@@ -30,7 +33,13 @@ class _Pool(NamedTuple):
 
 def default_lanes(request: Request, platform: str) -> int:
     """A power of two: many lanes for small problems, and few for large ones. Only shapes are read."""
-    job, search = _opening.eval_shape(request)
+    if (opening := _opening.eval_shape(request)) is None:
+        # A CPU gains nothing from lanes here, and each would wait for the slowest descent.
+        most, budget = _ACCELERATOR_LIMITS
+        return (
+            1 if platform == "cpu" else min(most, 2 ** max(int(math.log2(budget / request.components**2)), 0))
+        )
+    job, search = opening
     data, state = (sum(leaf.size for leaf in jax.tree.leaves(tree)) for tree in (job, search))
     most, budget = _CPU_LIMITS if platform == "cpu" else _ACCELERATOR_LIMITS
     most = min(most, budget / (state + data * request.components))
@@ -40,25 +49,39 @@ def default_lanes(request: Request, platform: str) -> int:
 
 
 @jax.jit
-def _opening(request: Request) -> tuple[Job, Search]:
-    job = launch(request)[1]
+def _opening(request: Request) -> tuple[Job, Search] | None:
+    """None on the convex path."""
+    if (setup := set_up(request)).method is None:
+        return None
+    job = launch(request, setup)
     return job, open_search(job)
 
 
 def solve_in_lanes(requests: Request, is_padding: Bool[Array, " B"], lanes: int) -> Solution:
     """The same solutions as `vmap` would give. Padding comes last, and gets meaningless results."""
-    with jax.default_matmul_precision("highest"):
-        if lanes == 1:  # Nothing is shared, and an unbatched program keeps within the cache.
-            return jax.lax.map(lambda pair: _solve_alone(*pair), (requests, is_padding))
-        setups, jobs = jax.vmap(launch)(requests)
-        answers, steps = _search_all(jobs, (~is_padding).sum(), lanes)
-        return jax.vmap(conclude)(requests, setups, jobs, answers, steps)
+    if lanes == 1:  # Nothing is shared, and an unbatched program keeps within the cache.
+        return jax.lax.map(lambda pair: solve_one(*pair), (requests, is_padding))
+    if _opening.eval_shape(jax.tree.map(lambda x: x[0], requests)) is None:
+        return _in_groups(requests, is_padding, lanes)
+
+    def opened(request: Request) -> tuple[Any, Job]:
+        setup = set_up(request)
+        return setup, launch(request, setup)
+
+    def closed(request: Request, setup: Any, job: Job, answer: Answer, steps: Array) -> Solution:
+        return conclude(request, setup, found(setup.problem, job, answer, steps))
+
+    setups, jobs = jax.vmap(opened)(requests)
+    return jax.vmap(closed)(requests, setups, jobs, *_search_all(jobs, (~is_padding).sum(), lanes))
 
 
-def _solve_alone(request: Request, is_padding: Bool[Array, ""]) -> Solution:
-    setup, job = launch(request)
-    search = complete(job._replace(is_refused=job.is_refused | is_padding))
-    return conclude(request, setup, job, search.best, search.steps)
+def _in_groups(requests: Request, is_padding: Bool[Array, " B"], lanes: int) -> Solution:
+    """Lanes that all move on together, since the convex path's descents are all about as long."""
+    count = len(is_padding)
+    slots = np.minimum(np.arange(-(-count // lanes) * lanes), count - 1).reshape(-1, lanes)
+    groups = jax.tree.map(lambda x: x[slots], (requests, jnp.asarray(is_padding)))
+    solutions = jax.lax.map(lambda group: jax.vmap(solve_one)(*group), groups)
+    return jax.tree.map(lambda x: x.reshape(slots.size, *x.shape[2:])[:count], solutions)
 
 
 def _search_all(jobs: Job, wanted: Int[Array, ""], lanes: int) -> tuple[Answer, Int[Array, " B"]]:
@@ -97,4 +120,4 @@ def _search_all(jobs: Job, wanted: Int[Array, ""], lanes: int) -> tuple[Answer, 
         lambda x: jnp.zeros((count, *x.shape[1:]), x.dtype), (searches.best, searches.steps)
     )
     pool = _Pool(holds, searches, jnp.full_like(holds[0], lanes), results)
-    return jax.lax.while_loop(lambda pool: (pool.holds < count).any(), next_round, pool).results
+    return loops.while_loop(lambda pool: (pool.holds < count).any(), next_round, pool).results

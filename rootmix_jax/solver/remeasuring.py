@@ -10,7 +10,7 @@ from jaxtyping import Array
 from rootmix_jax.inputs import default_tolerance
 from rootmix_jax.optimise.problem import Constraints
 from rootmix_jax.specs.base import Spec
-from rootmix_jax.specs.reading import AXES, frames_of, line_of, stated_constraints, statistics_of
+from rootmix_jax.specs.reading import AXES, framed, line_of, stated_constraints, statistics_of
 
 
 def constraints_of(specs: Sequence[Spec], centre: Array, scale: Array) -> dict[int, Any]:
@@ -19,11 +19,10 @@ def constraints_of(specs: Sequence[Spec], centre: Array, scale: Array) -> dict[i
     for spec in specs:
         if (line := spec.line()) is not None:
             units[line_of(spec)] = jnp.sum(line[1] * centre), jnp.linalg.norm(line[1] * scale)
-    frames = frames_of(specs, statistics_of(specs, centre.shape), units)
-    return stated_constraints(zip(specs, frames, strict=True), [0] * len(specs))
+    return stated_constraints(framed(specs, statistics_of(specs, centre.shape), units))
 
 
-def joined(constraints: Sequence[Any]) -> Constraints:
+def joined(constraints: Sequence[Any], tol: Any = None) -> Constraints:
     """As one vector. A constraint that brings no unit is judged against its own limits."""
 
     def unit_of(constraint: Any) -> Array:
@@ -32,4 +31,4 @@ def joined(constraints: Sequence[Any]) -> Constraints:
         return jnp.where(size > 0, size, 1.0)
 
     complete = [dataclasses.replace(c, unit=unit_of(c)) if c.unit is None else c for c in constraints]
-    return Constraints(complete, default_tolerance())
+    return Constraints(complete, default_tolerance() if tol is None else tol)

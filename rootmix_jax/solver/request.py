@@ -16,8 +16,8 @@ from rootmix_jax.families.family import Family
 from rootmix_jax.inputs import MAX_COMPONENTS, Rule, as_count, as_floats, enforce, is_traced
 from rootmix_jax.kernels.promotion import standard_promotion
 from rootmix_jax.optimise.objectives import check_objective
-from rootmix_jax.solver.defaults import family_and_size
-from rootmix_jax.solver.solution import Memory, Solution
+from rootmix_jax.solver.defaults import family_and_size, inherited_family
+from rootmix_jax.solver.solution import Solution
 from rootmix_jax.solver.status import Status
 from rootmix_jax.specs.base import Context, Shape, Spec
 from rootmix_jax.specs.reading import as_specs, common_event_shape
@@ -33,7 +33,8 @@ class Request(eqx.Module):
     family: Family
     transform: Axes | None
     init: Root | None
-    memory: Memory | None
+    multipliers: Float[Array, " M"] | None
+    """Those that `init` remembers."""
     settings: Float[Array, "2"]
     """The tolerance, zero for the default, and the seed of the starts."""
     counts: Int[Array, "2"]
@@ -42,10 +43,12 @@ class Request(eqx.Module):
     event_shape: Shape = eqx.field(static=True)
     objective: str = eqx.field(static=True)
     optimizer: optax.GradientTransformation | None = eqx.field(static=True)
-    idle: tuple[int, ...] = eqx.field(static=True)
-    """For each specification, its `idle_entries`."""
+    exact: tuple[bool, ...] = eqx.field(static=True)
+    """For each specification, its `is_exact`."""
     avoids_nan: bool = eqx.field(static=True)
     """Under `jax_debug_nans`, where the unused entries of the history would raise."""
+    shows_attempt: bool = eqx.field(static=True, default=False)
+    """Whether a failed solve returns the density that came nearest, as an eager one does, or NaN."""
 
 
 @standard_promotion
@@ -74,13 +77,14 @@ def make_request(
     root, memory = (init.root, init._memory) if isinstance(init, Solution) else (init, None)
     if root is not None and not isinstance(root, Root):
         raise TypeError(f"`init` must be a Solution or a root mixture, got {type(init).__name__}")
+    family = family or inherited_family(init)
     required = root.event_shape if root is not None else family and family.required_event_shape()
     event_shape = common_event_shape(specs, required)
     is_tuned = check_objective(objective) != "fisher" or starts is not None or optimizer is not None
     axes = transforms_if_any(transform, event_shape)
     if isinstance(init, Solution):
         _check_same_scale(untransformed(init.mixture)[1], axes)
-    family, components = family_and_size(specs, event_shape, family, components, root, is_tuned, bool(axes))
+    family, components = family_and_size(specs, event_shape, family, components, init, is_tuned, bool(axes))
     family.check(components, event_shape, root)
     context = Context(
         event_shape, lambda: family.example(components, event_shape), [], family.given_resolution()
@@ -97,14 +101,14 @@ def make_request(
         family,
         axes,
         root,
-        memory,
+        None if memory is None else memory.multipliers,
         np.array(settings) if key is None and not isinstance(settings[0], jax.Array) else jnp.array(settings),  # pyright: ignore[reportArgumentType]
         np.array(counts, np.int32),  # pyright: ignore[reportArgumentType]
         components,
         event_shape,
         objective,
         optimizer,
-        tuple(0 if axes else spec.idle_entries() for spec in specs),
+        tuple(spec.is_exact() for spec in specs),
         jax.debug_nans.value,
     )
 

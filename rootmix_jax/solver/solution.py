@@ -54,6 +54,8 @@ class Memory(NamedTuple):
     level: Int[Array, ""]
     is_missed: Bool[Array, " S"]
     freedom: Freedom | None = None
+    family: Any = None
+    """That of a solve which starts from this solution, if it is not the default."""
 
 
 class Solution(eqx.Module):

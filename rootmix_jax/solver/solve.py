@@ -1,27 +1,23 @@
 """The entry point."""
 
+import dataclasses
 import functools
 import sys
 from collections.abc import Iterable
 from typing import Literal
 
-import jax
 import optax
 from jaxtyping import Array, PRNGKeyArray
 
 from rootmix_jax.densities.base import Root
 from rootmix_jax.densities.transforms import TransformLike
 from rootmix_jax.families.family import Family
-from rootmix_jax.optimise.search import complete
-from rootmix_jax.solver.blas import one_blas_thread
-from rootmix_jax.solver.compilation import QuicklyCompiled
+from rootmix_jax.solver.compilation import QuicklyCompiled, is_inside_transform
+from rootmix_jax.solver.padding import padded, unpadded
 from rootmix_jax.solver.request import Request, make_request
 from rootmix_jax.solver.solution import Solution, raise_unless_solved
-from rootmix_jax.solver.stages import conclude, launch
+from rootmix_jax.solver.stages import solve_one
 from rootmix_jax.specs.base import Spec
-
-_SMALL_BASIS = 512
-"""Up to this many functions, a step's matrices are too small to gain from threads."""
 
 
 def solve(
@@ -43,7 +39,7 @@ def solve(
     """The smoothest density that meets the specifications (Hanebeck, ACC 2024).
 
     Works under `jit`, `vmap`, `grad`, `jvp` and `scan`. There nothing raises: `Solution.status` tells, and
-    a failed solve has NaN gradients.
+    a failed solve has a NaN density and NaN gradients.
 
     Args:
         specs: what is known, such as `[Mean(0.0), Variance(1.0)]`.
@@ -56,7 +52,8 @@ def solve(
             axes, or one or None for each. Specifications stay in your units. Smoothness, the family's bounds
             and the smoothing of `Samples` are on the transformed scale.
         objective: minimise the Fisher information or the curvature ∫|∇²f|², or maximise the entropy.
-        init: an earlier solution or a root to start from. It may have fewer components.
+        init: an earlier solution or a root to start from. It may have fewer components. Without `family`,
+            a solution brings its own, unless that is free Gaussians too few for these specifications.
         key: varies the starts. Without it the result is deterministic.
         starts: how many starts to compare. By default the family decides, or one if `init` is given. Starts
             that fail before any has succeeded are made up for.
@@ -80,20 +77,20 @@ def solve(
     request = make_request(
         specs, components, family, objective, init, key, starts, optimizer, tol, max_steps, transform
     )
-    with one_blas_thread(not request.family.grows and request.components <= _SMALL_BASIS):
-        solution = _solve(request, progress=bool(progress))
-        raise_unless_solved(solution, throw)  # which waits for it
+    stated = request
+    if not is_inside_transform(request):
+        request = dataclasses.replace(request, shows_attempt=True)
+        stated = padded(request)
+    solution = _solve(stated, progress=bool(progress))
+    solution = solution if stated is request else unpadded(solution, request)
+    raise_unless_solved(solution, throw)
     return solution
 
 
 @functools.partial(QuicklyCompiled, static_argnames=("progress",))
 def _solve(request: Request, *, progress: bool) -> Solution:
     """The compiled solve."""
-    # Accelerators would otherwise round the factors of float32 products to ten bits.
-    with jax.default_matmul_precision("highest"):
-        setup, job = launch(request)
-        search = complete(job, _print_progress if progress else None)
-        return conclude(request, setup, job, search.best, search.steps)
+    return solve_one(request, report=_print_progress if progress else None)
 
 
 def _print_progress(descent: Array, steps: Array, objective: Array, violation: Array) -> None:

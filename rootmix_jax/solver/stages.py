@@ -1,6 +1,7 @@
 """The compiled solve in stages: launch a search, run it, and conclude with a fresh check."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -12,18 +13,16 @@ from jaxtyping import Array, Bool, Float, Int
 from rootmix_jax.densities.base import Density
 from rootmix_jax.densities.transformed import TransformedMixture
 from rootmix_jax.families.family import LEVELS
-from rootmix_jax.inputs import default_tolerance
-from rootmix_jax.optimise.implicit import Optimum, nan_gradients_unless, with_tangent_of
-from rootmix_jax.optimise.lagrangian import Outcome
-from rootmix_jax.optimise.problem import Constraints, Problem
-from rootmix_jax.optimise.search import Answer, Job, Plan, Start
-from rootmix_jax.solver.request import Request, tolerance_rule
+from rootmix_jax.optimise import convex_path, search
+from rootmix_jax.optimise.implicit import nan_gradients_unless, with_tangent_of
+from rootmix_jax.optimise.problem import Constraints, Found, Problem
+from rootmix_jax.solver.request import Request
 from rootmix_jax.solver.solution import Freedom, History, Memory, Solution
 from rootmix_jax.solver.standardise import Setup, set_up
 from rootmix_jax.solver.status import Status
 from rootmix_jax.specs.bands import shape_of
 from rootmix_jax.specs.base import Candidate
-from rootmix_jax.specs.reading import AXES, Units, frames_of, stated_constraints, statistics_of
+from rootmix_jax.specs.reading import AXES, Units, framed, stated_constraints, statistics_of
 from rootmix_jax.specs.transformed import as_given, restated
 
 _DEFAULT_STEPS = 20_000
@@ -36,29 +35,53 @@ _MOST_ROUNDING = 1e-3
 """The share of the density's scale that rounding may take before the problem is refused."""
 
 
-def launch(request: Request) -> tuple[Setup, Job]:
-    """The standardised problem, and the search for its minimum, through which no gradient flows."""
-    asked_tol, seed = jax.lax.stop_gradient(request.settings)
-    tol = jnp.where(asked_tol > 0, asked_tol, default_tolerance())
-    setup = set_up(request, tol)
-    setup = setup._replace(is_valid=setup.is_valid & ((asked_tol == 0) | tolerance_rule(asked_tol).holds))
-    problem, method, start = jax.lax.stop_gradient(setup.problem), setup.method, None
+def solve_one(
+    request: Request, is_padding: Any = False, report: Callable[..., None] | None = None
+) -> Solution:
+    """The whole of one solve. The host may `report` each descent. Padding takes no step."""
+    setup = set_up(request)
+    is_refused = (_refusal(setup) != Status.SUCCESS) | is_padding
+    if setup.method is not None:
+        job = launch(request, setup)._replace(is_refused=is_refused)
+        ended = search.complete(job, report)
+        return conclude(request, setup, search.found(setup.problem, job, ended.best, ended.steps))
+    start = None if request.init is None else _encoded_init(request, setup, jnp.zeros((), jnp.int32))
+    found = convex_path.solve(setup.problem, start, _max_steps(request, setup), is_refused, report)
+    return conclude(request, setup, found)
+
+
+def _max_steps(request: Request, setup: Setup) -> Int[Array, ""]:
+    default = _DEFAULT_STEPS * (1 if setup.method is None else setup.method.pace)
+    return jnp.where(request.counts[1] > 0, request.counts[1], default)
+
+
+def _encoded_init(request: Request, setup: Setup, level: Array) -> Array:
+    chart, init, units = jax.lax.stop_gradient((setup.problem.chart, request.init, setup.units))
+    assert init is not None
+    return chart.loosened(level).encode(_standardised(init, units)).astype(float)
+
+
+def launch(request: Request, setup: Setup) -> search.Job:
+    """The search for the minimum, through which no gradient flows."""
+    problem, start = jax.lax.stop_gradient(setup.problem), None
+    assert setup.method is not None
     if request.init is not None:
-        init, memory, units = jax.lax.stop_gradient((request.init, request.memory, setup.units))
-        multipliers = jnp.zeros_like(problem.constraints.lower)
-        is_kept = problem.constraints.is_kept
-        if memory is not None and memory.multipliers.shape == is_kept.shape:
-            earlier = jnp.asarray(memory.multipliers, float)[is_kept]
+        multipliers, is_kept = jnp.zeros_like(problem.constraints.lower), problem.constraints.is_kept
+        if request.multipliers is not None and request.multipliers.shape == is_kept.shape:
+            earlier = jax.lax.stop_gradient(jnp.asarray(request.multipliers, float)[is_kept])
             multipliers = jnp.where(abs(earlier) < _WILD_MULTIPLIER, earlier, 0.0)
-        root, levels = _standardised(init, units), jnp.arange(1 if method.is_global else LEVELS)
-        parameters = jax.vmap(lambda level: problem.chart.loosened(level).encode(root))(levels)
-        start = Start(parameters.astype(float), multipliers)
-    starts = problem.chart.default_starts if start is None else problem.chart.fewest_starts
-    defaults = np.array([starts, min(starts, _AGREEING_STARTS), _DEFAULT_STEPS * method.pace], np.int32)
-    asked = request.counts[np.array([0, 0, 1])] * np.array([not method.is_global] * 2 + [True], np.int32)
-    floors = np.array([problem.chart.fewest_starts] * 2 + [1], np.int32)
-    plan = Plan(tol, *jnp.where(asked > 0, jnp.maximum(asked, floors), defaults), seed)  # pyright: ignore[reportCallIssue]
-    return setup, Job(problem, method, plan, start, _refusal(setup) != Status.SUCCESS)
+        parameters = jax.vmap(lambda level: _encoded_init(request, setup, level))(jnp.arange(LEVELS))
+        start = search.Start(parameters, multipliers)
+    asked, fewest = request.counts[0], problem.chart.fewest_starts
+    starts = problem.chart.default_starts if start is None else fewest
+    counts = jnp.where(
+        asked > 0, jnp.maximum(asked, fewest), np.array([starts, min(starts, _AGREEING_STARTS)], np.int32)
+    )
+    seed = jax.lax.stop_gradient(request.settings[1])
+    plan = search.Plan(setup.tol, counts[0], counts[1], _max_steps(request, setup), seed)
+    return search.Job(
+        problem, setup.method, plan, start, _refusal(setup) != Status.SUCCESS, setup.is_hopeless
+    )
 
 
 def _standardised(density: Density, units: Units) -> Any:
@@ -88,7 +111,9 @@ class _Audit(NamedTuple):
     is_missed: Bool[Array, " S"]
 
 
-def _audit(request: Request, setup: Setup, candidate: Candidate, multipliers: Array, tol: Array) -> _Audit:
+def _audit(
+    request: Request, setup: Setup, candidate: Candidate, multipliers: Array, tol: Array, rung: Any
+) -> _Audit:
     """Measure the returned mixture afresh. Multipliers are the Lagrangian's slopes in the targets."""
 
     def lagrangian(shifts: list[Array]) -> tuple[Array, Any]:
@@ -99,23 +124,25 @@ def _audit(request: Request, setup: Setup, candidate: Candidate, multipliers: Ar
             for spec, shift in zip(request.specs, shifts, strict=True)
         ]
         specs = restated(specs, request.transform)
-        frames = frames_of(specs, statistics_of(specs, request.event_shape), setup.units)
-        stated = stated_constraints(zip(specs, frames, strict=True), request.idle)
+        stated = stated_constraints(
+            framed(specs, statistics_of(specs, request.event_shape), setup.units, request.exact)
+        )
         units = setup.problem.constraints.split(setup.problem.constraints.units)
-        for (index, constraint), unit in zip(stated.items(), units, strict=True):
+        for (index, constraint), unit in zip(stated.items(), units, strict=False):
             stated[index] = dataclasses.replace(constraint, unit=unit.reshape(constraint.lower.shape))
         constraints = Constraints(list(stated.values()), setup.tol)
         values = constraints(candidate)
         violations = dict(zip(stated, constraints.split(constraints.violations(values)), strict=True))
         worst = [violations.get(index, jnp.zeros(1)).max(initial=0.0) for index in range(len(specs))]
-        allowed = [stated[index].accuracy if index in stated else 0.0 for index in range(len(specs))]
-        return -multipliers @ constraints.excess(values, multipliers), (jnp.array(worst), jnp.array(allowed))
+        allowed = [
+            stated[index].allowed_miss(rung) if index in stated else 0.0 for index in range(len(specs))
+        ]
+        own = multipliers[: len(values)]  # The solver may have added a constraint of its own.
+        return -own @ constraints.excess(values, own), (jnp.array(worst), jnp.array(allowed))
 
     shifts = [jnp.zeros(() if spec.target is None else shape_of(spec.target)) for spec in request.specs]
     slopes, (violations, accuracies) = jax.grad(lagrangian, has_aux=True)(shifts)
-    specs = restated(request.specs, request.transform)
-    frames = frames_of(specs, statistics_of(specs, request.event_shape), setup.units)
-    achieved = tuple(spec.achieved(candidate, frame) for spec, frame in zip(specs, frames, strict=True))
+    achieved = tuple(spec.achieved(candidate, frame) for spec, frame in setup.framed)
     return _Audit(achieved, tuple(slopes), violations, ~(violations <= jnp.maximum(tol, accuracies)))
 
 
@@ -131,16 +158,22 @@ def _freedom(request: Request, problem: Problem) -> Freedom:
     return Freedom(*jnp.array([problem.chart.size, request.components, family.grows, *given], jnp.int32))
 
 
-def conclude(request: Request, setup: Setup, job: Job, answer: Answer, steps: Int[Array, ""]) -> Solution:
+def _without_attempt(solution: Solution) -> Solution:
+    """NaN in place of a density that is no answer, for where nothing can raise."""
+
+    def densities(solution: Solution) -> tuple[Any, ...]:
+        return solution.root, getattr(solution.mixture, "base", solution.mixture), solution.fisher_information
+
+    hidden = jax.tree.map(lambda x: jnp.where(solution.success, x, jnp.nan), densities(solution))
+    return eqx.tree_at(densities, solution, hidden)
+
+
+def conclude(request: Request, setup: Setup, found: Found) -> Solution:
     """The answer in the caller's units, judged afresh, and differentiable in the request's numbers."""
-    problem, units, refusal = setup.problem.loosened(answer.level), setup.units, _refusal(setup)
-    plan, (centre, scale) = job.plan, units[AXES]
-    settled = job.method.settle(job.problem.loosened(answer.level), answer.parameters, answer.multipliers)
+    problem, units, refusal = setup.problem.loosened(found.level), setup.units, _refusal(setup)
+    optimum, steps, (centre, scale) = found.optimum, found.steps, units[AXES]
     # A refused problem gets NaN, so that nothing that looks like a density comes back.
-    found = jnp.where(refusal == Status.SUCCESS, settled, jnp.nan)
-    optimum = job.method.differentiable(
-        problem, Optimum(found, answer.multipliers, answer.cost), answer.remembered
-    )
+    optimum = optimum._replace(parameters=jnp.where(refusal == Status.SUCCESS, optimum.parameters, jnp.nan))
     candidate, tandem = problem.candidate(optimum.parameters)
     assert candidate.root is not None
     root, mixture = (problem.chart.restored(d, centre, scale) for d in (candidate.root, tandem.mixture))
@@ -154,17 +187,19 @@ def conclude(request: Request, setup: Setup, job: Job, answer: Answer, steps: In
         information = with_tangent_of((returned.axis_fisher / scale**2).sum(), source)
 
     # By default the answer need not be more exact than the floating-point type could state the question.
-    tol = plan.tol + jnp.where(request.settings[0] > 0, 0.0, 10 * setup.rounding)
+    tol = setup.tol + jnp.where(request.settings[0] > 0, 0.0, 10 * setup.rounding)
     checked = Candidate(_standardised(mixture, units), is_final=True)
-    audit = _audit(request, setup, checked, optimum.multipliers * problem.cost_unit(optimum.cost), tol)
-    is_wrong = audit.is_missed.any() | ~problem.chart.is_faithful(optimum.parameters, plan.tol)
-    is_unsettled = answer.outcome != Outcome.CONVERGED
+    audit = _audit(
+        request, setup, checked, optimum.multipliers * problem.cost_unit(optimum.cost), tol, found.rung
+    )
+    is_wrong = audit.is_missed.any() | ~problem.chart.is_faithful(optimum.parameters, setup.tol)
+    is_unsettled = ~found.is_converged
     status = _first_of(
         (refusal != Status.SUCCESS, refusal),
-        (is_unsettled & (steps >= plan.max_steps), Status.MAX_STEPS),
+        (is_unsettled & (steps >= _max_steps(request, setup)), Status.MAX_STEPS),
         (is_unsettled & audit.is_missed.any(), Status.INFEASIBLE),
         (is_unsettled, Status.STALLED),
-        (~jnp.isfinite(information) | (is_wrong & (setup.rounding > plan.tol / 10)), Status.LOW_PRECISION),
+        (~jnp.isfinite(information) | (is_wrong & (setup.rounding > setup.tol / 10)), Status.LOW_PRECISION),
         (is_wrong, Status.INACCURATE),
     )
     violations = [
@@ -172,14 +207,14 @@ def conclude(request: Request, setup: Setup, job: Job, answer: Answer, steps: In
         for spec, achieved in zip(request.specs, audit.achieved, strict=True)
         if spec.target is not None
     ]
-    bounds = jax.lax.stop_gradient(problem).chart.bounds(found)
+    bounds = jax.lax.stop_gradient(problem).chart.bounds(jax.lax.stop_gradient(optimum.parameters))
     if request.transform is not None:
         mixture = TransformedMixture(mixture, request.transform)
     # With the idle entries, so that a solution has one shape whether or not its numbers were traced.
-    is_kept = problem.constraints.is_kept
-    remembered = (
-        answer.multipliers if is_kept.all() else jnp.zeros(len(is_kept)).at[is_kept].set(answer.multipliers)
-    )
+    parts = zip(problem.constraints.split(optimum.multipliers), problem.constraints.idle, strict=True)
+    # A local basis keeps none, since its eager calls pad their specifications.
+    kept = [jnp.pad(part, (0, idle)) for part, idle in parts if problem.chart.local_basis is None]
+    remembered = jax.lax.stop_gradient(jnp.concatenate([jnp.zeros(0), *kept]))
     solution = Solution(
         root=root.with_full_covariances(),
         mixture=mixture.with_full_covariances(),
@@ -197,9 +232,13 @@ def conclude(request: Request, setup: Setup, job: Job, answer: Answer, steps: In
         specs=(),
         achieved=audit.achieved,
         multipliers=audit.multipliers,
-        history=_history(problem, answer.trace, jnp.inf if request.avoids_nan else jnp.nan),
-        _memory=Memory(remembered, answer.level, audit.is_missed, _freedom(request, problem)),
+        history=_history(problem, found.trace, jnp.inf if request.avoids_nan else jnp.nan),
+        _memory=Memory(
+            remembered, found.level, audit.is_missed, _freedom(request, problem), request.family.inherited()
+        ),
     )
+    if not request.shows_attempt:
+        solution = _without_attempt(solution)
     inputs = request.specs, request.family, request.transform
     solution = nan_gradients_unless(solution.success, solution, inputs)
     return dataclasses.replace(solution, specs=as_given(request.specs))

@@ -8,45 +8,65 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
 from rootmix_jax.families.family import Attempt, Chart
 from rootmix_jax.families.gaussian.family import GaussianFamily
-from rootmix_jax.inputs import all_hold
+from rootmix_jax.inputs import all_hold, default_tolerance
 from rootmix_jax.optimise.first_order import FirstOrder, limited_memory
 from rootmix_jax.optimise.lagrangian import Method
-from rootmix_jax.optimise.newton import Newton
 from rootmix_jax.optimise.objectives import OBJECTIVES, axis_weights
 from rootmix_jax.optimise.problem import Constraints, Problem
 from rootmix_jax.optimise.quasi_newton import QuasiNewton
-from rootmix_jax.solver.request import Request
-from rootmix_jax.specs.base import Candidate, Constraint, Shape, Spec
+from rootmix_jax.solver.request import Request, tolerance_rule
+from rootmix_jax.specs.bands import limits
+from rootmix_jax.specs.base import Candidate, Constraint, Frame, Shape, Spec
 from rootmix_jax.specs.hints import Hints, positive_or
-from rootmix_jax.specs.reading import AXES, Line, Units, by_line, frames_of, stated_constraints, statistics_of
+from rootmix_jax.specs.reading import (
+    AXES,
+    Line,
+    Units,
+    by_line,
+    framed,
+    hints_of,
+    stated_constraints,
+    statistics_of,
+)
 from rootmix_jax.specs.statistics import Statistics
 from rootmix_jax.specs.transformed import restated
+from rootmix_jax.units.details import bins_of, least_variance
 from rootmix_jax.units.probing import probe
 from rootmix_jax.units.scaling import Scaling, scale_axes, with_lines
 
 _MOST_DENSE_PARAMETERS, _MOST_JACOBIAN_ENTRIES = 1200, 4 * 10**6
 """Past these, the dense algebra of a quasi-Newton step costs more than the steps that it saves."""
+_ROOM_FOR_TAILS, _FAR_LEAK = 4.0, 1e-9
+"""In scales, and the mass allowed beyond. At a hundred scales that adds 1e-5 to the variance."""
 
 
 class Setup(NamedTuple):
     """A problem, its units, and whether it can be attempted."""
 
     problem: Problem
-    method: Method
+    method: Method | None
+    """None for the convex path."""
+    framed: list[tuple[Spec, Frame]]
+    """The specifications as the solver sees them, after any transform."""
     units: Units
     tol: Float[Array, ""]
     is_valid: Bool[Array, ""]
     has_scale: Bool[Array, " D"]
     rounding: Float[Array, ""]
     """How much of the statement the floating-point type has lost, in standard units."""
+    is_hopeless: Bool[Array, ""]
+    """Whether the stated quantiles are farther apart than a stated variance allows."""
 
 
-def set_up(request: Request, tol: Float[Array, ""]) -> Setup:
+def set_up(request: Request) -> Setup:
     """Choose units and bounds, and state every specification in them."""
+    asked_tol = jax.lax.stop_gradient(request.settings[0])
+    tol = jnp.where(asked_tol > 0, asked_tol, default_tolerance())
     specs, family, objective = restated(request.specs, request.transform), request.family, request.objective
     components, event_shape = request.components, request.event_shape
     statistics = statistics_of(specs, event_shape)
@@ -56,11 +76,16 @@ def set_up(request: Request, tol: Float[Array, ""]) -> Setup:
     centre, scale = units[AXES] = scaling.centre.reshape(event_shape), scaling.scale.reshape(event_shape)
     if objective != "fisher":
         scaling = scaling._replace(hints=scaling.hints._replace(beyond_covariance=True))
-    framed = list(zip(specs, frames_of(specs, statistics, units), strict=True))
-    constraints = list(stated_constraints(framed, request.idle).values())
-    losses = tuple(loss for spec, frame in framed if (loss := spec.loss(frame)) is not None)
-    is_linear = objective == "fisher" and not losses and all(c.linear or c.restatable for c in constraints)
+    pairs = framed(specs, statistics, units, request.exact)
+    stated = stated_constraints(pairs)
+    constraints = list(stated.values())
+    losses = tuple(loss for spec, frame in pairs if (loss := spec.loss(frame)) is not None)
+    is_linear = (
+        objective == "fisher" and not losses and all(c.linear or c.structure is not None for c in constraints)
+    )
     method, chart = _method(request, family.chart(scaling, components, event_shape), constraints, is_linear)
+    if scaling.hints.confinements and not (family.is_local or family.is_periodic):
+        constraints.append(_confining(scaling))
     problem = Problem(
         chart,
         Constraints([_with_unit(constraint, chart) for constraint in constraints], tol),
@@ -68,23 +93,56 @@ def set_up(request: Request, tol: Float[Array, ""]) -> Setup:
         axis_weights(scale),
         jnp.asarray(OBJECTIVES[objective].factor(scale), float),
         objective,
-        any(spec.has_bands() for spec in specs),
+        any(spec.has_bands() for spec in specs) or len(constraints) > len(stated),
     )
     spacing = 4 * jnp.finfo(scale.dtype).eps * abs(centre) / scale
     rounding = jnp.concatenate([spacing.ravel(), *(jnp.ravel(c.rounding) for c in constraints)]).max()
-    is_valid = all_hold(rule for part in (*specs, family) for rule in part.rules())
-    return Setup(problem, method, units, tol, is_valid, has_scale, jax.lax.stop_gradient(rounding))
+    together = statistics_of(request.specs, event_shape).values()
+    is_valid = all_hold(rule for part in (*specs, *together, family) for rule in part.rules())
+    is_valid &= (asked_tol == 0) | tolerance_rule(asked_tol).holds
+    return Setup(
+        problem,
+        method,
+        pairs,
+        units,
+        tol,
+        is_valid,
+        has_scale,
+        jax.lax.stop_gradient(rounding),
+        _is_too_spread(request, scaling, statistics[AXES]),
+    )
+
+
+def _is_too_spread(request: Request, scaling: Scaling, statistics: Statistics) -> Bool[Array, ""]:
+    """A variance whose mean is free is not linear, so the convex core cannot find this conflict."""
+    most = [limits(m.target)[1][0] for m in statistics.moments if (m.order, m.kind) == (2, "central")]
+    if request.event_shape or request.transform or not most or not any(request.exact):
+        return jnp.array(False)
+    # Bands and other masses leave the bins only roughly known.
+    if sum(request.exact) < len(scaling.hints.cdf_points) or scaling.hints.local_masses:
+        return jnp.array(False)
+    return least_variance(bins_of(scaling)) * scaling.scale[0] ** 2 > jnp.array(most).min()
+
+
+def _confining(scaling: Scaling) -> Constraint:
+    """Keeps a leak from moving out to carry a moment. A local basis just ends there, but other functions
+    have tails of their own, so they get more room and a limit."""
+    measure = Partial(
+        lambda ends, candidate: candidate.mixture.probability_outside(*ends),
+        scaling.confinement(_ROOM_FOR_TAILS),
+    )
+    return Constraint(measure, jnp.zeros(()), jnp.full((), _FAR_LEAK), 0.0, relative=True)
 
 
 def _method(
     request: Request, chart: Chart, constraints: Sequence[Constraint], is_linear: bool
-) -> tuple[Method, Chart]:
+) -> tuple[Method | None, Chart]:
     """The way to minimise, and the parameters that it works on."""
     if request.optimizer is not None:
         return FirstOrder(request.optimizer), chart.preconditioned()
     entries = chart.size * sum(constraint.lower.size for constraint in constraints)
     if is_linear and chart.local_basis is not None:
-        return Newton(), chart
+        return None, chart
     is_small = chart.size <= _MOST_DENSE_PARAMETERS and entries <= _MOST_JACOBIAN_ENTRIES
     return QuasiNewton() if is_small else limited_memory(), chart.preconditioned()
 
@@ -96,7 +154,7 @@ def _scaling(
     family, groups = request.family, by_line(specs)
 
     def scaling_of(line: Line, shape: Shape, *more: Hints) -> Scaling:
-        hints = Hints.merge([*(spec.hints(request.event_shape) for spec in groups[line]), *more])
+        hints = hints_of(groups[line], request.event_shape, *more)
         scaling = scale_axes(statistics[line], hints, math.prod(shape))
         has_variance = np.any([m.stated for m in statistics[line].moments if m.order == 2], axis=0)
         if hints.probes and not has_variance.all():

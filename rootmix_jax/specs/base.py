@@ -1,7 +1,6 @@
 """The interface between a specification and the solver."""
 
 import abc
-import dataclasses
 import math
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import Any, ClassVar, NamedTuple, Self
@@ -9,8 +8,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import Partial
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from rootmix_jax.densities.base import Mixture, Root
 from rootmix_jax.inputs import Rule, enforce
@@ -18,6 +16,7 @@ from rootmix_jax.kernels.promotion import standard_promotion
 from rootmix_jax.specs.bands import Band, Target, limits, shape_of, target_rules
 from rootmix_jax.specs.hints import Hints
 from rootmix_jax.specs.statistics import Intervals, Statistics
+from rootmix_jax.specs.structures import Structure
 
 Shape = tuple[int, ...]
 
@@ -35,6 +34,8 @@ class Frame(NamedTuple):
     """The exact masses that all specifications state together, in the caller's units."""
     variance: Float[Array, ""] | None = None
     """Of a scalar density, in the caller's units, if equalities fix it and the mean."""
+    is_exact: bool = False
+    """What the specification's own `is_exact` said, before its numbers were traced."""
 
     @staticmethod
     def of(centre: Array, scale: Array, statistics: Statistics) -> "Frame":
@@ -95,70 +96,16 @@ class Constraint(eqx.Module):
     """The miss that the last check must forgive, if the measure only approximates."""
     linear: bool = eqx.field(static=True, default=False)
     """Whether the measure of a mixture is the weighted mean of the measures of its components."""
-    restatable: bool = eqx.field(static=True, default=False)
-    """Whether the measure, though not linear, is a `Restatable` with nothing but `Partial`s around it."""
+    structure: Structure | None = None
+    """For the convex core. It makes a `linear` constraint's rows local, and stands for any other."""
     idle: int = eqx.field(static=True, default=0)
-    """How many entries `without_idle` has dropped from the end."""
+    """How many entries it has left off its end, because its frame `is_exact`."""
 
-    def without_idle(self, count: int) -> "Constraint":
-        """Without its last entries, which are known to have no limits."""
-        if not count:
-            return self
-        measure = Partial(lambda measure, candidate: jnp.ravel(measure(candidate))[:-count], self.measure)
-        lower, upper = jnp.ravel(self.lower)[:-count], jnp.ravel(self.upper)[:-count]
-        return dataclasses.replace(self, measure=measure, lower=lower, upper=upper, idle=count)
-
-
-Forms = Float[Array, "M B N"]
-"""Quadratic forms in the weights of a local basis, as the upper bands of `kernels.banded`."""
-OnPairs = Callable[[Callable[[Candidate], Array]], Forms]
-"""Gives the forms of a linear measure."""
-
-
-class Order(NamedTuple):
-    """A basis's weights rise to one peak and then fall."""
-
-    levels: Float[Array, " N"]
-    """The logarithms of the squared weights of a flat density, against which rise and fall are measured."""
-    margins: Float[Array, " N-1"]
-    """The least rise or fall of that logarithm from each weight to the next."""
-    rising: Int[Array, ""] | None
-    """How many weights lie before the peak, if that is stated."""
-
-
-class Rows(NamedTuple):
-    """lower <= vᵀ forms v + uᵀ own_forms u <= upper, for a basis's weights v and positive unknowns u.
-
-    Each row is scaled so that a miss of 1 is a large one. A row with no finite limit is idle.
-    """
-
-    forms: Forms
-    own_forms: Float[Array, "M 2 E"]
-    own_guess: Float[Array, " E"]
-    lower: Float[Array, " M"]
-    upper: Float[Array, " M"]
-    shares: Float[Array, " M"]
-    """How much of each row's multiplier belongs to the constraint that the rows stand for."""
-    order: Order | None = None
-
-    @staticmethod
-    def plain(forms: Forms, lower: Array, upper: Array, order: Order | None = None) -> "Rows":
-        """Rows with no unknowns of their own."""
-        return Rows(
-            forms, jnp.zeros((len(forms), 2, 0)), jnp.zeros(0), lower, upper, 0 * forms[:, 0, 0], order
-        )
-
-
-class Restatable(eqx.Module):
-    """A measure with an upper limit that is not linear, but that rows can stand for on a local basis."""
-
-    @abc.abstractmethod
-    def __call__(self, candidate: Candidate) -> Float[Array, "..."]:
-        """The measure itself, for the last check and for other families."""
-
-    @abc.abstractmethod
-    def restated(self, on_pairs: OnPairs, places: Callable[[], Float[Array, " N"]]) -> Rows:
-        """The rows that stand for it. `places` gives those of the basis, in the measure's own variable."""
+    def allowed_miss(self, rung: Array | int) -> Array | float:
+        """Its `accuracy`, or what its structure's rows may leave at this rung."""
+        if self.structure is None:
+            return self.accuracy
+        return jnp.maximum(jnp.array(self.structure.tolerances).at[rung].get(mode="clip"), self.accuracy)
 
 
 class Loss(eqx.Module):
@@ -258,9 +205,13 @@ class Spec(eqx.Module):
         """How many numbers this states."""
         return 0 if self.target is None else math.prod(self.shape_for(event_shape) or ())
 
-    def idle_entries(self) -> int:
-        """How many of the constraint's last entries these values, if concrete, leave without limits."""
-        return 0
+    def is_exact(self) -> bool:
+        """Whether these values are concrete, and need fewer rows than others of their shape might."""
+        return False
+
+    def padded(self) -> Self:
+        """For concrete values: with more entries on one axis, up to a `padded_size`, that state nothing."""
+        return self
 
     def marginal(self) -> Hashable | None:
         """If this speaks of one scalar function of a vector: a label, equal for equal ones."""
@@ -285,6 +236,11 @@ class Spec(eqx.Module):
     def label(self) -> str:
         """A short name for tables and errors."""
         return type(self).__name__
+
+
+def padded_size(count: int) -> int:
+    """One short of a multiple of eight, so that the usual 7, 15 and 23 quantiles need no padding."""
+    return count // 8 * 8 + 7
 
 
 def fitting(target: Target, readings: dict[Shape, Shape], name: str) -> dict[Shape, Shape]:

@@ -1,6 +1,7 @@
 """What specifications reveal about where a density lies and how fine its detail is.
 
-The solver reads hints to choose units, default bounds and starting points. They never change what is asked.
+The solver reads hints to choose units, default bounds and starting points. Only a `Confinement` bears
+on what is asked, by keeping a leak near the edge that it passes.
 """
 
 from collections.abc import Callable, Iterable
@@ -36,11 +37,22 @@ class LocalMasses(NamedTuple):
     """The standard deviation of the widest Gaussian that could put it there; zero where there is no limit."""
 
 
+class Confinement(NamedTuple):
+    """A scalar density is meant to lie between two ends, and only a leak is tolerated beyond them."""
+
+    ends: Float[Array, "2"]
+    leak: Float[Array, ""] | float
+    """Zero for the mass that counts as none."""
+
+
 class Hints(NamedTuple):
     """Everything that some specifications reveal. Scalar densities count as D = 1."""
 
     cdf_points: tuple[CdfPoints, ...] = ()
     local_masses: tuple[LocalMasses, ...] = ()
+    cuts: tuple[Float[Array, "..."], ...] = ()
+    """Of a scalar density: the exact points that bound stated masses. Any may be infinite."""
+    confinements: tuple[Confinement, ...] = ()
     finest: tuple[Float[Array, " D"], ...] = ()
     """Standard deviations that root components must be allowed to shrink to; zero where there is no need."""
     volumes: tuple[Float[Array, ""], ...] = ()
@@ -75,7 +87,13 @@ class Hints(NamedTuple):
             (self.cdf_points, self.local_masses, self.finest, self.bulk),
         )
         return self._replace(
-            cdf_points=spread[0], local_masses=spread[1], finest=spread[2], bulk=spread[3], probes=()
+            cdf_points=spread[0],
+            local_masses=spread[1],
+            finest=spread[2],
+            bulk=spread[3],
+            probes=(),
+            cuts=(),
+            confinements=(),
         )
 
 

@@ -4,6 +4,7 @@ import functools
 from collections.abc import Iterator
 from typing import Any, ClassVar
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
@@ -11,9 +12,10 @@ from jaxtyping import Array, ArrayLike, Float
 
 from rootmix_jax.inputs import Rule, as_floats, enforce, namespace
 from rootmix_jax.specs.bands import Between, as_bounds
-from rootmix_jax.specs.base import Candidate, Constraint, Frame, Shape, Spec
-from rootmix_jax.specs.hints import CdfPoints, Hints
+from rootmix_jax.specs.base import Candidate, Constraint, Frame, Shape, Spec, padded_size
+from rootmix_jax.specs.hints import CdfPoints, Confinement, Hints
 from rootmix_jax.specs.masses import region_hints
+from rootmix_jax.specs.structures import Bins
 
 _SUMS_TO_ONE, _ROUNDED = 1e-3, 0.05
 """Shares whose sum is within the first of one are whole. Within the second they may have been rounded."""
@@ -115,16 +117,16 @@ class Histogram(Spec):
         observations = xp.where(is_count, total, np.inf)
         return amounts / xp.where(is_partial, 1.0, total), observations, 1.0 * xp.stack(ambiguities)
 
-    def _input_rules(self) -> Iterator[Rule]:
+    def _input_rules(self, is_padding: Any = False) -> Iterator[Rule]:
         is_count = (self.counts >= 0) & (self.counts < np.inf)
         yield Rule(is_count, "Histogram: `counts` must be finite and not negative", self.counts)
         yield Rule(self.counts.sum() > 0, "Histogram: `counts` must not all be zero")
         for axis in self.edges:
-            yield Rule(axis[1:] > axis[:-1], "Histogram: `edges` must increase", axis[1:])
+            yield Rule((axis[1:] > axis[:-1]) | is_padding, "Histogram: `edges` must increase", axis[1:])
 
     def rules(self) -> Iterator[Rule]:
+        yield from self._input_rules(len(self.edges) == 1 and self.target.upper == np.inf)
         yield from super().rules()
-        yield from self._input_rules()
         if self.ambiguities is not None:
             yield from map(Rule, self.ambiguities == 0, _AMBIGUITIES)
 
@@ -144,6 +146,17 @@ class Histogram(Spec):
     def count(self, event_shape: Shape) -> int:
         return self.counts.size + 1
 
+    def padded(self) -> "Histogram":
+        """With bins of no width, which have no upper limit."""
+        if self.counts.ndim > 1 or not (extra := (0, padded_size(len(self.counts)) - len(self.counts)))[1]:
+            return self
+        lower, upper = (
+            np.pad(self.target.lower, extra),
+            np.pad(self.target.upper, extra, constant_values=np.inf),
+        )
+        fields = np.pad(self.edges[-1], extra, "edge"), np.pad(self.counts, extra), lower, upper
+        return eqx.tree_at(lambda h: (h.edges[0], h.counts, h.target.lower, h.target.upper), self, fields)
+
     def event_shapes(self) -> dict[Shape, Shape]:
         return {(self.counts.ndim,) if self.counts.ndim > 1 else (): self.counts.shape}
 
@@ -155,14 +168,22 @@ class Histogram(Spec):
         return corners(slice(None, -1)), corners(slice(1, None))
 
     def hints(self, event_shape: Shape) -> Hints:
-        masses = self.target.lower / 2 + self.target.upper / 2  # pyright: ignore[reportAttributeAccessIssue]
+        most = jnp.where(self.target.upper < jnp.inf, self.target.upper, 0.0)
+        masses = self.target.lower / 2 + most / 2
         if event_shape:
             return region_hints(*self._bins(), masses.ravel() / masses.sum())
         (edges,), is_closed = self.edges, jnp.isfinite(self.edges[0])
         outside = is_closed[np.array([0, -1])] * self.beyond / 4
         below = jnp.cumsum(jnp.append(outside[0], masses)) / (masses.sum() + outside.sum())
         columns = jnp.where(is_closed, edges, 0.0), below, is_closed
-        return Hints(cdf_points=(CdfPoints(*(column[:, None] for column in columns)),))
+        # An open bin with no count is as good as the space beyond a closed edge.
+        is_held = (self.counts > 0) | ((most > 0) & is_closed[:-1] & is_closed[1:])
+        ends = jnp.stack(
+            [jnp.where(is_held, edges[:-1], jnp.inf).min(), jnp.where(is_held, edges[1:], -jnp.inf).max()]
+        )
+        ends = jnp.where(most.sum() < 1 - _SUMS_TO_ONE, np.array([-np.inf, np.inf]), ends)
+        points = CdfPoints(*(column[:, None] for column in columns))
+        return Hints(cdf_points=(points,), cuts=(edges,), confinements=(Confinement(ends, self.beyond),))
 
     def achieved(self, candidate: Candidate, frame: Frame) -> Float[Array, "*bins"]:
         masses = candidate.mixture.probability(*(frame.standardise(x) for x in self._bins()))
@@ -172,6 +193,7 @@ class Histogram(Spec):
         def measure(lower: Array, upper: Array, is_empty: Array, least: Array, candidate: Candidate) -> Array:
             outside = candidate.mixture.probability_outside(lower[0], upper[-1])
             masses = jnp.append(candidate.mixture.probability(lower, upper), outside)
+            masses = jnp.where(masses < 0, 0.0, masses)  # as rounding can leave a bin of no width
             # Exact masses that sum to one leave no room for the leak that stands in for zero. Their shares
             # of the rest do, and mass / (1 − leak) = target is linear in this form.
             leak = jnp.where(is_empty, masses, 0.0).sum()
@@ -180,5 +202,11 @@ class Histogram(Spec):
         least, most = jnp.append(self.target.lower, 0.0), jnp.append(self.target.upper, self.beyond)
         bins = (frame.standardise(x) for x in self._bins())
         return Constraint(
-            Partial(measure, *bins, most == 0, least), least, most, unit=0.0, relative=True, linear=True
+            Partial(measure, *bins, most == 0, least),
+            least,
+            most,
+            unit=0.0,
+            relative=True,
+            linear=True,
+            structure=Bins(frame.standardise(self.edges[0]), most == 0) if len(self.edges) == 1 else None,
         )

@@ -7,9 +7,10 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import Array
 
-from rootmix_jax.inputs import MAX_DIMENSION, is_traced
+from rootmix_jax.inputs import MAX_DIMENSION, is_traced, on_host
 from rootmix_jax.specs.bands import broadcast, shape_of
 from rootmix_jax.specs.base import Constraint, Frame, Shape, Spec
+from rootmix_jax.specs.hints import Hints
 from rootmix_jax.specs.statistics import Statistics
 
 Line = int
@@ -22,14 +23,14 @@ Units = dict[Line, tuple[Array, Array]]
 def as_specs(specs: Any) -> tuple[Spec, ...]:
     """One specification or several, as a tuple."""
     if isinstance(specs, Spec):
-        return (specs,)
+        specs = (specs,)
     if not isinstance(specs, Iterable):
         raise TypeError(f"`specs` must be a specification or a list of them, got {specs!r:.80}")
     specs = tuple(specs)
     for index, spec in enumerate(specs):
         if not isinstance(spec, Spec):
             raise TypeError(f"`specs[{index}]` must be a specification such as Mean(0.0), got {spec!r:.80}")
-    return specs
+    return on_host(specs)
 
 
 def common_event_shape(specs: Sequence[Spec], required: Shape | None = None) -> Shape:
@@ -85,10 +86,21 @@ def statistics_of(specs: Sequence[Spec], event_shape: Shape) -> dict[Line, Stati
     }
 
 
-def frames_of(specs: Sequence[Spec], statistics: dict[Line, Statistics], units: Units) -> list[Frame]:
-    """The frame of each specification."""
+def framed(
+    specs: Sequence[Spec], statistics: dict[Line, Statistics], units: Units, exact: Sequence[bool] = ()
+) -> list[tuple[Spec, Frame]]:
+    """Each specification with its frame. `exact` holds what each one's `is_exact` said, if that is known."""
     frames = {line: Frame.of(*units[line], statistics[line]) for line in units}
-    return [frames[AXES]._replace(line=frames[line_of(spec)]) for spec in specs]
+    return [
+        (spec, frames[AXES]._replace(line=frames[line_of(spec)], is_exact=is_exact))
+        for spec, is_exact in zip(specs, exact or [False] * len(specs), strict=True)
+    ]
+
+
+def hints_of(specs: Sequence[Spec], event_shape: Shape, *more: Hints) -> Hints:
+    """What the specifications reveal together. A leak needs confining only if it could carry an integral."""
+    hints = Hints.merge([*(spec.hints(event_shape) for spec in specs), *more])
+    return hints._replace(confinements=()) if all(spec.is_local for spec in specs) else hints
 
 
 def check_together(specs: Sequence[Spec], event_shape: Shape) -> None:
@@ -97,7 +109,7 @@ def check_together(specs: Sequence[Spec], event_shape: Shape) -> None:
         statistics.check()
 
 
-def stated_constraints(framed: Iterable[tuple[Spec, Frame]], idle: Sequence[int]) -> dict[int, Constraint]:
+def stated_constraints(pairs: Iterable[tuple[Spec, Frame]]) -> dict[int, Constraint]:
     """The constraint of each specification that has one, by its index."""
-    stated = enumerate(spec.constraint(frame) for spec, frame in framed)
-    return {index: c.without_idle(idle[index]) for index, c in stated if c is not None}
+    stated = enumerate(spec.constraint(frame) for spec, frame in pairs)
+    return {index: c for index, c in stated if c is not None}

@@ -102,6 +102,10 @@ class _Wrapper(Spec):
     def has_bands(self) -> bool:
         return self.spec.has_bands()
 
+    @property
+    def is_local(self) -> bool:
+        return self.spec.is_local
+
     def label(self) -> str:
         return self.spec.label()
 
@@ -216,9 +220,15 @@ class Transformed(_Wrapper):
         bulk = each_axis(self.axes, Transform.inverse, frame.centre.reshape(-1))
         spacing = (jnp.finfo(bulk.dtype).eps * abs(bulk) / own.scale).max()
         measure = self._measure(constraint.measure, frame, own)
-        return dataclasses.replace(
-            constraint, measure=measure, rounding=jnp.maximum(constraint.rounding, spacing)
-        )
+        structure = None
+        if constraint.structure is not None and not frame.centre.ndim:
+            axis: Any = self.axes[0]
+            structure = constraint.structure.moved(
+                lambda z: frame.standardise(axis.forward(_unstandardised(own, z))),
+                Partial(lambda axis, centre, scale, z: axis._log_slope(centre + scale * z), axis, *frame[:2]),
+            )
+        rounding = jnp.maximum(constraint.rounding, spacing)
+        return dataclasses.replace(constraint, measure=measure, rounding=rounding, structure=structure)
 
     def loss(self, frame: Frame) -> Loss | None:
         own = self._frame_of_x(frame)
@@ -246,7 +256,7 @@ class Transformed(_Wrapper):
         slope = each_axis(axes, Transform.slope, centre, jnp.ones_like)
         shape = frame.centre.shape
         scale = jax.lax.stop_gradient(frame.scale) * slope.reshape(shape)
-        return Frame.of(origin.reshape(shape), scale, self._known(shape))
+        return Frame.of(origin.reshape(shape), scale, self._known(shape))._replace(is_exact=frame.is_exact)
 
     def _known(self, event_shape: Shape) -> Statistics:
         return Statistics.merge(spec.statistics(event_shape) for spec in self.peers)
@@ -297,6 +307,11 @@ class Transformed(_Wrapper):
         return _hints_of_y(self.spec.hints(event_shape), self.axes)
 
 
+def _unstandardised(frame: Frame, z: Array) -> Array:
+    is_finite = jnp.isfinite(z)
+    return jnp.where(is_finite, frame.centre + frame.scale * jnp.where(is_finite, z, 0.0), z)
+
+
 def _view(axes: Axes, units: Any, units_of_x: Any, candidate: Candidate) -> Candidate:
     """A candidate for y as one for x, each in its standard units."""
     centre, scale = units_of_x
@@ -332,14 +347,17 @@ def _inside(axes: Axes, x: Float[Array, "... D"]) -> tuple[Float[Array, "... D"]
 
 
 def _hints_of_y(hints: Hints, axes: Axes) -> Hints:
-    cdf_points, local_masses = [], []
+    cdf_points, local_masses, bulk = [], [], []
+    cuts = [each_axis(axes, Transform.forward, x[..., None]) for x in hints.cuts]
     for points in hints.cdf_points:
         y, is_inside = _inside(axes, points.x)
         cdf_points.append(points._replace(x=y, stated=points.stated & is_inside))
+        bulk.append(_collapsed(points.x, y, points.stated & is_inside))
     for local in hints.local_masses:
-        local, cuts = _masses_of_y(local, axes)
+        local, one_sided = _masses_of_y(local, axes)
         local_masses.append(local)
-        cdf_points += cuts
+        cdf_points += one_sided
+        cuts += [jnp.where(points.stated, points.x, jnp.inf) for points in one_sided]
     # Lengths that come without a place shrink as the finest of the places do.
     before, after = _finest(hints.local_masses, len(axes)), _finest(local_masses, len(axes))
     ratio = jnp.where(before > 0, after / positive_or(before, 1.0), np.array([not axis for axis in axes]))
@@ -348,12 +366,26 @@ def _hints_of_y(hints: Hints, axes: Axes) -> Hints:
     return hints._replace(
         cdf_points=tuple(cdf_points),
         local_masses=tuple(local_masses),
+        cuts=tuple(cuts),
+        confinements=tuple(
+            part._replace(ends=each_axis(axes, Transform.forward, part.ends[:, None])[:, 0])
+            for part in hints.confinements
+        ),
         finest=tuple(ratio * length for length in hints.finest),
         volumes=tuple(swelling * volume for volume in hints.volumes),
-        bulk=tuple((_inside(axes, x)[0], scale * _stretch(axes, x)) for x, scale in hints.bulk),
+        bulk=(*bulk, *((_inside(axes, x)[0], scale * _stretch(axes, x)) for x, scale in hints.bulk)),
         probes=tuple((partial(_probe, axes, measure), target) for measure, target in hints.probes),
         beyond_covariance=True,
     )
+
+
+def _collapsed(x: Array, y: Array, stated: Array) -> tuple[Array, Array]:
+    """Where distinct x round to one y: that y, and a scale so small that `LOW_PRECISION` follows."""
+    (x_low, x_high), (low, high) = (
+        (jnp.where(stated, v, jnp.inf).min(0), jnp.where(stated, v, -jnp.inf).max(0)) for v in (x, y)
+    )
+    is_lost = (x_low < x_high) & (low == high)
+    return jnp.where(is_lost, low, 0.0), jnp.where(is_lost, jnp.finfo(y.dtype).eps, 0.0)
 
 
 def _probe(axes: Axes, measure: Callable[[Mixture], Array], mixture: Mixture) -> Array:

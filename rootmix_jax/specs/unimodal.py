@@ -7,37 +7,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Int
 
+from rootmix_jax.convex.programme import OUTWARDS, Order, unlimited
 from rootmix_jax.densities.base import Mixture
 from rootmix_jax.densities.transformed import TransformedMixture
-from rootmix_jax.inputs import Rule, as_floats, epsilon, namespace
-from rootmix_jax.kernels.banded import values_of
-from rootmix_jax.specs.base import (
-    Candidate,
-    Constraint,
-    Frame,
-    OnPairs,
-    Order,
-    Restatable,
-    Rows,
-    Shape,
-    Spec,
-)
+from rootmix_jax.inputs import Rule, as_floats, default_tolerance, epsilon, namespace
+from rootmix_jax.specs.base import Candidate, Constraint, Frame, Shape, Spec
 from rootmix_jax.specs.hints import Hints, LocalMasses, positive_or
 from rootmix_jax.specs.statistics import Statistics
+from rootmix_jax.specs.structures import Bumps, Guess, Limits, LogSlope, Part, Structure
 
 _SEARCH_POINTS, _CHECK_POINTS = 192, 4096
 _GOLDEN = (5**0.5 - 1) / 2
 _LEAST_SLOPE = 0.02
 """Of log f in standard units, at the search's points: room for what happens between them."""
-_LEAST_FALL = 4e-4
-"""Of log f, from one function of a basis to the next. It outweighs the ripple of an even grid."""
-_RIPPLE = 8.0
-"""A ripple's greatest slope over its height from crest to trough is π. The rest is for uneven ones."""
-_FLATTENINGS, _EDGE, _EDGE_FALL = 6, 4, 0.3
-"""Rounds in which weights are corrected towards a flat density, the outer ones that cannot make one, and
-the least fall among those."""
+_RUNGS = (0.0, 0.0, 0.0), (3e-3, 1e-5, 2e-3), (1e-2, 1e-4, 1e-2)
+"""Bins of one height need a flat shelf, and no sum of Gaussians is exactly flat. So later attempts give up
+this much of the margin against a basis's ripple, let log r go this far the wrong way from one function to the
+next, and allow this dip in log f."""
 _BESIDE_MODE = 0.1
 """In spacings: the density is the same this far to either side of a stated mode."""
 _BELOW_TOP, _BESIDE_TOP = 1e-3, 1e-4
@@ -103,7 +91,11 @@ class Unimodal(Spec):
         with np.errstate(divide="ignore", invalid="ignore"):
             least = np.nan_to_num(np.diff(p) / (upper[1:] - lower[:-1]))
             most = np.diff(p) / np.maximum(lower[1:] - upper[:-1], 0.0)
-        rims = np.minimum(np.maximum.accumulate(least), np.maximum.accumulate(least[::-1])[::-1])
+        before, after = np.maximum.accumulate(least), np.maximum.accumulate(least[::-1])[::-1]
+        if self.mode is not None:  # The peak is a rim for every bin that lies wholly to one side of it.
+            before = np.where(lower[:-1] >= float(self.mode), np.inf, before)
+            after = np.where(upper[1:] <= float(self.mode), np.inf, after)
+        rims = np.minimum(before, after)
         if not (is_valley := most < rims * (1 - _BELOW_TOP)).any():
             return ""
         first = is_valley.argmax()
@@ -127,15 +119,24 @@ class Unimodal(Spec):
         return frame.centre + frame.scale * jnp.clip(z[top] + step, z[top - 1], z[top + 1])
 
     def constraint(self, frame: Frame) -> Constraint:
-        rises = _Rises(None if self.mode is None else frame.standardise(self.mode))
+        rises = _Rises(jnp.zeros(0) if self.mode is None else frame.standardise(self.mode[None]))
         measure, zeros = Partial(lambda rises, candidate: rises(candidate), rises), jnp.zeros(_SEARCH_POINTS)
-        return Constraint(measure, zeros - jnp.inf, zeros, restatable=True)
+        return Constraint(measure, zeros - jnp.inf, zeros, structure=rises)
 
 
-class _Rises(Restatable):
-    """How much the density rises on the way out from its mode."""
+class _Rises(Structure):
+    """How much the density rises on the way out from its mode, which is the one of `points` if stated."""
 
-    mode: Float[Array, ""] | None
+    log_slope: LogSlope = Partial(jnp.zeros_like)
+
+    tolerances: ClassVar[tuple[float, ...]] = tuple(rung[2] for rung in _RUNGS)
+
+    @property
+    def mode(self) -> Float[Array, ""] | None:
+        return self.points[0] if len(self.points) else None
+
+    def moved(self, forward: Callable[[Array], Array], log_slope: LogSlope) -> "_Rises":
+        return _Rises(forward(self.points), log_slope)
 
     def __call__(self, candidate: Candidate) -> Float[Array, " M"]:
         if candidate.is_final:
@@ -163,34 +164,48 @@ class _Rises(Restatable):
         below_top = heights.max() - mixture.log_prob(self.mode)
         return jnp.maximum(dip, jnp.minimum(below_top - _BELOW_TOP, between / _BESIDE_TOP - 1))
 
-    def restated(self, on_pairs: OnPairs, places: Callable[[], Float[Array, " N"]]) -> Rows:
-        """Bumps in order make no more modes than their weights have, if equal weights make a flat density."""
-        z = places()
-        count = len(z)
-        points = [z, z[1:] / 2 + z[:-1] / 2]
-        if self.mode is not None:
-            step = _BESIDE_MODE * jnp.interp(self.mode, points[1], jnp.diff(z))
-            points.append(self.mode + step * np.array([-1, 1], z.dtype))
-        forms = on_pairs(lambda candidate: candidate.pdf(jnp.concatenate(points)))
-        at_centres, halfway, beside = jnp.split(forms, [count, 2 * count - 1])
-
-        def log_heights(forms: Array, levels: Array) -> Array:
-            return jnp.log(positive_or(values_of(forms, jnp.exp(levels / 2)), 1.0))
-
-        levels = alone = -jnp.log(positive_or(at_centres[:, 0].diagonal(), 1.0))
-        for _ in range(_FLATTENINGS):
-            levels -= log_heights(at_centres, levels)
-        heights, middles = log_heights(at_centres, levels), log_heights(halfway, levels)
-        ripple = jnp.maximum(abs(middles - heights[1:]), abs(middles - heights[:-1]))
-        if forms.shape[1] > 2:  # Hats end where they are, but wider bumps miss their neighbours at the ends.
-            levels = alone + jnp.pad((levels - alone)[_EDGE:-_EDGE], _EDGE, "edge")
-            ripple = jnp.pad(ripple[_EDGE:-_EDGE], _EDGE, constant_values=_EDGE_FALL / _RIPPLE)
-        order = Order(levels - levels[count // 2], _LEAST_FALL + _RIPPLE * ripple, None)
+    def part(self, basis: Bumps, limits: Limits, guess: Guess, rung: Array) -> Part:
+        z = basis.places
+        ratios = basis.monotone_ratios(self.log_slope)
+        flat, margins, (waived, give, _) = ratios[0], abs(ratios[1:] - ratios[0]), jnp.asarray(_RUNGS)[rung]
+        # The support ends where a cell is too wide to be monotone.
+        is_wide = (margins == np.inf) & (OUTWARDS * z > 0)
+        first, last = jnp.where(is_wide[0], z, -np.inf).max(), jnp.where(is_wide[1], z, np.inf).min()
+        is_free = (guess.weights > 0) & (jnp.append(z[0], z[:-1]) > first) & (z < last)
+        # Even the strictest rows need an interior, where exactly flat is the only answer.
+        ratios = flat - OUTWARDS * (jnp.maximum(margins - waived, 0.0) - give - default_tolerance() / 1000)
+        ratios = jnp.where(is_free & jnp.pad(is_free[1:], (0, 1)) & (margins < np.inf), ratios, unlimited())
         if self.mode is None:
-            return Rows.plain(beside, jnp.zeros(0), jnp.zeros(0), order)
-        rising = (z < self.mode).sum()
-        slack = jnp.where((rising > 0) & (rising < count), 0.0, jnp.inf)[None]
-        return Rows.plain(jnp.diff(beside, axis=0), -slack, slack, order._replace(rising=rising))
+            return Part(order=Order(ratios, self._first_peak(z, guess)), is_free=is_free)
+        blur = 16 * epsilon() * (1 + abs(z))
+        holds = jnp.stack([jnp.append(z[1:], np.inf) <= self.mode + blur, z >= self.mode - blur])
+        # Between two places, the density is the same to either side of the mode.
+        is_between = ~holds.any(0)[:-1]
+        mode = jnp.clip(self.mode, z[0], z[-1])  # It is infinite on the bound of a transform.
+        beside = mode + _BESIDE_MODE * (is_between * jnp.diff(z)).sum() * OUTWARDS[:, 0]
+        forms = basis.pair_measures(lambda candidate: candidate.pdf(beside))
+        forms *= jnp.exp(self.log_slope(mode) - self.log_slope(beside))[:, None, None]
+        order = Order(jnp.where(holds, ratios, unlimited()), None)
+        return Part(
+            jnp.diff(forms, axis=0),
+            jnp.where(is_between.any(), 0.0, unlimited()),
+            order=order,
+            is_free=is_free,
+        )
+
+    def _first_peak(self, z: Float[Array, " N"], guess: Guess) -> Int[Array, ""]:
+        """Amid the highest bin, if any is stated."""
+        # A guess has heavy tails, which a transform could turn into its highest point.
+        heights = 2 * jnp.log(guess.weights) - self.log_slope(z) - z**2 / 4
+        left, right, masses = guess.bins
+        if len(masses):
+            slopes = self.log_slope(jnp.stack([left, left / 2 + right / 2, right]))
+            lengths = jax.nn.logsumexp(slopes, 0, np.array([[1], [4], [1]])) + jnp.log(
+                right - left
+            )  # Simpson
+            highest = jnp.where(masses > 0, jnp.log(masses) - lengths, -jnp.inf).argmax()
+            heights = jnp.where(masses.any(), -abs(z - left[highest] / 2 - right[highest] / 2), heights)
+        return jnp.where(guess.weights > 0, heights, -jnp.inf).argmax().astype(jnp.int32)
 
 
 def _profile(candidate: Candidate, count: int) -> tuple[Float[Array, " P"], Float[Array, " P"]]:

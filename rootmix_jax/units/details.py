@@ -12,6 +12,8 @@ from rootmix_jax.units.scaling import Scaling
 
 _BULK_LENGTH = 2.0
 """The distance, in scales, over which a Gaussian changes."""
+_WIDEST_BIN = 2.0
+"""Over an edge's distance from the centre. A bin that sets the scale itself is about this long."""
 _POINT_WIDTH = 0.5
 """In scales. A first guess spreads the mass at a named point this far."""
 _LEAST_BULK = 1e-3
@@ -49,6 +51,12 @@ def bins_of(scaling: Scaling) -> Bins:
     return Bins(left, right, mass - points, side, points / positive_or(points.sum(), 1.0))
 
 
+def least_variance(bins: Bins) -> Float[Array, ""]:
+    """A lower bound for bins that do not overlap: half the mean squared gap between two of them."""
+    gaps = jnp.maximum(bins.left[:, None] - bins.right, 0.0)
+    return bins.mass @ gaps**2 @ bins.mass
+
+
 def guessed_density(bins: Bins, z: Float[Array, " N"]) -> Float[Array, " N"]:
     """A smooth, positive density with about these masses. Its tails are heavy, so they need only shrink."""
     widths = jnp.append(positive_or((bins.right - bins.left) / 2, _POINT_WIDTH), 1.0)
@@ -71,7 +79,9 @@ def details(bins: Bins, point_length: Float[Array, ""]) -> tuple[Float[Array, " 
     def at_edge(edge: Array, beside: Array, is_real: Array) -> tuple[Array, Array]:
         start, stop = jnp.minimum(edge, beside)[:, None], jnp.maximum(edge, beside)[:, None]
         nearby = (densities * jnp.maximum(jnp.minimum(stop, right) - jnp.maximum(start, left), 0.0)).sum(1)
-        outwards = lengths * jnp.cbrt(jnp.minimum(2 * (nearby + bins.unplaced + leak) / (mass + leak), 1.0))
+        # Moments can hold the mass of a bin within a small part of it.
+        spans = jnp.minimum(lengths, _WIDEST_BIN * jnp.hypot(1.0, edge))
+        outwards = spans * jnp.cbrt(jnp.minimum(2 * (nearby + bins.unplaced + leak) / (mass + leak), 1.0))
         # Unplaced mass may press on a bin that is almost empty.
         inwards = jnp.hypot(1.0, edge) * jnp.cbrt(2 * (mass + leak) / (bins.unplaced + leak))
         length = jnp.where(lengths > 0, jnp.minimum(outwards, inwards), point_length)

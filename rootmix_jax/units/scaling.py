@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from rootmix_jax.inputs import default_tolerance
 from rootmix_jax.specs.bands import limits
 from rootmix_jax.specs.hints import (
     CdfPoints,
@@ -23,6 +24,9 @@ from rootmix_jax.specs.hints import (
 )
 from rootmix_jax.specs.statistics import AxisMoment, Statistics
 
+_LEAK_ROOM = 8.0
+"""In scales, times the cube root of a leak: about three times the distance within which it dies away, unless
+it moves out to carry a moment."""
 _TILT = 0.5
 """A smooth slope across a bin moves its mean by about this many of its deviations."""
 _MOST_CARRYING = 10.0
@@ -44,6 +48,16 @@ class Scaling(NamedTuple):
     open_sides: Float[Array, "K D"]
     """For each of those, −1 if it stands for all the mass below its place, 1 for all above, or else 0."""
     hints: Hints
+
+    def confinement(self, margin: float = 0.0) -> Float[Array, "2"]:
+        """Of a scalar density, in standard units: how far a tolerated leak may spread, and `margin` more."""
+        ends = [jnp.array([-np.inf, np.inf])]
+        for stated, leak in self.hints.confinements:
+            room = _LEAK_ROOM * jnp.cbrt(jnp.maximum(leak, default_tolerance() / 2)) + margin
+            is_finite = jnp.isfinite(stated)
+            offsets = jnp.where(is_finite, stated, 0.0) - self.centre[0]
+            ends.append(jnp.where(is_finite, offsets / self.scale[0] + room * np.array([-1, 1]), stated))
+        return jnp.stack([jnp.stack(ends)[:, 0].max(), jnp.stack(ends)[:, 1].min()])
 
 
 def scale_axes(statistics: Statistics, hints: Hints, dimension: int) -> Scaling:

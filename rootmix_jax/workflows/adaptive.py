@@ -19,8 +19,8 @@ from rootmix_jax.solver.solution import Solution, raise_unless_solved
 from rootmix_jax.solver.solve import solve
 from rootmix_jax.specs.base import Shape, Spec
 from rootmix_jax.specs.reading import as_specs, common_event_shape
-from rootmix_jax.workflows.lower_bound import WINDOW_REACHES, ConflictError, LowerBound, covering_bound
-from rootmix_jax.workflows.lower_bound.statement import NoBoundError
+from rootmix_jax.workflows.lower_bound import ConflictError, LowerBound, covering_bound
+from rootmix_jax.workflows.lower_bound.statement import WINDOW_REACHES, NoBoundError
 
 Stop = Literal["gap", "stalled", "cap"]
 

@@ -11,7 +11,7 @@ from scipy import stats
 import rootmix_jax as rmx
 from rootmix_jax.solver.request import make_request
 from rootmix_jax.specs.base import Candidate
-from rootmix_jax.specs.reading import AXES, frames_of, statistics_of
+from rootmix_jax.specs.reading import AXES, framed, statistics_of
 from rootmix_jax.specs.transformed import restated
 
 LEVELS = np.r_[0.01, 0.025, np.arange(1, 20) / 20, 0.975, 0.99]
@@ -149,7 +149,8 @@ def test_every_specification_measures_x_and_stays_linear():
     @jax.jit
     def measured(request):
         specs = restated(request.specs, request.transform)
-        frames = frames_of(specs, statistics_of(specs, ()), {AXES: (jnp.array(centre), jnp.array(scale))})
+        units = {AXES: (jnp.array(centre), jnp.array(scale))}
+        frames = [frame for _, frame in framed(specs, statistics_of(specs, ()), units)]
         constraints = [spec.constraint(frame) for spec, frame in zip(specs, frames, strict=True)]
         assert [constraint.linear for constraint in constraints] == [True] * 9 + [False]
         values = [constraint.measure(candidate) for constraint in constraints]

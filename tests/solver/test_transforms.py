@@ -21,8 +21,8 @@ def with_tail(mass, **options):
 @pytest.fixture
 def traces(monkeypatch):
     """A list that grows whenever the solver is traced."""
-    calls, launch = [], solve_module.launch
-    monkeypatch.setattr(solve_module, "launch", lambda request: calls.append(1) or launch(request))
+    calls, solve_one = [], solve_module.solve_one
+    monkeypatch.setattr(solve_module, "solve_one", lambda *a, **k: calls.append(1) or solve_one(*a, **k))
     return calls
 
 

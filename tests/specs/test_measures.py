@@ -104,7 +104,7 @@ def test_a_true_statement_is_met_in_any_frame(root, build, exact, seed):
     centre, scale = rng.normal(size=root.event_shape), np.exp(rng.normal(size=root.event_shape))
     spec = prepared(build(exact), root)
     achieved, *entries = measured(spec, root, centre, np.asarray(scale))
-    kept = entries[0].size - spec.idle_entries()
+    kept = entries[0].size // (2 if spec.is_exact() else 1)
     (value, _), (lower, idle_lower), (upper, idle_upper) = (np.split(np.ravel(x), [kept]) for x in entries)
     assert (idle_lower <= 0).all() and (idle_upper == np.inf).all()
     np.testing.assert_allclose(achieved, exact, rtol=1e-7, atol=1e-9)

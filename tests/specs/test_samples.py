@@ -91,6 +91,7 @@ def test_ties_make_no_spikes(x, most):
     assert solution.mixture.pdf(GRID).max() < 0.8
 
 
+@pytest.mark.long_running
 def test_an_outlier_leaves_the_bulk_alone():
     solution = solved(np.append(Z[1:], 1e4))
     # The outlier takes one of the five components.

@@ -9,6 +9,7 @@ from scipy.stats import norm
 
 import rootmix_jax as rmx
 from benchmarks.reference import PROBLEMS, specs_of
+from rootmix_jax.convex.programme import Chain, Programme, unlimited
 from rootmix_jax.specs.base import Constraint, Spec
 from rootmix_jax.workflows.lower_bound import certificate
 
@@ -115,16 +116,17 @@ def test_a_new_linear_specification_has_a_bound():
 def test_any_multipliers_prove_a_bound(seed):
     """On four nodes, against heights that meet the constraints by construction."""
     random = np.random.default_rng(seed)
-    masses, means, heights = random.uniform(0.5, 2, 4), random.normal(size=(4, 2)), random.uniform(0.1, 1, 4)
+    masses, means, heights = random.uniform(0.5, 2, 4), random.normal(size=(2, 4)), random.uniform(0.1, 1, 4)
     heights /= np.sqrt(masses @ heights**2)
-    limits = (masses * heights**2) @ means + np.array([[-0.1, -inf], [0.0, 0.2]])
-    problem = certificate.Discrete(
-        np.array([[1, 2, 2, 1], [-1, -1, -1, 0.0]]), masses, means, limits, heights
-    )
-    best = certificate.certify(problem)
-    other = certificate._judged(problem, heights, best.state._replace(multipliers=random.normal(size=3)))
-    assert best.error < 1e-4
-    assert other.value <= best.value + best.error <= (np.diff(heights) ** 2).sum() + 1e-4
+    forms = np.stack([masses * np.vstack([np.ones(4), means]), np.zeros((3, 4))], 1)
+    limits = forms[:, 0] @ heights**2 + np.array([[0.0, -0.1, -inf], [0.0, 0.0, 0.2]])
+    chain = Chain(np.zeros((3, 4)), np.zeros(4, bool), np.tile(unlimited(), 4))
+    objective = np.array([[0, 0, 0, 0], [-1, -1, -1, 0.0]])
+    programme = Programme(objective, forms[0], forms, limits, heights, heights > 0, chain)
+    best, error = certificate.bound_from(programme, *jax.device_get(certificate._minimised(programme)), 0.0)
+    other, _ = certificate.bound_from(programme, heights, random.normal(size=7), 0.0)
+    assert error < 1e-4
+    assert other <= best + error <= (np.diff(heights) ** 2).sum() + 1e-4
 
 
 def statements_about(mixture, centre, scale, slack):

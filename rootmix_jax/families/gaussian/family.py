@@ -110,6 +110,9 @@ class GaussianFamily(Family):
                 f"{init.weights.shape}"
             )
 
+    def inherited(self) -> None:
+        return None
+
     def example(self, components: int, event_shape: Shape) -> GaussianMixture:
         size = components * (components + 1) // 2 if self.pairs is None else len(self.pairs.first)
         unit = np.eye(event_shape[0]) if event_shape else np.ones(())

@@ -1,8 +1,8 @@
-"""Triangular root mixtures as a family to search: exact bounded support, in one dimension."""
+"""Triangular root mixtures as a family to search, in one dimension."""
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,8 +12,10 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from rootmix_jax.densities.base import Root
 from rootmix_jax.densities.triangular_mixture import TriangularMixture
 from rootmix_jax.families.basis import BasisFamily
+from rootmix_jax.families.family import CONFINED_SENSITIVITY
+from rootmix_jax.families.grading import centred_on_detail
 from rootmix_jax.families.triangular.hats import Hats
-from rootmix_jax.families.triangular.knots import default_knots
+from rootmix_jax.families.triangular.knots import default_knots, holds_cuts
 from rootmix_jax.inputs import MAX_COMPONENTS, Rule, as_count, as_floats, enforce, is_traced, namespace
 from rootmix_jax.specs.base import Frame, Shape
 from rootmix_jax.specs.hints import positive_or
@@ -29,15 +31,15 @@ _REMOTE = 30.0
 
 
 class TriangularFamily(BasisFamily):
-    """Roots that are linear between knots, so that the density is exactly zero outside `support`.
+    """Roots that are linear between knots: the quickest scalar family, and exactly zero outside `support`.
 
-    `components` counts the knots, by default 100 for each interval and 4 for each number stated.
-    The excess Fisher information falls as 1 / components², to about 0.1 % at a hundred.
-    Default knots include the points that the specifications name.
+    `components` counts the knots. With no support there are 96, and 8 for each number stated; with one, 100
+    for each interval and 4 for each number. The excess Fisher information falls as 1 / components².
+    Default knots include the points that the specifications name, and are finest where those are close.
 
     Args:
         support: an interval `(lower, upper)`, or a list of disjoint ones in order. The outermost ends may be
-            infinite.
+            infinite, as both are by default.
         edges: "zero" if the density must fall to zero at the ends, "free" if it may end in a jump, which
             costs no Fisher information. A pair sets lower and upper ends apart, and a list of pairs each end.
         knots: all the knots, in place of the default ones and of `components`. The support's finite ends
@@ -47,6 +49,7 @@ class TriangularFamily(BasisFamily):
             zero there, and `Solution.at_reach` says whether that shapes it.
 
     >>> import rootmix_jax as rmx
+    >>> forecasts = rmx.TriangularFamily()
     >>> proportions = rmx.TriangularFamily((0.0, 1.0), edges="free")
     >>> ages = rmx.TriangularFamily((0.0, 120.0), edges=("free", "zero"))
     >>> two_shifts = rmx.TriangularFamily([(6.0, 12.0), (14.0, 22.0)])
@@ -56,16 +59,21 @@ class TriangularFamily(BasisFamily):
     edges: tuple[tuple[str, str], ...] = eqx.field(static=True)
     knots: Float[Array, " R"] | None
     reach: Float[Array, ""] | None
+    is_graded: bool = eqx.field(static=True, default=False)
+    """Whether no support was given. The family then takes more knots."""
+
+    is_local: ClassVar[bool] = True
 
     def __init__(
         self,
-        support: ArrayLike | Sequence[Any],
+        support: ArrayLike | Sequence[Any] | None = None,
         edges: str | Sequence[str] | Sequence[Sequence[str]] = "zero",
         *,
         knots: ArrayLike | Sequence[float] | None = None,
         reach: ArrayLike | None = None,
     ):
-        intervals = as_floats(support, "support")
+        intervals = as_floats((-np.inf, np.inf) if support is None else support, "support")
+        self.is_graded = support is None
         if intervals.ndim not in (1, 2) or intervals.shape[-1] != 2 or not intervals.size:
             raise ValueError(
                 f"`support` must be (lower, upper) or a list of such pairs, got shape {intervals.shape}"
@@ -110,6 +118,8 @@ class TriangularFamily(BasisFamily):
         return self.support, self.edges
 
     def default_components(self, numbers: int, event_shape: Shape = ()) -> int:
+        if self.is_graded:
+            return min(96 + 64 * math.ceil(numbers / 8), MAX_COMPONENTS)
         return 100 * len(self.edges) + 20 * math.ceil(min(numbers, 500) / 5)
 
     def check(self, components: int, event_shape: Shape, init: Root | None) -> None:
@@ -125,6 +135,7 @@ class TriangularFamily(BasisFamily):
         return TriangularMixture(2.6 * z, np.cos(1.5 * z))
 
     def adjusted(self, scaling: Scaling) -> Scaling:
+        scaling = centred_on_detail(scaling) if self.is_graded else scaling
         lower, upper = self.support[0, 0], self.support[-1, 1]
         if self.knots is not None:
             lower, upper = self.knots[0], self.knots[-1]
@@ -158,7 +169,10 @@ class TriangularFamily(BasisFamily):
         at_cut = ((knots[:, None] == knots[np.array([0, -1])]) & is_cut).any(1)
         connected = ((knots[:-1] >= support[:, :1]) & (knots[1:] <= support[:, 1:])).any(0)
         places = Frame(scaling.centre[0], scaling.scale[0]).standardise(knots)
-        return Hats(knots, places, connected, at_zero_edge | at_cut, is_cut)
+        is_confined = abs(places[np.array([0, -1])] / scaling.confinement() - 1) < 1e-3
+        sensitivities = is_cut * jnp.where(is_confined, CONFINED_SENSITIVITY, 1.0)
+        has_cuts = self.knots is None and holds_cuts(len(support), scaling, components)
+        return Hats(knots, places, connected, at_zero_edge | at_cut, sensitivities, has_cuts)
 
     def _cut(self, support: Float[Array, "K 2"], scaling: Scaling) -> Float[Array, "K 2"]:
         """The intervals with their infinite and remote ends brought in."""
@@ -169,6 +183,9 @@ class TriangularFamily(BasisFamily):
             past = _REACH_PAST_MASSES if has_masses else _REACH_PAST_FARTHEST
             reach = jnp.maximum(_REACH * scale, extent + past * scale)
         first, last = centre - reach, centre + reach
+        if scaling.hints.confinements:
+            lower, upper = jnp.clip(scaling.confinement(), -reach / scale, reach / scale)
+            first, last = centre + scale * lower, centre + scale * upper
         if len(support) > 1:
             first, last = jnp.minimum(first, support[0, 1] - reach), jnp.maximum(last, support[-1, 0] + reach)
         remote = _REMOTE * reach if self.reach is None else jnp.inf

@@ -9,11 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from rootmix_jax.convex.programme import OUTWARDS
 from rootmix_jax.densities.triangular_root import TriangularRootMixture
 from rootmix_jax.families.basis import Band, LocalBasis
 from rootmix_jax.families.family import PRESSING, Bounds
+from rootmix_jax.families.triangular.bump import Bump
 from rootmix_jax.kernels import hats
 from rootmix_jax.specs.base import Candidate
+from rootmix_jax.specs.structures import LogSlope
 
 
 class Hats(LocalBasis):
@@ -24,32 +27,63 @@ class Hats(LocalBasis):
     places: Float[Array, " R"]  # pyright: ignore[reportIncompatibleMethodOverride]
     connected: Bool[Array, " R-1"]
     is_pinned: Bool[Array, " R"]  # pyright: ignore[reportIncompatibleMethodOverride]
-    is_cut: Bool[Array, "2"]
-    """Whether the first and the last knot stop short of the support's ends."""
+    sensitivities: Float[Array, "2"]
+    """How much pressing on the first and the last knot counts. Zero at an end of the support."""
+    holds_cuts: bool = eqx.field(static=True, default=False)
 
     def root(self, weights: Float[Array, " R"]) -> TriangularRootMixture:
         return TriangularRootMixture(self.places, weights, self.connected)
 
+    @property
+    def _widths(self) -> Float[Array, " R-1"]:
+        return jnp.where(self.connected, jnp.diff(self.places), 0.0)
+
+    @property
+    def _corners(self) -> Float[Array, "R 3"]:
+        """Each hat's feet and peak."""
+        z = self.places
+        left, right = jnp.where(self.connected, z[:-1], z[1:]), jnp.where(self.connected, z[1:], z[:-1])
+        return jnp.stack([jnp.append(z[0], left), z, jnp.append(right, z[-1])], 1)
+
     def pair_integrals(self) -> tuple[Band, Band]:
-        widths = jnp.where(self.connected, jnp.diff(self.places), 0.0)
+        widths = self._widths
         # A cell that rounding has left no width stays stiff, so that r cannot jump there.
-        least = jnp.finfo(widths.dtype).eps ** 0.5 * widths.max() / len(widths)
+        least = jnp.finfo(widths.dtype).eps
         stiffness = self.connected * 4 / jnp.where(widths > 0, widths, least)
         return _band(widths / 3, widths / 6), _band(stiffness, -stiffness)
 
+    def fisher_form(self) -> Band:
+        return self.pair_integrals()[1].at[0].set(0.0)
+
+    def cell_masses(self) -> Float[Array, "3 R"] | None:
+        shared = self.pair_integrals()[0][1]
+        return jnp.stack([2 * shared, shared, 2 * shared]) if self.holds_cuts else None
+
+    def monotone_ratios(self, log_slope: LogSlope) -> Float[Array, "3 R"]:
+        """r² dz/dx is log-concave on a cell, so its slope at one end decides."""
+        rates = jax.jvp(log_slope, (self.places,), (jnp.ones_like(self.places),))[1] / 2
+        changes = jnp.diff(self.places) * jnp.stack([-rates[1:], rates[:-1]])
+        ratios = OUTWARDS * jnp.where(
+            changes > -1, jnp.log1p(jnp.where(changes > -1, changes, 0.0)), -jnp.inf
+        )
+        return jnp.pad(jnp.vstack([jnp.diff(log_slope(self.places)) / 2, ratios]), ((0, 0), (0, 1)))
+
     def pair_measures(self, measure: Callable[[Candidate], Array]) -> Float[Array, "M 2 R"]:
-        """The measure times the mass is a tridiagonal quadratic form, which three products reveal."""
+        corners = jnp.stack([self._corners, self._corners[:, np.array([1, 1, 2])]])
+        return self._integrals(
+            measure, corners, np.array([[0.0, 1.0], [1.0, -1.0]]), self.pair_integrals()[0]
+        )
 
-        def form(heights: Array) -> Array:
-            tandem = self.root(heights).tandem()
-            return measure(Candidate(tandem.mixture)) * jnp.exp(tandem.log_mass)
-
-        index = np.arange(len(self.places))
-        # Each hat's neighbours are zero in its own comb, and hold one hat each of the other two.
-        combs = (index % 3 == np.arange(3)[:, None]).astype(self.places.dtype)
-        products = jax.vmap(jax.jacrev(form), out_axes=1)(jnp.asarray(combs)) / 2
-        own, following = ((products * np.roll(combs, b, 0)).sum(1) for b in (0, 1))
-        return jnp.stack([own, following * jnp.append(self.connected, False)], 1)
+    def _integrals(
+        self, measure: Callable[[Candidate], Array], corners: Float[Array, "B R 3"], shapes: Any, masses: Band
+    ) -> Float[Array, "M B R"]:
+        """The measure of each `Bump`, times its mass. Those of no mass are measured as the heaviest is."""
+        nodes, heaviest = hats.nodes_per_cell(len(self.connected)), corners[0, masses[0].argmax()]
+        corners = jnp.where(masses[..., None] > 0, corners, heaviest).reshape(-1, 3)
+        shapes = np.repeat(shapes, masses.shape[1], 0).astype(corners.dtype)
+        bumps = Bump(corners, jnp.asarray(shapes), nodes)
+        values = jax.vmap(lambda bump: measure(Candidate(bump)), out_axes=1)(bumps)
+        return values.reshape(len(values), *masses.shape) * masses
 
     def taper(self) -> Float[Array, " R"]:
         z = self.places
@@ -68,7 +102,7 @@ class Hats(LocalBasis):
         # Hadamard's formula: moving a zero edge outwards lowers I at the rate 4 r′².
         rates = 4 * ((cells.right - cells.left) / cells.widths)[outer] ** 2
         distances = abs(self.places[outer])
-        presses = self.is_cut & (rates * distances > PRESSING * hats.fisher_information(cells))
+        presses = self.sensitivities * rates * distances > PRESSING * hats.fisher_information(cells)
         narrowest = jnp.where(cells.is_live, cells.widths, jnp.inf).min(keepdims=True)
         return Bounds(narrowest, distances.max(keepdims=True), jnp.array(False), presses.any())
 

@@ -26,8 +26,15 @@ from rootmix_jax.specs.bands import (
     typical,
 )
 from rootmix_jax.specs.base import Candidate, Constraint, Frame, Shape, Spec, fitting
-from rootmix_jax.specs.hints import CdfPoints, Hints, LocalMasses, least_positive, widest_gaussian
-from rootmix_jax.specs.masses.partition import Partition, partition_of
+from rootmix_jax.specs.hints import (
+    CdfPoints,
+    Confinement,
+    Hints,
+    LocalMasses,
+    least_positive,
+    widest_gaussian,
+)
+from rootmix_jax.specs.masses.partition import Partition, occupied_ends, partition_of
 from rootmix_jax.specs.masses.quantile import Quantile
 from rootmix_jax.specs.statistics import Intervals, Statistics
 
@@ -155,7 +162,9 @@ class Probability(Spec):
     def hints(self, event_shape: Shape) -> Hints:
         lower, upper = (jnp.reshape(x, (-1, math.prod(event_shape))) for x in (self.lower, self.upper))
         share = np.full(len(lower), 1 / len(lower) if self.union else 1.0)
-        return region_hints(lower, upper, jax.tree.map(lambda x: x.reshape(-1) * share, self.target))
+        hints = region_hints(lower, upper, jax.tree.map(lambda x: x.reshape(-1) * share, self.target))
+        exact = self.statistics(event_shape).intervals
+        return hints._replace(confinements=tuple(Confinement(occupied_ends(part), 0.0) for part in exact))
 
     def statistics(self, event_shape: Shape) -> Statistics:
         if event_shape or self.union or isinstance(self.target, Band):

@@ -58,6 +58,17 @@ def partition_of(own: Intervals, shape: Shape, frame: Frame) -> Partition | None
     )
 
 
+def occupied_ends(intervals: Intervals) -> Float[Array, "2"]:
+    """The ends beyond which these masses leave nothing. Either may be infinite."""
+    lower, upper, masses = intervals
+    is_whole = _is_whole(intervals, masses >= 0)
+    is_held = jnp.where(is_whole, masses > 0, masses == 1)
+    held = jnp.stack([jnp.where(is_held, lower, jnp.inf).min(), jnp.where(is_held, upper, -jnp.inf).max()])
+    first = jnp.where((masses == 0) & (lower == -jnp.inf), upper, -jnp.inf).max()
+    last = jnp.where((masses == 0) & (upper == jnp.inf), lower, jnp.inf).min()
+    return jnp.where(is_held.any(), held, jnp.stack([first, last]))
+
+
 def _are_equal(first: Intervals, second: Intervals) -> Bool[Array, "K L"]:
     return (jnp.stack(first)[:, :, None] == jnp.stack(second)[:, None]).all(0)
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
@@ -10,10 +11,11 @@ from jaxtyping import Array, ArrayLike, Float
 
 from rootmix_jax.inputs import Rule, as_floats, default_tolerance, enforce, is_traced, namespace
 from rootmix_jax.specs.bands import Band, Target, TargetLike, as_target, limits, typical
-from rootmix_jax.specs.base import Candidate, Constraint, Frame, Shape, Spec, fitting
-from rootmix_jax.specs.hints import CdfPoints, Hints
+from rootmix_jax.specs.base import Candidate, Constraint, Frame, Shape, Spec, fitting, padded_size
+from rootmix_jax.specs.hints import CdfPoints, Confinement, Hints
 from rootmix_jax.specs.masses.sampling_error import ChiSquare, plausible_range
 from rootmix_jax.specs.statistics import AxisQuantiles, Statistics
+from rootmix_jax.specs.structures import Tails
 
 _PEAK_HALF_WIDTH = 0.005
 """Of the range of the values. A tie that is not rounding is met to within this."""
@@ -152,7 +154,7 @@ class Quantile(Spec):
         return True
 
     def remedy(self) -> str:
-        if self.samples is not None or self.idle_entries() < 3:
+        if self.samples is not None or self.p.size < 3 or not self.is_exact():
             return ""
         values = np.unique(np.asarray(self.target, float))
         gaps, span = np.diff(values), np.ptp(values)
@@ -180,7 +182,10 @@ class Quantile(Spec):
             self._levels(),
             jnp.isfinite(lower) | jnp.isfinite(upper),
         )
-        return Hints(cdf_points=(CdfPoints(*(column.reshape(-1, 1) for column in columns)),))
+        points = CdfPoints(*(column.reshape(-1, 1) for column in columns))
+        p, lower, upper = self._flat()
+        ends = jnp.stack([jnp.where(p == 0, lower, -jnp.inf).max(), jnp.where(p == 1, upper, jnp.inf).min()])
+        return Hints(cdf_points=(points,), cuts=(lower, upper), confinements=(Confinement(ends, 0.0),))
 
     def statistics(self, event_shape: Shape) -> Statistics:
         return Statistics(quantiles=(AxisQuantiles(self._levels(), *self.accepted()),))
@@ -194,9 +199,15 @@ class Quantile(Spec):
         x = frame.centre + frame.scale * candidate.mixture.quantile(p)
         return jnp.clip(x, jnp.where(self.p == 1, lower, -jnp.inf), jnp.where(self.p == 0, upper, jnp.inf))
 
-    def idle_entries(self) -> int:
+    def is_exact(self) -> bool:
         is_plain = self.samples is None and not isinstance(self.target, Band) and not is_traced(self)
-        return self.p.size if is_plain and not np.any(self.ties.half_widths) else 0
+        return is_plain and not np.any(self.ties.half_widths)
+
+    def padded(self) -> "Quantile":
+        if self.samples is not None or self.p.ndim != 1 or padded_size(len(self.p)) == len(self.p):
+            return self
+        index = np.minimum(np.arange(padded_size(len(self.p))), len(self.p) - 1)
+        return jax.tree.map(lambda x: np.asarray(x)[index] if np.ndim(x) else x, self)
 
     def constraint(self, frame: Frame) -> Constraint:
         """On the smaller tail's mass, which needs no root finding and keeps its relative accuracy.
@@ -209,19 +220,22 @@ class Quantile(Spec):
             return ChiSquare.of(
                 p, frame.standardise(lower), frame.standardise(upper), self.samples
             ).constraint()
-        is_upper, (lower, upper) = self.p > 0.5, self.accepted()
-        tail, is_exact = jnp.where(is_upper, 1 - self.p, self.p), lower == upper
-        z = frame.standardise(
-            jnp.stack([jnp.where(is_upper, upper, lower), jnp.where(is_upper, lower, upper)])
+        p, lower, upper = stated = jnp.stack(self._flat())
+        is_upper, is_exact, sides = p > 0.5, lower == upper, 1 if frame.is_exact else 2
+        tail, is_repeat = (
+            jnp.where(is_upper, 1 - p, p),
+            jnp.pad((stated[:, 1:] == stated[:, :-1]).all(0), (1, 0)),
         )
-        least = jnp.where(jnp.stack([is_exact, ~is_exact]), tail, 0.0)
+        z = frame.standardise(jnp.where(is_upper, stated[:0:-1], stated[1:])[:sides])
+        least = jnp.where(jnp.stack([is_exact, ~is_exact]) & ~is_repeat, tail, 0.0)[:sides]
+        most = jnp.where(np.array([[True], [False]]) & ~is_repeat, tail, jnp.inf)[:sides]
         measure = Partial(
             lambda start, end, candidate: candidate.mixture.probability(start, end),
             jnp.where(is_upper, z, -jnp.inf),
             jnp.where(is_upper, jnp.inf, z),
         )
-        most = jnp.stack([tail, jnp.full_like(tail, jnp.inf)])
-        return Constraint(measure, least, most, unit=0.0, relative=True, linear=True)
+        tails, idle = Tails(z, jnp.tile(is_upper, sides)), (2 - sides) * len(p)
+        return Constraint(measure, least, most, 0.0, relative=True, linear=True, structure=tails, idle=idle)
 
 
 def _rounding_rule(step: Array) -> Rule:

@@ -12,8 +12,9 @@ from jaxtyping import Array, Bool, Float
 
 from rootmix_jax.inputs import epsilon, namespace
 from rootmix_jax.kernels import loops
-from rootmix_jax.specs.base import Candidate, Constraint, OnPairs, Restatable, Rows
+from rootmix_jax.specs.base import Candidate, Constraint
 from rootmix_jax.specs.hints import positive_or
+from rootmix_jax.specs.structures import Bumps, Guess, Limits, Part, Structure
 
 Column = Float[Array, " K"]
 
@@ -37,25 +38,24 @@ def plausible_range(p: Column, lower: Column, upper: Column, samples: Array) -> 
     )
 
 
-class ChiSquare(Restatable):
-    """χ² over its limit. A quantile that is known only to lie in a band is put where χ² is least."""
+class ChiSquare(Structure):
+    """χ² over its limit. Each quantile is put where χ² is least, within the two limits that `points` hold."""
 
     p: Column
     """Increasing."""
-    edges: Float[Array, "2 K"]
     squared_radius: Float[Array, ""]
 
     @staticmethod
     def of(p: Column, lower: Column, upper: Column, samples: Array) -> "ChiSquare":
         """From quantiles in any order."""
         p, order = jnp.asarray(p), jnp.argsort(p)
-        return ChiSquare(p[order], jnp.stack([lower, upper])[:, order], _squared_radius(p, samples))
+        return ChiSquare(jnp.stack([lower, upper])[:, order], p[order], _squared_radius(p, samples))
 
     def constraint(self) -> Constraint:
         """χ² is at most its degrees of freedom. It squares small differences, so rounding shows."""
         measure = Partial(lambda chi_square, candidate: chi_square(candidate), self)
         accuracy = 1e-4 if epsilon() < 1e-10 else 1e-2
-        return Constraint(measure, jnp.array(-jnp.inf), jnp.ones(()), accuracy=accuracy, restatable=True)
+        return Constraint(measure, jnp.array(-jnp.inf), jnp.ones(()), accuracy=accuracy, structure=self)
 
     @property
     def _shares(self) -> Float[Array, " K+1"]:
@@ -68,8 +68,8 @@ class ChiSquare(Restatable):
     def _tails(self, candidate: Candidate) -> Float[Array, " 2*K"]:
         """The mass beyond each edge on the side of the smaller tail, which keeps its digits."""
         start, end = (
-            jnp.where(self._is_upper, self.edges, -jnp.inf),
-            jnp.where(self._is_upper, jnp.inf, self.edges),
+            jnp.where(self._is_upper, self.points, -jnp.inf),
+            jnp.where(self._is_upper, jnp.inf, self.points),
         )
         return candidate.mixture.probability(start, end).ravel()
 
@@ -79,42 +79,29 @@ class ChiSquare(Restatable):
         roots = jnp.sqrt(jnp.maximum(jnp.stack([masses, self._shares]), epsilon() ** 2))
         return ((roots[0] - roots[1]) ** 2).sum() / self.squared_radius
 
-    def restated(self, on_pairs: OnPairs, places: object) -> Rows:
-        """The unknowns alternate: the root of a bin's mass, and the root of its share, which a row pins."""
-        count, is_upper = len(self.p), self._is_upper
-        is_bin, shares = self._shares > 0, positive_or(self._shares, 1 / count)
-        bins, ones = np.eye(count + 1, dtype=shares.dtype), jnp.ones(count + 1)
-        sizes = jnp.tile(jnp.where(is_upper, -(1 - self.p), self.p), 2)
-        is_in_tail = jnp.tile(
-            (np.arange(count + 1) <= np.arange(count)[:, None]) != is_upper[:, None], (2, 1)
+    def part(self, basis: Bumps, limits: Limits, guess: Guess, rung: Array) -> Part:
+        """Its own weights alternate: the root of a bin's mass, and the constant root of its share."""
+        count, is_upper, shares = len(self.p), self._is_upper, self._shares
+        is_in_tail = (np.arange(count + 1) <= np.arange(count)[:, None]) != is_upper[:, None]
+        # Rows: each limit's tail less the bins in it, signed as the distribution function; the total; χ².
+        signs, ones = jnp.tile(jnp.where(is_upper, -1.0, 1.0), 2)[:, None], jnp.ones((1, count + 1))
+        on_masses = jnp.vstack(
+            [-signs * jnp.tile(is_in_tail & (shares > 0), (2, 1)), ones * (shares > 0), 0 * ones]
         )
-        # The coefficients of mass, of share and of √(mass · share): for edges, total, pins and χ².
-        on_masses = [-(is_in_tail & is_bin).astype(float) / sizes[:, None], ones * is_bin, 0 * bins, ones]
-        on_shares = [0 * on_masses[0], 0 * ones, bins / shares, ones]
-        on_both = [0 * on_masses[0], 0 * ones, 0 * bins, -ones]
-        masses, pins, both = (
-            jnp.vstack([*rows[:-1], rows[-1] / self.squared_radius])
-            for rows in (on_masses, on_shares, on_both)
-        )
-        own = jnp.stack([jnp.stack([masses, pins], -1), jnp.stack([both, 0 * both], -1)], 1)
-        forms = jnp.pad(on_pairs(self._tails) / sizes[:, None, None], ((0, count + 3), (0, 0), (0, 0)))
+        on_shares = jnp.pad(ones / self.squared_radius, ((2 * count + 1, 0), (0, 0)))
+        own = jnp.stack([on_masses + on_shares, on_shares, -on_shares, 0 * on_shares], 1)
+        own = own.reshape(len(own), 2, 2, -1).mT.reshape(len(own), 2, -1)
+        forms = jnp.pad(signs[:, None] * basis.pair_measures(self._tails), ((0, 2), (0, 0), (0, 0)))
         # An exact value needs one equality, and its second row is idle.
-        is_exact, unbounded = self.edges[0] == self.edges[1], jnp.full(count, jnp.inf)
-        lower = [
-            jnp.where(is_exact, 0.0, -unbounded),
-            jnp.where(is_exact, -unbounded, 0.0),
-            1.0,
-            ones,
-            -jnp.inf,
-        ]
-        upper = [jnp.zeros(count), unbounded, 1.0, ones, 1.0]
-        return Rows(
+        is_exact, unbounded = self.points[0] == self.points[1], jnp.full(count, jnp.inf)
+        lower = [jnp.where(is_exact, 0.0, -unbounded), jnp.where(is_exact, -unbounded, 0.0), 1.0, limits[0]]
+        upper = [jnp.zeros(count), unbounded, 1.0, limits[1]]
+        return Part(
             forms,
-            own.reshape(len(own), 2, -1),
-            jnp.repeat(jnp.sqrt(shares), 2),
-            jnp.hstack(lower),
-            jnp.hstack(upper),
-            jnp.zeros(len(own)).at[-1].set(1.0),
+            jnp.stack([jnp.hstack(lower), jnp.hstack(upper)]),
+            lambda dense, _: dense[-1:],
+            own_forms=own,
+            own_guess=jnp.repeat(jnp.sqrt(positive_or(shares, 1 / count)), 2),
         )
 
 

@@ -33,6 +33,9 @@ class MaskedFamily(Family):
     def required_event_shape(self) -> Shape | None:
         return self.whole.required_event_shape()
 
+    def inherited(self) -> Family | None:
+        return self.whole.inherited()
+
     def check(self, components: int, event_shape: Shape, init: Root | None) -> None:
         self.whole.check(components, event_shape, init)
 

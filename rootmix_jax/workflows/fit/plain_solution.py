@@ -96,7 +96,7 @@ def plain_solution(
 
 @functools.partial(QuicklyCompiled, static_argnames=())
 def _limits(request: Request) -> Limits:
-    setup = set_up(request, jnp.ones(()))
+    setup = set_up(request)
     chart, (centre, scale) = setup.problem.chart, setup.units[AXES]
     bounds = chart.bounds(jnp.zeros(chart.size))
     return Limits(

@@ -15,12 +15,10 @@ from rootmix_jax.specs import bands
 from rootmix_jax.specs.base import Shape, Spec
 from rootmix_jax.specs.reading import as_specs, check_together, common_event_shape, with_full_target
 from rootmix_jax.specs.transformed import check_within, restated
-from rootmix_jax.workflows.lower_bound.grid import Domain, least_information
+from rootmix_jax.workflows.lower_bound.refinement import least_information
 from rootmix_jax.workflows.lower_bound.statement import NoBoundError, Slack, prepared, statement_of
 
 MAX_NUMBERS = 1000
-WINDOW_REACHES = 5.0
-"""A root component may sit one reach out and be one reach wide; under 1e-8 of its square lies past this."""
 
 
 class ConflictError(ValueError):
@@ -151,22 +149,10 @@ def _scalar_bound(
 ) -> LowerBound:
     if (count := sum(spec.count(()) for spec in specs)) > MAX_NUMBERS:
         raise NoBoundError(f"`specs` state {count} numbers, above the lower bound's limit of {MAX_NUMBERS}")
-    support = np.asarray(family.support)
     # Under a transform no specification is indifferent to a shift.
-    statement = statement_of(restated(specs, axes), family, not axes and bool(np.isinf(support).all()))
-    centre, scale = statement.centre, statement.scale
-    if not scale > 0:
-        raise NoBoundError(
-            "`specs` fix no scale, so ever wider densities are ever smoother. Add one that limits the "
-            "spread, or give a finite `window`"
-        )
-    half = WINDOW_REACHES * statement.reach
-    cuts = [min(centre, support[0, 1]) - half, max(centre, support[-1, 0]) + half, *(cover or ())]
-    window = np.nan_to_num(support, neginf=min(cuts), posinf=max(cuts))
-    # Rounded as `Frame.standardise` rounds, so that a point named at an end of the window stays on it.
-    intervals = (window - centre) * (1 / scale)
-    domain = Domain(intervals, intervals[(np.array(family.edges) == "zero") & np.isfinite(support)])
-    value, error = least_information(statement, domain, slack)
+    may_shift = not axes and bool(np.isinf(family.support).all())
+    statement = statement_of(restated(specs, axes), family, slack, cover, may_shift)
+    (value, error), window, scale = least_information(statement), statement.window, statement.scale
     stated = tuple(map(tuple, window.tolist())) if len(window) > 1 else tuple(window[0].tolist())
     if not np.isfinite(value + error):
         raise ConflictError(

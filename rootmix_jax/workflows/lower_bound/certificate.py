@@ -1,10 +1,12 @@
-"""The least Fisher information on one grid: multipliers from Newton's method, and the bound that they prove.
+"""The least Fisher information on one mesh: multipliers from the convex core, and the bound that they prove.
 
-With lumped masses every constraint is diagonal in the root's heights and no coupling is positive, so the
-discrete problem is convex in the density and its dual has no gap.
+With lumped masses every row is diagonal in the root's heights and no coupling is positive, so the discrete
+problem is convex in the density and its dual has no gap.
 """
 
-from typing import Any, NamedTuple
+import functools
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,121 +14,108 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.linalg import eigvalsh_tridiagonal
 
-from rootmix_jax.optimise.interior_newton import Programme, State, interior_newton
+from rootmix_jax.convex.interior import minimise
+from rootmix_jax.convex.programme import Chain, Programme, unlimited
+from rootmix_jax.families.basis import Band, BasisChart
+from rootmix_jax.families.triangular.hats import Hats
+from rootmix_jax.kernels import hats
+from rootmix_jax.optimise.convex_path import programme_of
+from rootmix_jax.optimise.problem import Constraints
 from rootmix_jax.solver.compilation import QuicklyCompiled
+from rootmix_jax.specs.base import Candidate
+from rootmix_jax.units.details import Bins
+from rootmix_jax.workflows.lower_bound.statement import NoBoundError, Statement
 
-_NODES = (320, *(1280 * 2**k for k in range(16)))
-_CONSTRAINTS = (8, 32, *range(128, 8192, 128))
+_NODES, _ROWS = [2560 * 4**k for k in range(4)], (4, 8, 32, *range(128, 8192, 128))
 """Arrays are padded to these sizes, so that few shapes are compiled."""
-_BANDS = 8
-"""Each band's barrier adds to the gap, so any more share the barriers of this many."""
-_MOST_STEPS, _MOST_WARM_STEPS = 300, 30
-_CONVERGED = 1e-3
-"""The relative size of a last step. It leaves an error of about its square."""
+_MOST_STEPS = 300
 _MET = 1e-5
-"""The miss, over a constraint's size, up to which the heights count as a solution."""
-_CLOSED = 2e-5
-"""The relative gap between I and its bound at which a warm start has done as well as a cold one would."""
+"""The miss, over a row's size, up to which the heights count as a solution."""
 
 
-class Discrete(NamedTuple):
-    """Minimise vᵀ fisher v with lower ≤ Σᵢ massesᵢ vᵢ² meansᵢₖ ≤ upper, and a total mass of one."""
+class _LumpedHats(Hats):
+    """Each form's row sums on its diagonal: the integrals under single hats."""
 
-    fisher: Float[np.ndarray, "2 N"]
-    """The diagonal, and the one above it."""
-    masses: Float[np.ndarray, " N"]
-    means: Float[np.ndarray, "N M"]
-    limits: Float[np.ndarray, "2 M"]
-    guess: Float[np.ndarray, " N"]
+    def pair_integrals(self) -> tuple[Band, Band]:
+        return hats.per_knot(self._widths / 2) * np.array([[1.0], [0.0]]), super().pair_integrals()[1]
 
+    def cell_masses(self) -> Float[Array, "3 R"]:
+        return jnp.pad(self._widths / 2, (0, 1)) * np.array([[1.0], [0.0], [1.0]])
 
-class Certificate(NamedTuple):
-    """A bound on the discrete minimum."""
-
-    value: float
-    """Infinite if no heights were found to meet the constraints."""
-    error: float
-    """The gap to the Fisher information of `heights`, and what rounding may have added."""
-    heights: Float[np.ndarray, " N"]
-    state: State
+    def pair_measures(self, measure: Callable[[Candidate], Array]) -> Float[Array, "M 2 R"]:
+        own = self._integrals(
+            measure, self._corners[None], np.array([[1.0, 0.0]]), self.pair_integrals()[0][:1]
+        )
+        return jnp.pad(own, ((0, 0), (0, 1), (0, 0)))
 
 
-def certify(problem: Discrete, start: tuple[np.ndarray, State] | None = None) -> Certificate:
-    """Solve the problem, from the heights and the state of another grid if that works."""
-    if start is not None:
-        warm = _judged(problem, *_descend(problem, *start, _MOST_WARM_STEPS))
-        if warm.error < _CLOSED * max(warm.value, 1.0) < np.inf:
-            return warm
-    return _judged(problem, *_descend(problem, problem.guess, None, _MOST_STEPS))
+def certify(statement: Statement, nodes: Float[np.ndarray, " N"]) -> tuple[float, float]:
+    """A bound on the discrete minimum, and its error. Infinite if no heights were found to meet the rows.
+
+    E₀(λ) − λ·c bounds the minimum for any λ, so nothing here relies on the core's having converged.
+    """
+    padding = next((size - len(nodes) for size in _NODES if size >= len(nodes)), 0)
+    places = np.append(nodes, nodes[-1] + (1 + abs(nodes[-1])) * (100 + np.arange(padding)))
+    is_pinned = np.pad(np.isin(nodes, statement.zeros), (0, padding), constant_values=True)
+    fields: Any = places, places, statement.holds(places[1:] / 2 + places[:-1] / 2), is_pinned, np.zeros(2)
+    basis = _LumpedHats(*fields)
+    programme = jax.device_get(_stated(basis, statement.constraints, statement.bins))
+    if not np.isfinite(programme.forms).all():
+        x = statement.centre + statement.scale * places[np.argmin(np.isfinite(programme.forms).all((0, 1)))]
+        raise NoBoundError(f"`specs`: a function is not finite at {x:.6g}; give a narrower `window`")
+    idle = next(size for size in _ROWS if size >= len(programme.forms)) - len(programme.forms)
+    programme = programme._replace(
+        forms=np.pad(programme.forms, ((0, idle), (0, 0), (0, 0))),
+        limits=np.hstack([programme.limits, np.tile(unlimited(), idle)]),
+    )
+    heights, multipliers = jax.device_get(_minimised(programme))
+    return bound_from(programme, heights, multipliers, statement.miss)
 
 
-def _judged(problem: Discrete, heights: np.ndarray, state: State) -> Certificate:
-    """E₀(λ) − λ·c bounds the minimum for any λ, so nothing here relies on Newton's having converged."""
-    (diagonal, couplings), masses, means, (lower, upper), _ = problem
-    multipliers = state.multipliers[1 : 1 + len(lower)]
+@functools.partial(QuicklyCompiled, static_argnames=())
+def _stated(basis: Hats, constraints: Constraints, bins: Bins) -> Programme:
+    """Always with a chain, so that all problems share the compiled core."""
+    size = len(basis.places)
+    programme = programme_of(BasisChart(basis, bins, size), constraints)[0]
+    idle = Chain(jnp.zeros((3, size)), jnp.zeros(size, bool), jnp.tile(unlimited(), size))
+    return programme._replace(chain=programme.chain or idle)
+
+
+@functools.partial(QuicklyCompiled, static_argnames=())
+def _minimised(programme: Programme) -> tuple[Array, Array]:
+    return minimise(programme, programme.guess, _MOST_STEPS)[:2]
+
+
+def bound_from(programme: Programme, heights: Any, multipliers: Any, miss: float) -> tuple[float, float]:
+    """E₀(λ) − λ·c, less what misses of this relative size could gain, and its gap to `heights`."""
+    chain: Any = programme.chain
+    forms, masses, count = programme.forms[:, 0], programme.overlaps[0], len(programme.forms)
+    # Each local row covers the cells since the last restart before it.
+    segments, rows = np.cumsum(chain.restarts), np.flatnonzero(np.isfinite(chain.limits).any(0))
+    starts = np.searchsorted(segments, np.append(0, segments)[rows])
+    cells = chain.cells[0] * heights**2 + chain.cells[2] * np.append(heights[1:], 0.0) ** 2
+    local = np.array([cells[start:row].sum() for start, row in zip(starts, rows, strict=True)])
+    values, sizes = np.append(forms @ heights**2, local), np.append(abs(forms) @ heights**2, local)
+    lower, upper = np.hstack([programme.limits, chain.limits[:, rows]])
+    if not (abs(values - np.clip(values, lower, upper)) <= _MET * sizes).all():
+        return np.inf, np.inf
+    multipliers = np.append(multipliers[:count], multipliers[count:][rows])
     pressed = np.where(multipliers > 0, upper, lower)
     multipliers, pressed = (np.where(np.isfinite(pressed), x, 0.0) for x in (multipliers, pressed))
-    heights = heights / np.sqrt(masses @ heights**2)
-    shares = masses * heights**2
-    values, sizes = shares @ means, shares @ abs(means)
-    if not (abs(values - np.clip(values, lower, upper)) <= _MET * sizes).all() or np.isnan(shares).any():
-        return Certificate(np.inf, np.inf, np.nan_to_num(heights), state)
-    information = diagonal @ heights**2 + 2 * couplings[:-1] @ (heights[:-1] * heights[1:])
-    value = eigvalsh_tridiagonal(
-        diagonal / masses + (means - pressed) @ multipliers,
-        couplings[:-1] / np.sqrt(masses[:-1] * masses[1:]),
-        "i",
-        (0, 0),
-        tol=1e-10,
-    )[0]
-    rounding = 1e-10 + np.finfo(float).eps * (diagonal @ heights**2 + sizes @ abs(multipliers))
-    return Certificate(float(value), float(abs(information - value) + rounding), heights, state)
-
-
-def _descend(problem: Discrete, heights: np.ndarray, state: State | None, steps: int) -> tuple[Any, State]:
-    nodes, count = problem.means.shape
-    more_nodes = next((size - nodes for size in _NODES if size >= nodes), 0)
-    more_constraints = next((size - count - 1 for size in _CONSTRAINTS if size > count), 0)
-    # Newton's method wants limits of about one.
-    sizes = np.where(np.isfinite(problem.limits), abs(problem.limits), 0.0).max(0)
-    sizes = np.where(problem.means.min(0, initial=0.0) < 0, np.maximum(sizes, 1.0), sizes)
-    sizes = np.pad(np.where(sizes > 0, sizes, 1.0), (1, more_constraints), constant_values=1.0)
-    forms = problem.masses * np.vstack([np.ones(nodes), problem.means.T])
-    idle = np.tile([[-np.inf], [np.inf]], more_constraints)
-    heights, reached = _compiled_newton(
-        np.pad(problem.fisher, ((0, 0), (0, more_nodes))),
-        np.pad(forms, ((0, more_constraints), (0, more_nodes))) / sizes[:, None],
-        np.hstack([np.ones((2, 1)), problem.limits, idle]) / sizes,
-        np.pad(np.stack([problem.guess, heights]), ((0, 0), (0, more_nodes))),
-        jax.device_get(interior_newton(len(sizes)).init(heights))
-        if state is None
-        else state._replace(multipliers=state.multipliers * sizes),
-        steps,
+    levels = np.zeros(len(masses))
+    for start, row, multiplier in zip(starts, rows, multipliers[count:], strict=True):
+        levels[start:row] += multiplier
+    potential = (
+        multipliers[:count] @ forms + levels * chain.cells[0] + np.append(0.0, (levels * chain.cells[2])[:-1])
     )
-    reached = jax.device_get(reached)
-    return np.asarray(heights)[:nodes], reached._replace(multipliers=reached.multipliers / sizes)
-
-
-def _newton(
-    fisher: Array, forms: Array, limits: Array, starts: Float[Array, "2 N"], state: State, steps: Array
-) -> tuple[Array, State]:
-    guess, heights = starts
-    programme = Programme.of(fisher, forms[:, None], limits[0], limits[1], guess)
-    share = _BANDS / jnp.maximum(programme.has_limits.sum(), _BANDS)
-    programme = programme._replace(band_barriers=share * programme.band_barriers)
-    update: Any = interior_newton(len(forms)).update
-    last = state.steps + steps
-
-    def step(carry: tuple[Array, State]) -> tuple[Array, State]:
-        heights, state = carry
-        heights *= jax.lax.rsqrt(forms[0] @ heights**2)
-        change, state = update(None, state, heights, programme=programme, jacobian=forms * heights)
-        return heights + change, state
-
-    def goes_on(carry: tuple[Array, State]) -> Array:
-        return (carry[1].change > _CONVERGED) & (carry[1].steps < last)
-
-    return jax.lax.while_loop(goes_on, step, (heights, state._replace(change=jnp.ones(()))))
-
-
-_compiled_newton = QuicklyCompiled(_newton, ())
+    couplings, kept = programme.objective[1], np.flatnonzero(programme.is_free)
+    diagonal = potential - couplings - np.append(0.0, couplings[:-1])
+    beside = couplings[kept[:-1]] * (np.diff(kept) == 1) / np.sqrt(masses[kept[:-1]] * masses[kept[1:]])
+    least = eigvalsh_tridiagonal(diagonal[kept] / masses[kept], beside, "i", (0, 0), tol=1e-10)[0]
+    total, weight = masses @ heights**2, abs(multipliers) @ sizes
+    value, information = (
+        least - multipliers @ pressed / total,
+        -couplings[:-1] @ np.diff(heights) ** 2 / total,
+    )
+    rounding = 1e-10 + np.finfo(float).eps * (abs(diagonal) @ heights**2 + weight)
+    return float(value - miss * weight), float(abs(information - value) + rounding)

@@ -1,5 +1,6 @@
 """Scalar specifications as  lower ≤ ∫ g f ≤ upper  in standard units, read from their own constraints."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple, NoReturn
 
@@ -8,25 +9,29 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from rootmix_jax.families.family import Family
 from rootmix_jax.families.gaussian.family import GaussianFamily
+from rootmix_jax.families.triangular.family import TriangularFamily
+from rootmix_jax.families.triangular.knots import default_knots
+from rootmix_jax.optimise.problem import Constraints
 from rootmix_jax.solver.compilation import QuicklyCompiled
-from rootmix_jax.specs.base import Candidate, Constraint, Context, Frame, Spec
+from rootmix_jax.solver.remeasuring import joined
+from rootmix_jax.specs.base import Constraint, Context, Frame, Spec
 from rootmix_jax.specs.hints import Hints, positive_or
 from rootmix_jax.specs.moments import Mean
-from rootmix_jax.specs.reading import with_full_target
+from rootmix_jax.specs.reading import hints_of, with_full_target
 from rootmix_jax.specs.statistics import Statistics
-from rootmix_jax.units.details import Bins, bins_of, guessed_density
+from rootmix_jax.units.details import Bins, bins_of
 from rootmix_jax.units.probing import probe
 from rootmix_jax.units.scaling import scale_axes
-from rootmix_jax.workflows.lower_bound.hat import Hat
 
 BLUR = 1e-9
 """Named points closer than this many scales are one."""
-_BLOCK = 320
-"""Hats are measured this many at a time, so that all grids share one compilation."""
-_JUMP = 1e-4
-"""A relative change across `BLUR` that no smooth function makes."""
+_KNOTS, _KNOTS_A_NUMBER = 250, 4
+"""Of the coarsest mesh."""
+_MOST_ARGUMENTS = 5000
+"""A measure with more holds data, and not only its places."""
+WINDOW_REACHES = 5.0
+"""A root component may sit one reach out and be one reach wide; under 1e-8 of its square lies past this."""
 
 
 class NoBoundError(ValueError):
@@ -42,67 +47,34 @@ class Slack(NamedTuple):
 
 
 class Statement(NamedTuple):
-    """Linear constraints, with the units that `solve` would work in and the reach of its Gaussians."""
+    """Linear constraints on a window, in the units that `solve` would work in."""
 
     centre: float
     scale: float
-    reach: float
-    constraints: list[Constraint]
-    labels: list[str]
+    window: Float[np.ndarray, "K 2"]
+    """In the caller's units."""
+    intervals: Float[np.ndarray, "K 2"]
+    zeros: Float[np.ndarray, " _"]
+    """The ends at which the density must vanish."""
+    knots: Float[np.ndarray, " N"]
+    constraints: Constraints
     bins: Bins
+    miss: float
 
-    def named_points(self, first: float, last: float) -> Float[np.ndarray, " P"]:
-        """Where some g jumps or reads the density. A measure holds such points among its arguments."""
-        arguments = jax.tree.leaves([constraint.measure for constraint in self.constraints])
-        z = np.unique(np.concatenate([np.zeros(0), *map(np.ravel, arguments)]))
-        z = z[(z > first) & (z < last)]
-        if not z.size:
-            return z
-        step = BLUR * (1 + abs(z))
-        corners = np.concatenate([np.stack([z - step, z, z], 1), np.stack([z, z + step, z + step], 1)])
-        before, after = np.split(self._on_hats(corners)[0], 2)
-        with np.errstate(invalid="ignore"):
-            return z[(abs(after - before) > _JUMP * (1 + abs(before))).any(1)]
+    def holds(self, z: np.ndarray, margin: float = 0.0) -> np.ndarray:
+        """Whether each point is in an interval, by more than `margin`."""
+        return np.asarray(
+            ((z - margin > self.intervals[:, :1]) & (z + margin < self.intervals[:, 1:])).any(0)
+        )
 
-    def around(self, corners: Float[np.ndarray, "N 3"]) -> tuple[np.ndarray, np.ndarray]:
-        """The mean of each g under each hat, and a guess at the density at its peak."""
-        means, guess = self._on_hats(corners)
-        if not np.isfinite(means).all():
-            node, entry = np.argwhere(~np.isfinite(means))[0]
-            label = np.repeat(self.labels, [c.lower.size for c in self.constraints])[entry]
-            x = self.centre + self.scale * corners[node, 1]
-            raise NoBoundError(f"{label}: `fn` is not finite at {x:.6g}; give a narrower `window`")
-        return means, guess
-
-    def limits(self, sizes: Float[np.ndarray, " M"], slack: Slack) -> Float[np.ndarray, "2 M"]:
-        """Moved out by the misses that count as met. `sizes` stand in where a constraint has no unit."""
-        parts, start = [np.zeros((2, 0))], 0
-        for constraint in self.constraints:
-            lower, upper = np.ravel(constraint.lower), np.ravel(constraint.upper)
-            unit = sizes[start : start + lower.size]
-            start += lower.size
-            if constraint.unit is not None:
-                unit = np.broadcast_to(constraint.unit, constraint.lower.shape).ravel()
-            if constraint.relative:
-                lower = np.where(lower > 0, lower * (1 - slack.miss), -np.inf)
-                upper = np.where(upper > 0, upper, slack.zero) * (1 + slack.miss)
-            parts.append(np.stack([lower - slack.miss * unit, upper + slack.miss * unit]))
-        return np.hstack(parts)
-
-    def _on_hats(self, corners: Float[np.ndarray, "N 3"]) -> tuple[np.ndarray, np.ndarray]:
-        blocks = np.pad(corners, ((0, -len(corners) % _BLOCK), (0, 0)), "edge").reshape(-1, _BLOCK, 3)
-        measures = [constraint.measure for constraint in self.constraints]
-        results = [_compiled_measures(measures, self.bins, block) for block in blocks]
-        means, guess = (np.concatenate(column)[: len(corners)] for column in zip(*results, strict=True))
-        return means, guess
-
-
-def _measures(measures: Sequence[Any], bins: Bins, corners: Float[Array, "N 3"]) -> tuple[Array, Array]:
-    def on_hat(corners: Array) -> Array:
-        candidate = Candidate(Hat(corners), is_final=True)
-        return jnp.concatenate([jnp.zeros(0), *(jnp.ravel(measure(candidate)) for measure in measures)])
-
-    return jax.vmap(on_hat)(corners), guessed_density(bins, corners[:, 1])
+    def nodes(self) -> Float[np.ndarray, " N"]:
+        """The knots, and every place where some g may jump: a measure holds those among its arguments."""
+        arguments = [x for x in jax.tree.leaves(self.constraints.measures) if np.size(x) <= _MOST_ARGUMENTS]
+        named = np.unique(np.concatenate([np.zeros(0), *map(np.ravel, arguments)]))
+        named = named[self.holds(named, BLUR)]
+        named = np.union1d(self.intervals, named[np.diff(named, prepend=-np.inf) > BLUR])
+        is_apart = np.searchsorted(named, self.knots - BLUR) == np.searchsorted(named, self.knots + BLUR)
+        return np.union1d(named, self.knots[is_apart])
 
 
 def prepared(specs: Sequence[Spec]) -> tuple[Spec, ...]:
@@ -120,33 +92,50 @@ def prepared(specs: Sequence[Spec]) -> tuple[Spec, ...]:
     return tuple(one(index, spec) for index, spec in enumerate(specs))
 
 
-def statement_of(specs: Sequence[Spec], family: Family, is_whole_line: bool) -> Statement:
-    """For prepared specifications, in float64. The scale is zero if they fix none."""
-    units, constraints, bins = _compiled_statement(specs, family, is_whole_line=is_whole_line)
-    labels = [*(spec.label() for spec in specs), "Mean"][: len(constraints)]
-    centre, scale, reach = np.asarray(units).tolist()
-    return Statement(centre, scale, reach, constraints, labels, bins)
+def statement_of(
+    specs: Sequence[Spec], family: TriangularFamily, slack: Slack, cover: Any, may_shift: bool
+) -> Statement:
+    """For prepared specifications, in float64. Infinite ends are cut no nearer than the ends of `cover`."""
+    cover = np.array((np.inf, -np.inf) if cover is None else cover)
+    stated = _statement(specs, family, cover, 2 * slack.zero, may_shift=may_shift)
+    (centre, scale), window, knots, constraints, bins = jax.device_get(stated)
+    if not scale > 0:
+        raise NoBoundError(
+            "`specs` fix no scale, so ever wider densities are ever smoother. Add one that limits the "
+            "spread, or give a finite `window`"
+        )
+    # Rounded as `Frame.standardise` rounds, so that a point named at an end of the window stays on it.
+    intervals, knots = ((x - centre) * (1 / scale) for x in (window, knots))
+    zeros = intervals[(np.array(family.edges) == "zero") & np.isfinite(family.support)]
+    return Statement(
+        float(centre), float(scale), window, intervals, zeros, knots, constraints, bins, slack.miss
+    )
 
 
-def _statement(specs: Sequence[Spec], family: Family, is_whole_line: bool) -> tuple[Array, Any, Bins]:
-    hints = Hints.merge([*(spec.hints(()) for spec in specs), Hints()])
+@functools.partial(QuicklyCompiled, static_argnames=("may_shift",))
+def _statement(
+    specs: Sequence[Spec], family: TriangularFamily, cover: Array, tol: Array, *, may_shift: bool
+) -> Any:
+    hints = hints_of(specs, (), Hints())
     scaling = scale_axes(_statistics(specs), hints, 1)
     if hints.probes:
         scaling = probe(scaling, family.example(17, ()))
     scaling = family.adjusted(scaling)
     stated_scale, scaling = scaling.scale[0], scaling._replace(scale=positive_or(scaling.scale, 1.0))
     centre, scale, chart = scaling.centre[0], scaling.scale[0], GaussianFamily().chart(scaling, 1, ())
-    if is_whole_line and 1 not in _statistics(specs).fixed("raw") and all(map(_allows_shifts, specs)):
+    if may_shift and 1 not in _statistics(specs).fixed("raw") and all(map(_allows_shifts, specs)):
         # Moving a density does not change I, so any mean that is allowed will do.
         specs = [*specs, Mean(centre)]
     frame = Frame.of(centre, scale, _statistics(specs))
     constraints = [_linear_constraint(index, spec, frame) for index, spec in enumerate(specs)]
-    reach = chart.bounds(jnp.zeros(chart.size)).reach[0] * scale
-    return jnp.stack([centre, stated_scale, reach]), constraints, bins_of(scaling)
-
-
-_compiled_measures = QuicklyCompiled(_measures, ())
-_compiled_statement = QuicklyCompiled(_statement, ("is_whole_line",))
+    half, support = WINDOW_REACHES * chart.bounds(jnp.zeros(chart.size)).reach[0] * scale, family.support
+    ends = centre + jnp.clip(scale * scaling.confinement(), -half, half)
+    first = jnp.minimum(jnp.minimum(ends[0], support[0, 1] - half), cover[0])
+    last = jnp.maximum(jnp.maximum(ends[1], support[-1, 0] + half), cover[1])
+    window = jnp.where(support == -np.inf, first, jnp.where(support == np.inf, last, support))
+    count = _KNOTS * len(support) + _KNOTS_A_NUMBER * sum(spec.count(()) for spec in specs)
+    knots = default_knots(window, scaling, count)
+    return (centre, stated_scale), window, knots, joined(constraints, tol), bins_of(scaling)
 
 
 def _statistics(specs: Sequence[Spec]) -> Statistics:

@@ -1,5 +1,6 @@
 """Many problems of one shape, solved in lanes that are refilled as they finish, over all devices."""
 
+import dataclasses
 import functools
 import math
 import sys
@@ -7,6 +8,7 @@ from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Literal
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,7 +21,6 @@ from rootmix_jax.densities.base import Root
 from rootmix_jax.densities.transforms import TransformLike
 from rootmix_jax.families.family import Family
 from rootmix_jax.inputs import as_count, as_floats, is_traced
-from rootmix_jax.solver.blas import one_blas_thread
 from rootmix_jax.solver.compilation import QuicklyCompiled, is_inside_transform
 from rootmix_jax.solver.lanes import default_lanes, solve_in_lanes
 from rootmix_jax.solver.request import Request, make_request
@@ -31,6 +32,10 @@ from rootmix_jax.workflows.sweep.threads import thread_count
 
 _PROBLEMS_A_LANE = 16
 """In one chunk. Lanes idle only while its last few problems finish."""
+_LEAST_CHUNK = 64
+"""Fewer problems would not repay the host's work on a chunk."""
+_ROWS_A_LOOK = 256
+"""Specifications are built this many at a time to find ties, which bounds the memory for that."""
 
 
 def sweep(
@@ -56,7 +61,7 @@ def sweep(
 
     Unlike `vmap`, a problem that has finished gives up its lane to the next, and problems pass through in
     chunks, so that working memory does not grow with their number. On a CPU, each core takes a chunk of its
-    own. By default no problem raises: `status` tells.
+    own. By default no problem raises: `status` tells, and a failed one has a NaN density.
 
     Args:
         make_specs: a JAX function from one problem's parameters to its specifications.
@@ -97,15 +102,17 @@ def sweep(
     example = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], jnp.result_type(x)), parameters)
     with devices.without_mesh():
         builder = devices.uncommitted(TracedFunction(request_for, example))
+        is_nested = is_inside_transform((builder, parameters)) or not isinstance(chosen, Mesh)
+        if not is_nested:
+            builder = _with_exact_rows(builder, parameters, example, count)
         shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, jnp.result_type(x)), builder)
         lanes = lanes or default_lanes(_request_of.eval_shape(shapes, example), devices.platform_of(chosen))
     each = -(-count // chosen.size)
-    is_nested = is_inside_transform((builder, parameters)) or not isinstance(chosen, Mesh)
     if is_nested:
         share = -(-each // -(-each // (lanes * _PROBLEMS_A_LANE)))
     else:
         # Small sweeps round up to a power of four, so that few sizes ever compile.
-        share = min(lanes * _PROBLEMS_A_LANE, 4 ** math.ceil(math.log2(each) / 2))
+        share = min(max(lanes * _PROBLEMS_A_LANE, _LEAST_CHUNK), 4 ** math.ceil(math.log2(each) / 2))
     size, lanes = share * chosen.size, min(lanes, share)
     if is_nested:
         run = functools.partial(_sweep_traced, count=count, size=size, mesh=chosen, lanes=lanes)
@@ -123,6 +130,33 @@ def sweep(
 @jax.jit
 def _request_of(builder: TracedFunction, row: Any) -> Request:
     return builder(row)
+
+
+class _ExactBuilder(eqx.Module):
+    """A builder whose rows are known to be `exact`, as an eager call would find each."""
+
+    builder: TracedFunction
+    exact: tuple[bool, ...] = eqx.field(static=True)
+
+    def __call__(self, row: Any) -> Request:
+        return dataclasses.replace(self.builder(row), exact=self.exact)
+
+
+@jax.jit
+def _specs_of(builder: TracedFunction, rows: Any) -> tuple[Spec, ...]:
+    return jax.vmap(lambda row: builder(row).specs)(rows)
+
+
+def _with_exact_rows(builder: TracedFunction, parameters: Any, example: Any, count: int) -> Any:
+    """Tracing hides whether quantiles are tied, which doubles their rows. One pass over the table tells."""
+    specs = _request_of.eval_shape(builder, example).specs
+    exact = [jax.tree.map(lambda x: np.zeros(x.shape), spec).is_exact() for spec in specs]
+    for first in range(0, count, _ROWS_A_LOOK):
+        if not any(exact):
+            return builder
+        found = jax.device_get(_specs_of(builder, _rows(parameters, first + np.arange(_ROWS_A_LOOK), count)))
+        exact = [was and spec.is_exact() for was, spec in zip(exact, found, strict=True)]
+    return _ExactBuilder(builder, tuple(exact)) if any(exact) else builder
 
 
 def _as_batch(parameters: Any) -> tuple[Any, int]:
@@ -180,7 +214,7 @@ def _sweep_traced(
     rows = _rows(parameters, np.arange(-(-count // size) * size).reshape(-1, size), count)
     # The few repeats are solved too: skipped, they would count as failures and put NaN in gradients.
     solutions = jax.lax.map(lambda part: solve_chunk(part, np.zeros(size, bool)), rows)
-    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], solutions)
+    return jax.tree.map(lambda x: x.reshape(len(x) * size, *x.shape[2:])[:count], solutions)
 
 
 def _sweep_eagerly(
@@ -215,7 +249,7 @@ def _sweep_eagerly(
 
     parts = threads * -(-count // (threads * size))
     ends = [part * count // parts for part in range(parts + 1)]
-    with one_blas_thread(threads > 1), ThreadPoolExecutor(threads) as pool:
+    with ThreadPoolExecutor(threads) as pool:
         for done in (pool.map if threads > 1 else map)(solve_part, ends[:-1], ends[1:]):
             if progress:
                 _draw_bar(done, count)

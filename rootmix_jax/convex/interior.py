@@ -1,0 +1,203 @@
+"""A primal-dual interior-point method for a `Programme`.
+
+Each variable's step is limited alone, since one step length for all would take twice as many steps. The rows
+of an order all press on each other, so with those the slacks share one step length, and the duals another.
+"""
+
+import enum
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from rootmix_jax.convex.newton import Model, Prepared
+from rootmix_jax.convex.programme import OUTWARDS, TINY, Order, Programme, Rows, Weights
+from rootmix_jax.convex.slacks import Pairs, Slacks
+from rootmix_jax.inputs import epsilon
+from rootmix_jax.kernels import banded, loops
+
+FINAL_BARRIER = 1e-6
+"""About the share by which the barriers raise the objective. They stay, so that no weight reaches zero and
+the answer is a smooth function of the programme."""
+MOST_STEPS = 150
+"""A feasible programme takes 7 to 50."""
+_SNAPSHOTS = 48
+_FIRST_BARRIER = 0.1
+_BARRIER_FALLS, _ORDERED_BARRIER_FALLS = (0.05, 0.5), (0.2, 1.0)
+"""The factors on the barriers after a full step, and after a very short one."""
+_TO_BOUNDARY = 0.9
+"""With an order: the share of the way to the nearest limit that a step may go."""
+_WEIGHT_FACTORS, _LEAST_SLACK_FACTOR = (0.1, 4.0), 0.01
+"""The limits on what one step multiplies a weight by, and a slack or a dual."""
+_BULK, _FLOOR = 10.0, 1e-3
+"""A weight's step counts in full until its square is below the guess's by the first factor, and always by
+at least the second."""
+_SMOOTH_SHARE = 0.1
+"""Of K's diagonal: about the curvature that a weight meets when its neighbours move with it."""
+_PEAK_HYSTERESIS = 1.5
+"""The peak moves if that frees a row with this much less slack. At 1 it would move back and forth."""
+
+
+class Outcome(enum.IntEnum):
+    """How the iteration stands."""
+
+    UNSETTLED = 0
+    CONVERGED = 1
+    INFEASIBLE = 2
+    """The multipliers prove that no weights meet the rows."""
+
+
+class Iterate(NamedTuple):
+    """The state of the iteration."""
+
+    weights: Weights
+    multipliers: Rows
+    slacks: Float[Array, "2 R"]
+    """The distances to each band's limits, kept apart so that a small one keeps its digits."""
+    duals: Float[Array, "2 R"]
+    """Zero for a limit that does not hold."""
+    peak: Int[Array, ""] | None
+    barrier: Float[Array, ""]
+    regularisation: Int[Array, ""]
+    """1 once any model has not been convex, and 2 for a step after even the next one was not."""
+    steps: Int[Array, ""]
+    outcome: Int[Array, ""]
+    is_active: Bool[Array, " R"]
+    """False where a band is slack, and its multiplier only the barrier's."""
+    history: Float[Array, "H 3"]
+    """The count of steps, the objective and the greatest relative miss. The last entry is overwritten."""
+
+
+def minimise(programme: Programme, start: Weights, most_steps: Array | int = MOST_STEPS) -> Iterate:
+    """Iterate from these weights until the outcome is settled, or for `most_steps`."""
+    prepared, peak = Prepared.of(programme), programme.order and programme.order.peak
+    limits, zero = programme.all_limits(peak), jnp.zeros((), jnp.int32)
+    # Hats need no path of barriers, unless there are bands.
+    has_path = (jnp.isfinite(limits) & (limits[0] != limits[1])).any() | (len(programme.objective) > 2)
+    barrier = jnp.where(has_path, _FIRST_BARRIER, FINAL_BARRIER).astype(start.dtype)
+    outcome = jnp.where((limits[0] > limits[1]).any(), Outcome.INFEASIBLE, zero).astype(zero.dtype)
+    both, history = jnp.zeros_like(limits), jnp.zeros((_SNAPSHOTS, 3))
+    first = Iterate(start, both[0], both, both, peak, barrier, zero, zero, outcome, both[0] > 0, history)
+
+    def goes_on(state: Iterate) -> Bool[Array, ""]:
+        return (state.outcome == Outcome.UNSETTLED) & (state.steps < most_steps)
+
+    return loops.while_loop(goes_on, lambda state: _step(prepared, state), first)
+
+
+def _step(prepared: Prepared, state: Iterate) -> Iterate:
+    programme, v = prepared.programme, state.weights
+    jacobian, limits = prepared.jacobian(v), programme.all_limits(state.peak)
+    values, is_equality = programme.values(v, jacobian.sum(1)), limits[0] == limits[1]
+    _, local, ordered = programme.split(values)
+    sizes = jnp.concatenate([abs(jacobian).sum(1), local, jnp.ones_like(ordered)]) + TINY
+    misses = abs(values - jnp.clip(values, *limits))
+    centring, products = state.barrier * prepared.weight_barriers, state.barrier * prepared.row_barriers
+    room = state.barrier * (sizes + misses)
+    bands = Slacks.of(limits, values, state.slacks, state.duals, products, room)
+    multipliers = jnp.where(is_equality, state.multipliers, bands.duals[1] - bands.duals[0])
+
+    model = Model.of(
+        prepared, v, multipliers, jacobian, bands.compliances / 2, centring, state.regularisation
+    )
+    u, y = model.solve(centring - model.gradient, bands.shortfalls / 2)
+    slack_steps, dual_steps = bands.steps(y)
+    # The zero carries any NaN among the multipliers along.
+    change, step_ratio, miss = _measured(
+        u, v / (programme.guess + TINY), slack_steps, bands.slacks / sizes, misses / sizes + 0 * y
+    )
+    if programme.order is not None:
+        primal, dual = (_TO_BOUNDARY / jnp.maximum(-x.min(), _TO_BOUNDARY) for x in (slack_steps, dual_steps))
+        u, slack_steps, y, dual_steps = primal * u, primal * slack_steps, dual * y, dual * dual_steps
+    slacks = bands.slacks * jnp.maximum(1 + slack_steps, _LEAST_SLACK_FACTOR)
+    duals = bands.duals * jnp.maximum(1 + dual_steps, _LEAST_SLACK_FACTOR)
+    peak = state.peak
+    if programme.order is not None and peak is not None:
+        peak = _moved_peak(programme.order, peak, ordered, programme.split(slacks)[2])
+        change = jnp.where(peak == state.peak, change, 1.0)
+
+    is_sound = model.inner.is_definite & jnp.isfinite(step_ratio + miss)
+    is_converged = (
+        is_sound & (state.barrier <= FINAL_BARRIER) & _has_converged(state, change, miss, model.information)
+    )
+    is_infeasible = _is_certificate(programme, model.potential, multipliers, limits)
+    outcome = jnp.where(is_infeasible, Outcome.INFEASIBLE, is_converged * Outcome.CONVERGED)
+    fastest, slowest = _BARRIER_FALLS if programme.order is None else _ORDERED_BARRIER_FALLS
+    moved = state._replace(
+        weights=v * _weight_factors(u, model, centring),
+        multipliers=jnp.where(is_equality, multipliers + y, duals[1] - duals[0]),
+        slacks=slacks,
+        duals=duals,
+        peak=peak,
+        barrier=jnp.maximum(state.barrier * (slowest - (slowest - fastest) / step_ratio), FINAL_BARRIER),
+    )
+    moved = jax.tree.map(lambda new, old: jnp.where(is_sound & ~is_infeasible, new, old), moved, state)
+    snapshot = jnp.stack([state.steps.astype(v.dtype) + 1, model.information, miss])
+    pressed = jnp.where(multipliers > 0, slacks[1], slacks[0])
+    return moved._replace(
+        regularisation=jnp.where(is_sound, jnp.minimum(state.regularisation, 1), state.regularisation + 1),
+        steps=state.steps + 1,
+        outcome=outcome.astype(state.outcome.dtype),
+        is_active=is_equality | (abs(multipliers) * sizes * sizes > prepared.row_barriers * pressed),
+        history=jax.lax.dynamic_update_index_in_dim(state.history, snapshot, state.steps, 0),
+    )
+
+
+def _measured(
+    u: Weights, weights: Weights, slack_steps: Pairs, slacks: Pairs, misses: Rows
+) -> Float[Array, "3"]:
+    """A step's size, its ratio to one that needs no limit, and the greatest miss. All arguments are relative.
+
+    They are found in one reduction, since each would be a kernel to compile.
+    """
+    # Weights that rest on their barriers need fewer digits. A slack within rounding of its limit jitters for
+    # ever, and no longer moves the answer.
+    of_weights = abs(u) * jnp.clip(_BULK * weights**2, _FLOOR, 1.0)
+    of_slacks = abs(slack_steps) * slacks / (slacks + 100 * epsilon())
+    ratios = jnp.maximum(jnp.maximum(-u / (1 - _WEIGHT_FACTORS[0]), u / 2), 1.0)
+    of_rows = jnp.stack([jnp.maximum(*of_slacks), -jnp.minimum(*slack_steps), misses])
+    return jnp.concatenate([jnp.stack([of_weights, ratios, 0 * u]), of_rows], 1).max(1)
+
+
+def _has_converged(state: Iterate, change: Array, miss: Array, information: Array) -> Bool[Array, ""]:
+    # Convergence is quadratic, so this step leaves an error of about the default `tol` or less. A miss that
+    # the step is too small to explain belongs to a row that cannot be met.
+    small, slight = (3e-4, 1e-5) if epsilon() < 1e-10 else (1e-2, 4e-5)
+    is_small = (change < small) & (miss < jnp.minimum(4 * change, slight) + 100 * epsilon())
+    # Under a regularised model, weights with no mass to speak of may creep on for ever. So may a peak
+    # along a flat top.
+    is_level = abs(information - state.history[-1, 1]) < small**2 * (information + 1)
+    return is_small | (is_level & (miss < min(small**2, slight)) & (state.steps > _SNAPSHOTS))
+
+
+def _weight_factors(u: Weights, model: Model, centring: Weights) -> Weights:
+    """1 + u, with each weight's barrier taken exactly: the positive root of a quadratic."""
+    curvature = jnp.maximum(model.gradient, 0.0) + _SMOOTH_SHARE * model.diagonal
+    share = centring / curvature
+    middle = (1 + u - share * (1 - u)) / 2
+    root = jnp.sqrt(middle**2 + share)
+    return jnp.clip(jnp.where(middle > 0, middle + root, share / (root - middle + TINY)), *_WEIGHT_FACTORS)
+
+
+def _moved_peak(order: Order, peak: Array, ratios: Weights, slacks: Float[Array, "2 N"]) -> Int[Array, ""]:
+    """The row at the peak has no limits. If it would meet one with room to spare, a neighbour can be free."""
+    offsets = np.arange(len(ratios)) - peak
+    moved = jnp.stack([order.limits_about(peak + 1)[0], order.limits_about(peak - 1)[1]])
+    rooms = jnp.where(offsets == 0, OUTWARDS * (moved - ratios), 0.0).sum(1)
+    beside = jnp.where((offsets == -OUTWARDS) & jnp.isfinite(order.limits[::-1]), slacks[::-1], np.inf).min(1)
+    onwards, back = (rooms > _PEAK_HYSTERESIS * beside).astype(peak.dtype)
+    return peak + onwards - back
+
+
+def _is_certificate(
+    programme: Programme, potential: Array, multipliers: Rows, limits: Array
+) -> Bool[Array, ""]:
+    """Farkas: Σ λₖ Gₖ exceeds c S in every entry, while the limits hold Σ λₖ vᵀGₖv below c."""
+    count = len(multipliers) - len(programme.split(multipliers)[2])
+    pressed = jnp.where(multipliers == 0, 0.0, jnp.where(multipliers > 0, limits[1], limits[0]))
+    terms = (multipliers * pressed)[:count]
+    level = terms.sum() + epsilon() ** 0.5 * (abs(terms).sum() + abs(multipliers[:count]).max())
+    is_counted = programme.guess * banded.neighbours(programme.guess, len(potential)) > 0
+    return ((potential > level * programme.overlaps) | ~is_counted).all()

@@ -1,0 +1,173 @@
+"""The Newton step for a programme's barrier problem, with a Hessian that is made positive definite.
+
+With H = T + Σ λₖ Gₖ, half the Lagrangian's Hessian in u = δv / v is K = V H V: a graph Laplacian with the
+couplings −Hᵢⱼ vᵢ vⱼ, plus the diagonal vᵢ (Hv)ᵢ. What is added to it vanishes at the answer, except beside
+a weight that only its barrier keeps positive.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from rootmix_jax.convex import kkt
+from rootmix_jax.convex.programme import TINY, Programme, Rows, Weights
+from rootmix_jax.inputs import epsilon
+from rootmix_jax.kernels import banded
+
+_BAND_BARRIER = 10.0
+"""A band's barrier over that of one of its weights, of which it covers about this many."""
+_ORDER_BARRIER = 0.1
+"""The same for a row of the order. At 1 it would drive far tails down, against their weights' barriers."""
+_DAMPING = 0.1
+"""Times a gradient that asks for growth. Far mass would otherwise have almost no curvature."""
+_LEAST_DUAL = 0.3
+"""Times a gradient that asks for a fall: the least dual of v ≥ 0, if bumps overlap more than neighbours."""
+
+
+class Prepared(NamedTuple):
+    """A programme with what all its steps share."""
+
+    programme: Programme
+    forms: Float[Array, "M W N"]
+    off_diagonal: Float[Array, "_ N"]
+    """The dense rows, and T without its diagonal, as full bands."""
+    stiffness: Weights
+    """The diagonal of T."""
+    weight_barriers: Weights
+    row_barriers: Rows
+
+    @staticmethod
+    def of(programme: Programme) -> "Prepared":
+        """The full bands, and the sizes of the barriers."""
+        off_diagonal = banded.full_band(programme.objective.at[0].set(0.0))
+        weights, shares = barrier_sizes(programme), abs(programme.forms[:, 0]) * programme.guess**2
+        rows = [_BAND_BARRIER * (shares * weights).sum(1) / (shares.sum(1) + TINY)]
+        rows += [] if programme.chain is None else [_BAND_BARRIER * weights]
+        rows += [] if programme.order is None else [_ORDER_BARRIER * weights]
+        stiffness, rows = programme.objective[0] - off_diagonal.sum(0), jnp.concatenate(rows) + TINY**0.5
+        return Prepared(programme, banded.full_band(programme.forms), off_diagonal, stiffness, weights, rows)
+
+    def jacobian(self, v: Weights) -> Float[Array, "M N"]:
+        """Half of each dense row's derivative in log v. A row's entries sum to its value."""
+        return v * banded.matvec(self.forms, v)
+
+
+def barrier_sizes(programme: Programme) -> Weights:
+    """About the objective's share at each weight, so that a narrow peak and a long tail converge together."""
+    couplings = abs(programme.objective[1:]).sum(0)
+    couplings = jnp.where(couplings > 0, couplings, jnp.inf)
+    # The wider side of a weight counts, or one very narrow cell would take all.
+    couplings = jnp.minimum(couplings, jnp.pad(couplings[:-1], (1, 0), constant_values=np.inf))
+    energies = programme.guess**2 * jnp.where(couplings < jnp.inf, couplings, 0.0)
+    shares = jnp.where(couplings < jnp.inf, energies / energies.sum(), 1 / len(energies))
+    # A uniform density has no information, and its barriers still need a size.
+    return programme.is_free * shares * (programme.information(programme.guess) + 0.5)
+
+
+class Model(NamedTuple):
+    """The Newton system at one point, with the weights and the chain eliminated."""
+
+    programme: Programme
+    inner: kkt.Banded | kkt.Chained
+    jacobian: Float[Array, "M N"]
+    compliances: Rows
+    """C. It is zero for an equality, and infinite for a row with no limits."""
+    gradient: Weights
+    """Half the Lagrangian's, in log v and without the barriers."""
+    diagonal: Weights
+    potential: Float[Array, "_ N"]
+    """Σ λₖ Gₖ."""
+    information: Float[Array, ""]
+
+    @staticmethod
+    def of(
+        prepared: Prepared,
+        v: Weights,
+        multipliers: Rows,
+        jacobian: Float[Array, "M N"],
+        compliances: Rows,
+        centring: Weights,
+        regularisation: Int[Array, ""] | int,
+    ) -> "Model":
+        """`centring` is the size of the barriers on the weights. See `Iterate.regularisation`."""
+        programme, (chain, order) = prepared.programme, prepared.programme[-2:]
+        (dense, local, ordered), (_, noises, slackness) = map(programme.split, (multipliers, compliances))
+        differences = banded.window(v, len(prepared.off_diagonal)) - v
+        gradient = v * (programme.objective[0] * v + (prepared.off_diagonal * differences).sum(0))
+        information, potential = gradient.sum(), jnp.tensordot(dense, programme.forms, 1)
+        gradient += dense @ jacobian
+        cells = jnp.zeros((2, len(v))) if chain is None else chain.slopes(v)
+        if chain is not None:
+            levels = chain.potentials(local)
+            potential += chain.form(levels)
+            gradient += levels * cells[0] + jnp.pad((levels * cells[1])[:-1], (1, 0))
+        if order is not None:
+            gradient -= jnp.diff(ordered, prepend=0.0) / 2
+
+        width = len(programme.objective)
+        hessian = programme.objective + jnp.pad(potential, ((0, width - len(potential)), (0, 0)))
+        couplings, stiffness = -(hessian * v * banded.neighbours(v, width))[1:], prepared.stiffness * v**2
+        # Where the gradient is negative, leaving it out gives the Hessian in the density, which is convex.
+        falls = jnp.maximum(gradient, 0.0)
+        row_sums = falls + _DAMPING * jnp.maximum(-gradient, 0.0)
+        # The answer is a null vector of H, and so is a far sliver. Rounding must not decide their curvature.
+        # A chain's pivots cancel against the dense rows', so it needs more.
+        terms = abs(dense[:, None] * programme.forms[:, 0]).max(0, initial=0.0) * v**2
+        row_sums += epsilon() ** (0.5 if chain is None else 0.25) * terms
+        if width == 2:
+            couplings, row_sums = jnp.maximum(couplings, 0.0), row_sums + centring
+        else:
+            row_sums += _for_wide_bumps(couplings, falls, centring, stiffness, regularisation)
+        if order is not None:
+            couplings = couplings.at[0].add(1 / (4 * slackness + TINY))
+        row_sums = jnp.where(programme.is_free, row_sums + TINY, 1 / TINY)
+        if width > 2:
+            inner = kkt.Banded.of(couplings, row_sums)
+        else:
+            noises, restarts = (v + np.inf, v < 0) if chain is None else (noises, chain.restarts)
+            inner = kkt.Chained.of(couplings[0], row_sums, cells, noises, restarts)
+        return Model(
+            programme, inner, jacobian, compliances, gradient, row_sums + stiffness, potential, information
+        )
+
+    def solve(self, force: Weights, shortfalls: Rows) -> tuple[Weights, Rows]:
+        """u and y. The order's rows touch only neighbours, so they are part of K."""
+        programme = self.programme
+        (dense, local, ordered), (compliances, _, slackness) = map(
+            programme.split, (shortfalls, self.compliances)
+        )
+        if programme.order is not None:
+            force -= jnp.diff(ordered / slackness, prepend=0.0) / 2
+        jacobian = jnp.where((compliances < jnp.inf)[:, None], self.jacobian, 0.0)
+        # The inverse of an augmented Lagrangian's penalty weight: enough for redundant rows, and no more.
+        compliances += epsilon() ** 0.75 * (jacobian / self.diagonal * jacobian).sum(1)
+        compliances = jnp.where(compliances < jnp.inf, compliances, 1.0)
+        padded = jnp.pad(local, (0, len(self.inner.metric) - len(force) - len(local)))
+        u, dense, y = kkt.solve(self.inner, jacobian, compliances, force, (dense, padded))
+        u, parts = jnp.where(programme.is_free, u, 0.0), [dense, y[: len(local)]]
+        if programme.order is not None:
+            parts.append((jnp.diff(u, append=0.0) / 2 - ordered) / slackness)
+        return u, jnp.concatenate(parts)
+
+
+def _for_wide_bumps(
+    couplings: Float[Array, "B-1 N"],
+    falls: Weights,
+    centring: Weights,
+    stiffness: Weights,
+    level: Array | int,
+) -> Weights:
+    """What K's diagonal needs if some couplings are negative, as those of near Gaussians are.
+
+    They spoil it beside a weight that is held at zero, and are outweighed there. Each level of regularisation
+    outweighs more of them, up to all.
+    """
+    duals = jnp.maximum(falls, centring)
+    held = duals / (duals + stiffness + TINY)
+    # The power leaves the held weights themselves alone, and the model exact among them.
+    own, others = jnp.where(level > 0, 1.0, (1 - held) ** 6), jnp.where(level > 1, 1.0, held)
+    negative = banded.full_band(jnp.pad(jnp.maximum(-couplings, 0.0), ((1, 0), (0, 0))))
+    duals = jnp.maximum(centring, jnp.where(level > 0, 1.0, _LEAST_DUAL) * falls)
+    return duals + 2 * own * banded.matvec(negative, others) + 8 * epsilon() * stiffness

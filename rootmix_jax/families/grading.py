@@ -1,0 +1,71 @@
+"""Meshes that are finest where the specifications are: even steps of u(x) = ∫ dx / h(x)."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from rootmix_jax.specs.hints import positive_or
+from rootmix_jax.units.details import bins_of, details
+from rootmix_jax.units.scaling import Scaling
+
+GROWTH = 0.7
+"""How fast the length of the detail to be resolved grows with the distance from it."""
+_NARROW = 3e-3
+"""In scales. Float32 holds a narrower bin only if the origin is near it."""
+
+
+def centred_on_detail(scaling: Scaling) -> Scaling:
+    """With the centre drawn to any very narrow bin."""
+    if (local := scaling.local_masses) is None:
+        return scaling
+    pulls = local.mass * (_NARROW * scaling.scale / positive_or(local.width, jnp.inf)) ** 2
+    shift = (pulls * (local.x - scaling.centre)).sum(0) / (1 + pulls.sum(0))
+    return scaling._replace(centre=scaling.centre + shift, extent=scaling.extent + abs(shift))
+
+
+def details_of(scaling: Scaling) -> tuple[Float[Array, " P"], Float[Array, " P"]]:
+    """Places in standard units, and the distances over which the smoothest root changes there."""
+    finest = positive_or(scaling.finest[0] / scaling.scale[0], jnp.inf)
+    return details(bins_of(scaling), jnp.minimum(6 * finest, 1.0))
+
+
+class Grading(NamedTuple):
+    """A length h(x) that is least at each place and grows linearly away from it, and u(x) = ∫ dx / h."""
+
+    places: Float[Array, " P"]
+    lengths: Float[Array, " P"]
+
+    @staticmethod
+    def of(places: Float[Array, " P"], lengths: Float[Array, " P"]) -> "Grading":
+        """No place keeps a greater length than a finer one nearby allows. A soft minimum has no kinks."""
+        is_real = lengths < jnp.inf
+        least = 100 * jnp.finfo(places.dtype).eps * jnp.maximum(abs(places), 1e-3)
+        at = jnp.sort(places)
+        squares = jnp.where(is_real, lengths, 1.0) ** 2 + least**2 + (GROWTH * (at[:, None] - places)) ** 2
+        unit = jax.lax.stop_gradient(jnp.where(is_real, squares, jnp.inf).min(1))
+        shares = jnp.where(is_real, unit[:, None] / squares, 0.0) ** 4
+        return Grading(at, jnp.sqrt(unit) * shares.sum(1) ** -0.125)
+
+    def _levels(self) -> tuple[Float[Array, " P"], Float[Array, " P-1"]]:
+        """u at the places, and at the peak of h between each two."""
+        peaks = (self.lengths[:-1] + self.lengths[1:] + GROWTH * jnp.diff(self.places)) / 2
+        rise, fall = (jnp.log(peaks / end) / GROWTH for end in (self.lengths[:-1], self.lengths[1:]))
+        levels = jnp.pad(jnp.cumsum(rise + fall), (1, 0))
+        return levels, levels[:-1] + rise
+
+    def level(self, x: Float[Array, " N"]) -> Float[Array, " N"]:
+        """u(x)."""
+        peaks = (self.places[:-1] + self.places[1:] + jnp.diff(self.lengths) / GROWTH) / 2
+        own = jnp.sum(peaks[:, None] < x, 0, jnp.int32)
+        offsets = GROWTH * (x - self.places[own]) / self.lengths[own]
+        return self._levels()[0][own] + jnp.sign(offsets) * jnp.log1p(abs(offsets)) / GROWTH
+
+    def place(self, u: Float[Array, " N"]) -> tuple[Float[Array, " N"], Float[Array, " N"]]:
+        """The x at each level, and h there."""
+        levels, peaks = self._levels()
+        own = jnp.sum(peaks[:, None] < u, 0, jnp.int32)
+        sign = jnp.where(u < levels[own], -1.0, 1.0)
+        growth = self.lengths[own] * jnp.expm1(GROWTH * sign * (u - levels[own]))
+        return self.places[own] + sign * growth / GROWTH, self.lengths[own] + growth
