@@ -14,7 +14,7 @@ from rootmix_jax.densities.transformed import untransformed
 from rootmix_jax.inputs import enforce, is_traced
 from rootmix_jax.solver import tables
 from rootmix_jax.solver.compilation import is_inside_transform
-from rootmix_jax.solver.failures import cause_of, cause_of_stall, names
+from rootmix_jax.solver.failures import cause_of_stall, conflict_of, names, remedies_of
 from rootmix_jax.solver.notes import notes_of
 from rootmix_jax.solver.status import Status
 from rootmix_jax.specs.base import Context, Spec
@@ -179,8 +179,10 @@ def _explain(solution: Solution) -> str:
     if status in (Status.BAD_INPUT, Status.NO_SCALE, Status.LOW_PRECISION):
         return f"{status.name}. {_refusal(solution)}"
     missed = names(solution.specs, np.flatnonzero(solution._memory.is_missed))
+    if missed and status != Status.STALLED and (conflict := conflict_of(solution)):
+        return f"{status.name}. {conflict}\n{tables.as_text(solution, only_missed=True)}"
     named = f" Missed: {missed}." if missed else ""
-    advice = cause_of_stall(solution) if status == Status.STALLED else missed and cause_of(solution)
+    advice = cause_of_stall(solution) if status == Status.STALLED else missed and remedies_of(solution)
     if status != Status.INFEASIBLE or not advice:
         advice = f"{status.advice} {advice}".strip()
     return f"{status.name}.{named} {advice}\n{tables.as_text(solution, only_missed=True)}"

@@ -1,0 +1,245 @@
+"""A least set of entries that no density meets, by Farkas's lemma.
+
+If a weighted sum of the entries' excesses is positive for every point mass, it is for every density. The
+core's certificate holds only on its own basis, so the proof is made again here, on the host.
+"""
+
+import functools
+import importlib
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from rootmix_jax.densities.gaussian_mixture import GaussianMixture
+from rootmix_jax.densities.transforms import Axes
+from rootmix_jax.solver.compilation import QuicklyCompiled
+from rootmix_jax.solver.remeasuring import constraints_of, joined
+from rootmix_jax.specs.bands import limits
+from rootmix_jax.specs.base import Candidate, Spec
+from rootmix_jax.specs.circular import PointMass
+from rootmix_jax.specs.statistics import Statistics
+from rootmix_jax.specs.transformed import restated
+
+_ATOMS, _FARTHEST = 16_000, 1e6
+"""Point masses on which a conflict is sought: even near the centre, and geometric out to this many scales."""
+_FARTHEST_TRANSFORMED = 40.0
+"""On a transformed scale itself. That is a factor of 2e17, whose square float32 still holds."""
+_THINNING, _ROUNDS = 16, 8
+"""The linear programme begins with every so many atoms, and each round adds those that it got wrong."""
+_CLEAR_MISS = 1e-4
+"""Relative to the entries' sizes. It is the loosest default `tol`."""
+_LEAST_SIZE = 1e-3
+"""A smaller mass is judged absolutely, so that one which is only tolerated proves nothing."""
+_SPIKE = 0.1
+"""Of a function's range. If one atom stands out by this much from both neighbours, they do not resolve it."""
+_MOST_LIMITS, _MOST_BRANCHES = 400, 12
+"""Beyond these, the search for a conflict would take far longer than the solve."""
+
+Entry = tuple[int, int]
+"""The index of a specification, and that of one of its numbers."""
+
+
+class Conflict(NamedTuple):
+    """Entries that no density meets together, though it could without any one of them."""
+
+    entries: list[Entry]
+    is_proved: bool
+    """False if it rests on a caller's function, of which only values at points are known."""
+
+
+class _Table(NamedTuple):
+    """Each column of `excesses` must have a mean of at most zero."""
+
+    x: Float[np.ndarray, " A"]
+    """Increasing, in the caller's units."""
+    excesses: Float[np.ndarray, "A C"]
+    owners: Int[np.ndarray, "C 2"]
+    is_smooth: Bool[np.ndarray, " C"]
+    """Not a mass, which is constant between the atoms."""
+    rounding: float
+    """Relative. Far out, columns cancel only to within this, or the linear programme's tolerance."""
+
+
+@functools.partial(QuicklyCompiled, static_argnames=())
+def _on_atoms(specs: Sequence[Spec], axes: Axes | None, centre: Array, scale: Array, turn: Any) -> Any:
+    """The atoms, and for each specification that is an integral, its measures there and its limits.
+
+    Leaving the other specifications out cannot make a conflict where there is none.
+    """
+    specs, farthest = restated(specs, axes), _FARTHEST_TRANSFORMED / scale if axes else _FARTHEST
+    hints = [spec.hints(()) for spec in specs]
+    stated = {
+        index: constraint
+        for index, constraint in constraints_of(specs, centre, scale).items()
+        if constraint.linear and not (hints[index].invites_kinks or hints[index].invites_needles)
+    }
+    named = [cuts for hint in hints for cuts in (*hint.cuts, *(points.x for points in hint.cdf_points))] + [
+        local.x + side * 3**0.5 * local.width
+        for hint in hints
+        for local in hint.local_masses
+        for side in (-1, 1)
+    ]
+    marks = (jnp.concatenate([centre[None], *map(jnp.ravel, named)]) - centre) / scale
+    marks = jnp.sort(jnp.where(jnp.isfinite(marks), marks, 0.0))
+    # Both sides of every named point, and the middle of every bin, however narrow.
+    gaps = jnp.diff(marks)[:, None] * np.array([1e-4, 0.5, 1 - 1e-4])
+    beside = jnp.append((marks[:-1, None] + gaps).ravel(), marks[np.array([0, -1])] + np.array([-1e-4, 1e-4]))
+    z = jnp.append(jnp.sinh(np.linspace(-1, 1, _ATOMS) * jnp.arcsinh(farthest)), beside)
+    constraints = joined(list(stated.values()))
+    if turn is not None:
+        period = (turn[1] - turn[0]) / scale
+        z = period * (jnp.append(np.arange(_ATOMS) / _ATOMS, beside / period + 0.5) % 1 - 0.5)
+
+    def measured(x: Array) -> Array:
+        if turn is None:
+            atom: Any = GaussianMixture(jnp.ones(1), x[None], jnp.full(1, 1e-24))
+        else:
+            atom = PointMass(x, (turn[1] - turn[0]) / scale)
+        return constraints.measure(Candidate(atom))
+
+    rows = jnp.vstack([jax.vmap(measured)(z), constraints.least, constraints.most])
+    parts = constraints.split((rows / jnp.maximum(constraints.sizes, _LEAST_SIZE)).T)
+    x = centre + scale * z
+    return axes[0].inverse(x) if axes and axes[0] else x, dict(zip(stated, parts, strict=True))
+
+
+def _is_opaque(spec: Spec) -> bool:
+    return bool(spec.hints(()).probes) or not type(spec).__module__.startswith("rootmix_jax.")
+
+
+def _table(solution: Any, axes: Axes | None) -> _Table:
+    specs, scale = solution.specs, np.sqrt(solution.reach * solution.resolution)
+    scale = scale if 0 < scale < np.inf else np.ones_like(scale)
+    x, measured = jax.device_get(_on_atoms(specs, axes, solution.centre, scale, solution.mixture._turn))
+    order, columns, owners = np.argsort(x), [], []
+    for index, rows in measured.items():
+        for entry, (*_, least, most) in enumerate(rows[:, -2:].astype(float)):
+            values = np.clip(rows[entry, order].astype(float), -1e100, 1e100)
+            rises, spread = np.diff(values), np.ptp(values)
+            is_spike = (rises[1:] * rises[:-1] < 0) & (
+                np.minimum(abs(rises[1:]), abs(rises[:-1])) > _SPIKE * spread
+            )
+            if np.isnan(spread) or (_is_opaque(specs[index]) and (spread == 0 or is_spike.any())):
+                continue
+            for sign, limit in ((-1, least), (1, most)):
+                if np.isfinite(limit):
+                    columns.append(sign * (values - limit))
+                    owners.append((index, entry % max(specs[index].count(()), 1)))
+    is_smooth = np.array([not specs[index].is_local for index, _ in owners], bool)
+    excesses = np.reshape(columns, (len(owners), len(x))).T
+    rounding = max(64 * float(np.finfo(x.dtype).eps), 1e-6)
+    return _Table(
+        x[order].astype(float), excesses, np.reshape(owners, (-1, 2)).astype(int), is_smooth, rounding
+    )
+
+
+def _weights(table: _Table, excesses: np.ndarray, is_smooth: np.ndarray) -> np.ndarray | None:
+    """Of a sum of these columns that is positive everywhere, if one is found."""
+    count, sizes = len(is_smooth), 1 + abs(excesses).max(1, initial=0.0)
+    slack = table.rounding * abs(excesses)
+    changes = (np.diff(excesses[:, ~is_smooth], axis=0) != 0).any(1)
+    is_used = (np.arange(len(sizes)) % _THINNING == 0) | np.append(changes, True) | np.append(True, changes)
+    for _ in range(_ROUNDS if count else 0):
+        found = importlib.import_module("scipy.optimize").linprog(
+            np.append(np.zeros(count), -1.0),
+            np.column_stack([-(excesses + slack / 2)[is_used], np.ones(is_used.sum())])
+            / sizes[is_used, None],
+            np.zeros(is_used.sum()),
+            np.append(np.ones(count), 0.0)[None],
+            np.ones(1),
+            [(0, None)] * count + [(None, None)],
+        )
+        if found.x is None or found.x[-1] < _CLEAR_MISS:
+            return None
+        # The proof is checked here, so nothing rests on the linear programme's own tolerances.
+        weights, gaps = np.maximum(found.x[:count], 0.0), np.diff(table.x)
+        rises = np.diff(excesses[:, is_smooth] @ weights[is_smooth])
+        slopes = np.where(gaps > 0, rises, 0.0) / np.where(gaps > 0, gaps, 1.0)
+        # Between two atoms the sum may dip by about its change of slope times their distance.
+        dips = np.pad(np.maximum(np.diff(slopes), 0.0) * np.minimum(gaps[1:], gaps[:-1]) / 2, 1)
+        is_wrong = (excesses + slack) @ weights <= np.maximum(dips, _CLEAR_MISS / 2)
+        if not is_wrong.any():
+            return weights
+        is_used |= is_wrong
+    return None
+
+
+def _support(
+    table: _Table, is_kept: np.ndarray, variance: float, ends: tuple[float, float], depth: int = 0
+) -> Any:
+    """The kept columns that a proof needs, or None. `variance` limits one whose mean is free, or is infinite.
+
+    That is not linear. But if the mean lies between the `ends` a and b, E (x − a)(x − b) is at most it.
+    """
+    (a, b), x = ends, table.x
+    extra = []
+    if variance < np.inf:
+        square = variance + (b - a) ** 2 / 4
+        extra = [((x - a) * (x - b) - variance) / square, (a - x) / square**0.5, (x - b) / square**0.5]
+    excesses = np.column_stack([table.excesses[:, is_kept], *extra])
+    weights = _weights(table, excesses, np.append(table.is_smooth[is_kept], np.ones(len(extra), bool)))
+    if weights is not None:
+        return np.isin(np.arange(len(is_kept)), np.flatnonzero(is_kept)[weights[: is_kept.sum()] > 1e-9])
+    if not extra or depth >= _MOST_BRANCHES or (b - a) ** 2 < _CLEAR_MISS * variance:
+        return None
+    inside = x[(x > a) & (x < b)]
+    middle = inside[len(inside) // 2] if len(inside) else a / 2 + b / 2
+    first = _support(table, is_kept, variance, (a, middle), depth + 1)
+    second = None if first is None else _support(table, is_kept, variance, (middle, b), depth + 1)
+    return None if second is None else first | second
+
+
+def _free_variance(specs: Sequence[Spec]) -> tuple[float, list[Entry]]:
+    """The least upper limit on a variance, if no mean is fixed, and who states it."""
+    stated = [spec.statistics(()) for spec in specs]
+    limited = [
+        (float(limits(moment.target)[1][0]), [(index, 0)])
+        for index, statistics in enumerate(stated)
+        for moment in statistics.moments
+        if (moment.order, moment.kind) == (2, "central") and 1 not in Statistics.merge(stated).fixed("raw")
+    ]
+    return min([(np.inf, []), *limited])
+
+
+def _with_lower_moments(specs: Sequence[Spec], entries: list[Entry]) -> list[Entry]:
+    """A moment is linear, or taken about the centre, only beside the lower ones that are fixed."""
+    moments = [spec.statistics(()).moments for spec in specs]
+    needed = [(0, "")]
+    for index, entry in entries:
+        for moment in moments[index][entry : entry + 1]:
+            needed.append(
+                ({"raw": moment.order - 1, "central": 1, "standardised": 2}[moment.kind], moment.kind)
+            )
+    lower = [
+        (index, entry)
+        for index, own in enumerate(moments)
+        for entry, moment in enumerate(own)
+        if moment.order <= max(needed)[0] and np.equal(*limits(moment.target)).all()
+    ]
+    return sorted({*entries, *lower})
+
+
+def least_conflict(solution: Any, axes: Axes | None) -> Conflict | None:
+    """For one scalar solution with concrete values. None if no conflict is shown."""
+    specs = solution.specs
+    if np.ndim(solution.centre) or sum(spec.count(()) for spec in specs) > _MOST_LIMITS:
+        return None
+    table, on_host = _table(solution, axes), jax.device_get(specs)
+    ends, is_kept = (table.x[0], table.x[-1]), np.ones(len(table.owners), bool)
+    variance, entries = np.inf, []
+    if (needed := _support(table, is_kept, variance, ends)) is None:
+        variance, entries = _free_variance(on_host)
+        if variance == np.inf or (needed := _support(table, is_kept, variance, ends)) is None:
+            return None
+    # The deletion filter: leave out each entry in turn, for good if the rest still conflict.
+    for owner in np.unique(table.owners[needed], axis=0):
+        is_own = (table.owners == owner).all(1)
+        is_kept = (table.owners[:, None] == table.owners[needed]).all(2).any(1) & ~is_own
+        if (needed & is_own).any() and (fewer := _support(table, is_kept, variance, ends)) is not None:
+            needed = fewer
+    entries = _with_lower_moments(on_host, [*entries, *map(tuple, table.owners[needed].tolist())])
+    return Conflict(entries, not any(_is_opaque(specs[index]) for index, _ in entries))
