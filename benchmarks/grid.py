@@ -1,7 +1,9 @@
-"""The grid's accuracy on the reference problems, and its cost as the count of numbers grows."""
+"""The convex core's families: accuracy on the reference problems, and cost as the count of numbers grows."""
 
 import functools
+import multiprocessing
 import resource
+import time
 
 import jax
 import numpy as np
@@ -14,10 +16,11 @@ from benchmarks.kernel import median_seconds
 from benchmarks.scalar_problems import FORECAST_LEVELS
 
 TURNS = 9
+FAMILIES = {"grid": rmx.GridFamily(), "triangles": rmx.TriangularFamily()}
 
 
-def excess(name):
-    solution = rmx.solve(reference.specs_of(name), family=rmx.GridFamily())
+def excess(name, family):
+    solution = rmx.solve(reference.specs_of(name), family=family)
     return f"{100 * (solution.fisher_information / reference.PROBLEMS[name]['minimum'] - 1):+.4f} %"
 
 
@@ -31,46 +34,48 @@ def forecasts(p, count=5):
     return [rmx.Quantile(p, np.quantile(rng.gamma(2.0 + shape, size=20_000), p)) for shape in range(count)]
 
 
-def costs():
-    few, many = forecasts(FORECAST_LEVELS), forecasts(np.arange(1, 100) / 100)
-    calls = [
-        functools.partial(solve_all, few),
-        functools.partial(solve_all, few, components=16),
-        functools.partial(solve_all, many),
-    ]
-    assert all(solution.success for call in calls[::2] for solution in call())
-    grid, free, percentiles = np.array(median_seconds(calls, TURNS)) / len(few)
-    return [f"{1e3 * grid:.1f} ms", f"{free / grid:.0f} times", f"{percentiles / grid:.1f} times"]
+def costs(family):
+    levels = FORECAST_LEVELS, np.arange(1, 100) / 100
+    calls = [functools.partial(solve_all, forecasts(p), family=family) for p in levels]
+    assert all(solution.success for call in calls for solution in call())
+    few, many = np.array(median_seconds(calls, TURNS)) / 5
+    return [f"{1e3 * few:.1f} ms", f"{many / few:.1f} times"]
 
 
-def peak_with_many_bins():
+def with_many_bins(name):
+    """For a fresh process: the time of a warm solve, and the peak memory."""
+    jax.config.update("jax_enable_x64", True)
     counts, edges = np.histogram(scipy.stats.gamma(3).rvs(10**6, random_state=0), 1000)
-    rmx.solve(rmx.Histogram(edges, counts))
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    for _ in range(2):
+        began = time.perf_counter()
+        rmx.solve(rmx.Histogram(edges, counts), family=FAMILIES[name])
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    return [f"{time.perf_counter() - began:.2f} s", f"{peak:.2f} GB"]
 
 
 def report():
     names = [n for n, p in reference.PROBLEMS.items() if all(s["kind"] != "value" for s in p["specs"])]
-    columns = []
-    for is_double in (True, False):
-        with jax.enable_x64(is_double):
-            columns.append([*costs(), *map(excess, names)])
+    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
+        large = pool.map(with_many_bins, FAMILIES, 1)
+    with jax.enable_x64(True):
+        columns = [
+            [*costs(family), *figures, *(excess(name, family) for name in names)]
+            for family, figures in zip(FAMILIES.values(), large, strict=True)
+        ]
     labels = [
         "a solve of 23 quantiles",
-        "16 free Gaussians, against that",
         "99 percentiles, against that",
+        "a histogram of 1,000 bins",
+        "its process's peak memory",
         *(f"excess of I, {name}" for name in names),
     ]
-    with jax.enable_x64(True):
-        peak = peak_with_many_bins()
     return "\n".join(
         [
-            "## The grid\n",
-            "`python -m benchmarks.grid`. Times are of warm eager solves of five forecasts, as medians",
-            f"of {TURNS} turns.",
-            "The excess is over the least Fisher information of all densities, with `GridFamily()`.\n",
-            table(["", "float64", "float32"], zip(labels, *columns, strict=True)),
-            f"\nAfter a histogram of 1,000 bins in float64, the process's peak memory is {peak:.1f} GB.",
+            "## The grid and the triangles\n",
+            "`python -m benchmarks.grid`, in float64 with `GridFamily()` and `TriangularFamily()`.",
+            f"Times are of warm eager solves; those of forecasts are medians of {TURNS} turns over five.",
+            "The memory includes JAX and the compiler. The excess is over the least I of all densities.\n",
+            table(["", *FAMILIES], zip(labels, *columns, strict=True)),
         ]
     )
 
