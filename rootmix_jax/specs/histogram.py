@@ -133,6 +133,12 @@ class Histogram(Spec):
     def notes(self) -> Iterator[str]:
         counts, upper = np.asarray(self.counts), np.asarray(self.target.upper)
         total, is_whole = counts.sum(), (counts == counts.round()).all()
+        if counts.ndim == 1 and (gaps := np.count_nonzero(np.diff(np.flatnonzero(upper)) > 1)) > 1:
+            yield (
+                f"exact masses leave {gaps} empty stretches between full bins. Those ask for sharp corners, "
+                "so the Fisher information may be some per cent above the least. If the masses are shares of "
+                "a sample, pass its counts, or give a `tolerance`."
+            )
         if upper.sum() < 1 - _SUMS_TO_ONE:
             yield f"the masses sum to {upper.sum():.4g}, so the rest was put beyond the outer edges."
         elif not is_whole and abs(total - 100) <= 100 * _ROUNDED / 2 and np.isclose(self.beyond, 1 / total):

@@ -208,3 +208,9 @@ def test_one_peak_is_found_wherever_the_bins_allow(gaps, is_shelf, family, preci
     assert deepest_dip(mixture, q) < (
         1e-2 if is_shelf and family is GRID else 1e-6 if precision == "float64" else 1e-4
     )
+
+
+def test_several_empty_stretches_among_exact_masses_get_a_note():
+    counts = np.array([3, 0, 4, 0, 0, 3])
+    assert "2 empty stretches" in next(rmx.Histogram(range(7), counts / 10).notes())
+    assert not [*rmx.Histogram(range(7), counts).notes(), *rmx.Histogram(range(5), [0, 0.5, 0, 0.5]).notes()]

@@ -180,7 +180,13 @@ def _contents(jaxpr: Any) -> Iterator[Any]:
     yield from (_as_bytes(value) for part in parts for value in getattr(part, "consts", ()))
     yield from (eqn.params["callback"] for eqn in every if "callback" in eqn.params)
     usual = jax.threefry_partitionable.value
-    yield from (b"%d" % index for index, eqn in enumerate(every) if eqn.ctx.threefry_partitionable != usual)
+    yield from (b"%d" % index for index, eqn in enumerate(every) if _is_partitionable(eqn) != usual)
+
+
+def _is_partitionable(eqn: Any) -> bool:
+    # Read inside the context, whose fields differ between releases of JAX.
+    with eqn.ctx.manager:
+        return jax.threefry_partitionable.value
 
 
 def _as_bytes(value: Any) -> Any:
