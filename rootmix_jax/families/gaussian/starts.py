@@ -30,6 +30,8 @@ _NEAR_MASSES_SHARE = 0.75
 """Of the components of a spread start. The others cover the bulk, where nothing may have been stated."""
 _SLIVER_SHARE = 0.15
 """Of new components. High moments are met most cheaply by a little mass far out, which no descent finds."""
+_REMOTE = 30.0
+"""A stated mass this far out, unless many are, is an outlier."""
 _GOLDEN_ANGLE = 2.4
 """The cosines of its multiples never repeat, so no two copies coincide."""
 
@@ -80,18 +82,38 @@ def propose(
     varies = (attempt.number % 2 == 0) & attempt.has_best & (count > 1)
     is_detailed = attempt.number % 3 > 0
 
+    masses, outlier, has_outlier = _outlier_apart(masses, count)
     detail = _detail(masses, draws)
     is_bulk = is_gaussian | (is_detailed & (np.arange(count) == 0))
     gaussian = FactoredComponents(*jnp.array([0.0, 0.0, _UNIT_ROOT_STD]))
-    fresh = either(is_bulk, gaussian, either(is_detailed, detail, _spread(masses, draws)))
+    fresh = either(is_bulk, gaussian, either(is_detailed, detail, _spread(masses, draws, count - has_outlier)))
+    is_outlier = has_outlier & (np.arange(count) == count - 1)
+    fresh = either(is_outlier, outlier, fresh)
 
     # Near the reach, wide enough to touch the bulk, and so faint that the moments stay of order one.
     sliver = FactoredComponents(
         jnp.array(-4.0), 0.8 * reach * jnp.sign(draws.offsets), reach * (0.2 + 0.5 * draws.sizes)
     )
-    is_kept = varies & survivors(best, draws)
+    ranked = best._replace(log_amplitudes=jnp.where(is_outlier, jnp.inf, best.log_amplitudes))
+    is_kept = (varies & survivors(ranked, draws)) | (attempt.has_best & is_outlier)
     novel = either(draws.kinds < _SLIVER_SHARE, sliver, detail)
     return either(is_kept, best, either(varies, novel, fresh)), is_kept
+
+
+def _outlier_apart(masses: FactoredComponents, count: int) -> tuple[FactoredComponents, Any, Any]:
+    """The other masses, the farthest outlier, and whether there is one.
+
+    It gets a component in every start. Otherwise one would leave the bulk for it, in a long, erratic descent.
+    """
+    if not len(masses.means) or count == 1:
+        return masses, FactoredComponents(*jnp.ones(3)), False
+    distances = jnp.where(masses.log_amplitudes > NEGLIGIBLE_LOG_AMPLITUDE, abs(masses.means).max(1), 0.0)
+    farthest, remote = distances.argmax(), (distances > _REMOTE).sum()
+    has_outlier = (remote > 0) & (count * remote < len(distances))
+    is_apart = has_outlier & (np.arange(len(distances)) == farthest)
+    others = masses._replace(log_amplitudes=jnp.where(is_apart, -jnp.inf, masses.log_amplitudes))
+    outlier = masses.take(jnp.full(count, farthest))
+    return others, outlier._replace(factors=jnp.full_like(outlier.factors, _POINT_STD)), has_outlier
 
 
 def survivors(best: FactoredComponents, draws: _Draws) -> Bool[Array, " R"]:
@@ -111,10 +133,10 @@ def drawn(parts: FactoredComponents, levels: Float[Array, " R"]) -> FactoredComp
     return parts.take((totals[:-1] < levels[:, None] * totals[-1]).sum(1))
 
 
-def _spread(masses: FactoredComponents, draws: _Draws) -> FactoredComponents:
+def _spread(masses: FactoredComponents, draws: _Draws, used: Array | int) -> FactoredComponents:
     count, dimension = draws.offsets.shape
     # One component in each stratum of the first axis, so that no start leaves a side empty.
-    strata = (jnp.arange(count) + draws.picks) / count
+    strata = (jnp.arange(count) + draws.picks) / used
     offsets = jnp.where(np.arange(dimension) == 0, 2 * strata[:, None] - 1, draws.offsets)
     # Overlaps are products over the axes, so with more axes places and widths must vary less.
     means = _BULK_RADIUS * offsets / dimension**0.25
