@@ -3,6 +3,7 @@
 from rootmix_jax import _moved, interop
 from rootmix_jax.densities.gaussian_mixture import GaussianMixture
 from rootmix_jax.densities.gaussian_root import GaussianRootMixture, root_count
+from rootmix_jax.densities.scores.joint import joint
 from rootmix_jax.densities.series.fourier import FourierMixture, FourierRootMixture
 from rootmix_jax.densities.series.hermite import HermiteMixture, HermiteRootMixture
 from rootmix_jax.densities.storage import load, save
@@ -26,6 +27,7 @@ from rootmix_jax.specs.correlation import Correlation
 from rootmix_jax.specs.functions import Custom, Expectation
 from rootmix_jax.specs.histogram import Histogram
 from rootmix_jax.specs.masses import Probability, Support
+from rootmix_jax.specs.masses.mean_between import MeanBetween
 from rootmix_jax.specs.masses.quantile import Quantile
 from rootmix_jax.specs.moments import Covariance, ExcessKurtosis, Mean, Moment, Skewness, Variance
 from rootmix_jax.specs.near import Near
@@ -35,6 +37,9 @@ from rootmix_jax.specs.unimodal import Unimodal
 from rootmix_jax.workflows.adaptive import solve_adaptive
 from rootmix_jax.workflows.fit import fit
 from rootmix_jax.workflows.lower_bound import lower_bound
+from rootmix_jax.workflows.one_call.bins import from_bins
+from rootmix_jax.workflows.one_call.moments import from_moments
+from rootmix_jax.workflows.one_call.quantiles import from_quantiles
 from rootmix_jax.workflows.sweep import sweep
 from rootmix_jax.workflows.to_root import to_root
 
@@ -68,6 +73,7 @@ __all__ = [
     "Log",
     "Logit",
     "Mean",
+    "MeanBetween",
     "Moment",
     "Near",
     "Probability",
@@ -87,7 +93,11 @@ __all__ = [
     "Value",
     "Variance",
     "fit",
+    "from_bins",
+    "from_moments",
+    "from_quantiles",
     "interop",
+    "joint",
     "load",
     "lower_bound",
     "root_count",

@@ -267,6 +267,9 @@ class Mixture(Density):
         """The places where a scalar density is not smooth."""
         return ()
 
+    def _upper_quantile(self, q: Array) -> Array:
+        return self._quantile(1 - q)
+
     def _draws(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
         """Unlike the other primitives this takes a whole batch, so that each density gets its own draws."""
         dtype = self._first_field.dtype

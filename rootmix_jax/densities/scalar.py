@@ -35,6 +35,11 @@ class ScalarMixture(Mixture):
         """How many panels resolve the density. One is exact to rounding for about six waves."""
         return max(16, self._first_field.shape[-1] // 2)
 
+    @property
+    def _breaks(self) -> Array:
+        """The ends of stretches on each of which a short Gauss-Legendre rule is exact."""
+        return jnp.asarray(self._kinks) if len(self._kinks) else jnp.linspace(*self._window, 4 * self._panels)
+
     @compiled
     def mean(self) -> Float[Array, ""]:
         """E[x]."""

@@ -14,7 +14,7 @@ from rootmix_jax.densities.base import Mixture, PointFunction
 from rootmix_jax.densities.batching import compiled
 from rootmix_jax.densities.gaussian_checks import as_axes
 from rootmix_jax.densities.gaussian_mixture import GaussianMixture
-from rootmix_jax.densities.transforms import Axes, Transform, as_transforms, each_axis
+from rootmix_jax.densities.transforms import Axes, Log, Logit, Transform, as_transforms, each_axis, log_huge
 from rootmix_jax.inputs import Rule, enforce, is_traced
 from rootmix_jax.kernels.mixtures import lognormal
 from rootmix_jax.kernels.moments import Order
@@ -54,16 +54,18 @@ class TransformedMixture(Mixture):
             base._first_field.dtype,
         )
 
-        def as_leaf(bound: Any) -> Array:
-            if np.shape(bound) not in ((), batch):
-                raise ValueError(f"`transform` has batch shape {np.shape(bound)}, but `base` has {batch}")
+        def for_batch(axis: Transform) -> Transform:
+            if (own := np.shape(jax.tree.leaves(axis)[0])) not in ((), batch):
+                raise ValueError(f"`transform` has batch shape {own}, but `base` has {batch}")
             with np.errstate(over="ignore"), jax.ensure_compile_time_eval():
-                return jnp.broadcast_to(jnp.asarray(bound, dtype), batch)
+                return jax.tree.map(
+                    lambda x: jnp.broadcast_to(jnp.asarray(x, dtype), batch + np.shape(x)[len(own) :]), axis
+                )
 
-        self.base = base
-        self.transform = jax.tree.map(as_leaf, axes if base.event_shape else axes[0])
+        held = tuple(axis and for_batch(axis) for axis in axes)
+        self.base, self.transform = base, held if base.event_shape else held[0]
         if not batch and not is_traced((base, axes)):
-            bounds = np.abs(np.array(jax.tree.leaves(axes), np.float64))
+            bounds = np.abs(np.array(jax.tree.leaves(_with_given_bounds(axes)), np.float64))
             is_held = not (bounds > float(jnp.finfo(dtype).max) / 2).any() and not _is_blurred(
                 base, axes, dtype
             )
@@ -110,7 +112,7 @@ class TransformedMixture(Mixture):
         def squared_score(y: Array) -> Array:
             score = jax.grad(lambda y: self.base._log_prob(y) - log_slopes(y).sum())(y)
             # At the outermost nodes the square could overflow, although they weigh nothing.
-            return (score * jnp.exp(jnp.minimum(-log_slopes(y), _log_huge(y) / 2 - 5))).ravel() ** 2
+            return (score * jnp.exp(jnp.minimum(-log_slopes(y), log_huge(y) / 2 - 5))).ravel() ** 2
 
         cost = sum(leaf.size for leaf in jax.tree.leaves(self.base))
         return self.base._expectation(squared_score, True, cost).sum()
@@ -167,14 +169,21 @@ class TransformedMixture(Mixture):
         return self._each_axis(Transform.forward, x)
 
     def _finite_forward(self, x: Array) -> tuple[Array, Array]:
-        """y, which is 0 in place of infinite, and the log-Jacobian of each point, which is then −∞."""
-        y, logs = self._forward(x), self._each_axis(Transform.log_jacobian, x, jnp.zeros_like)
+        """A finite y, and the log-Jacobian of each point, which is −∞ where there is no density."""
+        y = self._each_axis(lambda axis, x: axis._at_point(x)[0], x)
+        logs = self._each_axis(Transform.log_jacobian, x, jnp.zeros_like)
         logs = jnp.where(jnp.isinf(y), -jnp.inf, logs)
         return jnp.where(jnp.isinf(y), 0, y), logs.sum(-1) if self.event_shape else logs
 
     def _pdf(self, x: Array) -> Array:
         y, log_jacobian = self._finite_forward(x)
-        return self.base._pdf(y) * jnp.exp(jnp.minimum(log_jacobian, _log_huge(y)))
+        if any(
+            axis and not given for axis, given in zip(self._axes, _with_given_bounds(self._axes), strict=True)
+        ):
+            return jnp.exp(
+                self._log_prob(x)
+            )  # Far out on scores, one factor underflows and the other overflows.
+        return self.base._pdf(y) * jnp.exp(jnp.minimum(log_jacobian, log_huge(y)))
 
     def _log_prob(self, x: Array) -> Array:
         y, log_jacobian = self._finite_forward(x)
@@ -193,18 +202,13 @@ class TransformedMixture(Mixture):
         return self._each_axis(Transform.inverse, self.base._quantile(p))
 
     def _expectation(self, fn: PointFunction, refined: bool, cost: int = 1) -> Array:
-        def at(y: Array) -> Array:
-            # The outermost nodes of a wide component weigh nothing, and must not overflow.
-            y = self._each_axis(lambda _, y: jnp.minimum(y, _log_huge(y)), y)
-            return fn(self._each_axis(Transform._inner_inverse, y))
-
-        return self.base._expectation(at, refined, cost)
+        return self.base._expectation(lambda y: fn(self._from_draws(y)), refined, cost)
 
     def _draws(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
         return compiled(TransformedMixture._from_draws, True)(self, self.base._draws(key, shape))
 
     def _from_draws(self, y: Array) -> Array:
-        return self._each_axis(Transform._inner_inverse, y)
+        return self._each_axis(lambda axis, y: axis._inner_inverse(y), y)
 
     def _moments(self, *, orders: tuple[Order, ...], central: bool) -> Array:
         origin = self.mean().ravel() if central else jnp.zeros(len(self._axes), self._first_field.dtype)
@@ -245,7 +249,7 @@ class TransformedMixture(Mixture):
     def _affine(self, shift: Array, scale: Array) -> Self:
         shifts, scales = (jnp.unstack(jnp.broadcast_to(v, (len(self._axes),))) for v in (shift, scale))
         moves = [
-            (None, shift, scale) if axis is None else (*axis._affine(shift, scale), jnp.ones_like(scale))
+            (None, shift, scale) if axis is None else axis._affine(shift, scale)
             for axis, shift, scale in zip(self._axes, shifts, scales, strict=True)
         ]
         axes, *on_base = zip(*moves, strict=True)
@@ -273,8 +277,9 @@ def _transformed_if_needed(base: Mixture, axes: list[Transform | None]) -> Mixtu
     return base if all(axis is None for axis in axes) else TransformedMixture(base, axes)
 
 
-def _log_huge(like: Array) -> float:
-    return math.log(jnp.finfo(like.dtype).max) - 1
+def _with_given_bounds(axes: Sequence[Transform | None]) -> list[Transform | None]:
+    """Those that a caller makes. A solve has judged the precision of the others."""
+    return [axis if isinstance(axis, Log | Logit) else None for axis in axes]
 
 
 def _is_blurred(base: Mixture, axes: Sequence[Transform | None], dtype: Any) -> bool:
@@ -286,7 +291,7 @@ def _is_blurred(base: Mixture, axes: Sequence[Transform | None], dtype: Any) -> 
 
 
 def _bounds_over_spreads(base: Mixture, axes: Sequence[Transform | None]) -> Iterator[np.ndarray]:
-    for index, axis in enumerate(axes):
+    for index, axis in enumerate(_with_given_bounds(axes)):
         if axis is None or (axis.is_exponential and not np.any(axis.lower)):
             continue
         with jax.enable_x64(True), jax.ensure_compile_time_eval(), np.errstate(all="ignore"):

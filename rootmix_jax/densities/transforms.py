@@ -1,6 +1,7 @@
 """Increasing maps from a bounded axis, in the caller's units x, onto the whole line y."""
 
 import abc
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Self
 
@@ -26,8 +27,7 @@ class Transform(eqx.Module):
     @standard_promotion
     def forward(self, x: ArrayLike) -> Float[Array, "..."]:
         """y. Points on or past a bound map to ∓∞, with a zero gradient."""
-        is_low, is_high, below, above = self._distances(x)
-        return jnp.where(is_low, -jnp.inf, jnp.where(is_high, jnp.inf, self._forward(below, above)))
+        return self._to_line(jnp.asarray(as_field(x, "x")))
 
     @standard_promotion
     def inverse(self, y: ArrayLike) -> Float[Array, "..."]:
@@ -39,16 +39,19 @@ class Transform(eqx.Module):
     @standard_promotion
     def log_jacobian(self, x: ArrayLike) -> Float[Array, "..."]:
         """log dy/dx. On or past a bound, where there is no density, it is −∞ with a zero gradient."""
-        is_low, is_high, below, above = self._distances(x)
-        return jnp.where(is_low | is_high, -jnp.inf, -self._log_slope(self._forward(below, above)))
+        return self._at_point(jnp.asarray(as_field(x, "x")))[1]
 
     def slope(self, y: Array) -> Float[Array, "..."]:
         """dx/dy."""
         return jnp.exp(self._log_slope(y))
 
     @abc.abstractmethod
-    def _forward(self, below: Array, above: Array) -> Array:
-        """y, from the distances to the lower and to the upper bound."""
+    def _to_line(self, x: Array) -> Array:
+        """`forward`, for which the mass up to x is the mass up to y."""
+
+    @abc.abstractmethod
+    def _at_point(self, x: Array) -> tuple[Array, Array]:
+        """A finite y, and `log_jacobian`."""
 
     @abc.abstractmethod
     def _inverse(self, y: Array) -> Array: ...
@@ -58,20 +61,15 @@ class Transform(eqx.Module):
         """log dx/dy."""
 
     @abc.abstractmethod
-    def _affine(self, shift: Array, scale: Array) -> tuple[Self, Array]:
-        """The transform of `shift + scale * x`, and what that adds to y."""
-
-    def _distances(self, x: Any) -> tuple[Array, Array, Array, Array]:
-        """Whether x is at or past each bound, and its distances to them, which are then 1."""
-        x = jnp.asarray(as_field(x, "x"))
-        below, above = x - self.lower, self.upper - jnp.where(x == jnp.inf, 0, x)
-        tiny = jnp.finfo(below.dtype).tiny
-        is_low, is_high = below < tiny, (above < tiny) | (x == jnp.inf)
-        return is_low, is_high, jnp.where(is_low | is_high, 1, below), jnp.where(is_low | is_high, 1, above)
+    def _affine(self, shift: Array, scale: Array) -> tuple[Self, Array, Array]:
+        """The transform of `shift + scale * x`, and the shift and scale that this gives y."""
 
     def _inner_inverse(self, y: Array) -> Array:
-        """`inverse` of finite points, kept off the bounds, onto which rounding would put the far ones."""
-        x = self._inverse(y)
+        """`inverse` of finite points, which does not overflow, and lies where there is mass."""
+        return self._off_bounds(self._inverse(jnp.minimum(y, log_huge(y))))
+
+    def _off_bounds(self, x: Array) -> Array:
+        """Rounding puts far points on the bounds."""
         for bound, side in ((self.lower, 1), (self.upper, -1)):
             fixed = jax.lax.stop_gradient(jnp.asarray(bound, x.dtype))
             step = jnp.maximum(jnp.abs(jnp.nextafter(fixed, side * jnp.inf) - fixed), jnp.finfo(x.dtype).tiny)
@@ -80,7 +78,29 @@ class Transform(eqx.Module):
         return x
 
 
-class Log(Transform):
+class _OpenBounds(Transform):
+    """A function of the distances to the bounds."""
+
+    @abc.abstractmethod
+    def _forward(self, below: Array, above: Array) -> Array: ...
+
+    def _mapped(self, x: Array) -> tuple[Array, Array, Array]:
+        """Whether x is at or past each bound, and y, which is then finite."""
+        below, above = x - self.lower, self.upper - jnp.where(x == jnp.inf, 0, x)
+        tiny = jnp.finfo(below.dtype).tiny
+        is_low, is_high = below < tiny, (above < tiny) | (x == jnp.inf)
+        return is_low, is_high, self._forward(*(jnp.where(is_low | is_high, 1, d) for d in (below, above)))
+
+    def _to_line(self, x: Array) -> Array:
+        is_low, is_high, y = self._mapped(x)
+        return jnp.where(is_low, -jnp.inf, jnp.where(is_high, jnp.inf, y))
+
+    def _at_point(self, x: Array) -> tuple[Array, Array]:
+        is_low, is_high, y = self._mapped(x)
+        return y, jnp.where(is_low | is_high, -jnp.inf, -self._log_slope(y))
+
+
+class Log(_OpenBounds):
     """y = log(x − lower), for a quantity that is bounded below.
 
     >>> print(Log(1.0).forward([0.0, 1.0, 2.0]))
@@ -107,11 +127,11 @@ class Log(Transform):
     def _log_slope(self, y: Array) -> Array:
         return y
 
-    def _affine(self, shift: Array, scale: Array) -> tuple[Self, Array]:
-        return type(self)(shift + scale * self.lower), jnp.log(scale)
+    def _affine(self, shift: Array, scale: Array) -> tuple[Self, Array, Array]:
+        return type(self)(shift + scale * self.lower), jnp.log(scale), jnp.ones_like(scale)
 
 
-class Logit(Transform):
+class Logit(_OpenBounds):
     """y = log((x − lower) / (upper − x)), for a quantity that is bounded on both sides.
 
     >>> float(Logit(0.0, 100.0).inverse(0.0))
@@ -137,8 +157,14 @@ class Logit(Transform):
     def _log_slope(self, y: Array) -> Array:
         return jnp.log(self.upper - self.lower) - jax.nn.softplus(y) - jax.nn.softplus(-y)
 
-    def _affine(self, shift: Array, scale: Array) -> tuple[Self, Array]:
-        return type(self)(shift + scale * self.lower, shift + scale * self.upper), jnp.zeros_like(scale)
+    def _affine(self, shift: Array, scale: Array) -> tuple[Self, Array, Array]:
+        moved = type(self)(shift + scale * self.lower, shift + scale * self.upper)
+        return moved, jnp.zeros_like(scale), jnp.ones_like(scale)
+
+
+def log_huge(like: Array) -> float:
+    """A little below the logarithm of the greatest number of this precision."""
+    return math.log(jnp.finfo(like.dtype).max) - 1
 
 
 def _as_bound(value: Any, name: str) -> Any:
@@ -182,7 +208,7 @@ def transforms_if_any(transform: Any, event_shape: tuple[int, ...]) -> Axes | No
 def bounds_of(axes: Axes) -> tuple[Float[Array, " D"], Float[Array, " D"]]:
     """The lower and the upper bound of each axis. Concrete ones stay on the host."""
     pairs = [(-np.inf, np.inf) if axis is None else (axis.lower, axis.upper) for axis in axes]
-    lower, upper = namespace(axes).asarray(pairs).T
+    lower, upper = namespace(pairs).asarray(pairs).T
     return lower, upper
 
 

@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from rootmix_jax.densities.base import Mixture, Root, Tandem
-from rootmix_jax.families.family import Attempt, Bounds, Chart, Family, Parameters
+from rootmix_jax.families.family import Attempt, Bounds, Chart, Family, Normal, Parameters
 from rootmix_jax.kernels import banded
 from rootmix_jax.specs.base import Candidate, Shape
 from rootmix_jax.specs.hints import Hints, positive_or
@@ -121,6 +122,22 @@ class LocalBasis(Basis):
         """The second of `pair_integrals`, with its row sums in place of its diagonal."""
         return banded.with_row_sums(self.pair_integrals()[1])
 
+    def relative_form(self, reference: Normal) -> Band:
+        """The same for the information relative to N(m, C): C I + E (z − m)² / C − 2, and the edges' term."""
+        mean, variance = reference
+        squares = self.pair_measures(
+            lambda candidate: candidate.mixture.affine(-mean, 1.0).moment(np.array([2]))
+        )
+        potential = squares[0] / variance - 2 * self.pair_integrals()[0]
+        potential = potential.at[0].add(2 * self.edge_sides * (self.places - mean))
+        fisher = variance * self.fisher_form()
+        return fisher.at[: len(potential)].add(banded.with_row_sums(potential))
+
+    @property
+    def edge_sides(self) -> Float[Array, " N"] | float:
+        """−1 at the places where the support begins, and 1 where it ends, if the root may jump there."""
+        return 0.0
+
     def cell_masses(self) -> Float[Array, "3 N"] | None:
         """If only neighbours overlap, and every cut is one of the `places`: the `Chain.cells` of the mass."""
         return None
@@ -188,6 +205,11 @@ class BasisChart(Chart):
 
     def restored(self, density: Any, centre: Array, scale: Array) -> Any:
         return self.basis.restored(density, centre, scale)
+
+    def edge_term(self, mixture: Mixture, origin: Array) -> Array | float:
+        if (basis := self.local_basis) is None or not np.ndim(sides := basis.edge_sides):
+            return 0.0
+        return (sides * (basis.places - origin) * mixture.pdf(basis.places)).sum()
 
     def loosened(self, level: Int[Array, ""]) -> Chart:
         return dataclasses.replace(self, basis=self.basis.loosened(level))

@@ -1,7 +1,7 @@
 """The interface between a family of root mixtures and the solver."""
 
 import abc
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -50,6 +50,13 @@ class Bounds(NamedTuple):
     reach: Float[Array, " D"]
     at_resolution: Bool[Array, ""]
     at_reach: Bool[Array, ""]
+
+
+class Normal(NamedTuple):
+    """A reference in standard units."""
+
+    mean: Float[Array, "*event"]
+    covariance: Float[Array, "..."]
 
 
 class Attempt(NamedTuple):
@@ -114,6 +121,10 @@ class Chart(eqx.Module):
         """A root or mixture of this chart in the caller's units."""
         return density.affine(centre, scale)
 
+    def edge_term(self, mixture: Mixture, origin: Array) -> Array | float:
+        """Σ ± (z − origin) f(z) over the free edges, with + at an upper one."""
+        return 0.0
+
     def is_faithful(self, parameters: Parameters, tol: Float[Array, ""]) -> Bool[Array, ""]:
         """Whether any shortcut that `tandem` takes still holds at these parameters."""
         return jnp.array(True)
@@ -142,6 +153,7 @@ class Family(eqx.Module):
     """Whether its densities lie on a circle."""
     is_local: ClassVar[bool] = False
     """Whether its functions are a `LocalBasis`."""
+    needs_reference: ClassVar[bool] = False
 
     __getattribute__ = object.__getattribute__  # as for Spec
 
@@ -159,6 +171,10 @@ class Family(eqx.Module):
     def admitted(self, specs: tuple[Spec, ...], transform: Axes | None) -> tuple[Spec, ...]:
         """The specifications as the family takes them. Raises for any that has no meaning in it."""
         return specs
+
+    def moved(self, forward: Callable[[Array], Array]) -> "Family":
+        """With any places that it names in the variable `forward(y)`. Lengths are already in that."""
+        return self
 
     def given_resolution(self) -> Float[Array, "*event"] | None:
         """The finest detail allowed, if the caller has set it."""

@@ -1,7 +1,7 @@
 """Integrals of r² for a root r that is a sum of hat functions, and so linear between knots."""
 
 from operator import itemgetter
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -30,9 +30,9 @@ class Cells(NamedTuple):
     right: Float[Array, " C"]
     is_live: Bool[Array, " C"]
 
-    def take(self, index: Int[Array, "..."]) -> "Cells":
+    def take(self, index: Int[Array, "..."]) -> Self:
         """The cell at each index."""
-        return Cells(*(field[index] for field in self))
+        return type(self)(*(field[index] for field in self))
 
     def mirrored(self) -> "Cells":
         """The cells of r(−x)."""
@@ -43,10 +43,14 @@ class Cells(NamedTuple):
         """r at one point of each cell, with relative accuracy next to an end where r is zero."""
         return self.left * ((self.stops - x) / self.widths) + self.right * ((x - self.starts) / self.widths)
 
+    def integral(self, start: Array, stop: Array, first: Array, last: Array) -> Array:
+        """∫ r² over a stretch of each cell, from r at its ends."""
+        return _square_integral(stop - start, first, last)
+
     @property
     def masses(self) -> Float[Array, " C"]:
         """∫ r² over each cell."""
-        return _square_integral(self.widths, self.left, self.right)
+        return self.integral(self.starts, self.stops, self.left, self.right)
 
 
 def cells_of(knots: Float[Array, " R"], heights: Float[Array, " R"], connected: Bool[Array, " R-1"]) -> Cells:
@@ -111,7 +115,7 @@ def log_amplitude(cells: Cells, x: Float[Array, "..."]) -> Float[Array, "..."]:
     return log_abs(amplitude(cells, x))
 
 
-def _running_masses(masses: Float[Array, "... C"]) -> tuple[Float[Array, "... R"], Float[Array, "... R"]]:
+def running_masses(masses: Float[Array, "... C"]) -> tuple[Float[Array, "... R"], Float[Array, "... R"]]:
     """The mass below and the mass above each knot, each summed from its own tail."""
     sums = jnp.cumsum(jnp.stack([masses, masses[..., ::-1]]), -1)
     before, after = jnp.pad(sums, [(0, 0)] * masses.ndim + [(1, 0)])
@@ -121,14 +125,14 @@ def _running_masses(masses: Float[Array, "... C"]) -> tuple[Float[Array, "... R"
 def _split(cell: Cells, x: Array) -> tuple[Array, Array]:
     """The mass of a cell on either side of a point in it."""
     value = cell.line(x)
-    head = _square_integral(x - cell.starts, cell.left, value)
-    return head, _square_integral(cell.stops - x, value, cell.right)
+    head = cell.integral(cell.starts, x, cell.left, value)
+    return head, cell.integral(x, cell.stops, value, cell.right)
 
 
 def tail_masses(cells: Cells, x: Float[Array, "..."]) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
     """The shares of the mass below and above each point: exactly 0 and 1 beyond the support."""
     index, cell, inside = _locate(cells, x)
-    (before, after), (head, rest) = _running_masses(cells.masses), _split(cell, inside)
+    (before, after), (head, rest) = running_masses(cells.masses), _split(cell, inside)
     below, above = before[index] + head, after[index + 1] + rest
     return below / (below + above), above / (below + above)
 
@@ -141,14 +145,14 @@ def interval_masses(cells: Cells, lower: Float[Array, "..."], upper: Float[Array
     # Multiples of epsilon add up exactly, so a light stretch between two modes keeps its digits too.
     eps = jnp.finfo(cells.masses.dtype).eps
     coarse = lax.stop_gradient(jnp.floor(cells.masses / eps) * eps)
-    before, after = _running_masses(jnp.stack([coarse, cells.masses - coarse]))
+    before, after = running_masses(jnp.stack([coarse, cells.masses - coarse]))
     whole_cells = jnp.where(
         before[1, last] < after[1, first + 1],
         before[:, last] - before[:, first + 1],
         after[:, first + 1] - after[:, last],
     ).sum(0)
     across = _split(first_cell, lower)[1] + clamp(whole_cells, 0, jnp.inf) + _split(last_cell, upper)[0]
-    within = _square_integral(upper - lower, first_cell.line(lower), last_cell.line(upper))
+    within = first_cell.integral(lower, upper, first_cell.line(lower), last_cell.line(upper))
     return jnp.where(first == last, within, across)
 
 

@@ -14,6 +14,7 @@ from rootmix_jax.convex import interior
 from rootmix_jax.convex.derivative import change_of, differentiable
 from rootmix_jax.convex.programme import Programme, Rows, Weights
 from rootmix_jax.families.basis import BasisChart, LocalBasis
+from rootmix_jax.families.family import Normal
 from rootmix_jax.inputs import epsilon
 from rootmix_jax.kernels import banded, loops
 from rootmix_jax.kernels.promotion import standard_promotion
@@ -22,7 +23,7 @@ from rootmix_jax.specs.structures import Guess, Part
 
 
 def programme_of(
-    chart: BasisChart, constraints: Constraints, rung: Array | int = 0
+    chart: BasisChart, constraints: Constraints, rung: Array | int = 0, reference: Normal | None = None
 ) -> tuple[Programme, Callable[[Rows], Array]]:
     """The programme, and the map from its multipliers to those of the constraints' measures."""
     basis, guess, bins = cast(LocalBasis, chart.basis), chart.guess(), chart.bins
@@ -40,7 +41,8 @@ def programme_of(
     starts = np.cumsum([0, *(0 if part.forms is None else len(part.forms) for part in parts)])
     orders = [part.order for part in parts if part.order is not None]
     order = min(orders, key=lambda order: order.peak is not None, default=None)  # A stated mode comes first.
-    programme = Programme(basis.fisher_form(), overlaps, forms, limits, guess, guess > 0, chain, order)
+    objective = basis.fisher_form() if reference is None else basis.relative_form(reference)
+    programme = Programme(objective, overlaps, forms, limits, guess, guess > 0, chain, order)
     for part, first in zip(parts, starts, strict=False):
         if part.own_guess is not None:
             programme = _with_own_weights(programme, part, first)
@@ -115,7 +117,7 @@ def _with_own_weights(programme: Programme, part: Any, first_row: int) -> Progra
 
 def _stated(problem: Problem, level: Array, rung: Array) -> tuple[Programme, Callable[[Rows], Array]]:
     chart: Any = problem.chart.loosened(level)
-    return programme_of(chart, problem.constraints, rung)
+    return programme_of(chart, problem.constraints, rung, problem.reference)
 
 
 def _as_optimum(problem: Problem, weights: Weights, multipliers: Array, information: Array) -> Optimum:

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from rootmix_jax.densities.base import Tandem
+from rootmix_jax.families.family import Normal
+from rootmix_jax.kernels import small_matrices
 
 LEAST_AXIS_WEIGHT = 1e-4
 """An axis over 100 times wider than the narrowest would count for too little to be optimised at all."""
@@ -36,6 +38,17 @@ OBJECTIVES = {
     ),
     "entropy": Objective(lambda tandem, weights: -tandem.mixture.entropy(), lambda scale: 1.0, False),
 }
+
+
+def relative_information(root: Any, tandem: Tandem, reference: Normal) -> Float[Array, ""]:
+    """∫ f |∇ log(f / g)|² in the metric of g = N(m, C), which is tr(C J) + E[(z − m)ᵀ C⁻¹ (z − m)] − 2D."""
+    mixture, (mean, covariance) = tandem.mixture, reference
+    offset = mixture.mean() - mean
+    if not mixture.event_shape:
+        return covariance * tandem.axis_fisher + (mixture.variance() + offset**2) / covariance - 2
+    whitening = small_matrices.whitening(covariance)[0]
+    second = mixture.covariance() + jnp.outer(offset, offset)
+    return (covariance * root.fisher_matrix() + whitening.T @ whitening * second).sum() - 2 * len(mean)
 
 
 def check_objective(name: Any) -> str:

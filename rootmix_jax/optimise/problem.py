@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from rootmix_jax.densities.base import Tandem
-from rootmix_jax.families.family import Chart, Parameters
-from rootmix_jax.optimise.objectives import OBJECTIVES
+from rootmix_jax.families.family import Chart, Normal, Parameters
+from rootmix_jax.optimise.objectives import OBJECTIVES, relative_information
 from rootmix_jax.specs.base import Candidate, Constraint, Loss
 from rootmix_jax.specs.hints import positive_or
 from rootmix_jax.specs.structures import Structure
@@ -158,6 +158,7 @@ class Problem(eqx.Module):
     objective_factor: Float[Array, ""]
     objective: str = eqx.field(static=True)
     has_bands: bool = eqx.field(static=True)
+    reference: Normal | None = None
 
     def candidate(self, parameters: Parameters) -> tuple[Candidate, Tandem]:
         """The density that the parameters stand for."""
@@ -165,8 +166,11 @@ class Problem(eqx.Module):
         tandem = self.chart.tandem(root)
         return Candidate(tandem.mixture, root, tandem.log_mass), tandem
 
-    def roughness(self, tandem: Tandem) -> Float[Array, ""]:
+    def roughness(self, candidate: Candidate, tandem: Tandem) -> Float[Array, ""]:
         """The objective in standard units."""
+        if self.reference is not None:
+            edges = self.chart.edge_term(tandem.mixture, self.reference.mean)
+            return relative_information(candidate.root, tandem, self.reference) + 2 * edges
         return OBJECTIVES[self.objective].measure(tandem, self.axis_weights)
 
     def cost(self, roughness: Float[Array, ""], candidate: Candidate) -> Float[Array, ""]:
@@ -198,7 +202,9 @@ class Problem(eqx.Module):
 
     def __call__(self, parameters: Parameters) -> Evaluation:
         candidate, tandem = self.candidate(parameters)
-        return Evaluation(self.cost(self.roughness(tandem), candidate), self.constraints(candidate))
+        return Evaluation(
+            self.cost(self.roughness(candidate, tandem), candidate), self.constraints(candidate)
+        )
 
     def loosened(self, level: Array) -> "Problem":
         """The same problem with the chart's default limits eased."""

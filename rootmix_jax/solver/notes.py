@@ -35,6 +35,8 @@ _CORE, _STRAIGHT = 0.07, 1e-3
 this share of its expectation."""
 _MOST_OF_MOMENT = 0.1
 """The share of a mean or a variance that may come from the outer part of the reach without a note."""
+_NEAR = 0.1
+"""The relative information of a shift by a third of a standard deviation."""
 _FEWEST_NUMBERS = 5
 """Fewer numbers are met well by three Gaussians, and a caller who asks for fewer means it."""
 
@@ -108,6 +110,8 @@ def _sliver(solution: Any) -> Iterator[str]:
     # Under a transform a sliver can be so light that moving it farther would gain nothing. On a bounded
     # support it can sit at an end.
     may_lean = solution.at_reach or axes or not isinstance(base, GaussianMixture)
+    # A reference that nearly meets the specifications has the tails that they need.
+    may_lean = may_lean and (solution._memory.correlation is None or solution.relative_information > _NEAR)
     if not may_lean or base._turn is not None or all(spec.is_local for spec in solution.specs):
         return
     mixture = _as_gaussians(base)

@@ -9,14 +9,16 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float, Int
 
-from rootmix_jax.densities.base import Root
+from rootmix_jax.densities.base import Mixture, Root
 from rootmix_jax.densities.transformed import untransformed
 from rootmix_jax.densities.transforms import Axes, transforms_if_any
 from rootmix_jax.families.family import Family
+from rootmix_jax.families.triangular.modulated import ModulatedFamily
 from rootmix_jax.inputs import MAX_COMPONENTS, Rule, as_count, as_floats, enforce, is_traced
 from rootmix_jax.kernels.promotion import standard_promotion
 from rootmix_jax.optimise.objectives import check_objective
 from rootmix_jax.solver.defaults import family_and_size, inherited_family
+from rootmix_jax.solver.reference import Reference, as_reference, check_combination, resolved
 from rootmix_jax.solver.solution import Solution
 from rootmix_jax.solver.status import Status
 from rootmix_jax.specs.base import Context, Shape, Spec
@@ -49,6 +51,8 @@ class Request(eqx.Module):
     """Under `jax_debug_nans`, where the unused entries of the history would raise."""
     shows_attempt: bool = eqx.field(static=True, default=False)
     """Whether a failed solve returns the density that came nearest, as an eager one does, or NaN."""
+    reference: Reference | None = None
+    """If there is one, `transform` is its `axes`."""
 
 
 @standard_promotion
@@ -64,6 +68,7 @@ def make_request(
     tol: Any,
     max_steps: Any,
     transform: Any = None,
+    reference: Any = None,
 ) -> Request:
     """Check the arguments of `solve`, raising for any that is wrong."""
     specs = as_specs(specs)
@@ -79,17 +84,34 @@ def make_request(
         raise TypeError(f"`init` must be a Solution or a root mixture, got {type(init).__name__}")
     family = family or inherited_family(init)
     required = root.event_shape if root is not None else family and family.required_event_shape()
+    reference = as_reference(reference)
+    if isinstance(reference, Mixture):
+        if required not in (None, reference.event_shape):
+            raise ValueError(
+                f"`reference` has event shape {reference.event_shape}, but `init` or `family` {required}"
+            )
+        required = reference.event_shape
     event_shape = common_event_shape(specs, required)
     is_tuned = check_objective(objective) != "fisher" or starts is not None or optimizer is not None
     axes = transforms_if_any(transform, event_shape)
-    if isinstance(init, Solution):
-        _check_same_scale(untransformed(init.mixture)[1], axes)
-    family, components = family_and_size(specs, event_shape, family, components, init, is_tuned, bool(axes))
+    if isinstance(reference, str) and not (event_shape or is_tuned or components or init is not None):
+        family = family or ModulatedFamily()
+    is_transformed = bool(axes) or reference is not None
+    family, components = family_and_size(
+        specs, event_shape, family, components, init, is_tuned, is_transformed
+    )
+    check_combination(reference, family, objective, specs)
     family.check(components, event_shape, root)
     context = Context(
         event_shape, lambda: family.example(components, event_shape), [], family.given_resolution()
     )
-    specs = prepared_under(family.admitted(specs, axes), axes, context)
+    specs = family.admitted(specs, axes)
+    if reference is not None:
+        reference = resolved(reference, specs, axes, context)
+        axes = reference.axes
+    if isinstance(init, Solution):
+        _check_same_scale(untransformed(init.mixture)[1], axes)
+    specs = prepared_under(specs, axes, context)
     _check_range((specs, family, axes))
     counts = [
         0 if count is None else as_count(count, name, limit=_LARGEST_COUNT)
@@ -110,14 +132,15 @@ def make_request(
         optimizer,
         tuple(spec.is_exact() for spec in specs),
         jax.debug_nans.value,
+        reference=reference,
     )
 
 
 def _check_same_scale(earlier: Axes | None, axes: Axes | None) -> None:
     if jax.tree.structure(earlier) != jax.tree.structure(axes):
         raise ValueError(
-            "`init` was solved under another kind of `transform`, so its root is on another scale. Pass "
-            "`transform=init.transform`, or leave `init` out"
+            "`init` was solved under another kind of `transform` or `reference`, so its root is on another "
+            "scale. Pass the same kind, as with `transform=init.transform`, or leave `init` out"
         )
 
 

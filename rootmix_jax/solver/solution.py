@@ -6,11 +6,13 @@ from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from rootmix_jax.densities.batching import take
-from rootmix_jax.densities.transformed import untransformed
+from rootmix_jax.densities.batching import over_batch, take
+from rootmix_jax.densities.gaussian_mixture import GaussianMixture
+from rootmix_jax.densities.transformed import TransformedMixture, untransformed
 from rootmix_jax.inputs import enforce, is_traced
 from rootmix_jax.solver import tables
 from rootmix_jax.solver.compilation import is_inside_transform
@@ -56,6 +58,9 @@ class Memory(NamedTuple):
     freedom: Freedom | None = None
     family: Any = None
     """That of a solve which starts from this solution, if it is not the default."""
+    relative_information: Float[Array, ""] | None = None
+    correlation: Float[Array, "..."] | None = None
+    """Of the reference's scores. Both are None if there is no reference."""
 
 
 class Solution(eqx.Module):
@@ -64,6 +69,7 @@ class Solution(eqx.Module):
     With a `transform`, `mixture` is a `TransformedMixture`. It, `specs`, `achieved`, `max_violation` and the
     targets that `multipliers` refer to are in the caller's units still. `root`, `fisher_information`,
     `centre`, `resolution`, `reach` and `history` are those of `mixture.base`, on the transformed scale.
+    With a `reference`, that scale is the reference's normal scores.
 
     Attributes:
         root: the root mixture r.
@@ -124,6 +130,25 @@ class Solution(eqx.Module):
     def transform(self) -> Any:
         """The transform of the solve, a tuple with one or None for each axis of a vector, or None."""
         return getattr(self.mixture, "transform", None)
+
+    @property
+    def relative_information(self) -> Float[Array, ""]:
+        """The Fisher information relative to the reference. With none, `fisher_information`."""
+        relative = self._memory.relative_information
+        return self.fisher_information if relative is None else relative
+
+    @property
+    def reference(self) -> TransformedMixture | None:
+        """The reference as a density in the caller's units, or None if there was none."""
+        if (correlation := self._memory.correlation) is None:
+            return None
+
+        def of_one(mixture: TransformedMixture, correlation: Array) -> TransformedMixture:
+            mean = jnp.zeros((1, *mixture.event_shape), correlation.dtype)
+            normal = GaussianMixture(jnp.ones(1, correlation.dtype), mean, correlation[None])
+            return TransformedMixture(normal, mixture.transform)
+
+        return over_batch(of_one, self.mixture, correlation)
 
     @property
     def batch_shape(self) -> tuple[int, ...]:

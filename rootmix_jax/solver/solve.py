@@ -14,6 +14,7 @@ from rootmix_jax.densities.transforms import TransformLike
 from rootmix_jax.families.family import Family
 from rootmix_jax.solver.compilation import QuicklyCompiled, is_inside_transform
 from rootmix_jax.solver.padding import padded, unpadded
+from rootmix_jax.solver.reference import ReferenceLike
 from rootmix_jax.solver.request import Request, make_request
 from rootmix_jax.solver.solution import Solution, raise_unless_solved
 from rootmix_jax.solver.stages import solve_one
@@ -26,6 +27,7 @@ def solve(
     *,
     family: Family | None = None,
     transform: TransformLike = None,
+    reference: ReferenceLike = None,
     objective: Literal["fisher", "curvature", "entropy"] = "fisher",
     init: Solution | Root | None = None,
     key: PRNGKeyArray | None = None,
@@ -51,6 +53,10 @@ def solve(
         transform: `Log(lower)` or `Logit(lower, upper)` for a bounded quantity; in D dimensions one for all
             axes, or one or None for each. Specifications stay in your units. Smoothness, the family's bounds
             and the smoothing of `Samples` are on the transformed scale.
+        reference: minimise the Fisher information relative to a density, so that the answer is as like it as
+            the specifications allow. "gaussian" and "skewed" are fitted to them, after any `transform`. In D
+            dimensions a given one is a `joint` or one Gaussian. A family's `resolution` and `reach`, and the
+            smoothing of `Samples`, are then in the reference's normal scores.
         objective: minimise the Fisher information or the curvature ∫|∇²f|², or maximise the entropy.
         init: an earlier solution or a root to start from. It may have fewer components. Without `family`,
             a solution brings its own, unless that is free Gaussians too few for these specifications.
@@ -75,7 +81,18 @@ def solve(
     0.25
     """
     request = make_request(
-        specs, components, family, objective, init, key, starts, optimizer, tol, max_steps, transform
+        specs,
+        components,
+        family,
+        objective,
+        init,
+        key,
+        starts,
+        optimizer,
+        tol,
+        max_steps,
+        transform,
+        reference,
     )
     stated = request
     if not is_inside_transform(request):

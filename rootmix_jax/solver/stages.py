@@ -162,7 +162,16 @@ def _without_attempt(solution: Solution) -> Solution:
     """NaN in place of a density that is no answer, for where nothing can raise."""
 
     def densities(solution: Solution) -> tuple[Any, ...]:
-        return solution.root, getattr(solution.mixture, "base", solution.mixture), solution.fisher_information
+        base, relative = (
+            getattr(solution.mixture, "base", solution.mixture),
+            solution._memory.relative_information,
+        )
+        return (
+            solution.root,
+            base,
+            solution.fisher_information,
+            *(() if solution._memory.correlation is None else [relative]),
+        )
 
     hidden = jax.tree.map(lambda x: jnp.where(solution.success, x, jnp.nan), densities(solution))
     return eqx.tree_at(densities, solution, hidden)
@@ -178,10 +187,11 @@ def conclude(request: Request, setup: Setup, found: Found) -> Solution:
     assert candidate.root is not None
     root, mixture = (problem.chart.restored(d, centre, scale) for d in (candidate.root, tandem.mixture))
     information = (tandem.axis_fisher / scale**2).sum()
-    if problem.objective == "fisher" and not problem.losses:
+    relative = None if problem.reference is None else jnp.maximum(problem.roughness(candidate, tandem), 0.0)
+    if problem.objective == "fisher" and not problem.losses and relative is None:
         source = problem.objective_value(optimum.cost)
         if request.event_shape:  # What the floor on the axes' weights adds has no envelope.
-            source += information - problem.roughness(tandem) * problem.objective_factor
+            source += information - problem.roughness(candidate, tandem) * problem.objective_factor
         # Of the root as it is returned, since rounding its means can roughen a fine grid.
         returned = jax.lax.stop_gradient(problem.chart.tandem(_standardised(root, units)))
         information = with_tangent_of((returned.axis_fisher / scale**2).sum(), source)
@@ -234,7 +244,13 @@ def conclude(request: Request, setup: Setup, found: Found) -> Solution:
         multipliers=audit.multipliers,
         history=_history(problem, found.trace, jnp.inf if request.avoids_nan else jnp.nan),
         _memory=Memory(
-            remembered, found.level, audit.is_missed, _freedom(request, problem), request.family.inherited()
+            remembered,
+            found.level,
+            audit.is_missed,
+            _freedom(request, problem),
+            request.family.inherited(),
+            relative,
+            request.reference and request.reference.correlation,
         ),
     )
     if not request.shows_attempt:

@@ -11,7 +11,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
-from rootmix_jax.families.family import Attempt, Chart
+from rootmix_jax.families.family import Attempt, Chart, Normal
 from rootmix_jax.families.gaussian.family import GaussianFamily
 from rootmix_jax.inputs import all_hold, default_tolerance
 from rootmix_jax.optimise.first_order import FirstOrder, limited_memory
@@ -37,7 +37,7 @@ from rootmix_jax.specs.statistics import Statistics
 from rootmix_jax.specs.transformed import restated
 from rootmix_jax.units.details import bins_of, least_variance
 from rootmix_jax.units.probing import probe
-from rootmix_jax.units.scaling import Scaling, scale_axes, with_lines
+from rootmix_jax.units.scaling import Scaling, on_scores, scale_axes, with_lines
 
 _MOST_DENSE_PARAMETERS, _MOST_JACOBIAN_ENTRIES = 1200, 4 * 10**6
 """Past these, the dense algebra of a quasi-Newton step costs more than the steps that it saves."""
@@ -67,11 +67,17 @@ def set_up(request: Request) -> Setup:
     """Choose units and bounds, and state every specification in them."""
     asked_tol = jax.lax.stop_gradient(request.settings[0])
     tol = jnp.where(asked_tol > 0, asked_tol, default_tolerance())
-    specs, family, objective = restated(request.specs, request.transform), request.family, request.objective
-    components, event_shape = request.components, request.event_shape
+    specs, objective, reference = (
+        restated(request.specs, request.transform),
+        request.objective,
+        request.reference,
+    )
+    if reference is not None:
+        request = dataclasses.replace(request, family=request.family.moved(reference.score_of))
+    family, components, event_shape = request.family, request.components, request.event_shape
     statistics = statistics_of(specs, event_shape)
     scaling, units = _scaling(request, specs, statistics)
-    has_scale = scaling.scale > 0
+    has_scale = (scaling.scale > 0) & (reference is None or reference.has_scale)
     scaling = scaling._replace(scale=positive_or(scaling.scale, 1.0))
     centre, scale = units[AXES] = scaling.centre.reshape(event_shape), scaling.scale.reshape(event_shape)
     if objective != "fisher":
@@ -91,15 +97,18 @@ def set_up(request: Request) -> Setup:
         Constraints([_with_unit(constraint, chart) for constraint in constraints], tol),
         losses,
         axis_weights(scale),
-        jnp.asarray(OBJECTIVES[objective].factor(scale), float),
+        jnp.asarray(OBJECTIVES[objective].factor(scale) if reference is None else 1.0, float),
         objective,
         any(spec.has_bands() for spec in specs) or len(constraints) > len(stated),
+        reference and Normal(-centre / scale, reference.correlation / jnp.tensordot(scale, scale, 0)),
     )
     spacing = 4 * jnp.finfo(scale.dtype).eps * abs(centre) / scale
     rounding = jnp.concatenate([spacing.ravel(), *(jnp.ravel(c.rounding) for c in constraints)]).max()
     together = statistics_of(request.specs, event_shape).values()
     is_valid = all_hold(rule for part in (*specs, *together, family) for rule in part.rules())
-    is_valid &= (asked_tol == 0) | tolerance_rule(asked_tol).holds
+    is_valid &= ((asked_tol == 0) | tolerance_rule(asked_tol).holds) & (
+        reference is None or reference.is_valid
+    )
     return Setup(
         problem,
         method,
@@ -157,6 +166,8 @@ def _scaling(
         hints = hints_of(groups[line], request.event_shape, *more)
         scaling = scale_axes(statistics[line], hints, math.prod(shape))
         has_variance = np.any([m.stated for m in statistics[line].moments if m.order == 2], axis=0)
+        if request.reference is not None:
+            return on_scores(scaling, request.reference.correlation)
         if hints.probes and not has_variance.all():
             unit = GaussianFamily().example(1, shape)
             example = family.example(request.components, shape) if hints.probes_need_family else unit

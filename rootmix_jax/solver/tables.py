@@ -18,7 +18,9 @@ def _summary(solution: Any) -> str:
         tally = ", ".join(f"{count} {Status(status).name}" for status, count in counts)
         return f"Solutions of batch shape {statuses.shape}: {tally}"
     parts = [
-        f"Fisher information {solution.fisher_information:.7g}"
+        f"relative information {solution.relative_information:.7g}"
+        if solution._memory.correlation is not None
+        else f"Fisher information {solution.fisher_information:.7g}"
         + ("" if solution.transform is None else " on the transformed scale"),
         f"max violation {solution.max_violation:.1e}",
         f"{solution.steps} steps",

@@ -41,7 +41,7 @@ def common_event_shape(specs: Sequence[Spec], required: Shape | None = None) -> 
     fitting = [shape for shape in options if all(spec.shape_for(shape) is not None for spec in specs)]
     if not fitting:
         claims = [(spec.label(), shapes) for spec, shapes in zip(specs, readings, strict=True) if shapes]
-        claims += [] if required is None else [("`init` or `family`", [required])]
+        claims += [] if required is None else [("`init`, `family` or `reference`", [required])]
         described = "; ".join(f"{name} is {' or '.join(map(_describe, shapes))}" for name, shapes in claims)
         raise ValueError(
             f"`specs` disagree on the dimension: {described}. Along(axis, spec) states a scalar "

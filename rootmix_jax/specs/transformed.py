@@ -71,8 +71,10 @@ def as_given(specs: Sequence[Spec]) -> tuple[Spec, ...]:
 
 
 def _example(base: Mixture, axes: Axes) -> Mixture:
-    """Only its type and shapes matter, so it has the default bounds."""
-    return TransformedMixture(base, [axis and type(axis)() for axis in axes]) if any(axes) else base  # pyright: ignore[reportCallIssue]
+    """Only its type and shapes matter, so its numbers are 0, 1, 2 and so on, and never traced."""
+    leaves, structure = jax.tree.flatten(axes)
+    blank = structure.unflatten([np.full(np.shape(leaf), float(index)) for index, leaf in enumerate(leaves)])
+    return TransformedMixture(base, blank) if any(axes) else base
 
 
 class _Wrapper(Spec):
@@ -250,9 +252,11 @@ class Transformed(_Wrapper):
         )
 
     def _frame_of_x(self, frame: Frame) -> Frame:
-        """It starts at the lower bound, so that places near that keep their digits."""
+        """It starts at any lower bound, so that places near that keep their digits."""
         axes, centre = jax.lax.stop_gradient((self.axes, frame.centre.reshape(-1)))
-        origin = each_axis(axes, lambda axis, y: axis.lower + 0 * y, centre)
+        origin = each_axis(
+            axes, lambda axis, y: jnp.where(jnp.isinf(axis.lower), axis.inverse(y), axis.lower), centre
+        )
         slope = each_axis(axes, Transform.slope, centre, jnp.ones_like)
         shape = frame.centre.shape
         scale = jax.lax.stop_gradient(frame.scale) * slope.reshape(shape)

@@ -1,8 +1,10 @@
 """One mode, as a specification."""
 
+import dataclasses
 from collections.abc import Callable, Iterator
 from typing import Any, ClassVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -124,6 +126,31 @@ class Unimodal(Spec):
         return Constraint(measure, zeros - jnp.inf, zeros, structure=rises)
 
 
+class UnimodalIfPossible(Unimodal):
+    """One mode if that `is_wanted`, which may be traced. On the convex path it gives way to a conflict."""
+
+    is_wanted: Float[Array, ""]
+
+    def __init__(self, is_wanted: ArrayLike):
+        self.mode, self.target, self.is_wanted = None, None, as_floats(is_wanted, "is_wanted")
+
+    def label(self) -> str:
+        return "Mode"
+
+    def remedy(self) -> str:
+        return ""
+
+    def conflict(self, known: Statistics) -> str:
+        return ""
+
+    def constraint(self, frame: Frame) -> Constraint:
+        rises, plain = _OptionalRises(jnp.zeros(0), is_wanted=self.is_wanted), super().constraint(frame)
+        measure = Partial(
+            lambda rises, candidate: jnp.where(rises.is_wanted > 0, rises(candidate), -1.0), rises
+        )
+        return dataclasses.replace(plain, measure=measure, structure=rises)
+
+
 class _Rises(Structure):
     """How much the density rises on the way out from its mode, which is the one of `points` if stated."""
 
@@ -136,7 +163,7 @@ class _Rises(Structure):
         return self.points[0] if len(self.points) else None
 
     def moved(self, forward: Callable[[Array], Array], log_slope: LogSlope) -> "_Rises":
-        return _Rises(forward(self.points), log_slope)
+        return dataclasses.replace(self, points=forward(self.points), log_slope=log_slope)
 
     def __call__(self, candidate: Candidate) -> Float[Array, " M"]:
         if candidate.is_final:
@@ -167,7 +194,11 @@ class _Rises(Structure):
     def part(self, basis: Bumps, limits: Limits, guess: Guess, rung: Array) -> Part:
         z = basis.places
         ratios = basis.monotone_ratios(self.log_slope)
-        flat, margins, (waived, give, _) = ratios[0], abs(ratios[1:] - ratios[0]), jnp.asarray(_RUNGS)[rung]
+        flat, margins, (waived, give, _) = (
+            ratios[0],
+            abs(ratios[1:] - ratios[0]),
+            jnp.asarray(_RUNGS).at[rung].get(mode="clip"),
+        )
         # The support ends where a cell is too wide to be monotone.
         is_wide = (margins == np.inf) & (OUTWARDS * z > 0)
         first, last = jnp.where(is_wide[0], z, -np.inf).max(), jnp.where(is_wide[1], z, np.inf).min()
@@ -206,6 +237,20 @@ class _Rises(Structure):
             highest = jnp.where(masses > 0, jnp.log(masses) - lengths, -jnp.inf).argmax()
             heights = jnp.where(masses.any(), -abs(z - left[highest] / 2 - right[highest] / 2), heights)
         return jnp.where(guess.weights > 0, heights, -jnp.inf).argmax().astype(jnp.int32)
+
+
+class _OptionalRises(_Rises):
+    """With a last rung that has no rows."""
+
+    is_wanted: Float[Array, ""] = eqx.field(kw_only=True)
+
+    tolerances: ClassVar[tuple[float, ...]] = (*_Rises.tolerances, np.inf)
+
+    def part(self, basis: Bumps, limits: Limits, guess: Guess, rung: Array) -> Part:
+        part: Any = super().part(basis, limits, guess, rung)
+        is_on = (self.is_wanted > 0) & (rung < len(_RUNGS))
+        order = part.order._replace(limits=jnp.where(is_on, part.order.limits, unlimited()))
+        return part._replace(order=order, is_free=part.is_free | ~is_on)
 
 
 def _profile(candidate: Candidate, count: int) -> tuple[Float[Array, " P"], Float[Array, " P"]]:

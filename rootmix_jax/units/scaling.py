@@ -177,6 +177,15 @@ def _share_volume(volume: Array, scale: Array, is_pinned: np.ndarray) -> tuple[A
     return scale, jnp.where(volume > 0, 0.7 * scale * jnp.exp(remaining), 0.0)
 
 
+def on_scores(scaling: Scaling, correlation: Float[Array, "..."]) -> Scaling:
+    """For a reference's normal scores. What the specifications leave open is as in the reference."""
+    scale = positive_or(scaling.scale, 1.0)
+    hints = scaling.hints._replace(correlations=(correlation,)) if correlation.ndim else scaling.hints
+    return scaling._replace(
+        scale=scale, extent=jnp.maximum(scaling.extent, abs(scaling.centre) + 1), hints=hints
+    )
+
+
 def with_lines(axes: Scaling, directions: Float[Array, "K D"], lines: Sequence[Scaling]) -> Scaling:
     """The scaling of the axes, completed by scalar scalings of direction · x."""
     centres, scales, located, extents, finests = (

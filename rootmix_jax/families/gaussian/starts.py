@@ -86,7 +86,9 @@ def propose(
     detail = _detail(masses, draws)
     is_bulk = is_gaussian | (is_detailed & (np.arange(count) == 0))
     gaussian = FactoredComponents(*jnp.array([0.0, 0.0, _UNIT_ROOT_STD]))
-    fresh = either(is_bulk, gaussian, either(is_detailed, detail, _spread(masses, draws, count - has_outlier)))
+    fresh = either(
+        is_bulk, gaussian, either(is_detailed, detail, _spread(masses, draws, count - has_outlier))
+    )
     is_outlier = has_outlier & (np.arange(count) == count - 1)
     fresh = either(is_outlier, outlier, fresh)
 

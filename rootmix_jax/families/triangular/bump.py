@@ -23,6 +23,10 @@ class Bump(ScalarMixture):
     def _window(self) -> tuple[Array, Array]:
         return self.corners[0], self.corners[2]
 
+    @property
+    def _kinks(self) -> Array:
+        return self.corners
+
     def _affine(self, shift: Array, scale: Array) -> "Bump":
         return Bump(shift + scale * self.corners, self.coefficients, self.nodes)
 

@@ -1,7 +1,7 @@
 """Triangular root mixtures as a family to search, in one dimension."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -116,6 +116,18 @@ class TriangularFamily(BasisFamily):
 
     def confinement(self) -> tuple[Any, Any]:
         return self.support, self.edges
+
+    def moved(self, forward: Callable[[Array], Array]) -> "TriangularFamily":
+        def of(points: Array) -> Array:
+            return jnp.where(jnp.isinf(points), points, forward(jnp.where(jnp.isinf(points), 0.0, points)))
+
+        if self.knots is None:
+            return self if self.is_graded else eqx.tree_at(lambda f: f.support, self, of(self.support))
+        # One call for both, so that a knot on an end stays on it.
+        points, ends = of(jnp.append(self.support, self.knots)), self.support.size
+        return eqx.tree_at(
+            lambda f: (f.support, f.knots), self, (points[:ends].reshape(-1, 2), points[ends:])
+        )
 
     def default_components(self, numbers: int, event_shape: Shape = ()) -> int:
         if self.is_graded:

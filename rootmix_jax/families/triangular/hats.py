@@ -55,6 +55,10 @@ class Hats(LocalBasis):
     def fisher_form(self) -> Band:
         return self.pair_integrals()[1].at[0].set(0.0)
 
+    @property
+    def edge_sides(self) -> Float[Array, " R"]:
+        return -jnp.diff(jnp.pad(self.connected.astype(self.places.dtype), 1))
+
     def cell_masses(self) -> Float[Array, "3 R"] | None:
         shared = self.pair_integrals()[0][1]
         return jnp.stack([2 * shared, shared, 2 * shared]) if self.holds_cuts else None

@@ -11,8 +11,9 @@ from jaxtyping import ArrayLike
 from rootmix_jax.densities.transforms import Axes, TransformLike, transforms_if_any
 from rootmix_jax.families.triangular.family import TriangularFamily
 from rootmix_jax.inputs import Rule, as_floats, enforce, is_traced
+from rootmix_jax.solver.reference import ReferenceLike, as_reference, resolved
 from rootmix_jax.specs import bands
-from rootmix_jax.specs.base import Shape, Spec
+from rootmix_jax.specs.base import Context, Shape, Spec
 from rootmix_jax.specs.reading import as_specs, check_together, common_event_shape, with_full_target
 from rootmix_jax.specs.transformed import check_within, restated
 from rootmix_jax.workflows.lower_bound.refinement import least_information
@@ -46,6 +47,7 @@ def lower_bound(
     *,
     edges: str | Sequence[str] | Sequence[Sequence[str]] = "free",
     transform: TransformLike = None,
+    reference: ReferenceLike = None,
     tol: float | None = None,
 ) -> LowerBound:
     """How low the Fisher information can go, over all densities and not only mixtures.
@@ -64,6 +66,8 @@ def lower_bound(
         edges: "zero" narrows the bound to densities that vanish at the finite ends of `window`.
         transform: as for `solve`, for a scalar density. The result, `window` and `edges` are then on the
             transformed scale, like a solution's `fisher_information` and a family's bounds.
+        reference: as for `solve`, for a scalar density. The bound is then on the relative information, and
+            the result's `window` is in the reference's normal scores.
         tol: the bound also covers densities that miss the specifications by this much, as in `solve`.
 
     Raises:
@@ -74,7 +78,7 @@ def lower_bound(
     >>> round(bound.value, 3), bound.error < 1e-4
     (1.681, True)
     """
-    return covering_bound(as_specs(specs), window, edges, tol, None, transform)
+    return covering_bound(as_specs(specs), window, edges, tol, None, transform, reference)
 
 
 def covering_bound(
@@ -84,15 +88,19 @@ def covering_bound(
     tol: Any,
     cover: tuple[float, float] | None,
     transform: Any = None,
+    reference: Any = None,
 ) -> LowerBound:
     """`lower_bound`, with the window's infinite ends cut no nearer than the ends of `cover`."""
-    if is_traced((specs, window, tol, transform)):
+    if is_traced((specs, window, tol, transform, reference)):
         raise TypeError("`lower_bound` needs concrete numbers; call it outside `jit`, `vmap` and `grad`")
-    slack, event_shape = _slack(tol), common_event_shape(specs)
+    reference = as_reference(reference)
+    slack, event_shape = _slack(tol), common_event_shape(specs, getattr(reference, "event_shape", None))
     axes = transforms_if_any(transform, event_shape)
     if event_shape:
-        if axes:
-            raise NoBoundError("no lower bound is known for a vector density with a `transform`")
+        if axes or reference is not None:
+            raise NoBoundError(
+                "no lower bound is known for a vector density with a `transform` or a `reference`"
+            )
         if window is not None:
             raise ValueError(f"`window` is for scalar densities, but `specs` have event shape {event_shape}")
         with jax.enable_x64(True):
@@ -102,8 +110,15 @@ def covering_bound(
         specs = prepared(specs)
         check_together(specs, ())
         check_within(specs, axes, ())
-        specs, axes, family = jax.tree.map(_in_float64, (specs, axes, family))
-        return _scalar_bound(specs, axes, family, slack, cover)
+        specs, axes, family, reference = jax.tree.map(_in_float64, (specs, axes, family, reference))
+        if reference is not None:
+            reference = resolved(reference, specs, axes, Context((), lambda: family.example(17, ()), []))
+            if not np.all(reference.has_scale):
+                raise NoBoundError(
+                    "`specs` fix no scale to fit a `reference` to. Add one that limits the spread"
+                )
+            axes, family = reference.axes, jax.device_get(family.moved(reference.score_of))
+        return _scalar_bound(specs, axes, family, slack, cover, reference is not None)
 
 
 def _in_float64(leaf: Any) -> Any:
@@ -145,14 +160,20 @@ def _gaussian_bound(specs: Sequence[Spec], event_shape: Shape) -> LowerBound:
 
 
 def _scalar_bound(
-    specs: Sequence[Spec], axes: Axes | None, family: TriangularFamily, slack: Slack, cover: Any
+    specs: Sequence[Spec],
+    axes: Axes | None,
+    family: TriangularFamily,
+    slack: Slack,
+    cover: Any,
+    is_relative: bool,
 ) -> LowerBound:
     if (count := sum(spec.count(()) for spec in specs)) > MAX_NUMBERS:
         raise NoBoundError(f"`specs` state {count} numbers, above the lower bound's limit of {MAX_NUMBERS}")
     # Under a transform no specification is indifferent to a shift.
     may_shift = not axes and bool(np.isinf(family.support).all())
-    statement = statement_of(restated(specs, axes), family, slack, cover, may_shift)
+    statement = statement_of(restated(specs, axes), family, slack, cover, may_shift, is_relative)
     (value, error), window, scale = least_information(statement), statement.window, statement.scale
+    scale = 1.0 if is_relative else scale
     stated = tuple(map(tuple, window.tolist())) if len(window) > 1 else tuple(window[0].tolist())
     if not np.isfinite(value + error):
         raise ConflictError(

@@ -17,6 +17,7 @@ from scipy.linalg import eigvalsh_tridiagonal
 from rootmix_jax.convex.interior import minimise
 from rootmix_jax.convex.programme import Chain, Programme, unlimited
 from rootmix_jax.families.basis import Band, BasisChart
+from rootmix_jax.families.family import Normal
 from rootmix_jax.families.triangular.hats import Hats
 from rootmix_jax.kernels import hats
 from rootmix_jax.optimise.convex_path import programme_of
@@ -59,7 +60,7 @@ def certify(statement: Statement, nodes: Float[np.ndarray, " N"]) -> tuple[float
     is_pinned = np.pad(np.isin(nodes, statement.zeros), (0, padding), constant_values=True)
     fields: Any = places, places, statement.holds(places[1:] / 2 + places[:-1] / 2), is_pinned, np.zeros(2)
     basis = _LumpedHats(*fields)
-    programme = jax.device_get(_stated(basis, statement.constraints, statement.bins))
+    programme = jax.device_get(_stated(basis, statement.constraints, statement.bins, statement.reference))
     if not np.isfinite(programme.forms).all():
         x = statement.centre + statement.scale * places[np.argmin(np.isfinite(programme.forms).all((0, 1)))]
         raise NoBoundError(f"`specs`: a function is not finite at {x:.6g}; give a narrower `window`")
@@ -73,10 +74,10 @@ def certify(statement: Statement, nodes: Float[np.ndarray, " N"]) -> tuple[float
 
 
 @functools.partial(QuicklyCompiled, static_argnames=())
-def _stated(basis: Hats, constraints: Constraints, bins: Bins) -> Programme:
+def _stated(basis: Hats, constraints: Constraints, bins: Bins, reference: Normal | None) -> Programme:
     """Always with a chain, so that all problems share the compiled core."""
     size = len(basis.places)
-    programme = programme_of(BasisChart(basis, bins, size), constraints)[0]
+    programme = programme_of(BasisChart(basis, bins, size), constraints, reference=reference)[0]
     idle = Chain(jnp.zeros((3, size)), jnp.zeros(size, bool), jnp.tile(unlimited(), size))
     return programme._replace(chain=programme.chain or idle)
 
@@ -109,13 +110,13 @@ def bound_from(programme: Programme, heights: Any, multipliers: Any, miss: float
         multipliers[:count] @ forms + levels * chain.cells[0] + np.append(0.0, (levels * chain.cells[2])[:-1])
     )
     couplings, kept = programme.objective[1], np.flatnonzero(programme.is_free)
-    diagonal = potential - couplings - np.append(0.0, couplings[:-1])
+    diagonal = potential + programme.objective[0] - couplings - np.append(0.0, couplings[:-1])
     beside = couplings[kept[:-1]] * (np.diff(kept) == 1) / np.sqrt(masses[kept[:-1]] * masses[kept[1:]])
     least = eigvalsh_tridiagonal(diagonal[kept] / masses[kept], beside, "i", (0, 0), tol=1e-10)[0]
     total, weight = masses @ heights**2, abs(multipliers) @ sizes
     value, information = (
         least - multipliers @ pressed / total,
-        -couplings[:-1] @ np.diff(heights) ** 2 / total,
+        (programme.objective[0] @ heights**2 - couplings[:-1] @ np.diff(heights) ** 2) / total,
     )
     rounding = 1e-10 + np.finfo(float).eps * (abs(diagonal) @ heights**2 + weight)
     return float(value - miss * weight), float(abs(information - value) + rounding)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from rootmix_jax.families.family import Normal
 from rootmix_jax.families.gaussian.family import GaussianFamily
 from rootmix_jax.families.triangular.family import TriangularFamily
 from rootmix_jax.families.triangular.knots import default_knots
@@ -22,7 +23,7 @@ from rootmix_jax.specs.reading import hints_of, with_full_target
 from rootmix_jax.specs.statistics import Statistics
 from rootmix_jax.units.details import Bins, bins_of
 from rootmix_jax.units.probing import probe
-from rootmix_jax.units.scaling import scale_axes
+from rootmix_jax.units.scaling import on_scores, scale_axes
 
 BLUR = 1e-9
 """Named points closer than this many scales are one."""
@@ -30,6 +31,8 @@ _KNOTS, _KNOTS_A_NUMBER = 250, 4
 """Of the coarsest mesh."""
 _MOST_ARGUMENTS = 5000
 """A measure with more holds data, and not only its places."""
+_SCORES = 10.0
+"""In scores, or in scales if those are longer: how far the window reaches with a reference."""
 WINDOW_REACHES = 5.0
 """A root component may sit one reach out and be one reach wide; under 1e-8 of its square lies past this."""
 
@@ -60,6 +63,7 @@ class Statement(NamedTuple):
     constraints: Constraints
     bins: Bins
     miss: float
+    reference: Normal | None = None
 
     def holds(self, z: np.ndarray, margin: float = 0.0) -> np.ndarray:
         """Whether each point is in an interval, by more than `margin`."""
@@ -93,11 +97,16 @@ def prepared(specs: Sequence[Spec]) -> tuple[Spec, ...]:
 
 
 def statement_of(
-    specs: Sequence[Spec], family: TriangularFamily, slack: Slack, cover: Any, may_shift: bool
+    specs: Sequence[Spec],
+    family: TriangularFamily,
+    slack: Slack,
+    cover: Any,
+    may_shift: bool,
+    is_relative: bool = False,
 ) -> Statement:
     """For prepared specifications, in float64. Infinite ends are cut no nearer than the ends of `cover`."""
     cover = np.array((np.inf, -np.inf) if cover is None else cover)
-    stated = _statement(specs, family, cover, 2 * slack.zero, may_shift=may_shift)
+    stated = _statement(specs, family, cover, 2 * slack.zero, may_shift=may_shift, is_relative=is_relative)
     (centre, scale), window, knots, constraints, bins = jax.device_get(stated)
     if not scale > 0:
         raise NoBoundError(
@@ -107,18 +116,27 @@ def statement_of(
     # Rounded as `Frame.standardise` rounds, so that a point named at an end of the window stays on it.
     intervals, knots = ((x - centre) * (1 / scale) for x in (window, knots))
     zeros = intervals[(np.array(family.edges) == "zero") & np.isfinite(family.support)]
+    reference = Normal(-centre / scale, scale**-2) if is_relative else None
     return Statement(
-        float(centre), float(scale), window, intervals, zeros, knots, constraints, bins, slack.miss
+        float(centre), float(scale), window, intervals, zeros, knots, constraints, bins, slack.miss, reference
     )
 
 
-@functools.partial(QuicklyCompiled, static_argnames=("may_shift",))
+@functools.partial(QuicklyCompiled, static_argnames=("may_shift", "is_relative"))
 def _statement(
-    specs: Sequence[Spec], family: TriangularFamily, cover: Array, tol: Array, *, may_shift: bool
+    specs: Sequence[Spec],
+    family: TriangularFamily,
+    cover: Array,
+    tol: Array,
+    *,
+    may_shift: bool,
+    is_relative: bool,
 ) -> Any:
     hints = hints_of(specs, (), Hints())
     scaling = scale_axes(_statistics(specs), hints, 1)
-    if hints.probes:
+    if is_relative:
+        scaling = on_scores(scaling, jnp.ones(()))
+    elif hints.probes:
         scaling = probe(scaling, family.example(17, ()))
     scaling = family.adjusted(scaling)
     stated_scale, scaling = scaling.scale[0], scaling._replace(scale=positive_or(scaling.scale, 1.0))
@@ -129,6 +147,8 @@ def _statement(
     frame = Frame.of(centre, scale, _statistics(specs))
     constraints = [_linear_constraint(index, spec, frame) for index, spec in enumerate(specs)]
     half, support = WINDOW_REACHES * chart.bounds(jnp.zeros(chart.size)).reach[0] * scale, family.support
+    if is_relative:
+        half = abs(centre) + jnp.maximum(_SCORES, jnp.minimum(half, scaling.extent[0] + _SCORES * scale))
     ends = centre + jnp.clip(scale * scaling.confinement(), -half, half)
     first = jnp.minimum(jnp.minimum(ends[0], support[0, 1] - half), cover[0])
     last = jnp.maximum(jnp.maximum(ends[1], support[-1, 0] + half), cover[1])

@@ -23,6 +23,7 @@ from rootmix_jax.families.family import Family
 from rootmix_jax.inputs import as_count, as_floats, is_traced
 from rootmix_jax.solver.compilation import QuicklyCompiled, is_inside_transform
 from rootmix_jax.solver.lanes import default_lanes, solve_in_lanes
+from rootmix_jax.solver.reference import ReferenceLike
 from rootmix_jax.solver.request import Request, make_request
 from rootmix_jax.solver.solution import Solution, SolveError
 from rootmix_jax.specs.base import Spec
@@ -46,6 +47,7 @@ def sweep(
     mesh: Mesh | None = None,
     family: Family | None = None,
     transform: TransformLike = None,
+    reference: ReferenceLike = None,
     objective: Literal["fisher", "curvature", "entropy"] = "fisher",
     init: Solution | Root | None = None,
     key: PRNGKeyArray | None = None,
@@ -70,7 +72,7 @@ def sweep(
         mesh: the devices to share the problems between; by default those of `jax.set_mesh`, or else the
             one of `jax.default_device`, or else all, of all processes. With several processes, each makes
             the same call and gets all results.
-        transform, init: one for all problems.
+        transform, reference, init: one for all problems. A fitted reference is fitted to each.
         lanes: how many problems each device works on at once. By default fewer, the larger they are.
         throw: raise `SolveError` at the end if any problem failed. Under a transform nothing raises.
         progress: draw a bar on standard error.
@@ -96,15 +98,48 @@ def sweep(
     def request_for(row: Any) -> Request:
         specs = make_specs(row)
         return make_request(
-            specs, components, family, objective, init, key, starts, optimizer, tol, max_steps, transform
+            specs,
+            components,
+            family,
+            objective,
+            init,
+            key,
+            starts,
+            optimizer,
+            tol,
+            max_steps,
+            transform,
+            reference,
         )
 
-    example = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], jnp.result_type(x)), parameters)
     with devices.without_mesh():
-        builder = devices.uncommitted(TracedFunction(request_for, example))
+        builder = devices.uncommitted(TracedFunction(request_for, example_row(parameters)))
+        if isinstance(chosen, Mesh) and not is_inside_transform((builder, parameters)):
+            builder = _with_exact_rows(builder, parameters, example_row(parameters), count)
+    solutions = solve_rows(builder, parameters, count, mesh, lanes, progress)
+    if throw and not is_traced(solutions) and not np.all(solutions.success):
+        raise SolveError(solutions)
+    return solutions
+
+
+def example_row(parameters: Any) -> Any:
+    """The shapes of one problem's parameters."""
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], jnp.result_type(x)), parameters)
+
+
+def solve_rows(
+    builder: Any,
+    parameters: Any,
+    count: int,
+    mesh: Mesh | None = None,
+    lanes: int | None = None,
+    progress: bool = False,
+) -> Solution:
+    """The solution of the request `builder(row)` for each row. The builder is a pytree."""
+    chosen, example = devices.chosen_mesh(mesh), example_row(parameters)
+    with devices.without_mesh():
+        builder = devices.uncommitted(builder)
         is_nested = is_inside_transform((builder, parameters)) or not isinstance(chosen, Mesh)
-        if not is_nested:
-            builder = _with_exact_rows(builder, parameters, example, count)
         shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, jnp.result_type(x)), builder)
         lanes = lanes or default_lanes(_request_of.eval_shape(shapes, example), devices.platform_of(chosen))
     each = -(-count // chosen.size)
@@ -121,10 +156,7 @@ def sweep(
     with devices.in_place_of_callers(chosen):
         results, structure = _sweep_eagerly(builder, parameters, count, size, chosen, lanes, progress)
     # One array at a time, so that the results are never held twice.
-    solutions = structure.unflatten([jnp.asarray(results.pop(0)) for _ in range(len(results))])
-    if throw and not np.all(solutions.success):
-        raise SolveError(solutions)
-    return solutions
+    return structure.unflatten([jnp.asarray(results.pop(0)) for _ in range(len(results))])
 
 
 @jax.jit

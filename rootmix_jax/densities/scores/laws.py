@@ -1,0 +1,193 @@
+"""Scalar distributions, each as the increasing map y(w) from a standard normal w."""
+
+import abc
+import dataclasses
+import math
+from typing import Any, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax.scipy.special import ndtri
+from jaxtyping import Array, Float
+
+from rootmix_jax.kernels.line import clamp
+from rootmix_jax.kernels.regions.interval import normal_cdf
+
+_LEAST_RATE = 1e-2
+"""Added in quadrature to the rates of Johnson's curves, whose formulas are 0 / 0 at the Gaussian."""
+_LAST_SCORE, _LEAST_SLOPE = 8.0, 1e-6
+"""A bounded curve goes on straight past this score, where 1e-15 of the mass is left, at least this steeply."""
+
+
+class Law(eqx.Module):
+    """y = loc + scale · u(w). Methods act on each entry, and take finite ones."""
+
+    loc: Float[Array, ""]
+    scale: Float[Array, ""]
+
+    def value(self, w: Array) -> Array:
+        """y."""
+        return self.loc + self.scale * self._value(w)
+
+    def log_slope(self, w: Array) -> Array:
+        """log dy/dw."""
+        return jnp.log(self.scale) + self._log_slope(w)
+
+    def at_point(self, y: Array) -> tuple[Array, Array]:
+        """w, and log dw/dy, which is −∞ where there is no density. Outside the support w is ∓∞."""
+        w, log_jacobian = self._at_point((y - self.loc) / self.scale)
+        return w, log_jacobian - jnp.log(self.scale)
+
+    def affine(self, shift: Array, scale: Array) -> Self:
+        """The law of `shift + scale * y`."""
+        return dataclasses.replace(self, loc=shift + scale * self.loc, scale=scale * self.scale)
+
+    @abc.abstractmethod
+    def _value(self, w: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def _log_slope(self, w: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def _score(self, u: Array) -> Array: ...
+
+    def _at_point(self, u: Array) -> tuple[Array, Array]:
+        w = self._score(u)
+        return w, -self._log_slope(w)
+
+
+class SinhArcsinh(Law):
+    """u = w + skew √(1 + w²), with |skew| < 1 (Jones and Pewsey 2009). At zero it is the Gaussian."""
+
+    skew: Float[Array, ""]
+
+    def _value(self, w: Array) -> Array:
+        return w + self.skew * _hypot(w, 1.0)
+
+    def _log_slope(self, w: Array) -> Array:
+        return jnp.log1p(self.skew * (w / _hypot(w, 1.0)))
+
+    def _score(self, u: Array) -> Array:
+        rest = 1 - self.skew**2
+        return (u - self.skew * _hypot(u, rest)) / rest
+
+
+class ExponentialTail(SinhArcsinh):
+    """The same up to the score `knee`. Past it u is exponential, so that exp(y) has a power law."""
+
+    knee: Float[Array, ""]
+    rate: Float[Array, ""]
+    """Zero for no such tail."""
+
+    @property
+    def _tail(self) -> tuple[Array, Array, Array]:
+        """Its start in u, the logarithm of its mass, and a positive rate."""
+        return super()._value(self.knee), _log_above(self.knee), jnp.where(self.rate > 0, self.rate, 1.0)
+
+    def _value(self, w: Array) -> Array:
+        start, log_mass, rate = self._tail
+        tail = start + (log_mass - _log_above(w)) / rate
+        return jnp.where((self.rate > 0) & (w > self.knee), tail, super()._value(w))
+
+    def _log_slope(self, w: Array) -> Array:
+        tail = log_normal_pdf(w) - _log_above(w) - jnp.log(self._tail[2])
+        return jnp.where((self.rate > 0) & (w > self.knee), tail, super()._log_slope(w))
+
+    def _at_point(self, u: Array) -> tuple[Array, Array]:
+        (start, log_mass, rate), body = self._tail, self._score(u)
+        is_tail, log_above = (self.rate > 0) & (u > start), log_mass - rate * jnp.maximum(u - start, 0.0)
+        w = -ndtri(jnp.maximum(jnp.exp(log_above), _least_tail(u)))
+        log_jacobian = jnp.log(rate) + log_above - log_normal_pdf(w)
+        return jnp.where(is_tail, w, body), jnp.where(is_tail, log_jacobian, -super()._log_slope(body))
+
+
+class Johnson(Law):
+    """Johnson's curves (1949), as u = w + skew w² / 2 + (skew² + excess) w³ / 6 + ….
+
+    They are S_U for a positive `excess`, the lognormal at zero, and S_B below it.
+    """
+
+    skew: Float[Array, ""]
+    excess: Float[Array, ""]
+
+    @property
+    def _rates(self) -> tuple[Array, Array]:
+        """c of u = sinh(c w) / c + skew (cosh(c w) − 1) / c², and d of t = tanh(d w / 2) / d in S_B."""
+        least, is_unbounded = self.skew**2 + _LEAST_RATE**2, self.excess >= 0
+        return (
+            jnp.sqrt(least + jnp.where(is_unbounded, self.excess, 0.0)),
+            jnp.sqrt(least - 2 * jnp.where(is_unbounded, 0.0, self.excess)),
+        )
+
+    def _bounded(self, w: Array) -> tuple[Array, Array]:
+        """u = 2 t / (1 − skew t), and its slope."""
+        d = self._rates[1]
+        rise, fall = jnp.exp(d * w / 2), jnp.exp(-d * w / 2)
+        denominator = (d - self.skew) * rise + (d + self.skew) * fall
+        return 4 * jnp.sinh(d * w / 2) / denominator, (2 * d / denominator) ** 2
+
+    def _value(self, w: Array) -> Array:
+        c, inner = self._rates[0], clamp(w, -_LAST_SCORE, _LAST_SCORE)
+        u, slope = self._bounded(inner)
+        unbounded = (jnp.sinh(c * w) + 2 * self.skew / c * jnp.sinh(c * w / 2) ** 2) / c
+        return jnp.where(self.excess >= 0, unbounded, u + jnp.maximum(slope, _LEAST_SLOPE) * (w - inner))
+
+    def _log_slope(self, w: Array) -> Array:
+        c, inner = self._rates[0], clamp(w, -_LAST_SCORE, _LAST_SCORE)
+        slope, tilt = self._bounded(inner)[1], self.skew / c
+        unbounded = jnp.logaddexp(c * w + jnp.log1p(tilt), -c * w + jnp.log1p(-tilt)) - math.log(2)
+        bounded = jnp.log(jnp.where(w == inner, slope, jnp.maximum(slope, _LEAST_SLOPE)))
+        return jnp.where(self.excess >= 0, unbounded, bounded)
+
+    def _score(self, u: Array) -> Array:
+        (c, d), last = self._rates, jnp.full_like(self.skew, _LAST_SCORE)
+        tilt = self.skew / c
+        unbounded = (jnp.arcsinh((c * u + tilt) / jnp.sqrt(1 - tilt**2)) - jnp.arctanh(tilt)) / c
+        (low, low_slope), (high, high_slope) = self._bounded(-last), self._bounded(last)
+        inner, least = clamp(u, low, high), jnp.finfo(u.dtype).eps
+        rise, fall = (jnp.maximum(2 + (self.skew + side * d) * inner, least) for side in (1, -1))
+        slope = jnp.maximum(jnp.where(u < low, low_slope, high_slope), _LEAST_SLOPE)
+        return jnp.where(self.excess >= 0, unbounded, jnp.log(rise / fall) / d + (u - inner) / slope)
+
+
+class OfDensity(Law):
+    """u follows a scalar density. Scores stop where a tail's mass underflows, and the density stays exact."""
+
+    density: Any
+
+    def _value(self, w: Array) -> Array:
+        tail = jnp.maximum(normal_cdf(jnp.where(w > 0, -w, w)), _least_tail(w))
+        return jnp.where(w > 0, self.density._upper_quantile(tail), self.density._quantile(tail))
+
+    def _log_slope(self, w: Array) -> Array:
+        least = 2 * math.log(_least_tail(w))
+        return log_normal_pdf(w) - jnp.maximum(self.density._log_prob(self._value(w)), least)
+
+    def _score(self, u: Array) -> Array:
+        return self._at_point(u)[0]
+
+    def _at_point(self, u: Array) -> tuple[Array, Array]:
+        below, above = (self.density._tail_mass(u, above=side) for side in (False, True))
+        sign, tail = jnp.where(below < above, 1.0, -1.0), jnp.where(below < above, below, above)
+        w, log_prob = sign * ndtri(jnp.maximum(tail, _least_tail(u))), self.density._log_prob(u)
+        is_outside = (tail == 0) & (log_prob == -jnp.inf)
+        return jnp.where(is_outside, -sign * jnp.inf, w), log_prob - log_normal_pdf(w)
+
+
+def log_normal_pdf(w: Array) -> Array:
+    """log φ(w)."""
+    return -(w * w + math.log(2 * math.pi)) / 2
+
+
+def _log_above(w: Array) -> Array:
+    return jnp.log(jnp.maximum(normal_cdf(-w), _least_tail(w)))
+
+
+def _least_tail(like: Array) -> float:
+    return float(jnp.finfo(like.dtype).tiny) ** 0.8
+
+
+def _hypot(x: Array, square: Array | float) -> Array:
+    """√(x² + square), without overflow."""
+    is_far = abs(x) > 1e9
+    return jnp.where(is_far, abs(x), jnp.sqrt(jnp.where(is_far, 0.0, x) ** 2 + square))

@@ -1,0 +1,137 @@
+"""A Gaussian times the square of a piecewise linear factor: the answer on a reference's normal scores."""
+
+from typing import Any, Self, cast
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from rootmix_jax.densities.base import Density
+from rootmix_jax.densities.batching import compiled
+from rootmix_jax.densities.scalar import ScalarMixture, ScalarRoot
+from rootmix_jax.densities.scores.laws import log_normal_pdf
+from rootmix_jax.kernels import hats, modulated
+from rootmix_jax.kernels.line import clamp, log_abs
+from rootmix_jax.kernels.regions.interval import normal_pdf
+
+
+class _Modulated(Density):
+    """r(x)² = N(x; loc, scale²) h(x)², with h linear between the knots."""
+
+    knots: Float[Array, " R"]
+    heights: Float[Array, " R"]
+    loc: Float[Array, ""]
+    scale: Float[Array, ""]
+    tails: Float[Array, "2"]
+    """1 at an end past which h stays constant, and 0 where the support ends."""
+
+    def _standardised(self, x: Array) -> Array:
+        return jnp.where(jnp.isinf(x), x, (jnp.where(jnp.isinf(x), 0.0, x) - self.loc) / self.scale)
+
+    def _cells_to(self, tail: float) -> modulated.NormalCells:
+        tails = tail * jax.lax.stop_gradient(self.tails)
+        return modulated.cells_of((self.knots - self.loc) / self.scale, self.heights, tails)
+
+    @property
+    def _cells(self) -> modulated.NormalCells:
+        return self._cells_to(modulated.TAIL)
+
+    def _log_root(self, x: Array) -> Array:
+        knots, heights = self.knots, self.heights
+        inside = clamp(x, knots[0], knots[-1])
+        # A point on a closed end must not fall outside it by rounding.
+        blur = jnp.finfo(knots.dtype).eps ** 0.75 * (abs(inside) + knots[-1] - knots[0])
+        is_outside = jnp.isinf(x) | ((jnp.where(x < inside, *self.tails) == 0) & (abs(x - inside) > blur))
+        factor = hats.amplitude(hats.cells_of(knots, heights, jnp.ones(len(knots) - 1, bool)), inside)
+        u = self._standardised(jnp.where(is_outside, inside, x))
+        return jnp.where(
+            is_outside, -jnp.inf, log_abs(factor) + (log_normal_pdf(u) - jnp.log(self.scale)) / 2
+        )
+
+    def _affine(self, shift: Array, scale: Array) -> Self:
+        knots, loc = shift + scale * self.knots, shift + scale * self.loc
+        return cast(Any, type(self))(knots, self.heights, loc, scale * self.scale, self.tails)
+
+
+class ModulatedMixture(_Modulated, ScalarMixture):
+    """r² itself, for heights that give it unit mass."""
+
+    @compiled
+    def fisher_information(self) -> Float[Array, ""]:
+        """∫ f′² / f over the support, by quadrature."""
+        cells, u, weights, heights = self._nodes(modulated.NODES)
+        slopes = 2 * ((cells.right - cells.left) / cells.widths)[:, None] - u * heights
+        return (weights * slopes**2).sum() / self.scale**2
+
+    def _log_prob(self, x: Array) -> Array:
+        return 2 * self._log_root(x)
+
+    @property
+    def _window(self) -> tuple[Array, Array]:
+        return self.knots[0], self.knots[-1]
+
+    @property
+    def _support(self) -> tuple[Array, Array]:
+        lower, upper = self._window
+        return jnp.where(self.tails[0] > 0, -jnp.inf, lower), jnp.where(self.tails[1] > 0, jnp.inf, upper)
+
+    @property
+    def _kinks(self) -> Array:
+        return self.knots
+
+    @property
+    def _breaks(self) -> Array:
+        past = modulated.RULE_TAIL * self.scale * self.tails
+        return jnp.concatenate([self.knots[:1] - past[0], self.knots, self.knots[-1:] + past[1]])
+
+    def _nodes(self, count: int) -> tuple[hats.Cells, Array, Array, Array]:
+        """The cells, and on each the standardised nodes, their weights under φ, and h."""
+        cells, (t, weights) = self._cells_to(modulated.RULE_TAIL), modulated.unit_rule(count, self.knots)
+        widths = (cells.stops - cells.starts)[:, None]
+        u = cells.starts[:, None] + widths * t
+        return (
+            cells,
+            u,
+            widths * weights * normal_pdf(u),
+            cells.left[:, None] * (1 - t) + cells.right[:, None] * t,
+        )
+
+    def _rule(self, refined: bool) -> tuple[Array, Array]:
+        _, u, weights, heights = self._nodes(modulated.NODES * (3 if refined else 1))
+        return self.loc + self.scale * u, weights * heights**2
+
+    def _mass_inside(self, lower: Array, upper: Array) -> Array:
+        return hats.interval_masses(self._cells, self._standardised(lower), self._standardised(upper))
+
+    def _tail_mass(self, x: Array, *, above: bool) -> Array:
+        return hats.tail_masses(self._cells, self._standardised(x))[above]
+
+    def _quantile(self, p: Array) -> Array:
+        (lower, upper), is_inner = self._support, (p > 0) & (p < 1)
+        tail = jnp.where(is_inner, jnp.where(p > 0.5, 1 - p, p), 0.5).astype(jnp.result_type(p, self.loc))
+        inner = self.loc + self.scale * modulated.quantile(self._cells, tail, p > 0.5)
+        return jnp.where(is_inner, inner, jnp.where(p == 0, lower, jnp.where(p == 1, upper, jnp.nan)))
+
+    def _upper_quantile(self, q: Array) -> Array:
+        tail = jnp.where(q > 0.5, 1 - q, q).astype(jnp.result_type(q, self.loc))
+        return self.loc + self.scale * modulated.quantile(self._cells, tail, q <= 0.5)
+
+
+class ModulatedRoot(_Modulated, ScalarRoot):
+    """The density r² / Z."""
+
+    @compiled
+    def expand(self) -> ModulatedMixture:
+        """r² / Z."""
+        heights = self.heights * jnp.exp(-self._log_mass / 2)
+        return ModulatedMixture(self.knots, heights, self.loc, self.scale, self.tails)
+
+    def _log_amplitude(self, x: Array) -> Array:
+        return self._log_root(x)
+
+    def _amplitude(self, x: Array) -> Array:
+        return jnp.exp(self._log_root(x))
+
+    @property
+    def _log_mass(self) -> Float[Array, ""]:
+        return jnp.log(self._cells.masses.sum())

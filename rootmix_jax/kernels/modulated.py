@@ -1,0 +1,81 @@
+"""Integrals of φ h², for the standard normal density φ and an h that is linear between knots."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtri
+from jaxtyping import Array, Bool, Float
+
+from rootmix_jax.kernels import hats, loops
+from rootmix_jax.kernels.line import clamp
+from rootmix_jax.kernels.regions.interval import normal_cdf, normal_pdf, standard_mass
+
+NODES = 8
+"""On a cell across which φ falls by e¹⁰, this rule is exact to 1e-7."""
+TAIL = 40.0
+"""The width of the outer cells, on which h is constant. φ underflows within it."""
+RULE_TAIL = 4.0
+"""How much of those cells a quadrature covers."""
+_NEWTON_STEPS = 9
+
+
+def unit_rule(count: int, like: Array) -> tuple[Float[np.ndarray, " count"], Float[np.ndarray, " count"]]:
+    """Gauss and Legendre's nodes and weights on [0, 1]."""
+    t, weights = np.polynomial.legendre.leggauss(count)
+    return ((t + 1) / 2).astype(like.dtype), (weights / 2).astype(like.dtype)
+
+
+def _quadrature(start: Array, stop: Array, first: Array, last: Array) -> Array:
+    t, weights = (x.reshape(-1, *[1] * max(start.ndim, stop.ndim)) for x in unit_rule(NODES, start))
+    heights = first * (1 - t) + last * t
+    return (stop - start) * (weights * heights**2 * normal_pdf(start + (stop - start) * t)).sum(0)
+
+
+class NormalCells(hats.Cells):
+    """Cells of h, with the weight φ on every integral."""
+
+    def integral(self, start: Array, stop: Array, first: Array, last: Array) -> Array:
+        exact = first**2 * standard_mass(start, stop)
+        return jnp.where(self.widths > TAIL / 2, exact, _quadrature(start, stop, first, last))
+
+
+def cells_of(knots: Float[Array, " R"], heights: Float[Array, " R"], tails: Float[Array, "2"]) -> NormalCells:
+    """With one more cell at each end, as wide as `tails`."""
+    knots = jnp.concatenate([knots[:1] - tails[0], knots, knots[-1:] + tails[1]])
+    heights = jnp.concatenate([heights[:1], heights, heights[-1:]])
+    return NormalCells(*hats.cells_of(knots, heights, jnp.ones(len(knots) - 1, bool)))
+
+
+def quantile(cells: NormalCells, tail: Float[Array, "..."], is_upper: Bool[Array, "..."] | bool) -> Array:
+    """The point with this positive mass below it, or above it."""
+    before, after = hats.running_masses(cells.masses)
+    from_below = hats.search(before[1:-1], tail, "left")
+    index = jnp.where(is_upper, len(before) - 2 - hats.search(after[-2:0:-1], tail, "left"), from_below)
+    cell, sign = cells.take(index), jnp.where(is_upper, -1, 1).astype(tail.dtype)
+    # An upper tail is a lower one of the mirror image.
+    start = sign * jnp.where(is_upper, cell.stops, cell.starts)
+    first, last = jnp.where(is_upper, cell.right, cell.left), jnp.where(is_upper, cell.left, cell.right)
+    wanted = jnp.maximum(tail - jnp.where(is_upper, after[index + 1], before[index]), 0.0)
+    is_outer, tiny = cell.widths > TAIL / 2, jnp.finfo(tail.dtype).tiny ** 0.8
+
+    def mass_and_slope(
+        t: Array, start: Array, width: Array, first: Array, last: Array
+    ) -> tuple[Array, Array]:
+        stop, height = start + width * t, first + (last - first) * t
+        return _quadrature(start, stop, first, height), width * height**2 * normal_pdf(stop)
+
+    own = start, jnp.where(is_outer, 1.0, cell.widths), first, last
+    fixed, goal, whole = jax.lax.stop_gradient((own, wanted, (before[1:] - before[:-1])[index]))
+
+    def step(_: int, t: Array) -> Array:
+        """On the cube root of the mass, which is linear in t where h rises from zero."""
+        mass, slope = mass_and_slope(t, *fixed)
+        return clamp(t + 3 * mass * (jnp.cbrt(goal / (mass + tiny)) - 1) / (slope + tiny), t / 4, 1.0)
+
+    t = loops.fori_loop(0, _NEWTON_STEPS, step, clamp(goal / (whole + tiny), 1e-6, 1.0))
+    mass, slope = mass_and_slope(t, *own)
+    # A step of no length, for the implicit derivative.
+    change = (wanted - mass) * jax.lax.stop_gradient(jnp.where(slope > tiny, 1 / (slope + tiny), 0.0))
+    inner = start + own[1] * (t + (change - jax.lax.stop_gradient(change)))
+    level = jnp.where(is_outer, normal_cdf(start) + wanted / jnp.where(is_outer, first**2 + tiny, 1.0), 0.5)
+    return sign * jnp.where(is_outer, ndtri(clamp(level, tiny, 0.5)), inner)

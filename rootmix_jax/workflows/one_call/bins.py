@@ -1,0 +1,131 @@
+"""A density from the counts in bins."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from rootmix_jax.densities.scores.laws import SinhArcsinh
+from rootmix_jax.densities.scores.transform import Clipped, Scores
+from rootmix_jax.families.triangular.modulated import ModulatedFamily
+from rootmix_jax.inputs import Rule, as_floats, enforce, namespace
+from rootmix_jax.solver.reference import Reference
+from rootmix_jax.solver.reference.fitting import fitted
+from rootmix_jax.solver.reference.pareto import with_pareto_tail
+from rootmix_jax.solver.request import Request
+from rootmix_jax.solver.solution import Solution
+from rootmix_jax.specs.base import Spec
+from rootmix_jax.specs.hints import positive_or
+from rootmix_jax.specs.histogram import Histogram
+from rootmix_jax.specs.masses.mean_between import MeanBetween
+from rootmix_jax.specs.moments import Mean
+from rootmix_jax.workflows.one_call.table import Builder, request_of, solve_table
+
+_FLAT = 10.0
+"""A Gaussian this many times as wide as a table is flat across it, to a part in 800."""
+
+
+def from_bins(
+    edges: ArrayLike,
+    counts: ArrayLike,
+    *,
+    mean: ArrayLike | None = None,
+    bin_means: ArrayLike | None = None,
+    specs: Spec | Iterable[Spec] = (),
+    progress: bool | None = None,
+) -> Solution:
+    """The smooth density that gives each bin exactly its share of `counts`.
+
+    It is zero outside a closed edge, and need not be zero at it. An open top bin over a closed bottom has a
+    power-law tail if a mean pins it. Other open bins have the tail of a skewed reference.
+
+    Args:
+        edges: of shape `(..., K + 1)`, increasing. The outer ones may be infinite.
+        counts: counts, shares or percentages, of shape `(..., K)`. Leading axes make a batch, in which a
+            problem fails alone. For a small sample, `solve` with a `Histogram` allows for the noise.
+        mean: of the whole distribution.
+        bin_means: the mean within each bin. NaN states nothing, and nor does that of an empty bin.
+        specs, progress: as for `from_quantiles`.
+
+    >>> import numpy as np, rootmix_jax as rmx
+    >>> incomes = rmx.from_bins([0, 20, 50, 100, np.inf], [25, 35, 28, 12], mean=56.0).mixture
+    >>> round(float(incomes.cdf(50)), 4), round(float(incomes.mean()), 2)
+    (0.6, 56.0)
+    """
+    edges, counts = as_floats(edges, "edges"), as_floats(counts, "counts")
+    if not counts.ndim or not counts.shape[-1] or edges.shape[-1:] != (counts.shape[-1] + 1,):
+        raise ValueError(
+            f"`edges` needs one more entry than `counts`, got shapes {edges.shape} and {counts.shape}"
+        )
+    if (
+        bin_means is not None
+        and (bin_means := as_floats(bin_means, "bin_means")).shape[-1:] != counts.shape[-1:]
+    ):
+        raise ValueError(
+            f"`bin_means` needs one entry for each of {counts.shape[-1]} bins, got shape {bin_means.shape}"
+        )
+    columns = {"edges": (edges, 1), "counts": (counts, 1), "mean": (mean, 0), "bin_means": (bin_means, 1)}
+    return solve_table(Builder(_request), columns, specs, progress)
+
+
+def _request(*, edges: Array, counts: Array, mean: Any, bin_means: Any, specs: tuple[Spec, ...]) -> Request:
+    xp, starts, stops = namespace((edges, counts, mean, bin_means)), edges[:-1], edges[1:]
+    shares = counts / xp.where(counts.sum() > 0, counts.sum(), 1.0)
+    rules = [
+        Rule(starts < stops, "`edges` must increase", stops),
+        Rule((counts >= 0) & (counts < np.inf), "`counts` must be finite and not negative", counts),
+        Rule(counts.sum() > 0, "`counts` must not all be zero"),
+    ]
+    if mean is not None:
+        least, most = ((shares * xp.where(shares > 0, ends, 0.0)).sum() for ends in (starts, stops))
+        rules.append(
+            Rule((mean > least) & (mean < most), "`mean` must lie between those of the bins' two ends", mean)
+        )
+    is_known = None if bin_means is None else ~xp.isnan(bin_means) & (counts > 0)
+    if is_known is not None:
+        is_inside = ~is_known | ((bin_means > starts) & (bin_means < stops))
+        rules.append(Rule(is_inside, "`bin_means` must lie strictly within their bins", bin_means))
+        rules.append(Rule(is_known.any(), "`bin_means` must hold a number for some bin that is not empty"))
+    enforce(rules)
+    own: list[Spec] = [Histogram(edges, shares, 0.0), *([] if mean is None else [Mean(mean)])]
+    if is_known is not None:
+        # An entry that states nothing repeats one that does, so that shapes stay fixed.
+        index = xp.where(is_known, np.arange(len(counts)), (is_known * counts).argmax())
+        own.append(MeanBetween(starts[index], stops[index], bin_means[index]))
+        bin_means = jnp.where(is_known, bin_means, jnp.nan)
+
+    edges, shares = jnp.asarray(edges), jnp.asarray(shares)
+    ends, first = edges[np.array([0, -1])], _one_sided_log(edges, shares, mean)
+    (scores,), correlation, has_scale = fitted(own[:2], (first,), (), True)
+    is_closed, finite = jnp.isfinite(ends), jnp.where(jnp.isfinite(ends), ends, 0.0)
+    flat = SinhArcsinh(finite.mean(), _FLAT * (finite[1] - finite[0]), jnp.zeros(()))
+    law = jax.tree.map(lambda flat, own: jnp.where(is_closed.all(), flat, own), flat, scores.law)
+    if mean is not None or bin_means is not None:
+        law = with_pareto_tail(law, first, edges, shares, mean, bin_means)
+    scores = Scores.of(law, first)
+    places = scores._at_point(ends)[0]
+    # The density of w is flat in x where it grows as dx/dw does.
+    slopes = jax.jvp(scores._log_slope, (places,), (jnp.ones(2),))[1]
+    family = ModulatedFamily(jnp.where(is_closed, places, ends), slopes)
+    reference = Reference((scores,), correlation, has_scale | is_closed.all(), jnp.array(True))
+    return request_of([*own, *specs], rules, reference, family)
+
+
+def _one_sided_log(edges: Float[Array, " K+1"], shares: Float[Array, " K"], mean: Any) -> Clipped:
+    """With one closed edge, the logarithm of the distance from a point half a median past it. Otherwise x."""
+    is_finite = jnp.isfinite(edges)
+    finite = jnp.where(is_finite, edges, jnp.where(edges < 0, edges[1], edges[-2]))
+    finite = jnp.where(jnp.isfinite(finite), finite, 0.0)
+    below = jnp.cumsum(shares) - shares
+    median = (
+        finite[0] + (jnp.diff(finite) * jnp.clip((0.5 - below) / positive_or(shares, 1e-9), 0.0, 1.0)).sum()
+    )
+    closed = jnp.where(is_finite[0], finite[0], finite[-1])
+    distance = positive_or(
+        abs(median - closed), 1.0 if mean is None else positive_or(abs(mean - closed), 1.0)
+    )
+    margin = jnp.where(is_finite[0] & is_finite[-1], jnp.inf, distance / 2)
+    return Clipped(edges[0], edges[-1], margin, margin)
