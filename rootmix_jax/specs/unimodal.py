@@ -130,9 +130,12 @@ class UnimodalIfPossible(Unimodal):
     """One mode if that `is_wanted`, which may be traced. On the convex path it gives way to a conflict."""
 
     is_wanted: Float[Array, ""]
+    near: Float[Array, ""]
+    """Where the search for it begins."""
 
-    def __init__(self, is_wanted: ArrayLike):
-        self.mode, self.target, self.is_wanted = None, None, as_floats(is_wanted, "is_wanted")
+    def __init__(self, is_wanted: ArrayLike, near: ArrayLike):
+        self.mode, self.target = None, None
+        self.is_wanted, self.near = as_floats(is_wanted, "is_wanted"), as_floats(near, "near")
 
     def label(self) -> str:
         return "Mode"
@@ -144,11 +147,11 @@ class UnimodalIfPossible(Unimodal):
         return ""
 
     def constraint(self, frame: Frame) -> Constraint:
-        rises, plain = _OptionalRises(jnp.zeros(0), is_wanted=self.is_wanted), super().constraint(frame)
+        rises = _OptionalRises(frame.standardise(self.near[None]), is_wanted=self.is_wanted)
         measure = Partial(
             lambda rises, candidate: jnp.where(rises.is_wanted > 0, rises(candidate), -1.0), rises
         )
-        return dataclasses.replace(plain, measure=measure, structure=rises)
+        return dataclasses.replace(super().constraint(frame), measure=measure, structure=rises)
 
 
 class _Rises(Structure):
@@ -240,11 +243,18 @@ class _Rises(Structure):
 
 
 class _OptionalRises(_Rises):
-    """With a last rung that has no rows."""
+    """With a last rung that has no rows. Its one point is only a first guess at the mode."""
 
     is_wanted: Float[Array, ""] = eqx.field(kw_only=True)
 
     tolerances: ClassVar[tuple[float, ...]] = (*_Rises.tolerances, np.inf)
+
+    @property
+    def mode(self) -> None:
+        return None
+
+    def _first_peak(self, z: Float[Array, " N"], guess: Guess) -> Int[Array, ""]:
+        return abs(z - self.points[0]).argmin().astype(jnp.int32)
 
     def part(self, basis: Bumps, limits: Limits, guess: Guess, rung: Array) -> Part:
         part: Any = super().part(basis, limits, guess, rung)

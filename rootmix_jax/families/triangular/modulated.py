@@ -31,6 +31,8 @@ from rootmix_jax.units.scaling import Scaling
 
 _REACH, _PAST_FARTHEST = 7.0, 2.0
 """In scores. The reference has 1e-12 of its mass beyond the first, and there h is constant."""
+_STEEPEST = 1e-3
+"""A ratio of neighbouring heights that stands for no limit."""
 
 
 class ModulatedFamily(BasisFamily):
@@ -149,7 +151,19 @@ class _ModulatedHats(Hats):
         return super().edge_sides * jnp.where(np.arange(len(self.places)) == 0, *(1 - self.sensitivities))
 
     def monotone_ratios(self, log_slope: LogSlope) -> Float[Array, "3 R"]:
-        return super().monotone_ratios(lambda z: log_slope(z) + ((z - self.loc) / self.scale) ** 2 / 2)
+        """A skewed reference need not be log-concave, so the slopes at both ends of a cell count."""
+
+        def log_inverse(z: Array) -> Array:
+            return log_slope(z) + ((z - self.loc) / self.scale) ** 2 / 2
+
+        flat, rising, falling = super().monotone_ratios(log_inverse)
+        rates = jax.jvp(log_inverse, (self.places,), (jnp.ones_like(self.places),))[1] / 2
+        changes = jnp.pad(self._widths * jnp.stack([rates[:-1], -rates[1:]]), ((0, 0), (0, 1)))
+        others = jnp.log1p(jnp.maximum(changes, _STEEPEST - 1))
+        rising, falling = jnp.maximum(rising, others[0]), jnp.minimum(falling, -others[1])
+        # Within a cell the slope may pass that at both ends, by a term of the third order.
+        third = jnp.pad(abs(self._widths * (rates[1:] + rates[:-1]) / 2 - flat[:-1]), (0, 1))
+        return jnp.stack([flat, rising + 2 * third, falling - 2 * third])
 
     def pair_measures(self, measure: Callable[[Candidate], Array]) -> Float[Array, "M 2 R"]:
         masses, count = self.pair_integrals()[0], len(self.places)

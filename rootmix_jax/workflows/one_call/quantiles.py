@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtri
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from rootmix_jax.densities.scores.transform import Clipped
 from rootmix_jax.inputs import Rule, as_floats, default_tolerance, enforce, epsilon, namespace
@@ -133,7 +133,7 @@ def _request(
         transform, quantiles = None, Quantile(p, x, given, samples)
     shape = [Unimodal()] if unimodal and unimodal != "auto" else []
     if unimodal == "auto" and 2 <= len(p) <= _FEW:
-        shape = [UnimodalIfPossible(_has_one_peak(quantiles, lower, upper))]
+        shape = [_one_peak_if_shown(quantiles, lower, upper)]
     request = request_of([quantiles, *shape, *specs], rules, reference, transform=transform)
     if request.reference is None:
         return request
@@ -186,10 +186,14 @@ def _noise(p: Array, x: Array, is_on_bound: Array) -> Float[Array, " K"]:
     return jnp.where(is_on_bound, 0.0, 2 * jnp.maximum(lack[1:], lack[:-1]))
 
 
-def _has_one_peak(quantiles: Quantile, lower: Array, upper: Array) -> Bool[Array, ""]:
-    """Whether the bins' heights, with those next to the bounds, have no valley."""
+def _one_peak_if_shown(quantiles: Quantile, lower: Array, upper: Array) -> Spec:
+    """Wanted if the bins' heights, with those next to the bounds, have no valley."""
     edges = jnp.concatenate([lower[None], quantiles.target + quantiles.ties.offsets, upper[None]])  # pyright: ignore[reportOperatorIssue]
     masses, widths = jnp.diff(quantiles.p, prepend=0.0, append=1.0), jnp.diff(edges)
     heights = jax.lax.stop_gradient(jnp.where(widths > 0, masses / jnp.where(widths > 0, widths, 1.0), 0.0))
     rims = jnp.minimum(jax.lax.cummax(heights), jax.lax.cummax(heights, reverse=True))
-    return ((widths <= 0) | (heights >= rims * (1 - 10 * default_tolerance()))).all()
+    slack = 10 * default_tolerance()
+    # The density falls to zero at a bound, so of equally high bins, one beside a bound has the peak.
+    top = (heights * (1 + slack * np.isin(np.arange(len(masses)), [0, len(masses) - 1]))).argmax()
+    near = jax.lax.stop_gradient(jnp.where(heights[top] > 0, edges[top] / 2 + edges[top + 1] / 2, edges[1]))
+    return UnimodalIfPossible(((widths <= 0) | (heights >= rims * (1 - slack))).all(), near)
