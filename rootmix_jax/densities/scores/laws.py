@@ -16,7 +16,9 @@ from rootmix_jax.kernels.regions.interval import normal_cdf
 _LEAST_RATE = 1e-2
 """Added in quadrature to the rates of Johnson's curves, whose formulas are 0 / 0 at the Gaussian."""
 _LAST_SCORE, _LEAST_SLOPE = 8.0, 1e-6
-"""A bounded curve goes on straight past this score, where 1e-15 of the mass is left, at least this steeply."""
+"""A bounded curve goes on straight past this score, where 1e-15 of the mass is left, at least this steep."""
+_BEND_LENGTH = 0.7
+"""In scores: about a bin or two of a table."""
 
 
 class Law(eqx.Module):
@@ -73,32 +75,53 @@ class SinhArcsinh(Law):
 
 
 class ExponentialTail(SinhArcsinh):
-    """The same up to the score `knee`. Past it u is exponential, so that exp(y) has a power law."""
+    """The same up to its score `knee`. Past that u is exponential, so that exp(y) has a power law.
+
+    So that the density is continuous, the scores bend before the knee, until their slope is 1 + `bend`.
+    """
 
     knee: Float[Array, ""]
-    rate: Float[Array, ""]
-    """Zero for no such tail."""
+    bend: Float[Array, ""]
+    has_tail: Float[Array, ""]
+    """Zero for the plain law, whose `bend` is zero too."""
 
     @property
-    def _tail(self) -> tuple[Array, Array, Array]:
-        """Its start in u, the logarithm of its mass, and a positive rate."""
-        return super()._value(self.knee), _log_above(self.knee), jnp.where(self.rate > 0, self.rate, 1.0)
+    def start(self) -> Array:
+        """The score at which the tail begins."""
+        return self.knee + self.bend * _BEND_LENGTH / 2
+
+    @property
+    def rate(self) -> Array:
+        """Of the tail, in u."""
+        log_hazard = log_normal_pdf(self.start) - _log_above(self.start)
+        return (1 + self.bend) * jnp.exp(log_hazard - super()._log_slope(self.knee))
+
+    def _unbent(self, w: Array) -> tuple[Array, Array]:
+        """The plain law's score, and the slope of w in it."""
+        past = clamp(w, self.knee - _BEND_LENGTH, self.start) - (self.knee - _BEND_LENGTH)
+        slope = jnp.sqrt(1 + 2 * self.bend * past / _BEND_LENGTH)
+        return w - past + 2 * past / (1 + slope), slope
 
     def _value(self, w: Array) -> Array:
-        start, log_mass, rate = self._tail
-        tail = start + (log_mass - _log_above(w)) / rate
-        return jnp.where((self.rate > 0) & (w > self.knee), tail, super()._value(w))
+        tail = super()._value(self.knee) + (_log_above(self.start) - _log_above(w)) / self.rate
+        return jnp.where((self.has_tail > 0) & (w > self.start), tail, super()._value(self._unbent(w)[0]))
 
     def _log_slope(self, w: Array) -> Array:
-        tail = log_normal_pdf(w) - _log_above(w) - jnp.log(self._tail[2])
-        return jnp.where((self.rate > 0) & (w > self.knee), tail, super()._log_slope(w))
+        (plain, slope), tail = self._unbent(w), log_normal_pdf(w) - _log_above(w) - jnp.log(self.rate)
+        body = super()._log_slope(plain) - jnp.log(slope)
+        return jnp.where((self.has_tail > 0) & (w > self.start), tail, body)
 
     def _at_point(self, u: Array) -> tuple[Array, Array]:
-        (start, log_mass, rate), body = self._tail, self._score(u)
-        is_tail, log_above = (self.rate > 0) & (u > start), log_mass - rate * jnp.maximum(u - start, 0.0)
-        w = -ndtri(jnp.maximum(jnp.exp(log_above), _least_tail(u)))
-        log_jacobian = jnp.log(rate) + log_above - log_normal_pdf(w)
-        return jnp.where(is_tail, w, body), jnp.where(is_tail, log_jacobian, -super()._log_slope(body))
+        plain, excess = self._score(u), u - super()._value(self.knee)
+        share = clamp((plain - self.knee) / _BEND_LENGTH + 1, 0.0, 1.0)
+        body = plain + self.bend * _BEND_LENGTH * share**2 / 2
+        log_above = _log_above(self.start) - self.rate * jnp.maximum(excess, 0.0)
+        w, is_tail = -ndtri(jnp.maximum(jnp.exp(log_above), _least_tail(u))), (self.has_tail > 0) & (excess > 0)
+        return jnp.where(is_tail, w, body), jnp.where(
+            is_tail,
+            jnp.log(self.rate) + log_above - log_normal_pdf(w),
+            jnp.log1p(self.bend * share) - super()._log_slope(plain),
+        )
 
 
 class Johnson(Law):

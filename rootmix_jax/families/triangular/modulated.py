@@ -42,10 +42,13 @@ class ModulatedFamily(BasisFamily):
         support: in scores. A finite end is a free edge.
         edge_slopes: d log f / dw that a free edge should have if nothing else is asked. By default that of
             the reference.
+        stiff_from: past this score, changes of h cost as much as they do there. Otherwise a far sliver of a
+            power law would carry the mean for nothing.
     """
 
     support: Float[Array, "2"] = eqx.field(default_factory=lambda: np.array([-np.inf, np.inf]))
     edge_slopes: Float[Array, "2"] | None = None
+    stiff_from: Float[Array, ""] | None = None
 
     least_components: ClassVar[int] = 16
     is_local: ClassVar[bool] = True
@@ -91,6 +94,7 @@ class ModulatedFamily(BasisFamily):
             scale=scale,
             baseline=jax.lax.stop_gradient(baseline),
             edge_rates=jnp.where(is_open, 0.0, slopes),
+            stiff_from=self.stiff_from,
         )
 
 
@@ -102,6 +106,7 @@ class _ModulatedHats(Hats):
     baseline: Float[Array, " R"] = eqx.field(kw_only=True)
     edge_rates: Float[Array, "2"] = eqx.field(kw_only=True)
     """The d log h² / dw that each free edge should have."""
+    stiff_from: Float[Array, ""] | None = eqx.field(kw_only=True)
 
     def root(self, weights: Float[Array, " R"]) -> Any:
         return ModulatedRoot(self.places, weights, self.loc, self.scale, self.sensitivities)
@@ -132,12 +137,15 @@ class _ModulatedHats(Hats):
         (own, shared, following), (first, middle, last) = self._masses(), self._cell_integrals()
         widths = jnp.maximum(self._widths, jnp.finfo(own.dtype).eps * 1e-3)
         mean_density = jnp.where(self._widths > 0, (first + 2 * middle + last) / widths, 1.0)
+        if self.stiff_from is not None:
+            floor = normal_pdf(self.stiff_from) / self.scale * (self._scores[1:] > self.stiff_from)
+            mean_density = jnp.maximum(mean_density, floor)
         stiffness = jnp.pad(4 * mean_density / widths, (0, 1))
         overlaps = jnp.stack([own + jnp.pad(following[:-1], (1, 0)), shared])
         return overlaps, jnp.stack([stiffness + jnp.pad(stiffness[:-1], (1, 0)), -stiffness])
 
     def relative_form(self, reference: Normal) -> Band:
-        """A multiple of f at a free edge sets its natural boundary condition, and keeps the problem convex."""
+        """A multiple of f at a free edge sets its natural boundary condition. The problem stays convex."""
         (overlaps, stiffness), w, count = self.pair_integrals(), self._scores, len(self.places)
         terms = 2 * self.edge_rates * normal_pdf(w[np.array([0, -1])])
         edges = terms[0] * (np.arange(count) == 0) - terms[1] * (np.arange(count) == count - 1)

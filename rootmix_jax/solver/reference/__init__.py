@@ -52,8 +52,8 @@ def as_reference(reference: Any) -> str | Mixture | Reference | None:
     density = as_density(reference, "reference")
     if not has_scores(density):
         raise ValueError(
-            "A vector `reference` must be one Gaussian, transformed or not, or a `joint`, since other mixtures "
-            "are not Gaussian on their normal scores. Give `joint` its marginals"
+            "A vector `reference` must be one Gaussian, transformed or not, or a `joint`, since other "
+            "mixtures are not Gaussian on their normal scores. Give `joint` its marginals"
         )
     return density
 
@@ -73,8 +73,8 @@ def check_combination(reference: Any, family: Family, objective: str, specs: Seq
     for index, spec in enumerate(specs):
         if spec.line() is not None:
             raise ValueError(
-                f"`specs[{index}]`: with a `reference`, Along takes an axis and no direction, because a sum of "
-                "axes has no closed form on the normal scores"
+                f"`specs[{index}]`: with a `reference`, Along takes an axis and no direction, because a sum "
+                "of axes has no closed form on the normal scores"
             )
 
 

@@ -25,7 +25,7 @@ from rootmix_jax.specs.transformed import restated
 from rootmix_jax.units.probing import probe
 from rootmix_jax.units.scaling import scale_axes
 
-MOST_SKEW = 0.9
+_MOST_SKEW = 0.9
 """One tail is then 19 times as long as the other. At 1 the shorter would end."""
 _NEWTON_STEPS, _LONGEST_STEP = 24, 0.5
 _SCORES = np.linspace(-10, 10, 161)
@@ -74,7 +74,7 @@ def _from_points(points: CdfPoints, otherwise: SinhArcsinh, is_skewed: bool, few
     (ww, wh, wy), (_, hh, hy) = (offsets[:2, None] * offsets * weights).sum(2)
     b, c = hh * wy - wh * hy, ww * hy - wh * wy  # Cramer's rule, without the determinant that both share
     has_skew = is_skewed & (levels > 2.5) & (b > 0)
-    skew = jnp.where(has_skew, jnp.clip(c / jnp.where(has_skew, b, 1.0), -MOST_SKEW, MOST_SKEW), 0.0)
+    skew = jnp.where(has_skew, jnp.clip(c / jnp.where(has_skew, b, 1.0), -_MOST_SKEW, _MOST_SKEW), 0.0)
     slope = (wy + skew * hy) / positive_or(ww + 2 * skew * wh + skew**2 * hh, 1.0)
     is_enough = (levels > fewest - 0.5) & (slope > 0) & (is_skewed or fewest == 2)
     slope, skew = jnp.where(is_enough, slope, 1.0), jnp.where(is_enough, skew, 0.0)
@@ -122,7 +122,7 @@ def _from_moments(guess: SinhArcsinh, moments: dict[int, Any], first: Transform 
         room, stated = fourth - third**2 - 1, positive_or(moments[4] - skewness**2 - 1, 1.0)
         return jnp.stack([jnp.arcsinh(third) - jnp.arcsinh(skewness), jnp.log(room / stated)])
 
-    curve = Johnson(zero, one, *_newton(misses, jnp.zeros(2)))
+    curve = Johnson(zero, one, *newton(misses, jnp.zeros(2)))
     mean, variance, *_ = _standard_moments(curve.value)
     scale = guess.scale / jnp.sqrt(variance)
     return curve.affine(guess.loc - scale * mean, scale)
@@ -130,7 +130,7 @@ def _from_moments(guess: SinhArcsinh, moments: dict[int, Any], first: Transform 
 
 def _from_moments_under(first: Transform, guess: SinhArcsinh, moments: dict[int, Any]) -> SinhArcsinh:
     def law_of(changes: Array) -> SinhArcsinh:
-        skew = MOST_SKEW * jnp.tanh(changes[2]) if 3 in moments else guess.skew
+        skew = _MOST_SKEW * jnp.tanh(changes[2]) if 3 in moments else guess.skew
         scale = guess.scale * jnp.exp(changes[1])
         return SinhArcsinh(guess.loc + guess.scale * changes[0] - scale * skew, scale, skew)
 
@@ -143,7 +143,7 @@ def _from_moments_under(first: Transform, guess: SinhArcsinh, moments: dict[int,
         ]
         return jnp.stack(found + ([jnp.arcsinh(third) - jnp.arcsinh(moments[3])] if 3 in moments else []))
 
-    return law_of(_newton(misses, jnp.zeros(2 + (3 in moments))))
+    return law_of(newton(misses, jnp.zeros(2 + (3 in moments))))
 
 
 def _standard_moments(value: Callable[[Array], Array]) -> tuple[Array, Array, Array, Array]:
@@ -156,7 +156,7 @@ def _standard_moments(value: Callable[[Array], Array]) -> tuple[Array, Array, Ar
     return mean, variance, ((weights ** (1 / 3) * z) ** 3).sum(), ((weights**0.25 * z) ** 4).sum()
 
 
-def _newton(misses: Callable[[Array], Array], start: Array) -> Array:
+def newton(misses: Callable[[Array], Array], start: Array) -> Array:
     """Damped steps towards a zero, of which only the last is differentiated. A rough one is good enough."""
 
     def step(x: Array) -> Array:

@@ -4,21 +4,18 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import ndtri
 from jaxtyping import Array, Float
 
 from rootmix_jax.densities.scores.laws import ExponentialTail, SinhArcsinh
 from rootmix_jax.densities.scores.transform import Clipped
 from rootmix_jax.inputs import default_tolerance
 from rootmix_jax.kernels.modulated import unit_rule
-from rootmix_jax.kernels.regions.interval import normal_pdf
-from rootmix_jax.solver.reference.fitting import MOST_SKEW
-from rootmix_jax.specs.hints import positive_or
+from rootmix_jax.solver.reference.fitting import newton
 
 _LEAST_INDEX = 1.2
 """Of the power law. With a lesser one, the mean would depend on scores that no rule reaches."""
-_MOST_STEEPENING = 2.0
-"""The tail may begin this much steeper than that of the law it replaces. The solve supplies any rest."""
+_BENDS = -0.85, 1.5
+"""The tail may begin this much flatter, or steeper, than the law's own. The solve supplies any rest."""
 
 
 def with_pareto_tail(
@@ -29,7 +26,7 @@ def with_pareto_tail(
     mean: Any,
     bin_means: Any,
 ) -> ExponentialTail:
-    """Past the last edge, the power law with that bin's mean. The body is fitted again to join it smoothly.
+    """Past the last edge, the power law with that bin's mean.
 
     `law` is returned as it is unless only the top is open, that bin has mass, and its mean is pinned.
     """
@@ -53,19 +50,14 @@ def with_pareto_tail(
         top_mean = jnp.where(jnp.isnan(known[-1]), (mean - shares[:-1] @ centres) / top, top_mean)
     # The mean of a power law of index α lies 1 / (α − 1) of its start's distance past that start.
     excess = jnp.where(is_used, top_mean - edges[-2], 1.0) * jnp.exp(-jnp.where(is_used, y[-1], 0.0))
-    knee = -ndtri(top)
-    hazard, root = normal_pdf(knee) / top, jnp.sqrt(1 + knee**2)
-    steepest = _MOST_STEEPENING * hazard * jnp.exp(-law.log_slope(knee))
-    index = jnp.maximum(jnp.minimum(1 + 1 / jnp.maximum(excess, 1e-6), steepest), _LEAST_INDEX)
+    index = jnp.maximum(1 + 1 / jnp.maximum(excess, 1e-3), _LEAST_INDEX)
+    knee = jnp.clip(law.at_point(y[-1])[0], -5.0, 5.0)
 
-    # Least squares for c in y = y₀ + slope (w − knee) + c (√(1 + w²) less its tangent at the knee).
-    below, slope = jnp.cumsum(shares[:-1]), hazard / index
-    is_inner = (below > default_tolerance()) & (below < 1 - default_tolerance())
-    w = jnp.where(is_inner, ndtri(jnp.where(is_inner, below, 0.5)), knee)
-    bends = jnp.sqrt(1 + w**2) - (1 + w * knee) / root
-    c = bends @ (y[1:] - y[-1] - slope * (w - knee)) / (bends @ bends + 1e-3)
-    skew = jnp.clip(c / positive_or(slope - c * knee / root, 1e-6), -MOST_SKEW, MOST_SKEW)
-    scale = slope / (1 + skew * knee / root)
-    joined = ExponentialTail(y[-1] - scale * (knee + skew * root), scale, skew, knee, index * scale)
-    plain = ExponentialTail(law.loc, law.scale, law.skew, jnp.zeros(()), jnp.zeros(()))
-    return jax.tree.map(lambda a, b: jnp.where(is_used, a, b), joined, plain)
+    def bent(bend: Array) -> ExponentialTail:
+        return ExponentialTail(law.loc, law.scale, law.skew, knee, bend, jnp.where(is_used, 1.0, 0.0))
+
+    def miss(log_slope: Array) -> Array:
+        return jnp.log(bent(jnp.expm1(jnp.minimum(log_slope[0], 2.0))).rate / (index * law.scale))[None]
+
+    bend = jnp.clip(jnp.expm1(newton(miss, jnp.zeros(1))[0]), *_BENDS)
+    return bent(jnp.where(is_used, bend, 0.0))

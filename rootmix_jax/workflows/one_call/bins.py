@@ -103,13 +103,15 @@ def _request(*, edges: Array, counts: Array, mean: Any, bin_means: Any, specs: t
     is_closed, finite = jnp.isfinite(ends), jnp.where(jnp.isfinite(ends), ends, 0.0)
     flat = SinhArcsinh(finite.mean(), _FLAT * (finite[1] - finite[0]), jnp.zeros(()))
     law = jax.tree.map(lambda flat, own: jnp.where(is_closed.all(), flat, own), flat, scores.law)
+    stiff_from = None
     if mean is not None or bin_means is not None:
         law = with_pareto_tail(law, first, edges, shares, mean, bin_means)
+        stiff_from = jnp.where(law.has_tail > 0, law.start, 40.0)
     scores = Scores.of(law, first)
     places = scores._at_point(ends)[0]
     # The density of w is flat in x where it grows as dx/dw does.
     slopes = jax.jvp(scores._log_slope, (places,), (jnp.ones(2),))[1]
-    family = ModulatedFamily(jnp.where(is_closed, places, ends), slopes)
+    family = ModulatedFamily(jnp.where(is_closed, places, ends), slopes, stiff_from)
     reference = Reference((scores,), correlation, has_scale | is_closed.all(), jnp.array(True))
     return request_of([*own, *specs], rules, reference, family)
 
