@@ -62,7 +62,7 @@ def density(
         limits: `(lower, upper)`, or such a pair for each axis shown. By default the bulk of the density and
             the specifications near it.
         components: whether to draw the mixture's heaviest components, or a triangular one's knots.
-        specs: whether to draw the specifications.
+        specs: whether to draw the specifications, and any reference.
         label: the density's name in the legend, taken as plain text.
         color: the density's colour. By default each density on the same axes gets its own.
         log: whether to use logarithmic axes, and draw the density of log x. By default they are used for
@@ -134,7 +134,7 @@ class _Picture:
         log: bool | None,
     ):
         self.mixture, self.has_components, self.color = solution.mixture, components, color
-        self.specs = solution.specs if specs else ()
+        self.specs, self.reference = (solution.specs, solution.reference) if specs else ((), None)
         self.label = "density" if label is None else str(label)
         # Matplotlib leaves labels that start with an underscore out of the legend.
         self.label = " " * self.label.startswith("_") + self.label
@@ -212,6 +212,14 @@ class _Picture:
             ax.fill_between(x, heights, color=colour, alpha=0.07, linewidth=0)
         if self.has_components:
             _draw_components(ax, curve, x, colour)
+        if self.reference is not None:
+            drawn = Curve(self.reference, self.basis[axis], curve.is_log).pdf(x)
+            ax.plot(x, drawn, color=style.DATA, linestyle=":", linewidth=1.5, label="reference")
+        if curve.point_masses:
+            self.unseen[-1 - axis] = " ".join(
+                f"{100 * mass:.3g} % of the mass of {self._name(axis)} lies on its bound at {bound:.6g}."
+                for bound, mass in curve.point_masses
+            )
         panel = line_marks.Panel(ax, curve, lower, upper, curve.peak(x, heights) or 1.0)
         for spec in self._scalar_specs(axis):
             if mark := line_marks.mark_of(spec):
@@ -267,6 +275,13 @@ class _Picture:
                 x, y, heights, plane.levels[:-1], colors=[colour], linewidths=0.8, linestyles=self.linestyle
             )
         ax.plot([], [], color=colour, linestyle=self.linestyle, label=self.label, gid="density")
+        if self.reference is not None:
+            normal = projected(self.reference.base, self.basis[shown])
+            drawn = pdf(normal, np.stack(np.meshgrid(*places), -1)).reshape(x.shape) * np.outer(
+                *factors[::-1]
+            )
+            ax.contour(x, y, drawn, _levels(drawn)[:-1], colors=[style.DATA], linewidths=0.6, linestyles=":")
+            ax.plot([], [], color=style.DATA, linestyle=":", label="reference")
         if self.has_components:
             _draw_ellipses(ax, heaviest(gaussians, _MOST_ELLIPSES), curves, colour)
         for spec in self.specs:

@@ -3,6 +3,7 @@
 Gaussian mixtures are evaluated on the host in float64, so that a picture compiles nothing but a transform.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -46,6 +47,10 @@ def projected(mixture: Any, directions: np.ndarray) -> Components:
     return Components(weights, means @ directions.T, directions @ covariances @ directions.T)  # pyright: ignore[reportArgumentType]
 
 
+def _finite_forward(transform: Transform, x: Any) -> Any:
+    return transform._at_point(x)[0]
+
+
 class Curve:
     """A scalar mixture of any family, or a Gaussian one along a direction or, if transformed, an axis.
 
@@ -86,8 +91,18 @@ class Curve:
         x = np.asarray(x, np.float64)
         if self._transform is None:
             return x, self.stretch(x)
-        y, logs = self._mapped(Transform.forward, x), self._mapped(Transform.log_jacobian, x)
-        return np.where(np.isfinite(y), y, 0.0), np.exp(logs) * self.stretch(x)
+        y, logs = self._mapped(_finite_forward, x), self._mapped(Transform.log_jacobian, x)
+        return y, np.exp(np.minimum(logs, 700.0)) * self.stretch(x)
+
+    @functools.cached_property
+    def point_masses(self) -> list[tuple[float, float]]:
+        """Each bound that holds a visible mass, and that mass."""
+        if self._transform is None:
+            return []
+        below = self._base_cdf(self._mapped(_finite_forward, self.bounds))
+        is_closed = np.isfinite(self._mapped(Transform.log_jacobian, self.bounds))
+        masses = np.array([below[0], 1 - below[1]]) * is_closed
+        return [(bound, mass) for bound, mass in zip(self.bounds, masses, strict=True) if mass > _TAIL]
 
     def stretch(self, x: np.ndarray) -> np.ndarray:
         """The factor that turns a density of x into a height."""
@@ -133,7 +148,7 @@ class Curve:
     def mass_outside(self, lower: float, upper: float) -> float:
         ends = np.array([lower, upper], np.float64)
         below = self._base_cdf(ends if self._transform is None else self._mapped(Transform.forward, ends))
-        return float(1 - below[1] + below[0])
+        return float((1 - below[1]) * (upper < self.bounds[1]) + below[0] * (lower > self.bounds[0]))
 
     def quantiles(self, levels: np.ndarray) -> np.ndarray:
         if self.gaussians is None:
@@ -150,7 +165,7 @@ class Curve:
 
     def spans_decades(self) -> bool:
         """Whether this is a positive quantity whose bulk an even axis would squeeze against zero."""
-        if self.bounds[0] < 0 or self.bounds[1] < np.inf:
+        if self.bounds[0] < 0 or self.bounds[1] < np.inf or self.point_masses:
             return False
         median, high = self.quantiles(np.array([0.5, 0.97]))
         return high > _SKEWED * median

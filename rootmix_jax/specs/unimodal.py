@@ -130,12 +130,12 @@ class UnimodalIfPossible(Unimodal):
     """One mode if that `is_wanted`, which may be traced. On the convex path it gives way to a conflict."""
 
     is_wanted: Float[Array, ""]
-    near: Float[Array, ""]
-    """Where the search for it begins."""
+    places: Float[Array, "3"]
+    """Where the search for it begins, and the ends beyond which a transform makes point masses."""
 
-    def __init__(self, is_wanted: ArrayLike, near: ArrayLike):
+    def __init__(self, is_wanted: ArrayLike, places: ArrayLike):
         self.mode, self.target = None, None
-        self.is_wanted, self.near = as_floats(is_wanted, "is_wanted"), as_floats(near, "near")
+        self.is_wanted, self.places = as_floats(is_wanted, "is_wanted"), as_floats(places, "places")
 
     def label(self) -> str:
         return "Mode"
@@ -147,7 +147,7 @@ class UnimodalIfPossible(Unimodal):
         return ""
 
     def constraint(self, frame: Frame) -> Constraint:
-        rises = _OptionalRises(frame.standardise(self.near[None]), is_wanted=self.is_wanted)
+        rises = _OptionalRises(frame.standardise(self.places), is_wanted=self.is_wanted)
         measure = Partial(
             lambda rises, candidate: jnp.where(rises.is_wanted > 0, rises(candidate), -1.0), rises
         )
@@ -243,7 +243,7 @@ class _Rises(Structure):
 
 
 class _OptionalRises(_Rises):
-    """With a last rung that has no rows. Its one point is only a first guess at the mode."""
+    """With a last rung that has no rows. Its points are the `places` of `UnimodalIfPossible`."""
 
     is_wanted: Float[Array, ""] = eqx.field(kw_only=True)
 
@@ -259,7 +259,9 @@ class _OptionalRises(_Rises):
     def part(self, basis: Bumps, limits: Limits, guess: Guess, rung: Array) -> Part:
         part: Any = super().part(basis, limits, guess, rung)
         is_on = (self.is_wanted > 0) & (rung < len(_RUNGS))
-        order = part.order._replace(limits=jnp.where(is_on, part.order.limits, unlimited()))
+        z, (_, lower, upper) = basis.places, self.points
+        has_row = is_on & (jnp.append(z[1:], np.inf) > lower) & (z < upper)
+        order = part.order._replace(limits=jnp.where(has_row, part.order.limits, unlimited()))
         return part._replace(order=order, is_free=part.is_free | ~is_on)
 
 

@@ -116,7 +116,10 @@ class ExponentialTail(SinhArcsinh):
         share = clamp((plain - self.knee) / _BEND_LENGTH + 1, 0.0, 1.0)
         body = plain + self.bend * _BEND_LENGTH * share**2 / 2
         log_above = _log_above(self.start) - self.rate * jnp.maximum(excess, 0.0)
-        w, is_tail = -ndtri(jnp.maximum(jnp.exp(log_above), _least_tail(u))), (self.has_tail > 0) & (excess > 0)
+        w, is_tail = (
+            -ndtri(jnp.maximum(jnp.exp(log_above), _least_tail(u))),
+            (self.has_tail > 0) & (excess > 0),
+        )
         return jnp.where(is_tail, w, body), jnp.where(
             is_tail,
             jnp.log(self.rate) + log_above - log_normal_pdf(w),

@@ -27,7 +27,8 @@ from rootmix_jax.units.scaling import scale_axes
 
 _MOST_SKEW = 0.9
 """One tail is then 19 times as long as the other. At 1 the shorter would end."""
-_NEWTON_STEPS, _LONGEST_STEP = 24, 0.5
+_STAGES, _NEWTON_STEPS, _LONGEST_STEP = 24, 8, 0.5
+_NEAR_ENOUGH = 0.2
 _SCORES = np.linspace(-10, 10, 161)
 """Of the trapezoidal rule for a law's moments. Gauss and Hermite's would not resolve a U-shaped curve."""
 
@@ -122,7 +123,10 @@ def _from_moments(guess: SinhArcsinh, moments: dict[int, Any], first: Transform 
         room, stated = fourth - third**2 - 1, positive_or(moments[4] - skewness**2 - 1, 1.0)
         return jnp.stack([jnp.arcsinh(third) - jnp.arcsinh(skewness), jnp.log(room / stated)])
 
-    curve = Johnson(zero, one, *newton(misses, jnp.zeros(2)))
+    shape = newton(misses, jnp.zeros(2), _STAGES)
+    # Very near two point masses the curve is not found, and the Gaussian stands in.
+    is_found = abs(misses(jax.lax.stop_gradient(shape))).max() < _NEAR_ENOUGH
+    curve = Johnson(zero, one, *jnp.where(is_found, shape, 0.0))
     mean, variance, *_ = _standard_moments(curve.value)
     scale = guess.scale / jnp.sqrt(variance)
     return curve.affine(guess.loc - scale * mean, scale)
@@ -143,7 +147,7 @@ def _from_moments_under(first: Transform, guess: SinhArcsinh, moments: dict[int,
         ]
         return jnp.stack(found + ([jnp.arcsinh(third) - jnp.arcsinh(moments[3])] if 3 in moments else []))
 
-    return law_of(newton(misses, jnp.zeros(2 + (3 in moments))))
+    return law_of(newton(misses, jnp.zeros(2 + (3 in moments)), _STAGES // 3))
 
 
 def _standard_moments(value: Callable[[Array], Array]) -> tuple[Array, Array, Array, Array]:
@@ -156,17 +160,16 @@ def _standard_moments(value: Callable[[Array], Array]) -> tuple[Array, Array, Ar
     return mean, variance, ((weights ** (1 / 3) * z) ** 3).sum(), ((weights**0.25 * z) ** 4).sum()
 
 
-def newton(misses: Callable[[Array], Array], start: Array) -> Array:
-    """Damped steps towards a zero, of which only the last is differentiated. A rough one is good enough."""
+def newton(misses: Callable[[Array], Array], start: Array, stages: int = 1) -> Array:
+    """A zero, approached in `stages` of equal change in the misses. Only the last step is differentiated."""
 
-    def step(x: Array) -> Array:
-        slopes, miss = jax.jacfwd(lambda x: (misses(x),) * 2, has_aux=True)(x)
+    def step(count: Array, x: Array) -> Array:
+        slopes, miss = jax.jacfwd(lambda x: (misses(x),) * 2, has_aux=True)(jax.lax.stop_gradient(x))
         slopes = jax.lax.stop_gradient(slopes)
         normal = slopes.T @ slopes + epsilon() ** 0.75 * jnp.eye(len(x))
-        change = jnp.linalg.inv(normal) @ slopes.T @ miss
-        change *= jax.lax.stop_gradient(
-            jnp.minimum(_LONGEST_STEP * (1 + abs(x).max()) / abs(change).max(), 1.0)
-        )
-        return x - jnp.where(jnp.isfinite(change).all(), change, 0.0)
+        change = jnp.linalg.inv(normal) @ slopes.T @ miss / jnp.maximum(stages - count, 1).astype(x.dtype)
+        longest = _LONGEST_STEP * (1 + abs(x).max())
+        change *= jax.lax.stop_gradient(jnp.minimum(longest / abs(change).max(), 1.0))
+        return jax.lax.stop_gradient(x) - jnp.where(jnp.isfinite(change).all(), change, 0.0)
 
-    return loops.fori_loop(0, _NEWTON_STEPS, lambda _, x: step(jax.lax.stop_gradient(x)), start)
+    return loops.fori_loop(0, stages + _NEWTON_STEPS, step, start)

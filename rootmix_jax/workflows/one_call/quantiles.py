@@ -133,7 +133,7 @@ def _request(
         transform, quantiles = None, Quantile(p, x, given, samples)
     shape = [Unimodal()] if unimodal and unimodal != "auto" else []
     if unimodal == "auto" and 2 <= len(p) <= _FEW:
-        shape = [_one_peak_if_shown(quantiles, lower, upper)]
+        shape = [_one_peak_if_shown(quantiles, lower, upper, on_bounds)]
     request = request_of([quantiles, *shape, *specs], rules, reference, transform=transform)
     if request.reference is None:
         return request
@@ -186,7 +186,7 @@ def _noise(p: Array, x: Array, is_on_bound: Array) -> Float[Array, " K"]:
     return jnp.where(is_on_bound, 0.0, 2 * jnp.maximum(lack[1:], lack[:-1]))
 
 
-def _one_peak_if_shown(quantiles: Quantile, lower: Array, upper: Array) -> Spec:
+def _one_peak_if_shown(quantiles: Quantile, lower: Array, upper: Array, on_bounds: list[Array]) -> Spec:
     """Wanted if the bins' heights, with those next to the bounds, have no valley."""
     edges = jnp.concatenate([lower[None], quantiles.target + quantiles.ties.offsets, upper[None]])  # pyright: ignore[reportOperatorIssue]
     masses, widths = jnp.diff(quantiles.p, prepend=0.0, append=1.0), jnp.diff(edges)
@@ -195,5 +195,12 @@ def _one_peak_if_shown(quantiles: Quantile, lower: Array, upper: Array) -> Spec:
     slack = 10 * default_tolerance()
     # The density falls to zero at a bound, so of equally high bins, one beside a bound has the peak.
     top = (heights * (1 + slack * np.isin(np.arange(len(masses)), [0, len(masses) - 1]))).argmax()
-    near = jax.lax.stop_gradient(jnp.where(heights[top] > 0, edges[top] / 2 + edges[top + 1] / 2, edges[1]))
-    return UnimodalIfPossible(((widths <= 0) | (heights >= rims * (1 - slack))).all(), near)
+    near = jnp.where(heights[top] > 0, edges[top] / 2 + edges[top + 1] / 2, edges[1])
+    # An upper bound itself is infinitely far on the transformed scale.
+    inside = 64 * epsilon() * (abs(edges[-2]) + abs(edges[1]))
+    ends = (
+        jnp.where(on_bounds[0].any(), lower, -jnp.inf),
+        jnp.where(on_bounds[1].any(), upper - inside, jnp.inf),
+    )
+    is_wanted = ((widths <= 0) | (heights >= rims * (1 - slack))).all()
+    return UnimodalIfPossible(is_wanted, jax.lax.stop_gradient(jnp.stack([near, *ends])))
