@@ -16,11 +16,13 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from rootmix_jax.densities.arguments import as_orders, check_bounds, is_jax_float
-from rootmix_jax.densities.batching import compiled, nan_if_failed, over_batch, take
-from rootmix_jax.inputs import Rule, as_count, as_floats, enforce, is_traced
+from rootmix_jax.densities.arguments import as_orders, check_bounds, is_jax_float, precision_advice
+from rootmix_jax.densities.batching import checked, compiled, nan_if_failed, over_batch, take
+from rootmix_jax.densities.summaries import extrema, integrals
+from rootmix_jax.inputs import Rule, as_count, as_floats, enforce, is_traced, namespace
 from rootmix_jax.kernels.line import log_abs
 from rootmix_jax.kernels.moments import Order
+from rootmix_jax.kernels.monotone.search import as_root, first_float
 from rootmix_jax.kernels.per_device import per_device
 from rootmix_jax.kernels.promotion import standard_promotion
 
@@ -123,6 +125,10 @@ class Density(eqx.Module):
     def _evaluate(
         self, primitive: Callable[..., Array], x: Any, name: str, paired: bool, **static: Any
     ) -> Array:
+        fn = primitive if primitive.__name__ in self._propagating_nan else checked(primitive)
+        return compiled(fn, bool(paired))(self, self._as_points(x, name, paired), **static)
+
+    def _as_points(self, x: Any, name: str, paired: bool) -> Float[Array, "..."]:
         points, event = self._as_array(x, name), self.event_shape
         if event and points.shape[-1:] != event:
             raise ValueError(f"`{name}` must have shape (..., {event[0]}), got {points.shape}")
@@ -131,8 +137,7 @@ class Density(eqx.Module):
             raise ValueError(
                 f"With `paired=True`, `{name}` must start with the batch shape: ({shape}), got {points.shape}"
             )
-        values = compiled(primitive, bool(paired))(self, points, **static)
-        return values if primitive.__name__ in self._propagating_nan else nan_if_failed(values, self)
+        return points
 
     def _as_array(self, value: Any, name: str) -> Float[Array, "..."]:
         """An argument in this density's precision, unless it is a JAX array with its own."""
@@ -224,10 +229,67 @@ class Mixture(Density):
     def quantile(self, p: ArrayLike, *, paired: bool = False) -> Float[Array, "..."]:
         """The inverse of `cdf`, differentiable in `p` and in the mixture. `paired` is as for `cdf`."""
         self._require_scalar("quantile")
-        p = self._as_array(p, "p")
-        if not is_traced(p):
-            enforce([Rule((np.asarray(p) >= 0) & (np.asarray(p) <= 1), "`p` must lie in [0, 1]", p)])
-        return self._evaluate(type(self)._quantile, p, "p", paired)
+        return self._evaluate(type(self)._quantile, self._as_levels(p), "p", paired)
+
+    def crps(self, y: ArrayLike, paired: bool = False) -> Float[Array, "..."]:
+        """The continuous ranked probability score ∫ (F(x) − [x ≥ y])² dx of outcomes `y`. Lower is better.
+
+        With `paired`, density i takes only `y[i]`.
+        """
+        self._require_line("crps")
+        return self._answer("crps", type(self)._crps, self._as_points(y, "y", paired), paired=paired)
+
+    def mean_between(self, lower: ArrayLike, upper: ArrayLike) -> Float[Array, "..."]:
+        """E[x | lower < x ≤ upper], and NaN for an interval without mass. Bounds may be infinite."""
+        self._require_line("mean_between")
+        return self._answer("mean_between", integrals.mean_between, *self._as_bounds(lower, upper))
+
+    def lorenz(self, p: ArrayLike) -> Float[Array, "..."]:
+        """The share of the total that the lowest share `p` of the population holds.
+
+        Like `gini`, it needs values that are not negative, and a finite mean.
+        """
+        self._require_line("lorenz")
+        return self._answer("lorenz", integrals.lorenz, self._as_levels(p))
+
+    def gini(self) -> Float[Array, ""]:
+        """The Gini coefficient E|x − x′| / (2 E[x]).
+
+        Negative values or an infinite mean raise `ValueError`, or give NaN in a batch and under `jit`.
+        """
+        self._require_line("gini")
+        return self._answer("gini", integrals.gini)
+
+    def mode(self) -> Float[Array, ""]:
+        """The highest point of the density, or the heaviest point mass if there is one."""
+        self._require_line("mode")
+        return compiled(checked(extrema.mode))(self)
+
+    def interval(self, mass: ArrayLike) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
+        """The shortest closed interval that holds at least `mass`, as (lower, upper)."""
+        self._require_line("interval")
+        mass = self._as_array(mass, "mass")
+        if not is_traced(mass):
+            enforce(
+                [Rule((np.asarray(mass) > 0) & (np.asarray(mass) <= 1), "`mass` must lie in (0, 1]", mass)]
+            )
+        return compiled(checked(extrema.interval))(self, mass)
+
+    def pmf(self, k: ArrayLike, step: ArrayLike = 1.0, paired: bool = False) -> Float[Array, "..."]:
+        """The mass that rounds to `k`: that of (k − step / 2, k + step / 2].
+
+        With `paired`, density i takes only `k[i]`.
+        """
+        self._require_line("pmf")
+        k, step = self._as_points(k, "k", paired), self._per_axis(step, "step")
+        if not is_traced(step):
+            enforce([Rule(np.isfinite(step) & (np.asarray(step) > 0), "`step` must be positive", step)])
+        if not is_traced((k, step)):
+            with np.errstate(invalid="ignore"):
+                is_held = _cell(np.asarray(k), np.asarray(step))[2]
+            enforce([Rule(is_held, f"`k` so large beside `step` {precision_advice(k.dtype)}", k)])
+        steps = namespace(step).broadcast_to(step, self.batch_shape if paired else ())
+        return compiled(checked(_rounded_mass), bool(paired))(self, k, steps)
 
     def expectation(self, fn: PointFunction, *, refined: bool = False) -> Float[Array, "..."]:
         """E[fn(x)] by deterministic cubature. `refined` is a finer rule.
@@ -267,8 +329,39 @@ class Mixture(Density):
         """The places where a scalar density is not smooth."""
         return ()
 
+    @property
+    def _peaks(self) -> tuple[Array, Array]:
+        """The ends of cells with peaks that may hold too little mass for a grid of quantiles to find."""
+        kinks = jnp.asarray(self._kinks, self._first_field.dtype)
+        return kinks, kinks
+
+    @property
+    def _cuts(self) -> int:
+        """How often adaptive quadrature may cut a panel. A derivative pays for all of them."""
+        return 40
+
+    @property
+    def _jumps(self) -> Array | None:
+        """Where there may be a point mass, apart from the ends of the support."""
+        return None
+
+    def _landmarks(self, levels: Array) -> Array:
+        """Rough quantiles at levels that are symmetric about ½. Those at 0 and 1 enclose all the mass."""
+        return self._quantile(levels)
+
+    def _tails(self, x: Array) -> tuple[Array, Array]:
+        """The masses below and above."""
+        return self._tail_mass(x, above=False), self._tail_mass(x, above=True)
+
     def _upper_quantile(self, q: Array) -> Array:
-        return self._quantile(1 - q)
+        """The point with a mass 0 < q < 1 above it, also where 1 − q would round to one."""
+        fixed, level = jax.lax.stop_gradient((self, q))
+        far = jnp.full_like(q, jnp.finfo(q.dtype).max / 16)
+        x = first_float(lambda x: fixed._tail_mass(x, above=True) <= level, -far, far)
+        return as_root(lambda x: q - self._tail_mass(x, above=True), x)
+
+    def _crps(self, y: Array) -> integrals.Answer:
+        return integrals.crps(self, y)
 
     def _draws(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
         """Unlike the other primitives this takes a whole batch, so that each density gets its own draws."""
@@ -287,10 +380,39 @@ class Mixture(Density):
         if self.event_shape:
             raise ValueError(f"`{method}` needs a scalar density; take `marginal(axis)` or `project` first")
 
+    def _require_line(self, method: str) -> None:
+        self._require_scalar(method)
+        if self._turn is not None:
+            raise ValueError(f"`{method}` needs a density on the line, and this one is on a circle")
+
+    def _answer(self, method: str, fn: Callable[..., Any], *arguments: Array, paired: bool = False) -> Array:
+        """Values that may not exist. One concrete density then raises, and others have NaN."""
+        answer = compiled(checked(fn), bool(paired))(self, *arguments)
+        if not self.batch_shape and not is_traced(answer) and (cause := answer.cause()):
+            raise ValueError(f"`{method}` {cause}")
+        return answer.values
+
+    def _as_levels(self, p: ArrayLike) -> Float[Array, "..."]:
+        p = self._as_array(p, "p")
+        if not is_traced(p):
+            enforce([Rule((np.asarray(p) >= 0) & (np.asarray(p) <= 1), "`p` must lie in [0, 1]", p)])
+        return p
+
     def _as_bounds(self, lower: ArrayLike, upper: ArrayLike) -> tuple[Array, Array]:
         bounds = self._as_array(lower, "lower"), self._as_array(upper, "upper")
         check_bounds(*bounds, self.event_shape)
         return bounds
+
+
+def _cell(k: Any, step: Any) -> tuple[Any, Any, Any]:
+    """The ends of what rounds to `k`, and whether the precision keeps them a step apart."""
+    lower, upper = k - step / 2, k + step / 2
+    return lower, upper, ~(abs(upper - lower - step) > 1e-2 * step)
+
+
+def _rounded_mass(mixture: Mixture, k: Array, step: Array) -> Array:
+    lower, upper, is_held = _cell(k, step)
+    return jnp.where(is_held & (step > 0), mixture._mass_inside(lower, upper), jnp.nan)
 
 
 @functools.partial(jax.jit, static_argnames="shape")

@@ -8,7 +8,7 @@ from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from rootmix_jax.inputs import namespace
 from rootmix_jax.kernels.per_device import per_device
@@ -33,13 +33,35 @@ def take(tree: Any, batch: tuple[int, ...], index: Any) -> Any:
 @jax.jit
 def nan_if_failed(values: Float[Array, "..."], density: Any) -> Float[Array, "..."]:
     """NaN for each density that holds one, also where no parameter matters, as beyond the support."""
+    return over_batch(_spoiled, density, values)
 
-    def of_one(density: Any, values: Array) -> Array:
-        has_nan = jnp.stack([jnp.isnan(leaf).any() for leaf in jax.tree.leaves(density)]).any()
+
+def has_nan(density: Any) -> Bool[Array, ""]:
+    """Whether one density is that of a failed solve."""
+    return functools.reduce(jnp.logical_or, [jnp.isnan(leaf).any() for leaf in jax.tree.leaves(density)])
+
+
+def _spoiled(density: Any, results: Any) -> Any:
+    has_failed = has_nan(density)
+
+    def spoil(values: Array) -> Array:
+        if values.dtype == bool:
+            return values & ~has_failed
         # A factor, so that derivatives are NaN too.
-        return values * jnp.where(has_nan, jnp.nan, 1).astype(values.dtype)
+        return values * jnp.where(has_failed, jnp.nan, 1).astype(values.dtype)
 
-    return over_batch(of_one, density, values)
+    return jax.tree.map(spoil, results)
+
+
+@functools.cache
+def checked(method: Function) -> Function:
+    """A method of one density, with `nan_if_failed` in the same program. Its flags are then false."""
+
+    @functools.wraps(method)
+    def spoiled(self: Any, *args: Any, **kwargs: Any) -> Any:
+        return _spoiled(self, method(self, *args, **kwargs))
+
+    return cast(Function, spoiled)
 
 
 @functools.cache

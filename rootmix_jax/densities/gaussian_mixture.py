@@ -202,6 +202,19 @@ class GaussianMixture(GaussianSum, Mixture):
             p.shape
         )
 
+    def _upper_quantile(self, q: Array) -> Array:
+        return -self._affine(jnp.zeros((), self.means.dtype), -jnp.ones((), self.means.dtype))._quantile(q)
+
+    @property
+    def _cuts(self) -> int:
+        return super()._cuts + 2 * min(len(self.weights), 40)
+
+    @property
+    def _peaks(self) -> tuple[Array, Array]:
+        stds = jnp.sqrt(self.covariances)
+        tallest = jax.lax.top_k(self.weights / stds, min(len(stds), 32))[1]
+        return (self.means - stds)[tallest], (self.means + stds)[tallest]
+
     @compiled
     def _marginal(self, *, axes: tuple[int, ...], event_shape: tuple[int, ...]) -> "GaussianMixture":
         return self._from_components(mixtures.marginal(self._components, axes), event_shape)

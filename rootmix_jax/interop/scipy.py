@@ -1,4 +1,4 @@
-"""A scalar Gaussian mixture as a SciPy random variable."""
+"""A scalar density as a SciPy random variable."""
 
 import functools
 import importlib
@@ -7,40 +7,46 @@ from typing import Any
 import jax
 import numpy as np
 
-from rootmix_jax.densities.gaussian_mixture import GaussianMixture
-from rootmix_jax.densities.transformed import TransformedMixture
+from rootmix_jax.densities.base import Mixture
 from rootmix_jax.inputs import is_traced
-from rootmix_jax.interop.arguments import split_transform
+from rootmix_jax.interop.arguments import as_native, check_mixture
 
 
-def to_scipy(mixture: GaussianMixture | TransformedMixture) -> Any:
-    """The same density as a `scipy.stats.Mixture` of normal distributions, in float64.
+def to_scipy(mixture: Mixture) -> Any:
+    """The same scalar density as a SciPy random variable, in float64.
 
-    Under `Log` the components are lognormal, and under `Logit` they are Johnson's SB.
-    SciPy's mixtures are scalar, so take `mixture.marginal(axis)` of a vector density first.
+    A Gaussian mixture gives a `scipy.stats.Mixture` of normal distributions; under `Log` they are lognormal,
+    and under `Logit` Johnson's SB. Any other density gives a variable with the same interface, which calls
+    the density's methods. Take `mixture.marginal(axis)` of a vector density first.
 
+    >>> from rootmix_jax import GaussianMixture
     >>> variable = to_scipy(GaussianMixture([0.5, 0.5], [-1, 1], [1, 1]))
     >>> float(variable.variance())
     2.0
     """
-    mixture, transform = split_transform(mixture)
-    if is_traced((mixture, transform)):
+    check_mixture(mixture)
+    if is_traced(mixture):
         raise TypeError(
             "`mixture` is traced, and SciPy needs its values; convert it outside `jit` and `vmap`"
         )
-    if mixture.weights.ndim > 1:
-        raise ValueError(f"`mixture` must be one density, got a batch of shape {mixture.weights.shape[:-1]}")
+    if mixture.batch_shape:
+        raise ValueError(f"`mixture` must be one density, got a batch of shape {mixture.batch_shape}")
     if mixture.event_shape:
         raise ValueError(
             f"`mixture` has event shape {mixture.event_shape}, but SciPy's mixtures are scalar; "
             "take `mixture.marginal(axis)` first"
         )
-    fields = np.array([mixture.weights, mixture.means, mixture.covariances], np.float64)
-    if not np.isfinite(np.append(fields, jax.tree.leaves(transform))).all():
+    native = as_native(mixture)
+    # Other transforms may hold an infinite bound.
+    if any((~np.isfinite(x) if native else np.isnan(x)).any() for x in jax.tree.leaves(mixture)):
         raise ValueError("`mixture` must be finite; was it returned by a solve that failed?")
     stats = importlib.import_module("scipy.stats")  # which takes a second
     if not hasattr(stats, "Mixture"):
         raise ImportError('`to_scipy` needs SciPy 1.15 or later: run `pip install "scipy>=1.15"`.')
+    if native is None:
+        return importlib.import_module("rootmix_jax.interop.scipy_wrapper").wrapped(mixture)
+    base, transform = native
+    fields = np.array([base.weights, base.means, base.covariances], np.float64)
     weights, means, variances = fields[:, fields[0] > 0]
 
     def component(mean: float, std: float) -> Any:

@@ -2,10 +2,13 @@
 
 import textwrap
 from collections.abc import Sequence
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
+from rootmix_jax.densities.base import Mixture
+from rootmix_jax.densities.batching import has_nan
 from rootmix_jax.inputs import is_traced
 from rootmix_jax.interop.extras import require
 from rootmix_jax.solver.solution import Solution
@@ -28,6 +31,21 @@ def check_solution(solution: Any) -> None:
         raise ValueError(
             f"`solution` is a batch of shape {solution.status.shape}; plot one of them, such as `solution[0]`"
         )
+
+
+def drawable(solution: Any) -> Any:
+    """One concrete solution. A bare mixture stands in as one without specifications or notes."""
+    if not isinstance(solution, Mixture):
+        check_solution(solution)
+        return solution
+    if is_traced(solution):
+        raise TypeError("The density is traced, and has no values to draw; plot it outside `jit` and `vmap`")
+    if solution.batch_shape:
+        raise ValueError(
+            f"The density is a batch of shape {solution.batch_shape}; plot one of them, or use `fan`"
+        )
+    information = np.nan if has_nan(solution) else 0.0
+    return SimpleNamespace(mixture=solution, specs=(), notes=(), success=True, fisher_information=information)
 
 
 def axes_for(ax: Any, count: int = 1) -> list[Any]:

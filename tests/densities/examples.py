@@ -45,6 +45,10 @@ def calls(density):
             ),
             **dict.fromkeys(["l2_inner", "l2_distance", "hellinger_distance"], (density,)),
             "quantile": (t * np.array([0.0, 0.3, 1.0]),),
+            "lorenz": (t * np.array([0.0, 0.3, 1.0]),),
+            "interval": (t * np.array([0.5, 1.0]),),
+            "mean_between": (t * x[[0, 1, 4]], x[[5, 3, 5]]),
+            **dict.fromkeys(["crps", "pmf"], (t * x,)),
             "affine": (t, 2.0),
             "sample": (jax.random.key(0), 3),
             "moment": ([[0, 0, 0], [1, 0, 2]] if event else [0, 1, 2],),
@@ -65,5 +69,9 @@ def calls(density):
     refused |= {"TransformedMixture": {"project"}, "TriangularMixture": {"curvature"}}.get(
         type(density).__name__, set()
     )
+    if event or density._turn is not None:
+        refused |= {"crps", "mean_between", "lorenz", "gini", "mode", "interval", "pmf"}
+    elif isinstance(density, rmx.GaussianMixture | rmx.HermiteMixture):  # which have negative values
+        refused |= {"lorenz", "gini"}
     names = [name for name in dir(density) if name[0] != "_" and callable(getattr(type(density), name, None))]
     return {name: call(name) for name in names if name not in refused}

@@ -71,7 +71,7 @@ def test_far_hermite_tails_keep_their_digits():
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_series_are_saved_and_not_converted(kind, tmp_path):
+def test_series_are_saved_and_are_no_gaussian_mixtures(kind, tmp_path):
     batch = jax.vmap(KINDS[kind][0])(np.random.default_rng(0).normal(size=(2, 7)))
     for density in batch, batch[0], batch[1].expand():
         rmx.save(tmp_path / "series", density)
@@ -79,4 +79,4 @@ def test_series_are_saved_and_not_converted(kind, tmp_path):
         assert type(loaded) is type(density)
         np.testing.assert_array_equal(loaded.pdf(0.3), density.pdf(0.3))
     with pytest.raises(TypeError, match="must be a GaussianMixture"):
-        rmx.interop.to_scipy(loaded)
+        rmx.interop.to_sklearn(loaded)

@@ -3,52 +3,22 @@
 import dataclasses
 import os
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from rootmix_jax.densities.base import Density, Mixture
-from rootmix_jax.densities.gaussian_mixture import GaussianMixture
-from rootmix_jax.densities.gaussian_root import GaussianRootMixture
-from rootmix_jax.densities.series.fourier import FourierMixture, FourierRootMixture
-from rootmix_jax.densities.series.hermite import HermiteMixture, HermiteRootMixture
+from rootmix_jax.densities.storage import nested
 from rootmix_jax.densities.storage.archive import Archive, write_archive
+from rootmix_jax.densities.storage.kinds import FLAT, Fields, assemble, check_flat
 from rootmix_jax.densities.transformed import TransformedMixture
 from rootmix_jax.densities.transforms import Log, Logit
-from rootmix_jax.densities.triangular_mixture import TriangularMixture
-from rootmix_jax.densities.triangular_root import TriangularRootMixture
 from rootmix_jax.inputs import is_traced
-
-Fields = dict[str, np.ndarray]
-
-
-class _Kind(NamedTuple):
-    """How one class is stored: the fields that its constructor takes, in order, and the format version."""
-
-    cls: type
-    fields: tuple[str, ...]
-    version: int = 2
-
 
 # These names are the file format: they stay, whatever happens to the classes.
 _FORMAT = "rootmix_jax"
-_GAUSSIAN_FIELDS = ("weights", "means", "covariances")
-_TRIANGULAR_FIELDS = ("knots", "heights", "connected")
-_FOURIER_FIELDS = ("weights", "period", "start")
-_HERMITE_FIELDS = ("weights", "centre", "scale")
-_KINDS: dict[str, _Kind] = {
-    "GaussianRootMixture": _Kind(GaussianRootMixture, _GAUSSIAN_FIELDS, 1),
-    "GaussianMixture": _Kind(GaussianMixture, _GAUSSIAN_FIELDS, 1),
-    "TriangularRootMixture": _Kind(TriangularRootMixture, _TRIANGULAR_FIELDS, 1),
-    "TriangularMixture": _Kind(TriangularMixture, _TRIANGULAR_FIELDS, 1),
-    "FourierRootMixture": _Kind(FourierRootMixture, _FOURIER_FIELDS),
-    "FourierMixture": _Kind(FourierMixture, _FOURIER_FIELDS),
-    "HermiteRootMixture": _Kind(HermiteRootMixture, _HERMITE_FIELDS),
-    "HermiteMixture": _Kind(HermiteMixture, _HERMITE_FIELDS),
-}
-
 _TRANSFORMED, _TRANSFORMED_VERSION = "TransformedMixture", 2
 _TRANSFORM_FIELDS = ("transforms", "lower", "upper")
 _TRANSFORMS = {"None": type(None), "Log": Log, "Logit": Logit}
@@ -61,35 +31,25 @@ def save(path: str | os.PathLike[str], density: Density) -> None:
     The write is atomic: if it fails, a file already at `path` is left as it was.
 
     >>> import tempfile
+    >>> from rootmix_jax import GaussianMixture
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     save(f"{folder}/prior.npz", GaussianMixture([1], [3], [4]))
     ...     float(load(f"{folder}/prior.npz").mean())
     3.0
     """
     path = _as_path(path)
-    is_transformed = type(density) is TransformedMixture
-    base: Any = density.base if is_transformed else density
-    kind = next((kind for kind, entry in _KINDS.items() if type(base) is entry.cls), None)
-    if kind is None:
-        advice = "; save its `.root` or `.mixture`" if hasattr(base, "mixture") else ""
-        kinds = ", ".join([*_KINDS, _TRANSFORMED])
-        raise TypeError(f"`density` must be one of {kinds}, got {type(base).__name__}{advice}")
+    if not isinstance(density, Density):
+        advice = "; save its `.root` or `.mixture`" if hasattr(density, "mixture") else ""
+        raise TypeError(
+            f"`density` must be one of this library's densities, got {type(density).__name__}{advice}"
+        )
     if is_traced(density):
         raise TypeError("`density` is traced; save it outside `jit`, `vmap` and `grad`")
-    fields = {name: np.asarray(getattr(base, name)) for name in _KINDS[kind].fields}
-    labels = {"format": _FORMAT, "version": _KINDS[kind].version, "kind": kind}
-    if is_transformed:
-        labels |= {
-            "version": max(_TRANSFORMED_VERSION, labels["version"]),
-            "kind": _TRANSFORMED,
-            "base": kind,
-        }
-        fields |= _transform_fields(density)
     try:
-        _checked(kind, fields)
+        entries = _flat_entries(density) or nested.entries(density)
     except ValueError as error:
         raise ValueError(f"`density` is not valid, and was not saved: {error}") from None
-    write_archive(path, labels | fields)
+    write_archive(path, {"format": _FORMAT} | entries)
 
 
 def load(path: str | os.PathLike[str]) -> Any:
@@ -114,18 +74,26 @@ def load(path: str | os.PathLike[str]) -> Any:
         return jax.tree.map(jnp.asarray, density)
 
 
-def _assemble(cls: type, fields: dict[str, Any]) -> Any:
-    # As when JAX rebuilds a pytree, the constructor is skipped: it takes no batch, and it may normalise.
-    module = object.__new__(cls)
-    for name, value in fields.items():
-        object.__setattr__(module, name, value)
-    return module
-
-
 def _as_path(path: Any) -> Path:
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"`path` must be a string or a path, got {type(path).__name__}")
     return Path(path)
+
+
+def _flat_entries(density: Any) -> dict[str, Any] | None:
+    """The entries of versions 1 and 2, which earlier releases open, if those can hold the density."""
+    is_transformed = type(density) is TransformedMixture
+    base: Any = density.base if is_transformed else density
+    kind = next((kind for kind, entry in FLAT.items() if type(base) is entry.cls), None)
+    if kind is None or (is_transformed and not set(map(type, density._axes)) <= set(_TRANSFORMS.values())):
+        return None
+    fields = {name: np.asarray(getattr(base, name)) for name in FLAT[kind].fields}
+    labels = {"version": FLAT[kind].version, "kind": kind}
+    if is_transformed:
+        labels = {"version": _TRANSFORMED_VERSION, "kind": _TRANSFORMED, "base": kind}
+        fields |= _transform_fields(density)
+    _checked(kind, fields)
+    return labels | fields
 
 
 def _read(path: Path) -> tuple[Density, Fields]:
@@ -136,17 +104,16 @@ def _read(path: Path) -> tuple[Density, Fields]:
         version, kind = np.asarray(archive.label("version")), str(archive.label("kind"))
         if version.shape or version.dtype.kind not in "iu" or version < 1:
             raise archive.damaged("it has no valid format version")
+        if version == nested.VERSION:
+            return nested.read(archive)
         names, newest = (), 1
         if kind == _TRANSFORMED:
             kind, names, newest = str(archive.label("base")), _TRANSFORM_FIELDS, _TRANSFORMED_VERSION
-        if version > max(newest, _KINDS[kind].version if kind in _KINDS else 1):
-            raise ValueError(
-                f"'{path}' has format version {version}, in which this release cannot read a {kind!r:.80}; "
-                "upgrade rootmix-jax"
-            )
-        if kind not in _KINDS:
+        if version > max(newest, FLAT[kind].version if kind in FLAT else 1):
+            raise archive.too_new(version, kind)
+        if kind not in FLAT:
             raise archive.damaged(f"its kind {kind!r:.80} is unknown")
-        fields = archive.arrays(_KINDS[kind].fields + names)
+        fields = archive.arrays(FLAT[kind].fields + names)
     try:
         return _checked(kind, fields), fields
     except ValueError as error:
@@ -155,9 +122,9 @@ def _read(path: Path) -> tuple[Density, Fields]:
 
 def _checked(kind: str, fields: Fields) -> Density:
     """The density of these entries, still with NumPy arrays."""
-    own = {name: fields[name] for name in _KINDS[kind].fields}
-    _check(kind, own)
-    base = _assemble(_KINDS[kind].cls, own)
+    own = {name: fields[name] for name in FLAT[kind].fields}
+    check_flat(kind, own)
+    base = assemble(FLAT[kind].cls, own)
     return (
         _transformed(base, *(fields[name] for name in _TRANSFORM_FIELDS)) if len(own) < len(fields) else base
     )
@@ -189,33 +156,10 @@ def _transformed(base: Density, names: np.ndarray, lower: np.ndarray, upper: np.
         own = {field.name: bounds[field.name][..., index] for field in dataclasses.fields(cls)}
         if not base.batch_shape:
             cls(**own)  # for its checks
-        return _assemble(cls, own)
+        return assemble(cls, own)
 
     axes = tuple(None if name == "None" else transform(i, _TRANSFORMS[name]) for i, name in enumerate(names))
-    return _assemble(TransformedMixture, {"base": base, "transform": axes if base.event_shape else axes[0]})
-
-
-def _check(kind: str, fields: Fields) -> None:
-    """Hold one density to its constructor's rules. A batch may have failed lanes: only its shapes count."""
-    cls, names, _ = _KINDS[kind]
-    batch = fields[names[0]].shape[:-1]
-    for name, value in fields.items():
-        if value.dtype not in (np.float32, np.float64):
-            raise ValueError(f"`{name}` must be float32 or float64, got {value.dtype}")
-        if value.shape[: len(batch)] != batch:
-            raise ValueError(f"`{name}` must start with the batch shape {batch}, got {value.shape}")
-    with jax.enable_x64(True):
-        if batch:
-            lanes = (
-                jax.ShapeDtypeStruct(value.shape[len(batch) :], value.dtype) for value in fields.values()
-            )
-            jax.eval_shape(lambda *lane: cls(*lane), *lanes)
-            return
-        with jax.ensure_compile_time_eval():
-            rebuilt = cls(*fields.values())
-    for name, value in fields.items():
-        if not np.allclose(getattr(rebuilt, name), value, 1e-3, 0):  # The constructor has normalised it.
-            raise ValueError(f"`{name}` must give a density of unit mass")
+    return assemble(TransformedMixture, {"base": base, "transform": axes if base.event_shape else axes[0]})
 
 
 def _float32_obstacle(density: Any, fields: Fields) -> str | None:
@@ -224,7 +168,7 @@ def _float32_obstacle(density: Any, fields: Fields) -> str | None:
     for name, value in fields.items():
         if value.dtype.kind == "f" and (np.isfinite(value) & (np.abs(value) > float(single.max))).any():
             return f"`{name}` would overflow"
-        if name in _AMPLITUDES:
+        if name.rpartition(".")[2] in _AMPLITUDES:
             largest = np.abs(value).max(-1)
             if ((largest > 0) & (largest * float(single.eps) / 2 < float(single.tiny))).any():
                 return f"`{name}` would underflow"

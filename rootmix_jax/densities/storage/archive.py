@@ -63,6 +63,13 @@ class Archive:
         """The error for a file of ours that is wrong."""
         return ValueError(f"'{self._path}' is damaged: {reason}")
 
+    def too_new(self, version: object, kind: str) -> ValueError:
+        """The error for a file of a later release."""
+        return ValueError(
+            f"'{self._path}' has format version {version}, in which this release cannot read a {kind!r:.80}; "
+            "upgrade rootmix-jax"
+        )
+
     def label(self, name: str) -> np.ndarray | None:
         """A short entry that describes the arrays, or `None` if it is missing or not short."""
         is_short = name in self._entries and self._entries[name].file_size <= _MAX_LABEL_BYTES

@@ -1,0 +1,123 @@
+"""Combining several densities of one quantity into one."""
+
+import functools
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from rootmix_jax.densities.arguments import as_field
+from rootmix_jax.densities.base import Mixture
+from rootmix_jax.densities.batching import has_nan, over_batch
+from rootmix_jax.densities.pools.base import Pool, weight_rules
+from rootmix_jax.densities.pools.linear import LinearPool
+from rootmix_jax.densities.pools.quantile import QuantilePool
+from rootmix_jax.inputs import Rule, enforce, is_traced
+from rootmix_jax.kernels.promotion import standard_promotion
+
+_METHODS = {"linear": LinearPool, "quantile": QuantilePool}
+
+
+def pool(
+    densities: Mixture | Sequence[Mixture],
+    weights: ArrayLike | None = None,
+    method: Literal["linear", "quantile"] = "linear",
+) -> Mixture:
+    """A weighted average of scalar densities on the line, of any families and transforms.
+
+    The result has the methods of any other density, and is differentiable in the weights and the members.
+
+    Args:
+        densities: a list, or a batch, which is pooled along its first axis. Other batch axes remain.
+        weights: one for each member along the first axis, not negative; further axes broadcast with the
+            batch that remains. They are scaled to sum to one, and are equal by default.
+        method: `"linear"` averages the densities, and `"quantile"` their quantile functions.
+
+    Raises:
+        ValueError: if a member that failed to solve has a positive weight. Under `jit` that pool is NaN.
+
+    >>> from rootmix_jax import GaussianMixture
+    >>> teams = [GaussianMixture([1], [0], [1]), GaussianMixture([1], [4], [9])]
+    >>> [round(float(pool(teams, method=method).variance()), 4) for method in ("linear", "quantile")]
+    [9.0, 4.0]
+    """
+    if not isinstance(method, str) or method not in _METHODS:
+        raise ValueError(f"`method` must be 'linear' or 'quantile', got {method!r:.80}")
+    is_list = isinstance(densities, list | tuple)
+    members: list[Any] = list(densities) if isinstance(densities, list | tuple) else [densities]
+    for member in members:
+        if not isinstance(member, Mixture):
+            raise TypeError(
+                "`densities` must be a list of mixtures or a batch of them (a solution has `mixture`, a root "
+                f"has `expand()`), got {type(member).__name__}"
+            )
+        member._require_line("pool")
+    if not is_list and not members[0].batch_shape:
+        raise ValueError("`densities` must be a list or a batch, got one density")
+    count = len(members) if is_list else members[0].batch_shape[0]
+    if not count:
+        raise ValueError("`densities` must not be empty")
+    given = as_field(np.ones(count) if weights is None else weights, "weights")
+    if given.shape[:1] != (count,):
+        raise ValueError(f"`weights` must have {count} entries along its first axis, got shape {given.shape}")
+    shapes = [member.batch_shape[not is_list :] for member in members]
+    try:
+        batch = np.broadcast_shapes(given.shape[1:], *shapes)
+    except ValueError:
+        raise ValueError(
+            f"The members' batch shapes {sorted(set(shapes))} and the further axes {given.shape[1:]} of "
+            "`weights` must broadcast together"
+        ) from None
+    if not is_traced(given):
+        enforce(weight_rules(np.asarray(given)))
+    pooled, is_refused = _pooled(members, given, cls=_METHODS[method], batch=batch, is_list=is_list)
+    if not is_traced(is_refused):
+        enforce(_failure_rules(np.moveaxis(np.asarray(is_refused), -1, 0)))
+    return pooled
+
+
+def _failure_rules(is_refused: np.ndarray) -> Iterator[Rule]:
+    for index in np.argwhere(is_refused)[:1].tolist():
+        yield Rule(
+            False,
+            f"{is_refused.sum()} of `densities` failed to solve and have a positive weight, the first at "
+            f"index {index}; give them a weight of zero, as with `weights * solutions.success`",
+        )
+
+
+@functools.partial(jax.jit, static_argnames=("cls", "batch", "is_list"))
+@standard_promotion
+def _pooled(
+    members: list[Mixture], weights: Array, cls: type[Pool], batch: tuple[int, ...], is_list: bool
+) -> tuple[Pool, Array]:
+    """The pool, and which members have failed although they have weight."""
+
+    def spread(leaf: Array, rank: int) -> Array:
+        """From (members, *own batch, ...) to (*batch, members, ...)."""
+        moved = jnp.moveaxis(leaf, 0, rank)
+        return jnp.broadcast_to(moved, batch + moved.shape[rank:])
+
+    def as_group(run: list[Mixture]) -> Mixture:
+        rank = len(run[0].batch_shape) - (not is_list)
+        return jax.tree.map(lambda *leaves: spread(jnp.stack(leaves) if is_list else leaves[0], rank), *run)
+
+    def layout(member: Mixture) -> Any:
+        return jax.tree.structure(member), [(x.shape, x.dtype) for x in jax.tree.leaves(member)]
+
+    def without_nan(member: Mixture) -> tuple[Mixture, Array]:
+        has_failed = has_nan(member)
+        return jax.tree.map(lambda x: jnp.where(has_failed, jnp.ones_like(x), x), member), has_failed
+
+    runs = [as_group(list(run)) for _, run in itertools.groupby(members, layout)]
+    groups, failures = zip(*(over_batch(without_nan, run) for run in runs), strict=True)
+    dtype = jnp.result_type(*(group._first_field for group in groups))
+    weights, has_failed = spread(weights, weights.ndim - 1).astype(dtype), jnp.concatenate(failures, -1)
+    is_refused = has_failed & (weights > 0)
+    is_valid = ((weights >= 0) & ~is_refused).all(-1, keepdims=True)
+    weights = jnp.where(has_failed, 0, weights)
+    weights = weights / weights.sum(-1, keepdims=True) * jnp.where(is_valid, 1, jnp.nan).astype(dtype)
+    return cls(weights, (~has_failed).astype(dtype), groups), is_refused

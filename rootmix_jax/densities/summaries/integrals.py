@@ -1,0 +1,221 @@
+"""The CRPS, conditional means and shares, as integrals of tail masses over x.
+
+A tail mass is bounded and monotone, and point masses and gaps need no case of their own. In an integral
+over levels a gap would be a jump, whose place depends on the parameters.
+"""
+
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from rootmix_jax.densities.arguments import precision_advice
+from rootmix_jax.inputs import default_tolerance
+from rootmix_jax.kernels.components import map_in_blocks
+from rootmix_jax.kernels.monotone.quadrature import NUMBERS_A_CUT, Mesh, integrate
+
+if TYPE_CHECKING:
+    from rootmix_jax.densities.base import Mixture
+
+_LEVELS = np.array([0, 1e-6, 1e-3, 0.02, 0.16, 0.5, 0.84, 0.98, 1 - 1e-3, 1 - 1e-6, 1])
+"""Those of the quantiles at which the first panels end."""
+_DECADES = {32: (1, 3, 7, 14, 24, 28), 64: (1, 3, 7, 14, 28, 56, 100, 120)}
+"""Where further panels end, in multiples of the outermost quantile's distance from the median. A tail
+that is too heavy for a mean has not underflowed by the last."""
+MOST_ERROR = 2e-4
+"""The estimated error, beside the spread, above which there is no answer."""
+MOST_LEFT_OUT = 1e-5
+"""The share of an integral in its outermost panel above which it has not converged."""
+
+
+class Answer(NamedTuple):
+    """Values, which are NaN where there are none, and for each possible cause whether it applies."""
+
+    values: Float[Array, "..."]
+    is_negative: Bool[Array, "..."]
+    diverges: Bool[Array, "..."]
+    is_unresolved: Bool[Array, "..."]
+
+    def cause(self) -> str | None:
+        """Why a value is missing. The fields are concrete."""
+        causes = (
+            "needs a quantity that is never negative and has a positive mean; give it a lower bound",
+            f"is infinite for a tail this heavy, or {precision_advice(self.values.dtype)}",
+            "did not reach its accuracy: the density has too many separate narrow peaks",
+        )
+        return next((cause for cause, holds in zip(causes, self[1:], strict=True) if np.any(holds)), None)
+
+
+def answer(values: Array, is_negative: Any, diverges: Array, is_unresolved: Array) -> Answer:
+    """The values, with NaN wherever a cause applies."""
+    # A factor, so that derivatives are NaN too.
+    factor = jnp.where(is_negative | diverges | is_unresolved, jnp.nan, 1).astype(values.dtype)
+    return Answer(values * factor, jnp.asarray(is_negative), diverges, is_unresolved)
+
+
+class _Layout(NamedTuple):
+    """Panels across a whole density, and the ends of its support."""
+
+    mesh: Mesh
+    first: Array
+    last: Array
+
+
+def _within(x: Array, low: Array, high: Array) -> Array:
+    """A clamp under which a point on a limit moves with the limit."""
+    return jnp.where(x <= low, low, jnp.where(x >= high, high, x))
+
+
+def _layout(density: "Mixture", dtype: Any) -> _Layout:
+    marks, jumps = density._landmarks(jnp.asarray(_LEVELS, dtype)), density._jumps
+    # Only breaks at which the mass may jump move with the parameters.
+    first, inner, last = marks[0], jax.lax.stop_gradient(marks[1:-1]), marks[-1]
+    centre, info = inner[len(inner) // 2], jnp.finfo(dtype)
+    distances = abs(inner - centre)
+    scale = jnp.where(distances > 0, distances, jnp.inf).min()
+    scale = jnp.where(scale < jnp.inf, scale, 1)
+    decades = np.array(_DECADES[info.bits], dtype) * math.log(10)
+
+    def ladder(distance: Array) -> Array:
+        log = jnp.log(jnp.maximum(distance, scale))
+        return jnp.exp(log + decades * jnp.minimum((math.log(info.max) - 3 - log) / decades[-1], 1))
+
+    breaks = jnp.concatenate([centre - ladder(distances[0])[::-1], inner, centre + ladder(distances[-1])])
+    breaks = _within(breaks, first, last)
+    if jumps is not None:
+        breaks = jnp.sort(jnp.concatenate([breaks, _within(jumps, breaks[0], breaks[-1])]))
+    return _Layout(Mesh(breaks, centre, scale), first, last)
+
+
+def _about(
+    fn: Callable[[Any, Array, Array], tuple[Array, ...]],
+    parameters: Any,
+    layout: _Layout,
+    ends: tuple[Array, Array, Array],
+    cuts: int,
+) -> tuple[Array, Array, Array]:
+    """∫ fn(parameters, x, x > pivot) for ends (lower, pivot, upper); whether it diverges; or is inexact."""
+    (lower, pivot, upper), marks = ends, layout.mesh.breaks
+    count = len(marks)
+    breaks = jnp.concatenate([_within(marks, lower, pivot), pivot[None], _within(marks, pivot, upper)])
+    mesh = layout.mesh._replace(breaks=breaks)
+    values, error = integrate(lambda held, x, panel: fn(held, x, panel >= count), parameters, mesh, cuts)
+    size = abs(values[0]).sum()
+    is_cut_short = jnp.stack(
+        [marks[0] > jnp.maximum(lower, layout.first), marks[-1] < jnp.minimum(upper, layout.last)]
+    )
+    left_out = jnp.where(is_cut_short, values[-1, np.array([0, -1])], 0).sum()
+    is_beyond = (is_cut_short[0] & (upper <= marks[1])) | (is_cut_short[1] & (lower >= marks[-2]))
+    rounding = 16 * jnp.finfo(size.dtype).eps * (size + abs(pivot) + mesh.scale)
+    totals = values.sum(-1)
+    diverges = is_beyond | (left_out > MOST_LEFT_OUT * totals[-1])
+    return totals, diverges, error > MOST_ERROR * totals[-1] + rounding
+
+
+def at_each(fn: Callable[..., Any], density: "Mixture", *arguments: Array) -> Any:
+    """`fn` of each entry of the arguments, which have one shape, in bounded memory."""
+    shape, cost = arguments[0].shape, NUMBERS_A_CUT * density._cuts * density._first_field.shape[-1]
+    found = map_in_blocks(lambda entries: fn(*entries), tuple(x.ravel() for x in arguments), cost // 8)
+    return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), found)
+
+
+def _squared_tail(density: "Mixture", x: Array, is_above: Array) -> tuple[Array]:
+    below, above = density._tails(x)
+    return (jnp.where(is_above, above, below) ** 2,)
+
+
+def crps(density: "Mixture", y: Float[Array, "..."]) -> Answer:
+    """∫ F² below y, plus ∫ (1 − F)² above it."""
+    dtype = jnp.result_type(y, density._first_field)
+    layout, infinity = _layout(density, dtype), jnp.array(jnp.inf, dtype)
+
+    def at(y: Array) -> Answer:
+        pivot = jnp.where(jnp.isfinite(y), y, layout.mesh.centre)
+        totals, *flags = _about(_squared_tail, density, layout, (-infinity, pivot, infinity), density._cuts)
+        return answer(jnp.where(jnp.isfinite(y), totals[0], abs(y)), False, *flags)
+
+    return at_each(at, density, y.astype(dtype))
+
+
+def _mean_within(
+    share: Callable[[Any, Array, Array], Array], parameters: Any, layout: _Layout, lower: Array, upper: Array
+) -> tuple[Array, Array, Array, Array]:
+    """The mean and half the mean absolute difference of a law on (lower, upper], and the two flags.
+
+    `share` is its mass beyond x, seen from a pivot. The first of its `parameters` is the density.
+    """
+
+    def integrands(parameters: Any, x: Array, is_above: Array) -> tuple[Array, Array]:
+        tail = share(parameters, x, is_above)
+        return jnp.where(is_above, tail, -tail), tail * (1 - tail)
+
+    # From the point nearest zero, the mean of a positive quantity is a sum of positive terms.
+    pivot = _within(_within(jnp.zeros_like(lower), layout.first, layout.last), lower, upper)
+    totals, diverges, is_unresolved = _about(
+        integrands, parameters, layout, (lower, pivot, upper), parameters[0]._cuts
+    )
+    return pivot + totals[0], totals[1], diverges, is_unresolved
+
+
+def _share_of_interval(parameters: Any, x: Array, is_above: Array) -> Array:
+    density, lower, upper, mass = parameters
+    return density._mass_inside(jnp.where(is_above, x, lower), jnp.where(is_above, upper, x)) / mass
+
+
+def mean_between(density: "Mixture", lower: Float[Array, "..."], upper: Float[Array, "..."]) -> Answer:
+    """E[x | lower < x ≤ upper]. It is NaN, with no cause, for an interval without mass."""
+    dtype = jnp.result_type(lower, upper, density._first_field)
+    layout = _layout(density, dtype)
+
+    def at(lower: Array, upper: Array) -> Answer:
+        mass = density._mass_inside(lower, upper)
+        # With less, the outer part of a heavy tail would underflow while it still moves the mean.
+        has_mass = mass > 1e14 * float(jnp.finfo(dtype).tiny)
+        lower, upper = (jnp.where(has_mass, end, layout.mesh.centre) for end in (lower, upper))
+        parameters = density, lower, upper, jnp.where(has_mass, mass, 1)
+        mean, _, *flags = _mean_within(_share_of_interval, parameters, layout, lower, upper)
+        return answer(jnp.where(has_mass, mean, jnp.nan), False, *flags)
+
+    return at_each(at, density, *jnp.broadcast_arrays(lower.astype(dtype), upper.astype(dtype)))
+
+
+def _share_of_poorest(parameters: Any, x: Array, is_above: Array) -> Array:
+    density, p = parameters
+    below, above = density._tails(x)
+    return jnp.where(is_above, jnp.where(p > 0.5, above - (1 - p), p - below), below) / p
+
+
+def _poorest(density: "Mixture", p: Float[Array, " N"], quantiles: Float[Array, " N"]) -> tuple[Array, ...]:
+    """`_mean_within` for the lowest share p of the mass, the last being all of it, and the three flags."""
+    layout = _layout(density, p.dtype)
+
+    def at(p: Array, upper: Array) -> tuple[Array, ...]:
+        return _mean_within(_share_of_poorest, (density, p), layout, jnp.full_like(p, -jnp.inf), upper)
+
+    means, spreads, diverges, is_unresolved = at_each(at, density, p, quantiles)
+    # A solve holds a bound only to its tolerance, and Gaussian components always leak.
+    leak = density._tail_mass(jnp.asarray(-4 * jnp.finfo(p.dtype).tiny), above=False)
+    is_negative = (leak > default_tolerance()) | (means[-1] <= 0) | (spreads[-1] > 1.001 * means[-1])
+    return means, spreads, is_negative, diverges.any(), is_unresolved.any()
+
+
+def gini(density: "Mixture") -> Answer:
+    """∫ F (1 − F) over the mean."""
+    one = jnp.ones(1, density._first_field.dtype)
+    means, spreads, *flags = _poorest(density, one, jnp.inf * one)
+    return answer(spreads[0] / means[0], *flags)
+
+
+def lorenz(density: "Mixture", p: Float[Array, "..."]) -> Answer:
+    """The integral of the quantile function up to p, over the mean."""
+    p = p.astype(jnp.result_type(p, density._first_field))
+    is_inner = (p > 0) & (p < 1)
+    levels = jnp.where(is_inner, p, 0.5)
+    quantiles = jnp.append(density._quantile(levels), jnp.inf)
+    means, _, *flags = _poorest(density, jnp.append(levels, 1), quantiles)
+    shares = jnp.clip(levels * means[:-1].reshape(p.shape) / means[-1], 0, 1)
+    return answer(jnp.where(is_inner, shares, jnp.where((p == 0) | (p == 1), p, jnp.nan)), *flags)

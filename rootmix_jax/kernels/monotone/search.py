@@ -1,0 +1,105 @@
+"""Bisection: for where a condition starts to hold, and for the least of many local minima."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from rootmix_jax.kernels import loops
+from rootmix_jax.kernels.promotion import standard_promotion
+
+Objective = Callable[[Any, Array], Array]
+"""From parameters and points to the logarithm of what is minimised. It closes over no tracer."""
+
+_HALVINGS = 40
+
+
+def first_float(holds: Callable[[Array], Bool[Array, "..."]], low: Array, high: Array) -> Float[Array, "..."]:
+    """The least float from `low` to `high` at which an increasing condition holds, or else `high`.
+
+    Halving the count of floats in the bracket ends exactly on a jump, whatever the bracket's scale.
+    """
+    bits = jnp.finfo(low.dtype).bits
+    integer = jnp.dtype(f"int{bits}")
+
+    def flipped(code: Array) -> Array:
+        """Sign and magnitude to two's complement, and back."""
+        return jnp.where(code < 0, jnp.iinfo(integer).min - code, code)
+
+    def as_float(rank: Array) -> Array:
+        return jax.lax.bitcast_convert_type(flipped(rank), low.dtype)
+
+    def halve(_: int, bracket: tuple[Array, ...]) -> tuple[Array, ...]:
+        first, last = bracket
+        middle = (first & last) + ((first ^ last) >> 1)
+        is_past = holds(as_float(middle))
+        return jnp.where(is_past, first, jnp.minimum(middle + 1, last)), jnp.where(is_past, middle, last)
+
+    start = tuple(flipped(jax.lax.bitcast_convert_type(end, integer)) for end in (low, high))
+    x = as_float(loops.fori_loop(0, bits, halve, start)[1])
+    return jnp.where(abs(x) < jnp.finfo(x.dtype).tiny, 0, x)
+
+
+def as_root(excess: Callable[[Array], Array], x: Float[Array, "..."]) -> Float[Array, "..."]:
+    """`x`, with the implicit derivatives of a root of `excess`, which acts on each entry."""
+
+    def divide(linear: Callable[[Array], Array], change: Array) -> Array:
+        slope = linear(jnp.ones_like(change))
+        is_flat = abs(slope) < jnp.finfo(slope.dtype).tiny
+        return change * jnp.where(is_flat, 0, 1 / jnp.where(is_flat, 1, slope))
+
+    return jax.lax.custom_root(excess, jax.lax.stop_gradient(x), lambda _, root: root, divide)
+
+
+def _with_slope(fn: Objective, parameters: Any, x: Array) -> tuple[Array, Array]:
+    return jax.jvp(lambda x: fn(parameters, x), (x,), (jnp.ones_like(x),))
+
+
+def least_in_cells(
+    fn: Objective, parameters: Any, starts: Float[Array, " C"], stops: Float[Array, " C"]
+) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """The place and value of the least minimum, from bisecting the slope in each cell. No derivatives."""
+    parameters, starts, stops = jax.lax.stop_gradient((parameters, starts, stops))
+    # Values place a minimum only to √eps, so slopes decide among points that are this close in value.
+    slack = float(jnp.finfo(starts.dtype).eps) ** 0.5 / 10
+
+    def halve(_: int, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        low, high, best, least = state
+        middle = 0.5 * low + 0.5 * high
+        value, slope = _with_slope(fn, parameters, middle)
+        is_better = value <= least + slack
+        bracket = jnp.where(slope < 0, middle, low), jnp.where(slope < 0, high, middle)
+        return *bracket, jnp.where(is_better, middle, best), jnp.where(is_better, value, least)
+
+    start = starts, stops, starts, jnp.full_like(starts, jnp.inf)
+    low, high, best, least = loops.fori_loop(0, _HALVINGS, halve, start)
+    ran_to_an_edge = (low == starts) != (high == stops)
+    chosen = jnp.argmin(jnp.where(ran_to_an_edge, least + slack, least))
+    return best[chosen], least[chosen]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def as_minimum(fn: Objective, parameters: Any, x: Array, step: Array, is_inner: Array) -> Float[Array, ""]:
+    """`x`, with the derivatives of a minimum of `fn` if `is_inner`, and else with none.
+
+    dx = −Δ(∂fn/∂θ) / Δ(∂fn/∂x), with differences from x − step to x + step. That is the implicit function
+    theorem at a smooth minimum, and the motion of the kink at a sharp one. At a jump it is NaN.
+    """
+    return x
+
+
+@as_minimum.defjvp
+@standard_promotion
+def _as_minimum_jvp(fn: Objective, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    parameters, _, step, is_inner = primals
+    x = as_minimum(fn, *primals)
+    sides = jnp.stack([x - step, x + step])
+    values, slopes = _with_slope(fn, parameters, sides)
+    _, changes = jax.jvp(lambda parameters: fn(parameters, sides), (parameters,), (tangents[0],))
+    bend = slopes[1] - slopes[0]
+    is_used = is_inner & (bend != 0)
+    factor = jnp.where(abs(values[1] - values[0]) < 0.1, 1 / jnp.where(is_used, bend, 1), jnp.nan)
+    return x, jnp.where(is_used, (changes[0] - changes[1]) * jnp.where(is_used, factor, 0), 0)
