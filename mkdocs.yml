@@ -63,6 +63,7 @@ nav:
       - statuses.md
       - transforms.md
       - densities.md
+      - questions.md
       - samples.md
       - bounded-support.md
       - series.md
@@ -78,6 +79,7 @@ nav:
       - notebooks/4_three_criteria.md
       - notebooks/5_sweep.md
       - A solve as a layer: notebooks/6_solve_as_a_layer.md
+      - notebooks/7_pooling_forecasts.md
   - Reference:
       - reference/solving.md
       - reference/specifications.md

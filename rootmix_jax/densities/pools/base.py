@@ -58,13 +58,13 @@ class Pool(Mixture):
         return self._integral(lambda _, slopes: slopes**2)
 
     @abc.abstractmethod
-    def _breaks(self, levels: Array) -> Array:
+    def _panel_ends(self, levels: Array) -> Array:
         """Increasing points that resolve the density as well as its quantiles at these levels."""
 
     def _integral(self, fn: Callable[[Array, Array], Array]) -> Array:
         """∫ f fn(log f, (log f)′)."""
         dtype = self.weights.dtype
-        breaks = jax.lax.stop_gradient(self._breaks(jnp.asarray(_CELL_LEVELS, dtype)))
+        breaks = jax.lax.stop_gradient(self._panel_ends(jnp.asarray(_CELL_LEVELS, dtype)))
         nodes, weights = (array.astype(dtype) for array in unit_legendre(12))
         widths = jnp.diff(breaks)[:, None]
         x = breaks[:-1, None] + widths * nodes

@@ -96,7 +96,7 @@ class LinearPool(Pool):
         median = marks[jnp.argmax(self.weights), middle, None]
         return jnp.concatenate([marks[:, :middle].min(0), median, marks[:, middle + 1 :].max(0)])
 
-    def _breaks(self, levels: Array) -> Array:
+    def _panel_ends(self, levels: Array) -> Array:
         return jnp.sort(self._quantiles(levels).ravel())
 
     def _gathered(self, fn: Callable[[Mixture], Array]) -> Array:

@@ -31,7 +31,7 @@ class QuantilePool(Pool):
     def _upper_quantile(self, q: Array) -> Array:
         return self._average(lambda member, q: member._upper_quantile(q), q)
 
-    def _breaks(self, levels: Array) -> Array:
+    def _panel_ends(self, levels: Array) -> Array:
         return self._quantile(levels)
 
     def _at_score(self, z: Array) -> Array:
