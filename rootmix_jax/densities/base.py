@@ -5,6 +5,7 @@ A family supplies the private primitives, each written for one density and for a
 
 import abc
 import functools
+import math
 import types
 from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
@@ -18,6 +19,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from rootmix_jax.densities.arguments import as_orders, check_bounds, is_jax_float, precision_advice
 from rootmix_jax.densities.batching import checked, compiled, nan_if_failed, over_batch, take
+from rootmix_jax.densities.compiler import is_inside_transform, unoptimised_jit
 from rootmix_jax.densities.summaries import extrema, integrals
 from rootmix_jax.inputs import Rule, as_count, as_floats, enforce, is_traced, namespace
 from rootmix_jax.kernels.line import log_abs
@@ -27,6 +29,9 @@ from rootmix_jax.kernels.per_device import per_device
 from rootmix_jax.kernels.promotion import standard_promotion
 
 PointFunction = Callable[[Array], Array]
+
+_BRIEF_WORK = 2**14
+"""The points of a call times the numbers in its density."""
 
 
 class Density(eqx.Module):
@@ -125,8 +130,20 @@ class Density(eqx.Module):
     def _evaluate(
         self, primitive: Callable[..., Array], x: Any, name: str, paired: bool, **static: Any
     ) -> Array:
-        fn = primitive if primitive.__name__ in self._propagating_nan else checked(primitive)
-        return compiled(fn, bool(paired))(self, self._as_points(x, name, paired), **static)
+        points = self._as_points(x, name, paired)
+        if primitive.__name__ in self._propagating_nan:
+            return compiled(primitive, bool(paired))(self, points, **static)
+        return self._call(primitive, points, paired=paired, **static)
+
+    def _call(self, fn: Callable[..., Any], *arguments: Array, paired: bool = False, **static: Any) -> Any:
+        """`fn(density, *arguments)` for each density, and NaN for one that failed."""
+        is_brief = self._is_brief(max((x.size for x in arguments), default=1), arguments)
+        return compiled(checked(fn), bool(paired), is_brief)(self, *arguments, **static)
+
+    def _is_brief(self, points: int, arguments: Any) -> bool:
+        """Whether a call is so little work that nearly all of its time would go to compiling."""
+        work = points * sum(leaf.size for leaf in jax.tree.leaves(self))
+        return not self.batch_shape and work <= _BRIEF_WORK and not is_inside_transform((self, arguments))
 
     def _as_points(self, x: Any, name: str, paired: bool) -> Float[Array, "..."]:
         points, event = self._as_array(x, name), self.event_shape
@@ -182,7 +199,8 @@ class Mixture(Density):
     def sample(self, key: PRNGKeyArray, shape: int | tuple[int, ...] = ()) -> Float[Array, "..."]:
         """Independent draws of shape `(*shape, *event_shape)`, with implicit reparameterisation gradients."""
         sizes = shape if isinstance(shape, Sequence) else (shape,)
-        return _sample(self, key, tuple(as_count(size, "shape", least=0) for size in sizes))
+        sizes = tuple(as_count(size, "shape", least=0) for size in sizes)
+        return _sampler(self._is_brief(math.prod(sizes), key))(self, key, sizes)
 
     @abc.abstractmethod
     def mean(self) -> Float[Array, "*event"]:
@@ -263,7 +281,7 @@ class Mixture(Density):
     def mode(self) -> Float[Array, ""]:
         """The highest point of the density, or the heaviest point mass if there is one."""
         self._require_line("mode")
-        return compiled(checked(extrema.mode))(self)
+        return self._call(extrema.mode)
 
     def interval(self, mass: ArrayLike) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
         """The shortest closed interval that holds at least `mass`, as (lower, upper)."""
@@ -273,7 +291,7 @@ class Mixture(Density):
             enforce(
                 [Rule((np.asarray(mass) > 0) & (np.asarray(mass) <= 1), "`mass` must lie in (0, 1]", mass)]
             )
-        return compiled(checked(extrema.interval))(self, mass)
+        return self._call(extrema.interval, mass)
 
     def pmf(self, k: ArrayLike, step: ArrayLike = 1.0, paired: bool = False) -> Float[Array, "..."]:
         """The mass that rounds to `k`: that of (k − step / 2, k + step / 2].
@@ -289,7 +307,7 @@ class Mixture(Density):
                 is_held = _cell(np.asarray(k), np.asarray(step))[2]
             enforce([Rule(is_held, f"`k` so large beside `step` {precision_advice(k.dtype)}", k)])
         steps = namespace(step).broadcast_to(step, self.batch_shape if paired else ())
-        return compiled(checked(_rounded_mass), bool(paired))(self, k, steps)
+        return self._call(_rounded_mass, k, steps, paired=paired)
 
     def expectation(self, fn: PointFunction, *, refined: bool = False) -> Float[Array, "..."]:
         """E[fn(x)] by deterministic cubature. `refined` is a finer rule.
@@ -387,7 +405,7 @@ class Mixture(Density):
 
     def _answer(self, method: str, fn: Callable[..., Any], *arguments: Array, paired: bool = False) -> Array:
         """Values that may not exist. One concrete density then raises, and others have NaN."""
-        answer = compiled(checked(fn), bool(paired))(self, *arguments)
+        answer = self._call(fn, *arguments, paired=paired)
         if not self.batch_shape and not is_traced(answer) and (cause := answer.cause()):
             raise ValueError(f"`{method}` {cause}")
         return answer.values
@@ -415,7 +433,11 @@ def _rounded_mass(mixture: Mixture, k: Array, step: Array) -> Array:
     return jnp.where(is_held & (step > 0), mixture._mass_inside(lower, upper), jnp.nan)
 
 
-@functools.partial(jax.jit, static_argnames="shape")
+@functools.cache
+def _sampler(is_brief: bool) -> Callable[..., Array]:
+    return (unoptimised_jit if is_brief else jax.jit)(_sample, static_argnames="shape")
+
+
 @standard_promotion
 def _sample(mixture: Mixture, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
     return nan_if_failed(per_device(lambda one, key: one._draws(key, shape), mixture, key), mixture)

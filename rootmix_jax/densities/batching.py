@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from rootmix_jax.densities.compiler import unoptimised_jit
 from rootmix_jax.inputs import namespace
 from rootmix_jax.kernels.per_device import per_device
 from rootmix_jax.kernels.promotion import Function, standard_promotion
@@ -65,10 +66,11 @@ def checked(method: Function) -> Function:
 
 
 @functools.cache
-def compiled(method: Function, paired: bool = False) -> Function:
+def compiled(method: Function, paired: bool = False, is_brief: bool = False) -> Function:
     """Jit a method and map it over batch axes. Its keyword-only arguments are static.
 
-    Every density gets the same positional arguments, or if `paired` its own slice of them.
+    Every density gets the same positional arguments, or if `paired` its own slice of them. A brief
+    call is worth no optimisation, and is inside no transform.
     """
     parameters = inspect.signature(method).parameters.values()
     static = [parameter.name for parameter in parameters if parameter.kind is parameter.KEYWORD_ONLY]
@@ -82,5 +84,9 @@ def compiled(method: Function, paired: bool = False) -> Function:
         fixed = {name: kwargs.pop(name) for name in static if name in kwargs}
         return per_device(functools.partial(mapped, **fixed), self, args, kwargs)
 
-    jitted = jax.jit(batched, static_argnames=static, inline=True)
+    jitted = (
+        unoptimised_jit(batched, static)
+        if is_brief
+        else jax.jit(batched, static_argnames=static, inline=True)
+    )
     return cast(Function, functools.wraps(method)(lambda *args, **kwargs: jitted(*args, **kwargs)))

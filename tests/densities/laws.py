@@ -25,8 +25,7 @@ class Floor(Transform):
     def _log_slope(self, y):
         return jnp.zeros_like(y)
 
-    def _affine(self, shift, scale):
-        raise NotImplementedError
+    _affine = None
 
 
 class Pareto(Transform):
@@ -49,8 +48,7 @@ class Pareto(Transform):
         log_pdf = -(y * y + np.log(2 * np.pi)) / 2
         return log_pdf - jnp.log(self.exponent) - (1 + 1 / self.exponent) * jnp.log(normal_cdf(-y))
 
-    def _affine(self, shift, scale):
-        raise NotImplementedError
+    _affine = None
 
 
 def normal(mean=0.0, std=1.0):

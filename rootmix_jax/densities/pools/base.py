@@ -97,6 +97,9 @@ class Pool(Mixture):
     def _average(self, fn: Callable[..., Array], *points: Array) -> Float[Array, "..."]:
         return self._weighted(self._each(fn, *points))
 
+    def _is_brief(self, points: int, arguments: Any) -> bool:
+        return False  # Its searches evaluate every member dozens of times.
+
     @property
     def _cuts(self) -> int:
         return super()._cuts + 2 * min(len(self.weights), 40)

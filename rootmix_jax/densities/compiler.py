@@ -1,0 +1,44 @@
+"""Compiler options under which programs of many small kernels compile quickly."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from rootmix_jax.inputs import is_traced
+
+_OPTIONS = {
+    # A solve is hundreds of tiny kernels. XLA's older CPU emitter, where it remains, compiles them faster,
+    "xla_cpu_use_fusion_emitters": False,
+    # and they run faster in a plain sequence than when scheduled for concurrency.
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+    # Handing such small products to a library costs more than it saves.
+    "xla_cpu_experimental_ynn_fusion_type": "",
+}
+
+
+@functools.cache
+def quick_options() -> dict[str, Any]:
+    """Those of the options that this version of XLA knows."""
+    return {name: value for name, value in _OPTIONS.items() if _is_known({name: value})}
+
+
+def _is_known(options: dict[str, Any]) -> bool:
+    try:
+        jax.jit(lambda: 0, compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def is_inside_transform(arguments: Any) -> bool:
+    """Whether a caller's `jit`, `vmap`, `grad` or `scan` is tracing this code."""
+    return is_traced((arguments, jnp.negative(0)))
+
+
+def unoptimised_jit(fn: Callable[..., Any], static_argnames: Any) -> Callable[..., Any]:
+    """An outermost `jit` that compiles in 40 % of the time, to code that is up to 15 times slower."""
+    options = quick_options() | {"xla_backend_optimization_level": 0}
+    return jax.jit(fn, static_argnames=static_argnames, compiler_options=options)
