@@ -6,11 +6,13 @@ import numpy as np
 from jax.scipy.special import ndtri
 
 import rootmix_jax as rmx
-from rootmix_jax.densities.transforms import Transform
 from rootmix_jax.kernels.regions.interval import normal_cdf
 
+ByDistances = rmx.Log.__base__
+"""The kind of transform that is a function of the distances to its bounds."""
 
-class Floor(Transform):
+
+class Floor(ByDistances):
     """x = max(y, lower), which puts the mass below `lower` on it."""
 
     lower: jnp.ndarray
@@ -28,7 +30,7 @@ class Floor(Transform):
     _affine = None
 
 
-class Pareto(Transform):
+class Pareto(ByDistances):
     """x = Φ(−y)^(−1 / exponent), so that for a standard normal y the mass above x is x^−exponent."""
 
     exponent: jnp.ndarray
