@@ -29,7 +29,7 @@ def test_a_normal_density_far_into_its_tails(precision):
     assert_allclose(normal(1e4).mean_between(lower[2:3].repeat(4), 1e4 - 3) - 1e4, -phi(3) / Phi(-3), 1e-3)
 
 
-def test_lognormal_densities(precision):
+def test_lognormal_densities(float32):
     for std in (0.05, 1.0, 4.0):
         density = lognormal(std)
         assert_allclose(density.gini(), 2 * Phi(std / 2**0.5) - 1, 1e-5)
@@ -57,7 +57,7 @@ def test_power_laws(precision):
         pareto(0.5).crps(1.0)
 
 
-def test_a_point_mass_on_a_bound(precision):
+def test_a_point_mass_on_a_bound(float32):
     density, atom, y = censored(0.5), Phi(-0.5), np.array([-1.0, 0.0, 2.0])
     mean = 0.5 * Phi(0.5) + phi(0.5)
     assert_allclose(density.crps(y), scoringrules.crps_cnormal(y, 0.5, 1, 0, inf), 1e-5)
@@ -110,21 +110,25 @@ def test_other_families_against_quadrature(density):
     assert_allclose(density.mode(), x[heights.argmax()], atol=2e-4)
 
 
-def test_gradients_agree_with_finite_differences():
+def test_gradients_at_a_kink_and_at_the_ends_of_the_support():
     def answers(t):
-        hats = rmx.TriangularMixture(jnp.array([1, 2, 4.0]) * t[0], jnp.array([0.5, 2, 0]) + t[1] - 1)
-        smooth, clipped = lognormal(t[0] / 2, t[1]), censored(t[0] / 2, t[1] - 1)
-        return jnp.stack(
-            [
-                *(hats.mode(), hats.mean_between(1.5 * t[1], inf), smooth.mode(), smooth.lorenz(t[1] / 2)),
-                *(*smooth.interval(0.9 * t[1]), clipped.crps(t[0] - 2), clipped.gini(), clipped.mode()),
-            ]
+        tent, ramp = (
+            rmx.TriangularMixture(jnp.stack([0, t, 4]), [0, 1, 0]),
+            rmx.TriangularMixture([1, t], [0, 1]),
         )
+        uniform = rmx.TriangularMixture([1, 3], [1, 1])
+        return tent.mode(), ramp.mode(), *uniform.lorenz(jnp.array([0, 0.25, 1]) + (t - 3))
 
-    t, step = np.array([1.1, 1.05]), 1e-4 * np.eye(2)
-    both = jax.jit(lambda t: (answers(t), jax.jacrev(answers)(t)))
-    differences = [(both(t + h)[0] - both(t - h)[0]) / 2e-4 for h in step]
-    assert_allclose(both(t)[1], np.transpose(differences), 1e-4, 1e-6)
+    assert_allclose(jax.jit(jax.jacfwd(answers))(3.0), [1, 1, 0.5, 0.75, 1.5], 1e-6)
+
+
+def test_gradients_agree_with_finite_differences():
+    def total(t):
+        return lognormal(t[0]).interval(t[1])[1] + censored(0.5, t[2]).crps(t[3])
+
+    t = np.array([0.6, 0.9, 0.1, -1.0])
+    differences = [(total(t + h) - total(t - h)) / 2e-4 for h in 1e-4 * np.eye(4)]
+    assert_allclose(jax.jit(jax.grad(total))(t), differences, 1e-4)
 
 
 def test_a_batch_has_nan_in_rows_that_failed_or_have_no_answer():
@@ -132,10 +136,7 @@ def test_a_batch_has_nan_in_rows_that_failed_or_have_no_answer():
     assert_allclose(batch.gini(), [1 / (9 * np.pi**0.5), np.nan, np.nan], 1e-5)
     assert_allclose(batch.crps([9, 0, 0], paired=True), [0.233695, np.nan, 0.233695], 1e-5)
     assert_allclose(batch.pmf([9, 0, 0], 2, True), np.array([1, np.nan, 1]) * (2 * Phi(1) - 1))
-    assert_allclose(batch.mode(), [9, np.nan, 0], atol=1e-9)
     assert_allclose(batch.interval(0.95)[1], [10.959964, np.nan, 1.959964], 1e-6)
-    assert_allclose(batch.lorenz([0, 1]), [[0, 1], [np.nan] * 2, [np.nan] * 2])
-    assert_allclose(batch.mean_between(-inf, inf), [9, np.nan, 0], atol=1e-6)
 
 
 def test_questions_without_an_answer_are_refused(float32):

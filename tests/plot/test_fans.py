@@ -45,5 +45,5 @@ def test_bad_arguments_are_named(ax):
 
 
 def test_a_pool_is_drawn_as_a_curve(ax):
-    x, heights = plot.density(rmx.pool([normal(), normal(3.0)], method="quantile"), ax).lines[0].get_data()
-    np.testing.assert_allclose(heights, stats.norm.pdf(x, 1.5), 1e-6)
+    x, heights = plot.density(rmx.pool([normal(), normal(3.0)]), ax).lines[0].get_data()
+    np.testing.assert_allclose(heights, (stats.norm.pdf(x) + stats.norm.pdf(x, 3)) / 2, 1e-6)

@@ -189,9 +189,10 @@ def _share_of_poorest(parameters: Any, x: Array, is_above: Array) -> Array:
     return jnp.where(is_above, jnp.where(p > 0.5, above - (1 - p), p - below), below) / p
 
 
-def _poorest(density: "Mixture", p: Float[Array, " N"], quantiles: Float[Array, " N"]) -> tuple[Array, ...]:
+def _poorest(
+    density: "Mixture", layout: _Layout, p: Float[Array, " N"], quantiles: Float[Array, " N"]
+) -> tuple[Array, ...]:
     """`_mean_within` for the lowest share p of the mass, the last being all of it, and the three flags."""
-    layout = _layout(density, p.dtype)
 
     def at(p: Array, upper: Array) -> tuple[Array, ...]:
         return _mean_within(_share_of_poorest, (density, p), layout, jnp.full_like(p, -jnp.inf), upper)
@@ -206,7 +207,7 @@ def _poorest(density: "Mixture", p: Float[Array, " N"], quantiles: Float[Array, 
 def gini(density: "Mixture") -> Answer:
     """∫ F (1 − F) over the mean."""
     one = jnp.ones(1, density._first_field.dtype)
-    means, spreads, *flags = _poorest(density, one, jnp.inf * one)
+    means, spreads, *flags = _poorest(density, _layout(density, one.dtype), one, jnp.inf * one)
     return answer(spreads[0] / means[0], *flags)
 
 
@@ -216,6 +217,10 @@ def lorenz(density: "Mixture", p: Float[Array, "..."]) -> Answer:
     is_inner = (p > 0) & (p < 1)
     levels = jnp.where(is_inner, p, 0.5)
     quantiles = jnp.append(density._quantile(levels), jnp.inf)
-    means, _, *flags = _poorest(density, jnp.append(levels, 1), quantiles)
+    layout = _layout(density, p.dtype)
+    means, _, *flags = _poorest(density, layout, jnp.append(levels, 1), quantiles)
     shares = jnp.clip(levels * means[:-1].reshape(p.shape) / means[-1], 0, 1)
-    return answer(jnp.where(is_inner, shares, jnp.where((p == 0) | (p == 1), p, jnp.nan)), *flags)
+    # At 0 and 1 the slope is that end of the support over the mean, or is left out if that is infinite.
+    level, slope = jax.lax.stop_gradient((p, jnp.where(p == 0, layout.first, layout.last) / means[-1]))
+    at_ends = level + (p - level) * jnp.where(jnp.isfinite(slope), slope, 0)
+    return answer(jnp.where(is_inner, shares, jnp.where((p == 0) | (p == 1), at_ends, jnp.nan)), *flags)
