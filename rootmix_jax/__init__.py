@@ -3,6 +3,7 @@
 from rootmix_jax import _moved, interop
 from rootmix_jax.densities.gaussian_mixture import GaussianMixture
 from rootmix_jax.densities.gaussian_root import GaussianRootMixture, root_count
+from rootmix_jax.densities.pools import pool
 from rootmix_jax.densities.scores.joint import joint
 from rootmix_jax.densities.series.fourier import FourierMixture, FourierRootMixture
 from rootmix_jax.densities.series.hermite import HermiteMixture, HermiteRootMixture
@@ -100,6 +101,7 @@ __all__ = [
     "joint",
     "load",
     "lower_bound",
+    "pool",
     "root_count",
     "save",
     "solve",

@@ -177,6 +177,18 @@ def check_trainable():
     assert_lowers_with_gradient(lambda t: jax.tree.map(lambda leaf: leaf * t, model)())
 
 
+def check_pool():
+    members = [DENSITIES["GaussianMixture"]()[0], DENSITIES["TransformedMixture"]()[1]]
+
+    def answers(method, t):
+        pooled = rmx.pool(members, jnp.stack([t, 1.0]), method)
+        return pooled.crps(t), pooled.quantile(t / 2), pooled.log_prob(t), pooled.variance()
+
+    for method in ("linear", "quantile"):
+        assert_pickles(rmx.pool(members, method=method))
+        assert_lowers_with_gradient(functools.partial(answers, method))
+
+
 def check_to_root():
     mixture = rmx.GaussianMixture([0.2, 0.3, 0.5], [0, 1, 2], [1, 1, 1])
     assert_lowers_with_gradient(lambda t: rmx.to_root(mixture.affine(t, t), 2))
@@ -251,6 +263,7 @@ def checks_of(name, folder):
         "lower_bound": [lambda: check_on_host(lambda t: rmx.lower_bound(spread(t)))],
         "solve_adaptive": [lambda: check_on_host(lambda t: rmx.solve_adaptive(spread(t), components=1))],
         "TrainableMixture": [check_trainable],
+        "pool": [check_pool],
         "to_root": [check_to_root],
         "interop": [check_interop],
         "root_count": [check_root_count],

@@ -201,6 +201,18 @@ class TransformedMixture(Mixture):
     def _quantile(self, p: Array) -> Array:
         return self._each_axis(Transform.inverse, self.base._quantile(p))
 
+    def _upper_quantile(self, q: Array) -> Array:
+        return self._each_axis(Transform.inverse, self.base._upper_quantile(q))
+
+    @property
+    def _cuts(self) -> int:
+        return self.base._cuts
+
+    @property
+    def _peaks(self) -> tuple[Array, Array]:
+        starts, stops = self._each_axis(Transform.inverse, jnp.stack(self.base._peaks))
+        return starts, stops
+
     def _expectation(self, fn: PointFunction, refined: bool, cost: int = 1) -> Array:
         return self.base._expectation(lambda y: fn(self._from_draws(y)), refined, cost)
 

@@ -94,6 +94,9 @@ class TriangularMixture(HatSum, ScalarMixture):
     def _quantile(self, p: Array) -> Array:
         return hats.quantile(self._cells, p)
 
+    def _upper_quantile(self, q: Array) -> Array:
+        return -hats.quantile(self._cells.mirrored(), q)
+
     @compiled
     def _l2_inner(self, other: "TriangularMixture | GaussianMixture") -> Array:
         cells = self._cells

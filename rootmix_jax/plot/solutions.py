@@ -34,7 +34,7 @@ _ENCLOSED = (0.99, 0.95, 0.85, 0.7, 0.5, 0.3, 0.1)
 
 
 def density(
-    solution: Solution,
+    solution: Any,
     ax: Any = None,
     *,
     marginal: int | Sequence[int] | None = None,
@@ -55,7 +55,7 @@ def density(
     are ordinary ones.
 
     Args:
-        solution: one solution.
+        solution: one solution, or one mixture such as a pool.
         ax: Matplotlib axes, or one for each marginal, or a square of them for the pairs too. By default
             a new figure is made.
         marginal: the axes of the density to show: one for a curve, two for contours, more for panels.
@@ -70,7 +70,7 @@ def density(
         pairs: whether to draw the pairs of three or more axes. By default up to six axes have them.
         notes: whether to print the solution's notes below, and how much mass lies out of view.
     """
-    style.check_solution(solution)
+    solution = style.drawable(solution)
     mixture = solution.mixture
     dimension = math.prod(mixture.event_shape)
     shown = tuple(range(dimension)) if marginal is None else _as_marginal(marginal, mixture.event_shape)

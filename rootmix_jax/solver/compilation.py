@@ -1,48 +1,20 @@
-"""Compiler options under which a solve compiles and runs quickly."""
+"""Compiling a solve under `quick_options`, also inside a caller's transforms."""
 
 import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 
+from rootmix_jax.densities.compiler import is_inside_transform, quick_options
 from rootmix_jax.inputs import is_traced
 from rootmix_jax.kernels.promotion import standard_promotion
-
-_OPTIONS = {
-    # A solve is hundreds of tiny kernels. XLA's older CPU emitter, where it remains, compiles them faster,
-    "xla_cpu_use_fusion_emitters": False,
-    # and they run faster in a plain sequence than when scheduled for concurrency.
-    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
-    # Handing such small products to a library costs more than it saves.
-    "xla_cpu_experimental_ynn_fusion_type": "",
-}
-
-
-@functools.cache
-def quick_options() -> dict[str, Any]:
-    """Those of the options that this version of XLA knows."""
-    return {name: value for name, value in _OPTIONS.items() if _is_known({name: value})}
 
 
 def quick_flags() -> str:
     """`quick_options` as a value for `XLA_FLAGS`, which reaches a caller's own `jit` too."""
     options = quick_options().items()
     return " ".join(f"--{name}={str(x).lower() if isinstance(x, bool) else x}" for name, x in options)
-
-
-def _is_known(options: dict[str, Any]) -> bool:
-    try:
-        jax.jit(lambda: 0, compiler_options=options).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
-
-
-def is_inside_transform(arguments: Any) -> bool:
-    """Whether a caller's `jit`, `vmap`, `grad` or `scan` is tracing this code."""
-    return is_traced((arguments, jnp.negative(0)))
 
 
 def _explicit_sharding(array: Any) -> Any:
