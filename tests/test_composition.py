@@ -91,6 +91,10 @@ def few(t):
     return masses(t)[:1]
 
 
+def brackets(t):
+    return [*few(t), rmx.MeanBetween(t, 2 * t, 1.4 * t)]
+
+
 # For each problem: its specifications and the options of its solve, as functions of a number near one.
 PROBLEMS = {
     "free": (free, lambda t: {"components": 2, "family": rmx.GaussianFamily(reach=9 * t)}),
@@ -101,6 +105,7 @@ PROBLEMS = {
         lambda t: {"components": 4, "family": rmx.HermiteFamily(), "transform": rmx.Logit(-t, 9)},
     ),
     "vectors": (vectors, lambda t: {"components": 1}),
+    "relative": (brackets, lambda t: {"components": 16, "transform": rmx.Log(-t), "reference": "skewed"}),
     "angles": (angles, lambda t: {"components": 2, "family": rmx.FourierFamily()}),
 }
 
@@ -132,14 +137,10 @@ def assert_pickles(tree):
     jax.tree.map(np.testing.assert_array_equal, pickle.loads(pickle.dumps(tree)), tree)
 
 
-def request_for(specs, components, family=None, transform=None):
-    return make_request(specs, components, family, "fisher", *[None] * 6, transform)
-
-
 def as_in_a_solution(name):
     """A problem's specifications, prepared, and with JAX arrays for numbers."""
     specs, options = PROBLEMS[name]
-    return jax.device_put(as_given(request_for(specs(1.0), **options(1.0)).specs))
+    return jax.device_put(as_given(make_request(specs(1.0), **options(1.0)).specs))
 
 
 @functools.cache
@@ -147,7 +148,7 @@ def check_problem(name):
     specs, options = PROBLEMS[name]
     earlier = as_in_a_solution(name)
     assert_pickles((earlier, options(1.0)))
-    on_shards(lambda t: request_for([*earlier, *specs(t)], **options(t)))
+    on_shards(lambda t: make_request([*earlier, *specs(t)], **options(t)))
     assert_lowers_with_gradient(lambda t: rmx.solve(specs(t), **options(t)))
 
 
@@ -159,7 +160,9 @@ def check_sweep(name):
         return rmx.sweep(lambda row: [*earlier, specs(row)[0]], t * np.ones(2), lanes=2, **options(1.0))
 
     assert on_shards(sweep).out_info.status.shape == (1, 2)
-    jax.eval_shape(jax.vmap(TracedFunction(lambda t: request_for(specs(t), **options(1.0)), 1.0)), np.ones(2))
+    jax.eval_shape(
+        jax.vmap(TracedFunction(lambda t: make_request(specs(t), **options(1.0)), 1.0)), np.ones(2)
+    )
 
 
 def check_density(density):
@@ -189,6 +192,29 @@ def check_pool():
         assert_lowers_with_gradient(functools.partial(answers, method))
 
 
+def check_joint():
+    marginals = [DENSITIES["GaussianMixture"]()[0], DENSITIES["TransformedMixture"]()[1]]
+
+    def answers(t):
+        both = rmx.joint(marginals, t / 2, "pearson")
+        return both.log_prob(t * np.ones(2)), both.marginal(1).quantile(t / 2)
+
+    assert_pickles(rmx.joint(marginals, 0.5))
+    assert_lowers_with_gradient(answers)
+
+
+ONE_CALL = {
+    "from_quantiles": lambda t: rmx.from_quantiles([0.2, 0.5, 0.8], t * np.arange(3), lower=0.0),
+    "from_bins": lambda t: rmx.from_bins([0, 1, 2, inf], [5, 3, 2], mean=1.3 * t),
+    "from_moments": lambda t: rmx.from_moments(t, t, t / 2, t, lower=-9.0),
+}
+
+
+def check_one_call(name):
+    assert_lowers_with_gradient(lambda t: ONE_CALL[name](t).mixture.sf(t))
+    assert jax.eval_shape(jax.vmap(ONE_CALL[name]), np.ones(2)).status.shape == (2,)
+
+
 def check_to_root():
     mixture = rmx.GaussianMixture([0.2, 0.3, 0.5], [0, 1, 2], [1, 1, 1])
     assert_lowers_with_gradient(lambda t: rmx.to_root(mixture.affine(t, t), 2))
@@ -201,7 +227,7 @@ def check_earlier_solution():
     def again(t):
         near, along = rmx.Near(earlier.mixture.base, t / 9), rmx.Along(0, earlier.specs[0])
         solution = rmx.solve([*earlier.specs, rmx.Mean(9 * t)], transform=earlier.transform, init=earlier)
-        return solution, request_for(near, 2), request_for(along, 2)
+        return solution, make_request(near, 2), make_request(along, 2)
 
     assert jax.eval_shape(again, 1.0)[0].achieved[0].shape == (3,)
 
@@ -264,6 +290,8 @@ def checks_of(name, folder):
         "solve_adaptive": [lambda: check_on_host(lambda t: rmx.solve_adaptive(spread(t), components=1))],
         "TrainableMixture": [check_trainable],
         "pool": [check_pool],
+        "joint": [check_joint],
+        **{key: [functools.partial(check_one_call, key)] for key in ONE_CALL},
         "to_root": [check_to_root],
         "interop": [check_interop],
         "root_count": [check_root_count],

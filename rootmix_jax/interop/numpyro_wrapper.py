@@ -24,7 +24,7 @@ class WrappedDensity(Distribution):
         self.mixture, self._support = mixture, _support(mixture)
         super().__init__(mixture.batch_shape, mixture.event_shape)
 
-    @constraints.dependent_property(is_discrete=False)
+    @constraints.dependent_property(is_discrete=False)  # pyright: ignore[reportArgumentType]
     def support(self) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
         return self._support
 

@@ -50,13 +50,14 @@ def wrapped(mixture: Mixture) -> Any:
         def _entropy(self) -> np.ndarray:  # pyright: ignore[reportIncompatibleMethodOverride]
             return number(double.entropy)
 
-    lower, upper = Law._ppf(None, [0.0, 1.0])
-    if (
-        Law._cdf(None, lower) > 1e-12
-    ):  # SciPy takes the mass up to a bound as zero, so a point mass lies inside.
+    lower, upper = number(double.quantile, [0.0, 1.0])
+    # SciPy takes the mass up to a bound as zero, so a point mass lies inside.
+    if number(double.cdf, lower) > 1e-12:
         lower = np.nextafter(lower, -np.inf)
 
-    class Variable(stats.make_distribution(Law(a=lower, b=upper, name="density"))):
+    base: Any = stats.make_distribution(Law(a=lower, b=upper, name="density"))
+
+    class Variable(base):
         def __reduce__(self) -> Any:
             return wrapped, (mixture,)
 

@@ -56,7 +56,7 @@ def quantile(cells: NormalCells, tail: Float[Array, "..."], is_upper: Bool[Array
     start = sign * jnp.where(is_upper, cell.stops, cell.starts)
     first, last = jnp.where(is_upper, cell.right, cell.left), jnp.where(is_upper, cell.left, cell.right)
     wanted = jnp.maximum(tail - jnp.where(is_upper, after[index + 1], before[index]), 0.0)
-    is_outer, tiny = cell.widths > TAIL / 2, jnp.finfo(tail.dtype).tiny ** 0.8
+    is_outer, tiny = cell.widths > TAIL / 2, float(jnp.finfo(tail.dtype).tiny) ** 0.8
 
     def mass_and_slope(
         t: Array, start: Array, width: Array, first: Array, last: Array

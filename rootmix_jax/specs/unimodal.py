@@ -129,8 +129,8 @@ class Unimodal(Spec):
 class UnimodalIfPossible(Unimodal):
     """One mode if that `is_wanted`, which may be traced. On the convex path it gives way to a conflict."""
 
-    is_wanted: Float[Array, ""]
-    places: Float[Array, "3"]
+    is_wanted: Float[Array, ""] = eqx.field(kw_only=True)
+    places: Float[Array, "3"] = eqx.field(kw_only=True)
     """Where the search for it begins, and the ends beyond which a transform makes point masses."""
 
     def __init__(self, is_wanted: ArrayLike, places: ArrayLike):

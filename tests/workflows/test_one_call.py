@@ -1,5 +1,7 @@
 """`from_quantiles`, `from_bins` and `from_moments`. Tables of one shape share their compiled programs."""
 
+import itertools
+
 import jax
 import numpy as np
 import pandas as pd
@@ -158,7 +160,7 @@ def test_a_mean_gives_the_open_bin_its_power_law():
 
 def test_bracket_averages_give_the_top_incomes():
     law = stats.fisk(2.5, scale=50)
-    means = [law.expect(lb=a, ub=b, conditional=True) for a, b in zip(EDGES, EDGES[1:], strict=False)]
+    means = [law.expect(lb=a, ub=b, conditional=True) for a, b in itertools.pairwise(EDGES)]
     solutions = rmx.from_bins(EDGES, 100 * np.diff(law.cdf(EDGES)), bin_means=[means, [nan, *means[1:]]])
     np.testing.assert_allclose(solutions.mixture.quantile(0.999), law.ppf(0.999), rtol=0.05)
     x = np.linspace(50, 100, 1001)

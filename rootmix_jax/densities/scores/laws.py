@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Float
 
@@ -44,6 +45,12 @@ class Law(eqx.Module):
         """The law of `shift + scale * y`."""
         return dataclasses.replace(self, loc=shift + scale * self.loc, scale=scale * self.scale)
 
+    def _check(self) -> None:
+        """Of values read from a file."""
+        numbers = [x for x in vars(self).values() if eqx.is_array(x)]
+        if any(x.shape or not np.isfinite(x) for x in numbers) or self.scale <= 0:
+            raise ValueError("a law must have finite numbers and a positive `scale`")
+
     @abc.abstractmethod
     def _value(self, w: Array) -> Array: ...
 
@@ -62,6 +69,11 @@ class SinhArcsinh(Law):
     """u = w + skew √(1 + w²), with |skew| < 1 (Jones and Pewsey 2009). At zero it is the Gaussian."""
 
     skew: Float[Array, ""]
+
+    def _check(self) -> None:
+        super()._check()
+        if abs(self.skew) >= 1:
+            raise ValueError("`skew` must lie strictly between -1 and 1")
 
     def _value(self, w: Array) -> Array:
         return w + self.skew * _hypot(w, 1.0)

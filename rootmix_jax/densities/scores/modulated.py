@@ -4,6 +4,7 @@ from typing import Any, Self, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from rootmix_jax.densities.base import Density
@@ -24,6 +25,19 @@ class _Modulated(Density):
     scale: Float[Array, ""]
     tails: Float[Array, "2"]
     """1 at an end past which h stays constant, and 0 where the support ends."""
+
+    def _check(self) -> None:
+        """Of values read from a file."""
+        shapes = [x.shape for x in (self.heights, self.loc, self.scale, self.tails)]
+        if shapes != [self.knots.shape, (), (), (2,)] or len(self.knots) < 2:
+            raise ValueError("it needs two or more `knots`, a height at each, and two `tails`")
+        if (
+            not all(np.isfinite(x).all() for x in jax.tree.leaves(self))
+            or not np.isin(self.tails, (0, 1)).all()
+        ):
+            raise ValueError("its numbers must be finite, and each of `tails` 0 or 1")
+        if (np.diff(self.knots) < 0).any() or self.scale <= 0 or not self.heights.any():
+            raise ValueError("`knots` must not decrease, `scale` must be positive, and some height not zero")
 
     def _standardised(self, x: Array) -> Array:
         return jnp.where(jnp.isinf(x), x, (jnp.where(jnp.isinf(x), 0.0, x) - self.loc) / self.scale)
@@ -53,6 +67,10 @@ class _Modulated(Density):
         return cast(Any, type(self))(knots, self.heights, loc, scale * self.scale, self.tails)
 
 
+def _mass(density: _Modulated) -> Float[Array, ""]:
+    return density._cells.masses.sum()
+
+
 class ModulatedMixture(_Modulated, ScalarMixture):
     """r² itself, for heights that give it unit mass."""
 
@@ -62,6 +80,11 @@ class ModulatedMixture(_Modulated, ScalarMixture):
         cells, u, weights, heights = self._nodes(modulated.NODES)
         slopes = 2 * ((cells.right - cells.left) / cells.widths)[:, None] - u * heights
         return (weights * slopes**2).sum() / self.scale**2
+
+    def _check(self) -> None:
+        super()._check()
+        if abs(jax.jit(_mass)(self) - 1) > 1e-3:
+            raise ValueError("`heights` must give a density of unit mass")
 
     def _log_prob(self, x: Array) -> Array:
         return 2 * self._log_root(x)
@@ -134,4 +157,4 @@ class ModulatedRoot(_Modulated, ScalarRoot):
 
     @property
     def _log_mass(self) -> Float[Array, ""]:
-        return jnp.log(self._cells.masses.sum())
+        return jnp.log(_mass(self))

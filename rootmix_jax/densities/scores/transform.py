@@ -27,7 +27,13 @@ class Scores(Transform):
             ends = (-jnp.inf, jnp.inf) if first is None else (first.lower, first.upper)
         elif first is not None:
             ends = first.inverse(ends)
-        return Scores(law, first, *(jnp.asarray(end, law.loc.dtype) for end in ends))
+        lower, upper = (jnp.asarray(end, law.loc.dtype) for end in ends)
+        return Scores(law=law, first=first, lower=lower, upper=upper)
+
+    def _check(self) -> None:
+        """Of values read from a file."""
+        if not isinstance(self.law, Law) or not self.lower < self.upper:
+            raise ValueError("scores need a law, and `lower` below `upper`")
 
     def _to_line(self, x: Array) -> Array:
         y = x if self.first is None else self.first._to_line(x)
@@ -72,6 +78,11 @@ class Clipped(Transform):
     upper: Float[Array, ""]
     lower_margin: Float[Array, ""]
     upper_margin: Float[Array, ""]
+
+    def _check(self) -> None:
+        """Of values read from a file."""
+        if not self.lower < self.upper or min(self.lower_margin, self.upper_margin) < 0:
+            raise ValueError("`lower` must be below `upper`, and no margin negative")
 
     @property
     def _sides(self) -> list[tuple[Array, Array, Array]]:

@@ -14,6 +14,9 @@ from rootmix_jax.densities.gaussian_mixture import GaussianMixture
 from rootmix_jax.densities.gaussian_root import GaussianRootMixture
 from rootmix_jax.densities.pools import LinearPool, QuantilePool
 from rootmix_jax.densities.pools.base import check_pool
+from rootmix_jax.densities.scores.laws import ExponentialTail, Johnson, OfDensity, SinhArcsinh
+from rootmix_jax.densities.scores.modulated import ModulatedMixture, ModulatedRoot
+from rootmix_jax.densities.scores.transform import Clipped, Scores
 from rootmix_jax.densities.series.fourier import FourierMixture, FourierRootMixture
 from rootmix_jax.densities.series.hermite import HermiteMixture, HermiteRootMixture
 from rootmix_jax.densities.transformed import TransformedMixture
@@ -68,6 +71,14 @@ NESTED: dict[str, Nested] = {
     "TransformedMixture": Nested(TransformedMixture),
     "Log": Nested(Log),
     "Logit": Nested(Logit),
+    "Clipped": Nested(Clipped, Clipped._check),
+    "Scores": Nested(Scores, Scores._check),
+    "SinhArcsinh": Nested(SinhArcsinh, SinhArcsinh._check),
+    "ExponentialTail": Nested(ExponentialTail, ExponentialTail._check),
+    "Johnson": Nested(Johnson, Johnson._check),
+    "OfDensity": Nested(OfDensity, OfDensity._check),
+    "ModulatedRoot": Nested(ModulatedRoot, ModulatedRoot._check),
+    "ModulatedMixture": Nested(ModulatedMixture, ModulatedMixture._check),
     "LinearPool": Nested(LinearPool, check_pool),
     "QuantilePool": Nested(QuantilePool, check_pool),
 }

@@ -126,7 +126,7 @@ def _refine(fn: Integrand, cuts: int, tolerance: float, parameters: Any, mesh: M
         return step + 1, jax.tree.map(updated, pieces, parts)
 
     pieces = loops.while_loop(goes_on, cut, (jnp.int32(0), start))[1]
-    return _Pieces(*(field[..., groups:] for field in pieces[:3]), pieces.errors)
+    return _Pieces(pieces.starts[groups:], pieces.widths[groups:], pieces.values[:, groups:], pieces.errors)
 
 
 def _by_panel(values: Array, starts: Array, mesh: Mesh) -> Array:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -82,16 +82,19 @@ def resolved(reference: Any, specs: Sequence[Spec], axes: Axes | None, context: 
     """For what `as_reference` gave, and specifications as the caller gave them."""
     if isinstance(reference, Reference):
         return reference
+    is_valid: Any = np.array(True)
     if isinstance(reference, str):
         specs = prepared_under(specs, axes, context)
         specs = specs if is_traced(specs) else tuple(spec.padded() for spec in specs)
-        found = _fitted(specs, axes, event_shape=context.event_shape, is_skewed=reference == "skewed")
-        return Reference(*found, np.array(True), axes)  # pyright: ignore[reportArgumentType]
-    is_within = np.array(True)
+        scores, correlation, has_scale = _fitted(
+            specs, axes, event_shape=context.event_shape, is_skewed=reference == "skewed"
+        )
+        return Reference(scores, correlation, has_scale, is_valid, axes)
     if axes is not None:
-        is_within = _is_within(reference, axes)
-        enforce([Rule(is_within, "`reference` has mass past a bound of `transform`; give one that has none")])
-    return Reference(*scores_of(reference), np.array(True), is_within, axes)  # pyright: ignore[reportArgumentType]
+        is_valid = _is_within(reference, axes)
+        enforce([Rule(is_valid, "`reference` has mass past a bound of `transform`; give one that has none")])
+    scores, correlation = scores_of(reference)
+    return Reference(scores, correlation, cast(Any, np.array(True)), is_valid, axes)
 
 
 @functools.partial(QuicklyCompiled, static_argnames=("event_shape", "is_skewed"))

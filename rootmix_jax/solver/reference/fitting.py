@@ -43,7 +43,7 @@ def fitted(
     if hints.probes and not hints.probes_need_family and not any(m.order == 2 for m in statistics.moments):
         covariance = jnp.eye(dimension).reshape(1, *event_shape * 2)
         scaling = probe(scaling, GaussianMixture(jnp.ones(1), jnp.zeros((1, *event_shape)), covariance))
-    none = CdfPoints(*jnp.zeros((2, 0, dimension)), jnp.zeros((0, dimension), bool))
+    none = CdfPoints(*(jnp.zeros((0, dimension), kind) for kind in (float, float, bool)))
     points = CdfPoints(*map(jnp.concatenate, zip(none, *hints.cdf_points, strict=True)))
     stated, scores = statistics_of(specs, event_shape)[AXES], []
     for axis, first in enumerate(axes or (None,) * dimension):
@@ -95,7 +95,7 @@ def _moments_of(statistics: Statistics, axis: int) -> dict[int, Any]:
             terms = (
                 math.comb(order, k) * (-raw[1]) ** (order - k) * raw.get(k, 1.0) for k in range(order + 1)
             )
-            central[order] = sum(terms)
+            central[order] = jnp.asarray(sum(terms))
     found = {1: raw[1]} if 1 in raw else {}
     if 2 in central:
         found[2] = variance = positive_or(central[2], 1.0)

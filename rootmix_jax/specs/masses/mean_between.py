@@ -96,10 +96,12 @@ def _integrals(mixture: Mixture, lower: Array, upper: Array) -> tuple[Array, Arr
     axis: Any = axes and axes[0]
     low, high = axis.forward(ends) if axis else ends
     if (gaussians := base._gaussians) is None:
-        breaks = base._breaks[None]
+        breaks, height_at = base._breaks[None], base._pdf
     else:
-        shares, means, stds = gaussians[0][:, None], gaussians[1][:, None], jnp.sqrt(gaussians[2])[:, None]
-        breaks = means + stds * _PANELS.astype(stds.dtype)
+        shares, means, variances = (column[:, None, None] for column in gaussians)
+        stds = jnp.sqrt(variances)
+        breaks = means[..., 0] + stds[..., 0] * _PANELS.astype(stds.dtype)
+        height_at = lambda y: shares / stds * normal_pdf((y - means) / stds)  # noqa: E731
     t, weights = unit_rule(NODES, breaks)
     starts, stops = (
         jnp.where(low > part, low, jnp.where(high < part, high, part))
@@ -108,9 +110,5 @@ def _integrals(mixture: Mixture, lower: Array, upper: Array) -> tuple[Array, Arr
     is_used = (low < breaks[:, 1:]) & (high > breaks[:, :-1])
     starts, widths = jnp.where(is_used, starts, breaks[:, :-1]), jnp.where(is_used, stops - starts, 0.0)
     y = starts[..., None] + widths[..., None] * t
-    if gaussians is None:
-        heights = base._pdf(y)
-    else:
-        heights = (shares / stds)[..., None] * normal_pdf((y - means[..., None]) / stds[..., None])  # pyright: ignore[reportPossiblyUnboundVariable]
-    masses = widths[..., None] * weights * heights
+    masses = widths[..., None] * weights * height_at(y)
     return masses.sum((-3, -2, -1)), (masses * (axis._inner_inverse(y) if axis else y)).sum((-3, -2, -1))

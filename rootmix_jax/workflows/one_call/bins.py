@@ -84,14 +84,14 @@ def _request(*, edges: Array, counts: Array, mean: Any, bin_means: Any, specs: t
         rules.append(
             Rule((mean > least) & (mean < most), "`mean` must lie between those of the bins' two ends", mean)
         )
-    is_known = None if bin_means is None else ~xp.isnan(bin_means) & (counts > 0)
-    if is_known is not None:
+    is_known: Any = None if bin_means is None else ~xp.isnan(bin_means) & (counts > 0)
+    if bin_means is not None:
         is_inside = ~is_known | ((bin_means > starts) & (bin_means < stops))
         rules.append(Rule(is_inside, "`bin_means` must lie strictly within their bins", bin_means))
         rules.append(Rule(is_known.any(), "`bin_means` must hold a number for some bin that is not empty"))
     enforce(rules)
     own: list[Spec] = [Histogram(edges, shares, 0.0), *([] if mean is None else [Mean(mean)])]
-    if is_known is not None:
+    if bin_means is not None:
         # An entry that states nothing repeats one that does, so that shapes stay fixed.
         index = xp.where(is_known, np.arange(len(counts)), (is_known * counts).argmax())
         own.append(MeanBetween(starts[index], stops[index], bin_means[index]))

@@ -80,7 +80,8 @@ def from_quantiles(
         p.shape,
     ):
         raise ValueError(f"`rounding` must broadcast against `x` of shape {x.shape}, got {rounding.shape}")
-    shared, options = {"p": p}, {"is_sorted": crossing == "sort", "unimodal": unimodal}
+    shared: dict[str, Any] = {"p": p}
+    options: dict[str, Any] = {"is_sorted": crossing == "sort", "unimodal": unimodal}
     (options if isinstance(reference, str | None) else shared)["reference"] = reference
     columns = {"x": (x, 1), "rounding": (rounding, min(np.ndim(rounding), 1))}  # pyright: ignore[reportArgumentType]
     columns |= {"lower": (lower, 0), "upper": (upper, 0), "samples": (samples, 0)}

@@ -97,7 +97,7 @@ def request_of(
     transform: Any = None,
 ) -> Request:
     """With default settings. If traced numbers break the rules, the solve is refused."""
-    request = make_request(specs, None, family, "fisher", *[None] * 6, transform, reference)
+    request = make_request(specs, family=family, transform=transform, reference=reference)
     if request.reference is None:
         return request
     is_valid = request.reference.is_valid & all_hold(rules)
