@@ -10,7 +10,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float
 
-from rootmix_jax.inputs import Rule, as_floats, enforce, namespace
+from rootmix_jax.inputs import Rule, as_floats, enforce, epsilon, namespace
 from rootmix_jax.specs.bands import Between, as_bounds
 from rootmix_jax.specs.base import Candidate, Constraint, Frame, Shape, Spec, padded_size
 from rootmix_jax.specs.hints import CdfPoints, Confinement, Hints
@@ -198,6 +198,8 @@ class Histogram(Spec):
     def constraint(self, frame: Frame) -> Constraint:
         def measure(lower: Array, upper: Array, is_empty: Array, least: Array, candidate: Candidate) -> Array:
             outside = candidate.mixture.probability_outside(lower[0], upper[-1])
+            if candidate.is_final:  # A free edge and the outer edge of the bins differ by rounding.
+                outside -= is_empty[-1] * 32 * epsilon()
             masses = jnp.append(candidate.mixture.probability(lower, upper), outside)
             masses = jnp.where(masses < 0, 0.0, masses)  # as rounding can leave a bin of no width
             # Exact masses that sum to one leave no room for the leak that stands in for zero. Their shares

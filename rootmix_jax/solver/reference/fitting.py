@@ -152,7 +152,7 @@ def _from_moments_under(first: Transform, guess: SinhArcsinh, moments: dict[int,
 
 def _standard_moments(value: Callable[[Array], Array]) -> tuple[Array, Array, Array, Array]:
     weights = np.exp(-(_SCORES**2) / 2) / np.exp(-(_SCORES**2) / 2).sum()
-    x = value(jnp.asarray(_SCORES))
+    x = value(jnp.asarray(_SCORES, float))
     mean = (weights * x).sum()
     # Each factor takes its share of the weight, so that no power overflows.
     variance = ((weights**0.5 * (x - mean)) ** 2).sum()

@@ -102,7 +102,12 @@ def _request(*, edges: Array, counts: Array, mean: Any, bin_means: Any, specs: t
     (scores,), correlation, has_scale = fitted(own[:2], (first,), (), True)
     is_closed, finite = jnp.isfinite(ends), jnp.where(jnp.isfinite(ends), ends, 0.0)
     flat = SinhArcsinh(finite.mean(), _FLAT * (finite[1] - finite[0]), jnp.zeros(()))
-    law = jax.tree.map(lambda flat, own: jnp.where(is_closed.all(), flat, own), flat, scores.law)
+    # One closed bin with all the mass states no level to fit.
+    full = edges[shares.argmax() + np.arange(2)]
+    is_lone = ((shares > 0).sum() == 1) & jnp.isfinite(full).all()
+    low, high = jnp.where(is_lone, first._at_point(full)[0], np.arange(2.0))
+    lone = SinhArcsinh((low + high) / 2, (high - low) / 2, jnp.zeros(()))
+    law = jax.tree.map(lambda *laws: jnp.select([is_closed.all(), is_lone], laws[:2], laws[2]), flat, lone, scores.law)
     stiff_from = None
     if mean is not None or bin_means is not None:
         law = with_pareto_tail(law, first, edges, shares, mean, bin_means)
@@ -112,7 +117,7 @@ def _request(*, edges: Array, counts: Array, mean: Any, bin_means: Any, specs: t
     # The density of w is flat in x where it grows as dx/dw does.
     slopes = jax.jvp(scores._log_slope, (places,), (jnp.ones(2),))[1]
     family = ModulatedFamily(jnp.where(is_closed, places, ends), slopes, stiff_from)
-    reference = Reference((scores,), correlation, has_scale | is_closed.all(), jnp.array(True))
+    reference = Reference((scores,), correlation, has_scale | is_closed.all() | is_lone, jnp.array(True))
     return request_of([*own, *specs], rules, reference, family)
 
 

@@ -112,7 +112,7 @@ def _request(
     ]
     enforce(rules)
     order = xp.argsort(p)
-    p, x, steps = p[order], x[order], steps[order]
+    p, x, steps = (xp.asarray(column)[order] for column in (p, x, steps))
     if is_sorted:
         x = xp.where(xp.isfinite(x).all(), xp.clip(xp.sort(x), lower, upper), x)
     else:
