@@ -59,6 +59,7 @@ nav:
       - specifications.md
       - choosing.md
       - positive-quantities.md
+      - references.md
       - noise-shape-dependence.md
       - statuses.md
       - transforms.md
@@ -80,7 +81,7 @@ nav:
       - notebooks/5_sweep.md
       - A solve as a layer: notebooks/6_solve_as_a_layer.md
       - notebooks/7_pooling_forecasts.md
-  - Reference:
+  - API reference:
       - reference/solving.md
       - reference/specifications.md
       - reference/families.md

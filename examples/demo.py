@@ -17,7 +17,7 @@ COUNTS = (3, 4, 5)
 
 def expert_prior(figure):
     print("An expert gives a repair a 10, 50 and 90 % chance of taking under 4, 7 and 15 days.\n", flush=True)
-    solution = rmx.solve(rmx.Quantile([0.1, 0.5, 0.9], [4, 7, 15]), transform=rmx.Log())
+    solution = rmx.from_quantiles([0.1, 0.5, 0.9], [4, 7, 15], lower=0)
     prior = solution.mixture
     print(f"{solution}\n\nmean {prior.mean():.1f} days, {prior.sf(21):.1%} chance of over three weeks\n")
     figure.suptitle("A prior from three quantiles")
