@@ -28,6 +28,8 @@ _RUNGS = (0.0, 0.0, 0.0), (3e-3, 1e-5, 2e-3), (1e-2, 1e-4, 1e-2)
 """Bins of one height need a flat shelf, and no sum of Gaussians is exactly flat. So later attempts give up
 this much of the margin against a basis's ripple, let log r go this far the wrong way from one function to the
 next, and allow this dip in log f."""
+_SHALLOW_DIP = 3e-2, 1e-3, np.inf
+"""Where one peak is only preferred, a dip of some per cent is better than no rows at all."""
 _BESIDE_MODE = 0.1
 """In spacings: the density is the same this far to either side of a stated mode."""
 _BELOW_TOP, _BESIDE_TOP = 1e-3, 1e-4
@@ -157,6 +159,7 @@ class _Rises(Structure):
 
     log_slope: LogSlope = Partial(jnp.zeros_like)
 
+    rungs: ClassVar[tuple[tuple[float, ...], ...]] = _RUNGS
     tolerances: ClassVar[tuple[float, ...]] = tuple(rung[2] for rung in _RUNGS)
 
     @property
@@ -198,7 +201,7 @@ class _Rises(Structure):
         flat, margins, (waived, give, _) = (
             ratios[0],
             abs(ratios[1:] - ratios[0]),
-            jnp.asarray(_RUNGS).at[rung].get(mode="clip"),
+            jnp.asarray(self.rungs).at[rung].get(mode="clip"),
         )
         # The support ends where a cell is too wide to be monotone.
         is_wide = (margins == np.inf) & (OUTWARDS * z > 0)
@@ -245,7 +248,8 @@ class _OptionalRises(_Rises):
 
     is_wanted: Float[Array, ""] = eqx.field(kw_only=True)
 
-    tolerances: ClassVar[tuple[float, ...]] = (np.inf,) * (len(_RUNGS) + 1)
+    rungs: ClassVar[tuple[tuple[float, ...], ...]] = (_RUNGS[0], _RUNGS[2], _SHALLOW_DIP)
+    tolerances: ClassVar[tuple[float, ...]] = (np.inf,) * (len(rungs) + 1)
 
     def __call__(self, candidate: Candidate) -> Float[Array, " M"]:
         met = jnp.full(_SEARCH_POINTS, -1.0)
@@ -261,7 +265,7 @@ class _OptionalRises(_Rises):
 
     def part(self, basis: Bumps, limits: Limits, guess: Guess, rung: Array) -> Part:
         part: Any = super().part(basis, limits, guess, rung)
-        is_on = (self.is_wanted > 0) & (rung < len(_RUNGS))
+        is_on = (self.is_wanted > 0) & (rung < len(self.rungs))
         z, (_, lower, upper) = basis.places, self.points
         has_row = is_on & (jnp.append(z[1:], np.inf) > lower) & (z < upper)
         order = part.order._replace(limits=jnp.where(has_row, part.order.limits, unlimited()))

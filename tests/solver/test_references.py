@@ -81,7 +81,7 @@ def test_a_support_stays_in_the_callers_units_and_its_free_edge_costs_nothing():
 
 
 def test_a_sweep_fits_a_reference_to_each_row_and_a_bad_row_fails_alone():
-    rows = np.array([[1.0, 2.0, 5.0], [3.0, 2.0, 1.0], [10.0, 30.0, 35.0]])
+    rows = np.array([[1.0, 2.0, 4.0], [3.0, 2.0, 1.0], [10.0, 30.0, 40.0]])
     solutions = rmx.sweep(lambda row: rmx.Quantile(LEVELS, row), rows, reference="skewed")
     assert solutions.success.tolist() == [True, False, True]
     np.testing.assert_allclose(solutions.reference.quantile(LEVELS)[::2], rows[::2], rtol=1e-6)

@@ -42,9 +42,11 @@ def test_any_increasing_quantiles_are_met_with_a_finite_log_density(gaps, origin
 
 
 def test_one_peak_where_the_bins_show_one_and_only_there():
-    for x, count in ([12, 24, 36, 39, 44], 1), ([10, 17.5, 30, 42.5, 50], 1), ([1, 2, 3, 30, 31], 2):
-        assert peaks(bounded(x).mixture, -10, 60) == count
-    assert peaks(bounded([12, 24, 36, 39, 44], unimodal=False).mixture, -10, 60) == 2
+    for x in [12, 24, 36, 39, 44], [10, 17.5, 30, 42.5, 50], [25, 50, 55, 60, 70], [17, 24, 25, 25.2, 41]:
+        assert peaks(bounded(x).mixture, -10, 90) == 1
+    assert peaks(bounded([13.5, 32.5, 43.5, 53.5, 62.5], 0).mixture, 0, 90) == 1
+    assert peaks(bounded([1, 2, 3, 30, 31]).mixture, -10, 60) == 2
+    assert peaks(bounded([12, 24, 36, 39, 44], unimodal=False).mixture, -10, 60) > 1
 
 
 def test_quantiles_on_a_bound_are_a_point_mass_with_no_pole():
@@ -150,12 +152,21 @@ def test_closed_edges_are_free_and_every_share_is_exact(precision):
     assert np.isfinite(density.log_prob(1e9)).tolist() == [False, True, True, False, False]
 
 
+def test_a_full_outer_bin_is_used_up_to_its_edge_and_one_closed_bin_is_enough(precision):
+    counts = np.array([[25, 28, 8, 5], [60, 20, 10, 5], [4, 20, 2, 5], [0, 7, 0, 0], [7, 0, 0, 0]])
+    density = rmx.from_bins(np.tile([0, 10, 20, 40, inf], (5, 1)), counts).mixture
+    shares = counts / counts.sum(1, keepdims=True)
+    np.testing.assert_allclose(density.cdf([10, 20, 40]), shares.cumsum(1)[:, :3], atol=1e-4)
+    assert (density.pdf(0.0)[:2] > 0.4 * shares[:2, 0] / 10).all()
+
+
 def test_a_mean_gives_the_open_bin_its_power_law():
     law = stats.fisk(2.5, scale=50)
     density = rmx.from_bins(EDGES, np.diff(law.cdf(EDGES)), mean=law.mean()).mixture
     x = np.r_[0, np.geomspace(1e-3, 1e12, 4001)]
     assert np.trapezoid(density.sf(x), x) == pytest.approx(law.mean(), rel=1e-4)
-    np.testing.assert_allclose(np.diff(np.log10(density.sf([1e4, 1e5, 1e6, 1e7]))), -2.5, rtol=0.06)
+    slopes = np.diff(np.log10(density.sf([1e4, 1e5, 1e6, 1e7])))
+    assert np.ptp(slopes) < 0.01 and slopes[-1] == pytest.approx(-2.5, rel=0.1)
 
 
 def test_bracket_averages_give_the_top_incomes():

@@ -75,6 +75,14 @@ class SinhArcsinh(Law):
         if abs(self.skew) >= 1:
             raise ValueError("`skew` must lie strictly between -1 and 1")
 
+    def reaching(self, score: Array | float, y: Float[Array, "2"]) -> "SinhArcsinh":
+        """With the same median, and each side steepened if need be until ∓`score` is at least as far as y."""
+        sides = np.array([-1, 1], y.dtype)
+        lacks = jnp.maximum(sides * (y - self.value(jnp.asarray(score * sides))), 0.0)
+        low, high = lacks / (score + jnp.hypot(score, 1) - 1)
+        scale = self.scale + low + high
+        return SinhArcsinh(self.loc - (high - low), scale, (self.scale * self.skew + high - low) / scale)
+
     def _value(self, w: Array) -> Array:
         return w + self.skew * _hypot(w, 1.0)
 

@@ -70,6 +70,9 @@ class ModulatedFamily(BasisFamily):
     def basis(self, scaling: Scaling, components: int) -> "_ModulatedHats":
         frame, support = Frame(scaling.centre[0], scaling.scale[0]), jnp.asarray(self.support, float)
         reach = jnp.maximum(_REACH, abs(frame.centre) + scaling.extent[0] + _PAST_FARTHEST)
+        reach = jnp.minimum(
+            reach, math.sqrt(-math.log(jnp.finfo(reach.dtype).tiny) * 1.2)
+        )  # φ would underflow
         is_open = ~(abs(support) < reach)
         ends = jnp.where(is_open, reach * np.array([-1, 1]), support)
         knots = default_knots(ends[None], scaling, components)

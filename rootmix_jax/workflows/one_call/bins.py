@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import ndtri
 from jaxtyping import Array, ArrayLike, Float
 
 from rootmix_jax.densities.scores.laws import SinhArcsinh
@@ -24,6 +25,9 @@ from rootmix_jax.specs.masses.mean_between import MeanBetween
 from rootmix_jax.specs.moments import Mean
 from rootmix_jax.workflows.one_call.table import Builder, request_of, solve_table
 
+_PAST_EDGE = 0.1
+"""Past a closed edge the reference has at least this share of the outer bin's mass, or it would leave part of
+that bin empty."""
 _FLAT = 10.0
 """A Gaussian this many times as wide as a table is flat across it, to a part in 800."""
 
@@ -107,7 +111,12 @@ def _request(*, edges: Array, counts: Array, mean: Any, bin_means: Any, specs: t
     is_lone = ((shares > 0).sum() == 1) & jnp.isfinite(full).all()
     low, high = jnp.where(is_lone, first._at_point(full)[0], np.arange(2.0))
     lone = SinhArcsinh((low + high) / 2, (high - low) / 2, jnp.zeros(()))
-    law = jax.tree.map(lambda *laws: jnp.select([is_closed.all(), is_lone], laws[:2], laws[2]), flat, lone, scores.law)
+    law = jax.tree.map(
+        lambda *laws: jnp.select([is_closed.all(), is_lone], laws[:2], laws[2]), flat, lone, scores.law
+    )
+    outer = shares[np.array([0, -1])]
+    reached = jnp.where(is_closed & (outer > 0), first._at_point(ends)[0], law.value(jnp.zeros(())))
+    law = law.reaching(-ndtri(_PAST_EDGE * jnp.maximum(outer, 1e-6)), reached)
     stiff_from = None
     if mean is not None or bin_means is not None:
         law = with_pareto_tail(law, first, edges, shares, mean, bin_means)
