@@ -192,6 +192,9 @@ class TransformedMixture(Mixture):
     def _tail_mass(self, x: Array, *, above: bool) -> Array:
         return self.base._tail_mass(self._forward(x), above=above)
 
+    def _tails(self, x: Array) -> tuple[Array, Array]:
+        return self.base._tails(self._forward(x))
+
     def _mass_inside(self, lower: Array, upper: Array) -> Array:
         return self.base._mass_inside(self._forward(lower), self._forward(upper))
 

@@ -173,7 +173,13 @@ def _depths(heights: Float[np.ndarray, " N"]) -> Float[np.ndarray, " N"]:
 
 
 def _peaks(survey: _Survey, specs: Sequence[Spec]) -> Iterator[str]:
-    depths, shown = _depths(survey.pdf), _depths(survey.heights).max()
+    # Between a bound and the nearest edge lies a bin too.
+    edges, below = (
+        np.r_[ends[0], own, ends[1]]
+        for ends, own in ((survey.quantiles[[0, -1]], survey.edges), ((0, 1), survey.below))
+    )
+    heights = (np.diff(below) / np.where(np.diff(edges) > 0, np.diff(edges), np.nan))[np.diff(edges) > 0]
+    depths, shown = _depths(survey.pdf), _depths(heights).max()
     valley = depths.argmax()
     if depths[valley] > max(_DEEP, 4 * shown):
         left, right = survey.pdf[:valley].argmax(), valley + survey.pdf[valley:].argmax()

@@ -127,7 +127,10 @@ class ModulatedMixture(_Modulated, ScalarMixture):
         return hats.interval_masses(self._cells, self._standardised(lower), self._standardised(upper))
 
     def _tail_mass(self, x: Array, *, above: bool) -> Array:
-        return hats.tail_masses(self._cells, self._standardised(x))[above]
+        return self._tails(x)[above]
+
+    def _tails(self, x: Array) -> tuple[Array, Array]:
+        return hats.tail_masses(self._cells, self._standardised(x))
 
     def _quantile(self, p: Array) -> Array:
         (lower, upper), is_inner = self._support, (p > 0) & (p < 1)
