@@ -26,7 +26,7 @@ def root_count(components: int) -> int:
 
 
 class GaussianRootMixture(GaussianSum, Root):
-    """The density r² / Z, with r(x) = Σ vᵢ N(x; ρᵢ, Pᵢ) and Z = ∫ r² (Hanebeck, ACC 2024).
+    """The density r² / Z, with r(x) = Σ vᵢ N(x; ρᵢ, Pᵢ) and Z = ∫ r² (Hanebeck et al., ACC 2024).
 
     Args:
         weights: `(R,)`, not negative. Their scale does not matter.

@@ -12,7 +12,7 @@ from rootmix_jax.kernels.promotion import standard_promotion
 
 
 class TriangularRootMixture(HatSum, ScalarRoot):
-    """The scalar density r² / Z, with r a sum of hat functions and Z = ∫ r² (Hanebeck, ACC 2024).
+    """The scalar density r² / Z, with r a sum of hat functions and Z = ∫ r² (Hanebeck et al., ACC 2024).
 
     The root runs linearly from knot to knot and is exactly zero outside the support. A positive height at
     an end of the support is a jump, which costs no Fisher information: the integral runs over f > 0.

@@ -12,6 +12,7 @@ from rootmix_jax.specs.bands import Band, limits
 from rootmix_jax.specs.base import Spec
 from rootmix_jax.specs.histogram import Histogram
 from rootmix_jax.specs.masses import Probability, Support
+from rootmix_jax.specs.masses.mean_between import MeanBetween
 from rootmix_jax.specs.masses.quantile import Quantile
 from rootmix_jax.specs.moments import Mean
 from rootmix_jax.specs.near import Near
@@ -107,13 +108,21 @@ def _mean(panel: Panel, spec: Mean, colour: str, label: str) -> None:
         panel.ax.plot(ends[0], 0.017, "^", markersize=7, label=label, **marks)
 
 
+def _mean_between(panel: Panel, spec: MeanBetween, colour: str, label: str) -> None:
+    x = np.concatenate(floats(*limits(spec.target)))
+    marks = {"color": colour, "transform": panel.ax.get_xaxis_transform(), "zorder": 5}
+    panel.ax.plot(
+        x[np.isfinite(x)], np.full(np.isfinite(x).sum(), 0.017), "d", markersize=5, label=label, **marks
+    )
+
+
 def _quantile(panel: Panel, spec: Quantile, colour: str, label: str) -> None:
     levels, *ends = floats(spec.p, *limits(spec.target), *spec.accepted())
     # Tied values share one band. The ranges that sampling error allows would cover the whole picture.
     for lower, upper in np.unique(np.column_stack(ends[2:] if spec.samples is None else ends[:2]), axis=0):
         if lower < upper and np.isfinite([lower, upper]).any():
             _shade(panel, lower, upper, colour, None)
-    for level, lower, upper in zip(levels, *ends[:2], strict=True):
+    for level, lower, upper in dict.fromkeys(zip(levels, *ends[:2], strict=True)):
         x = np.array([end for end in {lower, upper} if np.isfinite(end)])
         if not len(x):
             continue
@@ -274,6 +283,7 @@ _MARKS: dict[type, Mark] = {
     Value: Mark(_value, lambda spec: spec.x),
     Derivative: Mark(_derivative, lambda spec: spec.x),
     Mean: Mark(_mean, lambda spec: limits(spec.target)),
+    MeanBetween: Mark(_mean_between, lambda spec: limits(spec.target)),
     Quantile: Mark(_quantile, lambda spec: limits(spec.target)),
     Probability: Mark(_probability, lambda spec: (spec.lower, spec.upper)),
     Support: Mark(_support, lambda spec: (spec.lower, spec.upper)),

@@ -45,7 +45,9 @@ def drawable(solution: Any) -> Any:
             f"The density is a batch of shape {solution.batch_shape}; plot one of them, or use `fan`"
         )
     information = np.nan if has_nan(solution) else 0.0
-    return SimpleNamespace(mixture=solution, specs=(), notes=(), success=True, fisher_information=information)
+    return SimpleNamespace(
+        reference=None, mixture=solution, specs=(), notes=(), success=True, fisher_information=information
+    )
 
 
 def axes_for(ax: Any, count: int = 1) -> list[Any]:

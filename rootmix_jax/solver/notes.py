@@ -110,8 +110,9 @@ def _sliver(solution: Any) -> Iterator[str]:
     # Under a transform a sliver can be so light that moving it farther would gain nothing. On a bounded
     # support it can sit at an end.
     may_lean = solution.at_reach or axes or not isinstance(base, GaussianMixture)
-    # A reference that nearly meets the specifications has the tails that they need.
+    # A fitted power law, or a reference that nearly meets the specifications, has the tails that they need.
     may_lean = may_lean and (solution._memory.correlation is None or solution.relative_information > _NEAR)
+    may_lean = may_lean and not np.any(getattr(getattr(solution.transform, "law", None), "has_tail", 0))
     if not may_lean or base._turn is not None or all(spec.is_local for spec in solution.specs):
         return
     mixture = _as_gaussians(base)

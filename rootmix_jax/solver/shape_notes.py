@@ -123,7 +123,7 @@ def _has_ties(specs: Sequence[Spec], owners: Any) -> bool:
 def _open_ends(survey: _Survey, specs: Sequence[Spec]) -> Iterator[str]:
     for end, inner, side, mass in ((0, 1, "below", survey.below[0]), (-1, -2, "above", 1 - survey.below[-1])):
         edge, owner, (last, far) = survey.edges[end], survey.owners[end], survey.quantiles[[end, inner]]
-        is_bounded = abs(last - far) < abs(far - edge) / 4
+        is_bounded = abs(last - far) < abs(far - edge) / 4 or np.isclose(last, edge, atol=0)
         if mass > (_HEAVY_BIN if isinstance(specs[owner], Histogram) else _HEAVY_TAIL) and not is_bounded:
             yield (
                 f"{names(specs, [owner])}: the open bin {side} {edge:.6g} holds {100 * mass:.0f} % of the "

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from rootmix_jax.densities.batching import over_batch, take
 from rootmix_jax.densities.gaussian_mixture import GaussianMixture
+from rootmix_jax.densities.scores.modulated import ModulatedMixture, ModulatedRoot
 from rootmix_jax.densities.transformed import TransformedMixture, untransformed
 from rootmix_jax.inputs import enforce, is_traced
 from rootmix_jax.solver import tables
@@ -139,11 +140,16 @@ class Solution(eqx.Module):
 
     @property
     def reference(self) -> TransformedMixture | None:
-        """The reference as a density in the caller's units, or None if there was none."""
+        """The reference as a density in the caller's units, within any free edges. None if there was none."""
         if (correlation := self._memory.correlation) is None:
             return None
 
         def of_one(mixture: TransformedMixture, correlation: Array) -> TransformedMixture:
+            if isinstance(base := mixture.base, ModulatedMixture):
+                level = ModulatedRoot(
+                    base.knots, jnp.ones_like(base.heights), base.loc, base.scale, base.tails
+                )
+                return TransformedMixture(level.expand(), mixture.transform)
             mean = jnp.zeros((1, *mixture.event_shape), correlation.dtype)
             normal = GaussianMixture(jnp.ones(1, correlation.dtype), mean, correlation[None])
             return TransformedMixture(normal, mixture.transform)

@@ -38,7 +38,7 @@ def solve(
     throw: bool = True,
     progress: bool = False,
 ) -> Solution:
-    """The smoothest density that meets the specifications (Hanebeck, ACC 2024).
+    """The smoothest density that meets the specifications (Hanebeck et al., ACC 2024).
 
     Works under `jit`, `vmap`, `grad`, `jvp` and `scan`. There nothing raises: `Solution.status` tells, and
     a failed solve has a NaN density and NaN gradients.

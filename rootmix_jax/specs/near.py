@@ -23,8 +23,8 @@ class Near(Spec):
     """‖f − g‖ ≤ `tolerance` · ‖g‖ in the L² norm, for a given Gaussian or triangular mixture g.
 
     Alone, it re-expresses g with more components, as smooth as the tolerance allows: the first application
-    in Hanebeck (ACC 2024). The distance is in closed form and free of units. It says little about tails, so
-    add `Mean` and `Variance` if they must be kept.
+    in Hanebeck et al. (ACC 2024). The distance is in closed form and free of units. It says little about
+    tails, so add `Mean` and `Variance` if they must be kept.
 
     >>> import rootmix_jax as rmx
     >>> within_5_percent = rmx.Near(rmx.GaussianMixture([0.4, 0.6], [-1, 1], [0.2, 0.5]), 0.05)

@@ -72,6 +72,12 @@ def test_any_density_is_returned_if_it_meets_the_specifications_and_else_bent():
     assert (np.diff(np.sign(np.diff(bent.pdf(x)))) < 0).sum() == 2
 
 
+def test_a_band_counts_the_mass_past_the_last_knot():
+    specs = [rmx.Mean(50.0), rmx.Quantile(0.5, 42.0), rmx.Probability(120, inf, rmx.AtMost(0.02))]
+    density = rmx.solve(specs, transform=rmx.Log(), reference="skewed").mixture
+    assert density.sf(120) == pytest.approx(0.02, rel=1e-6)
+
+
 def test_a_support_stays_in_the_callers_units_and_its_free_edge_costs_nothing():
     law, family = stats.truncnorm(-0.5, inf), rmx.TriangularFamily((-1.0, inf), edges="free")
     wide = rmx.solve(rmx.Mean(2 * law.mean()), family=family, reference=NORMAL.affine(0.0, 2.0))

@@ -56,6 +56,7 @@ def test_quantiles_on_a_bound_are_a_point_mass_with_no_pole():
     assert np.mean(rain.sample(jax.random.key(0), 20_000) == 0) == pytest.approx(
         float(rain.cdf(0)), abs=0.015
     )
+    assert not bounded([0, 0, 0, 2, 9], 0).notes
     assert rain.pdf(1e-12) == pytest.approx(float(rain.pdf(1e-3)), rel=0.01)
     assert bounded(np.zeros(5), 0).mixture.cdf(0) > 0.9999
     cloud = bounded([0, 0, 0.3, 1, 1], 0, 1).mixture
@@ -121,6 +122,7 @@ def test_further_knowledge_is_met_with_the_point_mass_counted():
         (lambda: rmx.from_bins([0, 1, 2], [1, 2, 3]), "one more entry"),
         (lambda: rmx.from_bins(EDGES, [1, -2, 3, 4], mean=50), "not negative"),
         (lambda: rmx.from_bins(EDGES, [1, 2, 3, 4], mean=5), "`mean` must lie between"),
+        (lambda: rmx.from_bins(EDGES, [1, 1, 1, 1], mean=70, bin_means=[15, 35, 70, 200]), "leave `mean` out"),
         (lambda: rmx.from_moments(0, 1, 1.5, 0, lower=-inf, upper=inf), "must exceed skewness² - 2"),
         (lambda: rmx.from_moments(0.5, 0.3, 0, 0, lower=0, upper=1), r"below \(mean - lower\)"),
         (lambda: rmx.from_moments(1, 4, 1, 3, lower=0, upper=inf), "must exceed c - 1/c"),
@@ -149,6 +151,7 @@ def test_closed_edges_are_free_and_every_share_is_exact(precision):
     heights = np.asarray(density.pdf([-1e-3, 0.0, 1.0, 5.0, 90.0, 90.01]))
     np.testing.assert_allclose(heights[0], [0, 1 / 90, 1 / 90, 1 / 90, 1 / 90, 0], rtol=2e-3)
     np.testing.assert_allclose(heights[1, :4], [0, 1 / 80, 1 / 80, 1 / 80], rtol=0.04)
+    np.testing.assert_allclose(solutions.reference.pdf(45.0)[0], 1 / 90, rtol=2e-3)
     assert np.isfinite(density.log_prob(1e9)).tolist() == [False, True, True, False, False]
 
 

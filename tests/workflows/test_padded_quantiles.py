@@ -1,4 +1,4 @@
-"""Forecasts with fewer quantiles share a sweep by repeating one. The shapes are those of the README."""
+"""Forecasts with fewer quantiles share a sweep by repeating one."""
 
 import numpy as np
 

@@ -260,7 +260,12 @@ class _Product(ScalarMixture):
         return nodes, jnp.maximum(high - low, 0.0) * weights * self._on_side(side, nodes)
 
     def _mass_inside(self, lower: Array, upper: Array) -> Array:
-        return self._between(0, lower, upper)[1].sum(-1) + self._between(1, lower, upper)[1].sum(-1)
+        # As a share of the whole by the same rule, which is not exact on an outer cell.
+        part, whole = (
+            self._between(0, *ends)[1].sum(-1) + self._between(1, *ends)[1].sum(-1)
+            for ends in ((lower, upper), self._window)
+        )
+        return part / whole
 
     def _rule(self, refined: bool) -> tuple[Array, Array]:
         nodes, weights = map(

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 from rootmix_jax.densities.scores.laws import SinhArcsinh
 from rootmix_jax.densities.scores.transform import Clipped, Scores
 from rootmix_jax.families.triangular.modulated import ModulatedFamily
-from rootmix_jax.inputs import Rule, as_floats, enforce, namespace
+from rootmix_jax.inputs import Rule, as_floats, default_tolerance, enforce, namespace
 from rootmix_jax.solver.reference import Reference
 from rootmix_jax.solver.reference.fitting import fitted
 from rootmix_jax.solver.reference.pareto import with_pareto_tail
@@ -93,6 +93,17 @@ def _request(*, edges: Array, counts: Array, mean: Any, bin_means: Any, specs: t
         is_inside = ~is_known | ((bin_means > starts) & (bin_means < stops))
         rules.append(Rule(is_inside, "`bin_means` must lie strictly within their bins", bin_means))
         rules.append(Rule(is_known.any(), "`bin_means` must hold a number for some bin that is not empty"))
+        if mean is not None:
+            implied = (shares * xp.where(is_known, bin_means, 0.0)).sum()
+            size = (shares * xp.where(is_known, abs(bin_means - implied), 0.0)).sum()
+            agrees = (is_known != (counts > 0)).any() | (
+                abs(mean - implied) <= default_tolerance() * size / 4
+            )
+            rules.append(
+                Rule(
+                    agrees, "`bin_means` for every bin fix the mean at this value: leave `mean` out", implied
+                )
+            )
     enforce(rules)
     own: list[Spec] = [Histogram(edges, shares, 0.0), *([] if mean is None else [Mean(mean)])]
     if bin_means is not None:
