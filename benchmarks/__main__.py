@@ -13,6 +13,7 @@ PAGE = Path(__file__).resolve().parent.parent / "docs" / "benchmarks.md"
 SECTIONS = [
     "peers",
     "alternatives",
+    "tables",
     "first_calls",
     "grid",
     "sweeps",

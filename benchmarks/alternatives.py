@@ -17,9 +17,10 @@ DRAWS, CELLS = 1000, 2000
 LEVELS = {
     "quartiles": np.array([0.25, 0.5, 0.75]),
     "7 quantiles": np.array([0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95]),
+    "10 quantiles": np.arange(1, 20, 2) / 20,
     "23 quantiles": FORECAST_LEVELS,
 }
-METHODS = ["ours", "PreliZ", "metalog", "monotone cubic", "maximum entropy"]
+METHODS = ["`from_`", "`solve`", "PreliZ", "metalog", "probit cubic", "Johnson", "maximum entropy"]
 Gamma, Beta, Lognormal, Student, Triangle, Laplace = map(
     stats.make_distribution, (stats.gamma, stats.beta, stats.lognorm, stats.t, stats.triang, stats.laplace)
 )
@@ -46,9 +47,10 @@ def ours(*specs):
 
 def from_quantiles(p, q, samples=None):
     entrants = {
-        "ours": lambda: ours(rmx.Quantile(p, q, samples=samples)),
+        "`from_`": lambda: jax.block_until_ready(rmx.from_quantiles(p, q, samples=samples)).mixture.cdf,
+        "`solve`": lambda: ours(rmx.Quantile(p, q, samples=samples)),
         "PreliZ": lambda: other_methods.preliz_of_quantiles(p, q),
-        "monotone cubic": lambda: other_methods.monotone_cubic(p, q),
+        "probit cubic": lambda: other_methods.monotone_cubic(p, q),
     }
     return entrants | {
         ("metalog", n): functools.partial(other_methods.metalog, p, q, n) for n in range(3, 17)
@@ -59,7 +61,9 @@ def from_moments(truth):
     moments = np.array([truth.mean(), truth.variance(), truth.skewness(), truth.kurtosis() - 3])
     kinds = rmx.Mean, rmx.Variance, rmx.Skewness, rmx.ExcessKurtosis
     return {
-        "ours": lambda: ours(*(kind(value) for kind, value in zip(kinds, moments, strict=True))),
+        "`from_`": lambda: jax.block_until_ready(rmx.from_moments(*moments)).mixture.cdf,
+        "Johnson": lambda: other_methods.johnson(moments),
+        "`solve`": lambda: ours(*(kind(value) for kind, value in zip(kinds, moments, strict=True))),
         "PreliZ": lambda: other_methods.preliz_of_moments(moments),
         "maximum entropy": lambda: other_methods.maximum_entropy(moments),
     }
@@ -119,25 +123,26 @@ def report(truths=TRUTHS):
             errors.append([name, group, *cells({m: x[index, :, 0].mean() for m, x in own.items()}, ".4f")])
         times.append([name, *cells({m: 1e3 * np.median(x[..., 1]) for m, x in own.items()}, ".2f")])
         if name in LEVELS:
-            misses.append([name, *cells({m: x[..., 2].max() for m, x in own.items()}, ".6f")][:-1])
+            misses.append([name, *cells({m: x[..., 2].max() for m, x in own.items()}, ".6f")][:-2])
     return "\n\n".join(
         [
             "## Beside other ways to a density",
             "`python -m benchmarks.alternatives`, in float64. Each method gets the same numbers about twelve "
-            "known laws, and not their support. Ours is a default `solve`, with `samples` for the quantiles "
-            "of draws. The best of each row is bold.",
+            "known laws, and not their support. Ours are `from_quantiles` or `from_moments`, and `solve`, "
+            "at their defaults but with `samples` for the quantiles of draws. The best of each row is bold.",
             f"- PreliZ fits each of {', '.join(other_methods.FAMILIES)}, and keeps the one nearest the "
             "numbers. Its time is for all eight.\n"
             "- The metalog is the unbounded one, by least squares in NumPy, with the most terms that are "
             "feasible. Their limit, from 3 to 16, is the best in hindsight for each kind of statement.\n"
-            "- The monotone cubic is SciPy's PCHIP through the normal scores of the levels, with normal "
+            "- The probit cubic is SciPy's PCHIP through the normal scores of the levels, with normal "
             "tails.\n"
+            "- Johnson's curve is the member of S_U or S_B with the four moments, by least squares.\n"
             "- Maximum entropy is Newton's method on the dual, within ten standard deviations.",
             f"Total variation from the truth, over {CELLS:,} cells of equal mass: the mean of four laws.",
             table(["stated", "truth", *METHODS], errors),
             "The largest miss of a stated level, over all twelve.",
-            table(["stated", *METHODS[:-1]], misses),
-            "The median warm time, in ms. Ours also [compiles](#first-calls) for each kind of statement.",
+            table(["stated", *METHODS[:-2]], misses),
+            "The median warm time, in ms. Ours also [compile](#first-calls) for each kind of statement.",
             table(["stated", *METHODS], times),
         ]
     )

@@ -78,6 +78,25 @@ def monotone_cubic(p, q):
     return cdf
 
 
+def johnson(moments):
+    """The member of S_U or S_B with these moments, whose boundary is the lognormal."""
+    w = np.linspace(-9, 9, 721)
+    weights = special.softmax(-(w**2) / 2)
+
+    def curve(link, shape):
+        u = link(np.exp(shape[0]) * w + shape[1])
+        return (u - weights @ u) / np.sqrt(np.cov(u, aweights=weights, bias=True))
+
+    def misses(shape, link):
+        return weights @ curve(link, shape)[:, None] ** [3, 4] - [moments[2], moments[3] + 3]
+
+    options = {"x0": [-1.0, 0.0], "bounds": ([-6, -12], [2.5, 12])}
+    fits = {link: optimize.least_squares(misses, args=(link,), **options) for link in (np.sinh, np.tanh)}
+    link = min(fits, key=lambda link: fits[link].cost)
+    x = moments[0] + np.sqrt(moments[1]) * curve(link, fits[link].x)
+    return lambda at: special.ndtr(np.interp(at, x, w))
+
+
 def maximum_entropy(moments):
     """Newton's method on the dual, within ten standard deviations: on the line there may be no maximum."""
     mean, variance, skewness, kurtosis = moments

@@ -2,8 +2,10 @@
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from scipy.special import ndtr
+from scipy.stats import norm
 
 import rootmix_jax as rmx
 
@@ -28,9 +30,9 @@ class Problem(NamedTuple):
 
     def miss(self, mixture):
         """The greatest miss of a mass, of the mean in deviations, and of the variance relatively."""
-        below, mean, variance, defect = (_of_hats if hasattr(mixture, "knots") else _of_gaussians)(
-            mixture, self.points
-        )
+        measure = _of_hats if hasattr(mixture, "knots") else _of_gaussians
+        measure = _on_scores if hasattr(mixture, "transform") else measure
+        below, mean, variance, defect = measure(mixture, self.points)
         masses = below[1] - below[0]
         misses = [abs(masses - np.clip(masses, *self.masses)).max(), defect]
         if len(self.moments):
@@ -63,6 +65,29 @@ def _of_hats(mixture, points):
     weights = np.diff(edges)[:, None] * shares / 2 * np.interp(x, knots, heights) ** 2
     below, mean = np.append(0.0, np.cumsum(weights.sum(1))), (weights * x).sum()
     return below[np.searchsorted(edges, points)], mean, (weights * (x - mean) ** 2).sum(), abs(below[-1] - 1)
+
+
+def _on_scores(mixture, points):
+    """The same for a Gaussian times a squared factor. Only the transform is the library's."""
+    knots, heights, loc, scale, _ = (np.asarray(x, float) for x in jax.tree.leaves(mixture.base))
+    with jax.enable_x64(True):
+        transform = jax.tree.map(lambda x: np.asarray(x, float), mixture.transform)
+        ends = np.linspace(knots[0] - 4, knots[-1] + 4, 200)
+        points = np.clip(_forward(transform, points), ends[0], ends[-1])
+        edges, (nodes, shares) = (
+            np.sort(np.r_[knots, ends, points.ravel()]),
+            np.polynomial.legendre.leggauss(6),
+        )
+        w = edges[:-1, None] + np.diff(edges)[:, None] * (1 + nodes) / 2
+        x = np.asarray(_inverse(transform, w))
+    weights = (
+        np.diff(edges)[:, None] * shares / 2 * np.interp(w, knots, heights) ** 2 * norm.pdf(w, loc, scale)
+    )
+    below, mean = np.append(0.0, np.cumsum(weights.sum(1))), (weights * x).sum()
+    return below[np.searchsorted(edges, points)], mean, (weights * (x - mean) ** 2).sum(), abs(below[-1] - 1)
+
+
+_forward, _inverse = jax.jit(lambda axis, x: axis.forward(x)), jax.jit(lambda axis, w: axis.inverse(w))
 
 
 def draws(rng, count):

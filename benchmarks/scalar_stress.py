@@ -18,7 +18,11 @@ CHECKED_MISS = {"float32": 1e-3, "float64": 1e-5}
 CHECKED_INFORMATION = 1e-3
 """The relative difference allowed between the reported Fisher information and the root's own."""
 LISTED_GAP = 0.02
-FAMILIES = {"default": None, "triangular": rmx.TriangularFamily()}
+FAMILIES = {
+    "default": {},
+    "triangular": {"family": rmx.TriangularFamily()},
+    "skewed": {"reference": "skewed"},
+}
 VERDICTS = ["solved", "failed", "false success"]
 
 
@@ -53,16 +57,19 @@ def least_information(specs):
         return np.nan
 
 
-def judge(problem, precision, bound, family=None):
+def judge(problem, precision, bound, options):
     """A verdict on the solve, its gap to the bound, and a line that describes it."""
     try:
-        solution = rmx.solve(problem.specs, family=family, throw=False)
+        solution = rmx.solve(problem.specs, throw=False, **options)
     except ValueError as error:
         return "failed", np.nan, f"refused: {error}"
     status = rmx.Status(int(solution.status)).name
     if not solution.success:
         return "failed", np.nan, f"{status} after {solution.steps} steps"
-    miss, information = problem.miss(solution.mixture), information_of(solution.root)
+    miss = problem.miss(solution.mixture)
+    if "reference" in options:  # The bound is on the plain Fisher information.
+        return "solved" if miss <= CHECKED_MISS[precision] else "false success", np.nan, f"miss {miss:.1e}"
+    information = information_of(solution.root)
     misreport, gap = abs(float(solution.fisher_information) / information - 1), information / bound - 1
     line = f"gap {100 * gap:.3g} %, miss {miss:.1e}, I misreported by {misreport:.0e}, {solution.steps} steps"
     line += ", at reach" * bool(solution.at_reach)

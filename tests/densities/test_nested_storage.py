@@ -4,10 +4,14 @@ import json
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import rootmix_jax as rmx
+from rootmix_jax.densities.scores.laws import ExponentialTail, Johnson, SinhArcsinh
+from rootmix_jax.densities.scores.modulated import ModulatedRoot
+from rootmix_jax.densities.scores.transform import Clipped, Scores
 from rootmix_jax.densities.storage.kinds import NESTED, Nested
 from tests.densities.laws import Pareto, lognormal, normal, pareto
 
@@ -27,6 +31,25 @@ def assert_same(first, second, rtol=0.0):
 
 def test_a_version_3_file_opens(precision):
     assert_same(rmx.load(SAMPLE), sample(), 1e-14 if precision == "float64" else 1e-6)
+
+
+def on_scores():
+    """A joint that holds every kind which a reference brings."""
+    a, b, c, d = jnp.array([0.5, 2.0, 0.3, 1.0])
+    base = ModulatedRoot(
+        jnp.array([-2.0, 0.0, 3.0]), jnp.array([1.0, 2.0, 1.0]), 0 * a, d, jnp.ones(2)
+    ).expand()
+    bounds = Clipped(0 * a, jnp.inf * a, a, 0 * a)
+    laws = SinhArcsinh(a, b, c), Johnson(a, b, c, c), ExponentialTail(a, b, c, d, c, d)
+    marginals = [rmx.TransformedMixture(base, Scores.of(law, bounds)) for law in laws]
+    return rmx.joint(marginals, 0.4 + 0.6 * np.eye(3))
+
+
+def test_densities_on_normal_scores_are_stored_whole(tmp_path):
+    density = on_scores()
+    rmx.save(tmp_path / "joint", density)
+    assert_same(rmx.load(tmp_path / "joint"), density)
+    assert_same(rmx.load(SAMPLE.with_name("v3_scores.npz")), density, 1e-12)
 
 
 def test_batches_and_failed_members_keep_every_bit(tmp_path):
