@@ -29,7 +29,7 @@ def as_field(value: Any, name: str) -> Float[Array, "..."]:
 @standard_promotion
 def field_dtype(*values: Any) -> np.dtype:
     """The precision of a density with these fields: that of its JAX arrays, or else JAX's default."""
-    typed = [value for value in values if is_jax_float(value)]
+    typed = [value for value in values if is_jax_float(value) and not jax.typeof(value).weak_type]
     return jnp.result_type(jnp.float32, *typed) if typed else jnp.result_type(float)
 
 

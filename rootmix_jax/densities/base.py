@@ -133,7 +133,10 @@ class Density(eqx.Module):
         points = self._as_points(x, name, paired)
         if primitive.__name__ in self._propagating_nan:
             return compiled(primitive, bool(paired))(self, points, **static)
-        return self._call(primitive, points, paired=paired, **static)
+        if self._is_brief(points.size, points):
+            return self._call(primitive, points, paired=paired, **static)
+        # Apart, so that a function in an older release's pickle traces to the program that it had.
+        return nan_if_failed(compiled(primitive, bool(paired))(self, points, **static), self)
 
     def _call(self, fn: Callable[..., Any], *arguments: Array, paired: bool = False, **static: Any) -> Any:
         """`fn(density, *arguments)` for each density, and NaN for one that failed."""

@@ -35,7 +35,7 @@ def _is_known(options: dict[str, Any]) -> bool:
 
 def is_inside_transform(arguments: Any) -> bool:
     """Whether a caller's `jit`, `vmap`, `grad` or `scan` is tracing this code."""
-    return is_traced((arguments, jnp.negative(0)))
+    return is_traced(arguments) or is_traced(jnp.negative(0))
 
 
 def unoptimised_jit(fn: Callable[..., Any], static_argnames: Any) -> Callable[..., Any]:

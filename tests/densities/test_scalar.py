@@ -98,7 +98,9 @@ def test_quantiles_differentiate_in_every_field():
 
 
 def test_storage_needs_only_a_registration(tmp_path, monkeypatch):
-    monkeypatch.setitem(storage._KINDS, "SineRoot", storage._Kind(SineRoot, ("weights", "start", "width")))
+    monkeypatch.setitem(
+        storage.kinds.FLAT, "SineRoot", storage.kinds._Flat(SineRoot, ("weights", "start", "width"))
+    )
     batch = jax.vmap(lambda width: SineRoot([1, -0.5], 0, width))(jnp.array([1.0, 2]))
     for density in (batch, batch[1]):
         storage.save(tmp_path / "series", density)

@@ -220,7 +220,7 @@ def test_files_and_pickles_keep_every_bit(make, tmp_path):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"version": 3}, "version 3.*upgrade"),
+        ({"version": 4}, "version 4.*upgrade"),
         ({"base": "GaussianRootMixture"}, "damaged.*must name a mixture"),
         ({"transforms": ["Probit"]}, "damaged.*`transforms`"),
         ({"lower": [9.0]}, "damaged.*less than `upper`"),

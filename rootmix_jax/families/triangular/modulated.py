@@ -22,7 +22,7 @@ from rootmix_jax.families.grading import centred_on_detail
 from rootmix_jax.families.triangular.hats import Hats
 from rootmix_jax.families.triangular.knots import default_knots, holds_cuts
 from rootmix_jax.inputs import MAX_COMPONENTS
-from rootmix_jax.kernels import modulated
+from rootmix_jax.kernels.regions import modulated
 from rootmix_jax.kernels.regions.interval import normal_cdf, normal_pdf, standard_mass
 from rootmix_jax.specs.base import Candidate, Frame, Shape
 from rootmix_jax.specs.structures import LogSlope

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from rootmix_jax.densities.scores.laws import ExponentialTail, SinhArcsinh
 from rootmix_jax.densities.scores.transform import Clipped
 from rootmix_jax.inputs import default_tolerance
-from rootmix_jax.kernels.modulated import unit_rule
+from rootmix_jax.kernels.regions.modulated import unit_rule
 from rootmix_jax.solver.reference.fitting import newton
 
 _LEAST_INDEX = 1.2

@@ -12,8 +12,8 @@ from jaxtyping import Array, ArrayLike, Float
 from rootmix_jax.densities.base import Mixture
 from rootmix_jax.densities.transformed import untransformed
 from rootmix_jax.inputs import Rule, default_tolerance, namespace
-from rootmix_jax.kernels.modulated import NODES, unit_rule
 from rootmix_jax.kernels.regions.interval import normal_pdf
+from rootmix_jax.kernels.regions.modulated import NODES, unit_rule
 from rootmix_jax.specs.bands import Band, Target, TargetLike, as_bounds, as_target, limits, typical
 from rootmix_jax.specs.base import Candidate, Constraint, Frame, Shape, Spec, fitting
 from rootmix_jax.specs.hints import Hints, LocalMasses

@@ -135,7 +135,7 @@ def _request(*, edges: Array, counts: Array, mean: Any, bin_means: Any, specs: t
     scores = Scores.of(law, first)
     places = scores._at_point(ends)[0]
     # The density of w is flat in x where it grows as dx/dw does.
-    slopes = jax.jvp(scores._log_slope, (places,), (jnp.ones(2),))[1]
+    slopes = jax.jvp(scores._log_slope, (places,), (jnp.ones_like(places),))[1]
     family = ModulatedFamily(jnp.where(is_closed, places, ends), slopes, stiff_from)
     reference = Reference((scores,), correlation, has_scale | is_closed.all() | is_lone, jnp.array(True))
     return request_of([*own, *specs], rules, reference, family)
