@@ -14,6 +14,8 @@ from rootmix_jax.densities.base import Mixture, PointFunction
 from rootmix_jax.densities.batching import compiled
 from rootmix_jax.densities.gaussian_checks import as_axes
 from rootmix_jax.densities.gaussian_mixture import GaussianMixture
+from rootmix_jax.densities.scores.modulated import ModulatedMixture
+from rootmix_jax.densities.summaries.integrals import Answer
 from rootmix_jax.densities.transforms import Axes, Log, Logit, Transform, as_transforms, each_axis, log_huge
 from rootmix_jax.inputs import Rule, enforce, is_traced
 from rootmix_jax.kernels.mixtures import lognormal
@@ -194,6 +196,11 @@ class TransformedMixture(Mixture):
 
     def _tails(self, x: Array) -> tuple[Array, Array]:
         return self.base._tails(self._forward(x))
+
+    def _crps(self, y: Array) -> Answer:
+        if isinstance(self.base, ModulatedMixture):
+            return self.base._crps_under(self.transform, y)
+        return super()._crps(y)
 
     def _mass_inside(self, lower: Array, upper: Array) -> Array:
         return self.base._mass_inside(self._forward(lower), self._forward(upper))

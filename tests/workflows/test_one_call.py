@@ -59,9 +59,21 @@ def test_quantiles_on_a_bound_are_a_point_mass_with_no_pole():
     assert not bounded([0, 0, 0, 2, 9], 0).notes
     assert rain.pdf(1e-12) == pytest.approx(float(rain.pdf(1e-3)), rel=0.01)
     assert bounded(np.zeros(5), 0).mixture.cdf(0) > 0.9999
+    capped = bounded([7, 16, 17, 20, 36], 0, 36).mixture
+    assert 0.1 <= capped.sf(36 - 1e-6) < 0.25 and capped.sf(30) > 1.02 * capped.sf(36 - 1e-6)
     cloud = bounded([0, 0, 0.3, 1, 1], 0, 1).mixture
     np.testing.assert_allclose(cloud.quantile(P), [0, 0, 0.3, 1, 1], rtol=1e-5)
     assert cloud.cdf(1) == 1 and cloud.cdf(1 - 1e-9) <= 0.75
+
+
+def test_the_crps_agrees_with_quadrature_on_and_past_point_masses():
+    for x, upper in ([0, 0, 1, 4, 9], inf), ([0, 0, 0.3, 1, 1], 1), ([2, 3, 4.5, 9, 60], inf):
+        density, y = bounded(x, 0, upper).mixture, np.array([-1.0, 0.0, 0.5, 1.0, 40.0, 1e12])
+        grid = np.unique(np.r_[y, 1 - 1e-12, np.geomspace(1e-9, 1e13, 40_001)])
+        below, middles = np.asarray(density.cdf(grid[1:] / 2 + grid[:-1] / 2)), grid[1:] / 2 + grid[:-1] / 2
+        np.testing.assert_allclose(
+            density.crps(y), (below - (middles > y[:, None])) ** 2 @ np.diff(grid), 1e-5
+        )
 
 
 def test_a_table_of_counts_in_which_a_bad_row_fails_alone(precision):

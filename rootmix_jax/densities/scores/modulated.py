@@ -11,6 +11,7 @@ from rootmix_jax.densities.base import Density
 from rootmix_jax.densities.batching import compiled
 from rootmix_jax.densities.scalar import ScalarMixture, ScalarRoot
 from rootmix_jax.densities.scores.laws import log_normal_pdf
+from rootmix_jax.densities.summaries import integrals
 from rootmix_jax.kernels import hats
 from rootmix_jax.kernels.line import clamp, log_abs
 from rootmix_jax.kernels.regions import modulated
@@ -132,6 +133,28 @@ class ModulatedMixture(_Modulated, ScalarMixture):
 
     def _tails(self, x: Array) -> tuple[Array, Array]:
         return hats.tail_masses(self._cells, self._standardised(x))
+
+    def _crps_under(self, transform: Any, y: Array) -> integrals.Answer:
+        """By a fixed rule on the cells, so that scoring a table costs less than building it."""
+        y = y.astype(jnp.result_type(y, self.loc))
+        knots = self._standardised(self._breaks).astype(y.dtype)
+        heights = jnp.pad(self.heights, 1, "edge").astype(y.dtype)
+
+        def at(y: Array) -> integrals.Answer:
+            outcome = jnp.where(jnp.isfinite(y), y, 0.0)
+            # A point mass begins at the score of its bound.
+            kinks = transform._at_point(jnp.stack([outcome, transform.lower, transform.upper]))[0]
+            score = modulated.crps(
+                knots,
+                heights,
+                self._standardised(kinks),
+                lambda u: transform._inverse(self.loc + self.scale * u) - outcome,
+            )
+            return integrals.answer(
+                jnp.where(jnp.isfinite(y), score, abs(y)), False, jnp.isinf(score), jnp.array(False)
+            )
+
+        return integrals.at_each(at, self, y)
 
     def _quantile(self, p: Array) -> Array:
         (lower, upper), is_inner = self._support, (p > 0) & (p < 1)

@@ -1,5 +1,7 @@
 """Integrals of φ h², for the standard normal density φ and an h that is linear between knots."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +18,7 @@ TAIL = 40.0
 """The width of the outer cells, on which h is constant. φ underflows within it."""
 RULE_TAIL = 4.0
 """How much of those cells a quadrature covers."""
-_NEWTON_STEPS = 9
+_NEWTON_STEPS, _CRPS_NODES = 9, 5
 
 
 def unit_rule(count: int, like: Array) -> tuple[Float[np.ndarray, " count"], Float[np.ndarray, " count"]]:
@@ -44,6 +46,29 @@ def cells_of(knots: Float[Array, " R"], heights: Float[Array, " R"], tails: Floa
     knots = jnp.concatenate([knots[:1] - tails[0], knots, knots[-1:] + tails[1]])
     heights = jnp.concatenate([heights[:1], heights, heights[-1:]])
     return NormalCells(*hats.cells_of(knots, heights, jnp.ones(len(knots) - 1, bool)))
+
+
+def crps(
+    knots: Float[Array, " R"],
+    heights: Float[Array, " R"],
+    kinks: Float[Array, " K"],
+    excess: Callable[[Array], Array],
+) -> Float[Array, ""]:
+    """2 E[e (1[e > 0] − F)], for the `excess` e over the outcome, which increases and is smooth off `kinks`."""
+    for kink in jax.lax.stop_gradient(clamp(kinks, knots[0], knots[-1])):
+        (left, right), (first, last) = ((jnp.append(x[0], x), jnp.append(x, x[-1])) for x in (knots, heights))
+        knots, widths = clamp(kink, left, right), jnp.where(right > left, right - left, 1.0)
+        heights = first + (last - first) * ((knots - left) / widths)
+    t, weights = unit_rule(_CRPS_NODES, knots)
+    # The integrals of the polynomial through the nodes, from the start of a cell to each node.
+    powers = np.vander(t.astype(float), increasing=True)
+    partial = (powers * t[:, None] / np.arange(1, len(t) + 1) @ np.linalg.inv(powers)).astype(t.dtype)
+    u = knots[:-1] + jnp.diff(knots) * t[:, None]
+    f = jnp.diff(knots) * normal_pdf(u) * (heights[:-1] + jnp.diff(heights) * t[:, None]) ** 2
+    masses, heads = (weights[:, None] * f).sum(0), (partial[..., None] * f).sum(1)
+    (before, after), e = hats.running_masses(masses), excess(u)
+    tails = jnp.where(e > 0, after[:-1] - heads, -before[:-1] - heads)
+    return 2 * (weights[:, None] * f * e * tails).sum() / before[-1] ** 2
 
 
 def quantile(cells: NormalCells, tail: Float[Array, "..."], is_upper: Bool[Array, "..."] | bool) -> Array:

@@ -197,7 +197,12 @@ def _with_point_masses(
         low | high, default_tolerance() / 100 * margins + 16 * epsilon() * (abs(x) + margins), 0.0
     )
     half_widths = jnp.maximum(quantiles.ties.half_widths, jax.lax.stop_gradient(least))
-    return eqx.tree_at(lambda spec: spec.ties.half_widths, quantiles, half_widths)
+    # It is infinite on the upper bound too, so the reference is fitted to a point just inside.
+    inside = jnp.where(x == transform.upper, -half_widths / 2, jnp.inf)
+    offsets = jnp.where(quantiles.ties.offsets < inside, quantiles.ties.offsets, inside)
+    return eqx.tree_at(
+        lambda spec: (spec.ties.half_widths, spec.ties.offsets), quantiles, (half_widths, offsets)
+    )
 
 
 def _noise(p: Array, x: Array, is_on_bound: Array) -> Float[Array, " K"]:

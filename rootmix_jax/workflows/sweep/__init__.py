@@ -156,7 +156,7 @@ def solve_rows(
     with devices.in_place_of_callers(chosen):
         results, structure = _sweep_eagerly(builder, parameters, count, size, chosen, lanes, progress)
     # One array at a time, so that the results are never held twice.
-    return structure.unflatten([jnp.asarray(results.pop(0)) for _ in range(len(results))])
+    return structure.unflatten([jnp.asarray(results.pop(0)).block_until_ready() for _ in range(len(results))])
 
 
 @jax.jit
@@ -282,8 +282,10 @@ def _sweep_eagerly(
     parts = threads * -(-count // (threads * size))
     ends = [part * count // parts for part in range(parts + 1)]
     with ThreadPoolExecutor(threads) as pool:
+        drawn = -1
         for done in (pool.map if threads > 1 else map)(solve_part, ends[:-1], ends[1:]):
-            if progress:
+            if progress and 100 * done // count > drawn:  # at most once a per cent, which keeps logs short
+                drawn = 100 * done // count
                 _draw_bar(done, count)
     return results, structure
 
