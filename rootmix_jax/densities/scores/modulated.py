@@ -122,7 +122,7 @@ class ModulatedMixture(_Modulated, ScalarMixture):
         )
 
     def _rule(self, refined: bool) -> tuple[Array, Array]:
-        _, u, weights, heights = self._nodes(modulated.NODES * (3 if refined else 1))
+        _, u, weights, heights = self._nodes(modulated.RULE_NODES * (2 if refined else 1))
         return self.loc + self.scale * u, weights * heights**2
 
     def _mass_inside(self, lower: Array, upper: Array) -> Array:

@@ -31,6 +31,7 @@ from rootmix_jax.units.scaling import Scaling
 
 _REACH, _PAST_FARTHEST = 7.0, 2.0
 """In scores. The reference has 1e-12 of its mass beyond the first, and there h is constant."""
+_MOMENTS_REACH = 9.0
 _STEEPEST = 1e-3
 """A ratio of neighbouring heights that stands for no limit."""
 
@@ -70,9 +71,11 @@ class ModulatedFamily(BasisFamily):
     def basis(self, scaling: Scaling, components: int) -> "_ModulatedHats":
         frame, support = Frame(scaling.centre[0], scaling.scale[0]), jnp.asarray(self.support, float)
         reach = jnp.maximum(_REACH, abs(frame.centre) + scaling.extent[0] + _PAST_FARTHEST)
-        reach = jnp.minimum(
-            reach, math.sqrt(-math.log(jnp.finfo(reach.dtype).tiny) * 1.2)
-        )  # φ would underflow
+        # Far cells are wide, and the rule on them inexact, so only stated points draw the knots farther.
+        cuts = abs(jnp.concatenate([jnp.zeros(1), *map(jnp.ravel, scaling.hints.cuts)]))
+        needed = jnp.maximum(jnp.where(cuts < jnp.inf, cuts, 0.0).max() + _PAST_FARTHEST, _MOMENTS_REACH)
+        underflow = math.sqrt(-1.2 * math.log(jnp.finfo(reach.dtype).tiny))
+        reach = jnp.minimum(jnp.minimum(reach, needed), underflow)
         is_open = ~(abs(support) < reach)
         ends = jnp.where(is_open, reach * np.array([-1, 1]), support)
         knots = default_knots(ends[None], scaling, components)
@@ -253,9 +256,11 @@ class _Product(ScalarMixture):
     def _log_prob(self, x: Array) -> Array:
         return jnp.log(self._pdf(x))
 
-    def _between(self, side: int, lower: Any, upper: Any) -> tuple[Array, Array]:
+    def _between(
+        self, side: int, lower: Any, upper: Any, count: int = modulated.NODES
+    ) -> tuple[Array, Array]:
         low, high = (jnp.clip(x, *self.corners[side : side + 2])[..., None] for x in (lower, upper))
-        t, weights = modulated.unit_rule(modulated.NODES, self.corners)
+        t, weights = modulated.unit_rule(count, self.corners)
         nodes = low + (high - low) * t
         return nodes, jnp.maximum(high - low, 0.0) * weights * self._on_side(side, nodes)
 
@@ -269,7 +274,8 @@ class _Product(ScalarMixture):
 
     def _rule(self, refined: bool) -> tuple[Array, Array]:
         nodes, weights = map(
-            jnp.stack, zip(*(self._between(side, *self._window) for side in (0, 1)), strict=True)
+            jnp.stack,
+            zip(*(self._between(side, *self._window, modulated.RULE_NODES) for side in (0, 1)), strict=True),
         )
         # A side of no width borrows the other's points, since a function may be infinite at an end.
         return jnp.where(jnp.diff(self.corners)[:, None] > 0, nodes, nodes[::-1]), weights

@@ -12,8 +12,10 @@ from rootmix_jax.kernels import hats, loops
 from rootmix_jax.kernels.line import clamp
 from rootmix_jax.kernels.regions.interval import normal_cdf, normal_pdf, standard_mass
 
-NODES = 8
-"""On a cell across which φ falls by e¹⁰, this rule is exact to 1e-7."""
+NODES = 10
+"""On a cell across which φ falls by e¹⁸, this rule is exact to 1e-7."""
+RULE_NODES = 16
+"""For expectations, which may rest on an outer cell, across which φ falls by e³⁶ or more."""
 TAIL = 40.0
 """The width of the outer cells, on which h is constant. φ underflows within it."""
 RULE_TAIL = 4.0
@@ -54,7 +56,7 @@ def crps(
     kinks: Float[Array, " K"],
     excess: Callable[[Array], Array],
 ) -> Float[Array, ""]:
-    """2 E[e (1[e > 0] − F)], for the `excess` e over the outcome, which increases and is smooth off `kinks`."""
+    """2 E[e (1[e > 0] − F)], for an `excess` e over the outcome that increases, smoothly off `kinks`."""
     for kink in jax.lax.stop_gradient(clamp(kinks, knots[0], knots[-1])):
         (left, right), (first, last) = ((jnp.append(x[0], x), jnp.append(x, x[-1])) for x in (knots, heights))
         knots, widths = clamp(kink, left, right), jnp.where(right > left, right - left, 1.0)

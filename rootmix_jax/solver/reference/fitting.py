@@ -29,6 +29,7 @@ _MOST_SKEW = 0.9
 """One tail is then 19 times as long as the other. At 1 the shorter would end."""
 _STAGES, _NEWTON_STEPS, _LONGEST_STEP = 24, 8, 0.5
 _NEAR_ENOUGH = 0.2
+_TAIL_SCORE = 4.0
 _SCORES = np.linspace(-10, 10, 161)
 """Of the trapezoidal rule for a law's moments. Gauss and Hermite's would not resolve a U-shaped curve."""
 
@@ -54,6 +55,8 @@ def fitted(
         if len(points.x) and max(moments, default=0) <= 2:
             own = CdfPoints(*(column[:, axis] for column in points))
             law = _from_points(own, law, is_skewed, fewest=3 if 2 in moments else 2)  # pyright: ignore[reportArgumentType]
+            if is_skewed and first is None and {1, 2} <= moments.keys():
+                law = _with_room_for_variance(law, moments[1], moments[2])
         scores.append(Scores.of(law, first))
     correlation = hints.correlations[0] if hints.correlations else jnp.eye(dimension)
     return tuple(scores), correlation.reshape(event_shape * 2), scaling.scale > 0
@@ -82,6 +85,12 @@ def _from_points(points: CdfPoints, otherwise: SinhArcsinh, is_skewed: bool, few
     # Fewer levels still place a law whose scale is known otherwise, unless moments have placed it.
     shift = jnp.where(is_enough | (fewest == 2), means[2] - slope * (means[0] + skew * means[1]), 0.0)
     return SinhArcsinh(otherwise.loc + otherwise.scale * shift, otherwise.scale * slope, skew)
+
+
+def _with_room_for_variance(law: SinhArcsinh, mean: Array, variance: Array) -> SinhArcsinh:
+    """Quantiles do not show a heavy tail, so its side must reach as far as a Gaussian of this variance."""
+    sides = (np.array([-1, 1]) + law.skew) / (1 + abs(law.skew))
+    return law.reaching(_TAIL_SCORE, mean + _TAIL_SCORE * jnp.sqrt(variance) * sides)
 
 
 def _moments_of(statistics: Statistics, axis: int) -> dict[int, Any]:
