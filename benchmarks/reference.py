@@ -26,9 +26,13 @@ def targets_of(name):
 
 
 def specs_of(name, targets=None):
-    """The problem's specifications, one object for each kind, with its own targets or others."""
-    entries = PROBLEMS[name]["specs"]
-    targets = targets_of(name) if targets is None else targets
+    """The problem's specifications, with its own targets or others."""
+    return specs_from(PROBLEMS[name]["specs"], targets)
+
+
+def specs_from(entries, targets=None):
+    """One specification for each kind of entry."""
+    targets = np.array([entry["target"] for entry in entries], float) if targets is None else targets
     builders = {
         "value": lambda rows, t: rmx.Value([row["x"] for row in rows], t),
         "moment": lambda rows, t: rmx.Moment([row["order"] for row in rows], t),
@@ -41,17 +45,17 @@ def specs_of(name, targets=None):
     return specs
 
 
+def measure(entry, mixture):
+    """An entry's quantity for a `benchmarks.independent.Mixture`. The entry may speak of a `direction`."""
+    line = mixture.project(entry.get("direction", np.ones(1)))
+    if entry["kind"] == "probability":
+        return line.probability(*np.array(bounds_of(entry))[:, None]).item()
+    return (line.pdf([entry["x"]]) if entry["kind"] == "value" else line.moment([entry["order"]])).item()
+
+
 def miss(entries, mixture):
-    """The largest violation by a `benchmarks.independent.Mixture`. An entry may speak of a `direction`."""
-    measures = {
-        "value": lambda line, entry: line.pdf([entry["x"]]),
-        "moment": lambda line, entry: line.moment([entry["order"]]),
-        "probability": lambda line, entry: line.probability(*np.array(bounds_of(entry))[:, None]),
-    }
-    lines = [mixture.project(entry.get("direction", np.ones(1))) for entry in entries]
-    return np.max(
-        [abs(measures[e["kind"]](line, e) - e["target"]) for line, e in zip(lines, entries, strict=True)]
-    )
+    """The largest violation."""
+    return np.max([abs(measure(entry, mixture) - entry["target"]) for entry in entries])
 
 
 def violation(name, mixture):

@@ -68,6 +68,8 @@ class Attempt(NamedTuple):
     best: Parameters
     has_best: Bool[Array, ""]
     """Whether `best` meets the specifications."""
+    additions: Callable[[Array, Array], tuple[Array, Array]] | None = None
+    """`Hamiltonian.additions` at `best`, if the search has a mesh."""
 
     def uniform(self, shape: tuple[int, ...]) -> Float[Array, "..."]:
         """Numbers from 0 to 1 that differ between attempts. Unlike `jax.random`, this compiles in no time."""
@@ -103,6 +105,11 @@ class Chart(eqx.Module):
     @abc.abstractmethod
     def default_starts(self) -> int:
         """How many starts to try when the caller does not say."""
+
+    @property
+    def mesh_extent(self) -> Float[Array, ""] | None:
+        """How far its roots reach, if they are scalar, and can come near any density on the whole line."""
+        return None
 
     @property
     def fewest_starts(self) -> int:

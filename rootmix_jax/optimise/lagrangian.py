@@ -137,6 +137,8 @@ class Goal(NamedTuple):
     """The violation to settle for, if rounding allows no better."""
     stall: Float[Array, ""]
     """The progress below which the cost has stopped improving."""
+    patience: Float[Array, ""]
+    """A factor on the steps after which `stall` is loosened."""
 
 
 class Run(NamedTuple):
@@ -191,7 +193,7 @@ def _stall_threshold(goal: Goal, steps: Float[Array, ""], size: int) -> Float[Ar
 
     Small problems get longer, since their steps are cheap and their valleys usually do end.
     """
-    patience = min(max(_PATIENCE / size, _LEAST_PATIENCE), _MOST_PATIENCE)
+    patience = goal.patience * min(max(_PATIENCE / size, _LEAST_PATIENCE), _MOST_PATIENCE)
     decades = jnp.clip(8 * (steps / patience - 1), 0, 20).astype(goal.stall.dtype)
     return jnp.maximum(goal.stall, jnp.minimum(goal.stall * 10**decades, _LOOSEST_STALL))
 

@@ -160,6 +160,12 @@ class Problem(eqx.Module):
     has_bands: bool = eqx.field(static=True)
     reference: Normal | None = None
 
+    @property
+    def is_convex(self) -> bool:
+        """Whether it minimises the plain Fisher information under constraints that are linear in the density."""
+        is_plain = self.objective == "fisher" and not self.losses and self.reference is None
+        return is_plain and all(self.constraints.are_linear)
+
     def candidate(self, parameters: Parameters) -> tuple[Candidate, Tandem]:
         """The density that the parameters stand for."""
         root = self.chart.decode(parameters)
@@ -199,6 +205,14 @@ class Problem(eqx.Module):
         if self._is_logarithmic:
             return self.objective_factor * (jnp.exp(cost) - _COST_FLOOR)
         return cost * self.cost_unit(cost)
+
+    def multiplier_units(self, optimum: Optimum) -> Float[Array, " M"]:
+        """The factors from multipliers for the cost and the `link` to those for the roughness and measures."""
+        constraints = self.constraints
+        active = jnp.where(optimum.multipliers > 0, constraints.most, constraints.least)
+        active = jnp.where(jnp.isfinite(active), active, constraints.sizes)
+        slopes = jax.jvp(constraints.link, (active,), (jnp.ones_like(active),))[1]
+        return slopes * self.cost_unit(optimum.cost) / self.objective_factor
 
     def __call__(self, parameters: Parameters) -> Evaluation:
         candidate, tandem = self.candidate(parameters)

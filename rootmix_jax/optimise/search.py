@@ -9,10 +9,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from rootmix_jax.families.family import LEVELS, Attempt, Parameters
 from rootmix_jax.kernels import loops
+from rootmix_jax.optimise.duality import Hamiltonian, Mesh
 from rootmix_jax.optimise.implicit import differentiable
 from rootmix_jax.optimise.lagrangian import Goal, Method, Outcome, Run, advance, begin, epsilon, select
 from rootmix_jax.optimise.problem import Found, Optimum, Problem
@@ -30,6 +32,11 @@ _GRACE_STEPS, _HOPE = 15, 15.0
 """After these steps, a start is dropped if it trails the best by this many times its recent progress."""
 _AGREEMENT = 3e-4
 """Starts that end this near each other have found the same minimum."""
+_GAP = 0.005
+"""No further start is tried once the duality gap is below this share of I."""
+_PATIENCE_WITHIN_GAP = 0.125
+"""Within the gap, a slow polish ends this much sooner. With more components than the answer needs, it would
+spend 500 to 1,000 steps on moves among them that lower I by a few parts in a million."""
 _FAILURES_PER_LEVEL = 3
 """Local searches that must fail before the default bounds, and not bad luck, are blamed."""
 
@@ -43,6 +50,7 @@ class Plan(NamedTuple):
     """If this many all agree, the landscape is plain and the rest are skipped."""
     max_steps: Int[Array, ""]
     seed: Float[Array, ""]
+    stops_within_gap: Bool[Array, ""]
 
 
 class Start(NamedTuple):
@@ -62,6 +70,8 @@ class Job(NamedTuple):
     is_refused: Bool[Array, ""]
     is_hopeless: Bool[Array, ""]
     """Whether a conflict is known, so that the first failure is the last."""
+    mesh: Mesh | None
+    """For the duality gap, where the problem has one."""
 
 
 class Answer(NamedTuple):
@@ -94,6 +104,7 @@ class Search(NamedTuple):
     steps: Int[Array, ""]
     """Of the descents that have ended."""
     is_polishing: Bool[Array, ""]
+    is_within_gap: Bool[Array, ""]
     is_done: Bool[Array, ""]
 
 
@@ -110,7 +121,7 @@ def open_search(job: Job) -> Search:
         # An empty descent that has already failed, so that the costly starts are compiled once, in `turn`.
         run = run._replace(outcome=zero + Outcome.INFEASIBLE)
     best = _answer(run, zero, run.violation, no)
-    return Search(run, best, zero, zero, zero, no, zero - (not is_begun), zero, no, job.is_refused)
+    return Search(run, best, zero, zero, zero, no, zero - (not is_begun), zero, no, no, job.is_refused)
 
 
 def _answer(run: Run, level: Array, score: Array, is_feasible: Array) -> Answer:
@@ -153,9 +164,10 @@ def _goal(job: Job, search: Search) -> Goal:
     violation = jnp.maximum(
         jnp.minimum(tol / 100, _LOOSEST_AIM), max(job.method.least_violation, 10 * epsilon())
     )
-    fine = Goal(violation, _tolerable(job) / 2, stall)
-    rough = Goal(*map(jnp.maximum, fine, (_ROUGH_VIOLATION, _ROUGH_VIOLATION, _ROUGH_STALL)))
-    return select(is_fine, fine, rough)
+    patience = jnp.where(search.is_within_gap, _PATIENCE_WITHIN_GAP, 1.0).astype(stall.dtype)
+    fine = jnp.stack([violation, _tolerable(job) / 2, stall, patience])
+    rough = np.array([_ROUGH_VIOLATION, _ROUGH_VIOLATION, _ROUGH_STALL, 1.0], fine.dtype)
+    return Goal(*jnp.where(is_fine, fine, jnp.maximum(fine, rough)))
 
 
 def descend(job: Job, search: Search, pause_after: int | None = None) -> Search:
@@ -209,16 +221,25 @@ def _begin_next(job: Job, search: Search) -> Search:
     plan, best, has_best = job.plan, search.best, search.compared > 0
     eased = jnp.clip(search.failures // _FAILURES_PER_LEVEL, search.level, LEVELS - 1)
     enough = jnp.where(search.is_rugged, plan.starts, plan.least_starts)
-    polishes = (plan.starts > 1) & ((search.compared >= enough) | (2 * search.steps >= plan.max_steps))
+    attempt, is_within_gap = Attempt(search.attempts, plan.seed, best.parameters, has_best), jnp.array(False)
+    if job.mesh is not None:
+        optimum = Optimum(best.parameters, best.multipliers, best.cost)
+        hamiltonian = Hamiltonian.of(job.mesh, job.problem.loosened(best.level), optimum)
+        attempt = attempt._replace(additions=hamiltonian.additions)
+        is_within_gap = plan.stops_within_gap & has_best & hamiltonian.has_gap_below(_GAP)
+    has_explored = is_within_gap | (search.compared >= enough) | (2 * search.steps >= plan.max_steps)
+    polishes = (plan.starts > 1) & has_explored
     level = jnp.where(polishes, best.level, eased)
     problem = job.problem.loosened(level)
-    start = problem.chart.start(Attempt(search.attempts, plan.seed, best.parameters, has_best))
+    start = problem.chart.start(attempt)
     if job.start is not None:
         start = jnp.where(level > search.level, job.start.parameters[level], start)
     multipliers = jnp.where(has_best, best.multipliers, 0.0)
     run = begin(problem, job.method, jnp.where(polishes, best.parameters, start), multipliers)
     run = select(polishes, run._replace(earlier_steps=best.steps, trace=best.trace), run)
-    return search._replace(run=run, level=level, attempts=search.attempts + 1, is_polishing=polishes)
+    return search._replace(
+        run=run, level=level, attempts=search.attempts + 1, is_polishing=polishes, is_within_gap=is_within_gap
+    )
 
 
 def found(problem: Problem, job: Job, best: Answer, steps: Int[Array, ""]) -> Found:

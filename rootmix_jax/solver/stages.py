@@ -14,6 +14,7 @@ from rootmix_jax.densities.base import Density
 from rootmix_jax.densities.transformed import TransformedMixture
 from rootmix_jax.families.family import LEVELS
 from rootmix_jax.optimise import convex_path, search
+from rootmix_jax.optimise.duality import Mesh
 from rootmix_jax.optimise.implicit import nan_gradients_unless, with_tangent_of
 from rootmix_jax.optimise.problem import Constraints, Found, Problem
 from rootmix_jax.solver.request import Request
@@ -78,10 +79,11 @@ def launch(request: Request, setup: Setup) -> search.Job:
         asked > 0, jnp.maximum(asked, fewest), np.array([starts, min(starts, _AGREEING_STARTS)], np.int32)
     )
     seed = jax.lax.stop_gradient(request.settings[1])
-    plan = search.Plan(setup.tol, counts[0], counts[1], _max_steps(request, setup), seed)
-    return search.Job(
-        problem, setup.method, plan, start, _refusal(setup) != Status.SUCCESS, setup.is_hopeless
-    )
+    plan = search.Plan(setup.tol, counts[0], counts[1], _max_steps(request, setup), seed, asked == 0)
+    extent = problem.chart.mesh_extent
+    mesh = Mesh.of(problem, extent) if extent is not None and start is None and problem.is_convex else None
+    is_refused = _refusal(setup) != Status.SUCCESS
+    return search.Job(problem, setup.method, plan, start, is_refused, setup.is_hopeless, mesh)
 
 
 def _standardised(density: Density, units: Units) -> Any:

@@ -140,7 +140,7 @@ def _confining(scaling: Scaling) -> Constraint:
         lambda ends, candidate: candidate.mixture.probability_outside(*ends),
         scaling.confinement(_ROOM_FOR_TAILS),
     )
-    return Constraint(measure, jnp.zeros(()), jnp.full((), _FAR_LEAK), 0.0, relative=True)
+    return Constraint(measure, jnp.zeros(()), jnp.full((), _FAR_LEAK), 0.0, relative=True, linear=True)
 
 
 def _method(

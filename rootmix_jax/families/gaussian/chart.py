@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Int
 
 from rootmix_jax.densities.base import Root
 from rootmix_jax.densities.gaussian_root import GaussianRootMixture
-from rootmix_jax.families.family import Attempt, Bounds, Chart, Parameters
+from rootmix_jax.families.family import EASING, LEVELS, Attempt, Bounds, Chart, Parameters
 from rootmix_jax.families.gaussian.starts import NEGLIGIBLE_LOG_AMPLITUDE, propose, replenished
 from rootmix_jax.kernels import small_matrices
 from rootmix_jax.kernels.projection import FactoredComponents
@@ -23,8 +23,6 @@ from rootmix_jax.specs.base import Shape
 
 _STARTS = 20
 """Enough to come within 0.5 % of the best of many more. The search stops sooner if the first ones agree."""
-_EASING = 3.0
-"""The factor by which each level of loosening eases a default bound."""
 FOLD_MARGIN = 0.05
 """How far from a fold parameters start, since the gradient vanishes there."""
 _PRESSING = 1.02
@@ -45,20 +43,33 @@ class _Fields(NamedTuple):
 class GaussianChart(Chart):
     """P = diag(resolution²) + L Lᵀ, where row a of L has length resolution · sinh(width)."""
 
-    resolution: Float[Array, " D"]
-    reach: Float[Array, " D"]
+    limits: Float[Array, "levels 3 D"]
+    """From `eased_limits`."""
+    level: Int[Array, ""]
     masses: FactoredComponents
     correlation: Float[Array, "D D"] | None
     """These two are what the specifications suggest, for the starts."""
     components: int = eqx.field(static=True)
     event_shape: Shape = eqx.field(static=True)
     covariance: str = eqx.field(static=True)
-    is_default: tuple[bool, bool] = eqx.field(static=True)
     gaussian_suffices: bool = eqx.field(static=True)
+
+    def _limit(self, index: int) -> Float[Array, " D"]:
+        return jax.lax.dynamic_index_in_dim(self.limits, self.level, 0, False, allow_negative_indices=False)[
+            index
+        ]
+
+    @property
+    def resolution(self) -> Float[Array, " D"]:
+        return self._limit(0)
+
+    @property
+    def reach(self) -> Float[Array, " D"]:
+        return self._limit(1)
 
     @property
     def _sizes(self) -> list[int]:
-        dimension = self.resolution.shape[-1]
+        dimension = self.limits.shape[-1]
         widths = 1 if self.covariance == "spherical" else dimension
         return [1, dimension, widths, dimension * (dimension - 1) // 2 if self.covariance == "full" else 0]
 
@@ -71,6 +82,11 @@ class GaussianChart(Chart):
         is_restricted = self.covariance != "full" and self._sizes[1] > 1
         return 1 if self.gaussian_suffices and not is_restricted else _STARTS
 
+    @property
+    def mesh_extent(self) -> Float[Array, ""] | None:
+        # A component at the reach may also be that wide.
+        return None if self.event_shape or self.gaussian_suffices else 2 * self.reach[0]
+
     def _split(self, parameters: Parameters) -> _Fields:
         parts = jnp.split(parameters, self.components * np.cumsum(self._sizes)[:-1])
         places, widths, tilts = (
@@ -80,10 +96,9 @@ class GaussianChart(Chart):
 
     def _width_limits(self) -> tuple[Array, Array]:
         """The least standard deviation, and the width at which it has grown to the greatest."""
-        least, most = self.resolution, self.reach
         if self.covariance == "spherical":
-            least, most = least.max(keepdims=True), most.min(keepdims=True)
-        return least, jnp.arccosh(jnp.maximum(most / least, 1 + 1e-6))  # `_geometry` divides by it
+            return self.resolution.max(keepdims=True), self._limit(2)[:1]
+        return self.resolution, self._limit(2)
 
     def _geometry(
         self, fields: _Fields
@@ -124,10 +139,11 @@ class GaussianChart(Chart):
             if self.covariance == "spherical"
             else parts.factors
         )
-        widths = jnp.arccosh(jnp.maximum(stds / least, np.cosh(FOLD_MARGIN)))
+        ratios = jnp.maximum(stds / least, np.cosh(FOLD_MARGIN))
+        widths = jnp.log(ratios + jnp.sqrt(ratios**2 - 1))  # `arccosh` would be four kernels to compile
         tilts = jnp.zeros((self.components, self._sizes[3]))
         if self.covariance == "full" and correlations is not None:
-            tilts = _tilts(correlations, jnp.cosh(widths))
+            tilts = _tilts(correlations, ratios)
         fields = _Fields(
             parts.log_amplitudes - parts.log_amplitudes.max(),
             self.reach * jnp.arcsin(jnp.clip(parts.means / self.reach, -inside, inside)),
@@ -148,7 +164,9 @@ class GaussianChart(Chart):
 
     def start(self, attempt: Attempt) -> Parameters:
         is_gaussian = self.gaussian_suffices & (attempt.number == 0)
-        parts, is_kept = propose(self.masses, attempt, self._factored(attempt.best), is_gaussian, self.reach)
+        parts, is_kept = propose(
+            self.masses, attempt, self._factored(attempt.best), is_gaussian, self.resolution, self.reach
+        )
         fresh = self._encode(parts, jax.lax.stop_gradient(self.correlation))
         is_tilt = np.arange(self.size) >= self.components * sum(self._sizes[:3])
         keeps = jnp.concatenate([jnp.repeat(is_kept, size) for size in self._sizes])
@@ -175,8 +193,25 @@ class GaussianChart(Chart):
         return Bounds(self.resolution, self.reach, at_resolution.any(), at_reach.any())
 
     def loosened(self, level: Int[Array, ""]) -> "GaussianChart":
-        finer, farther = (_EASING**level if is_default else 1.0 for is_default in self.is_default)
-        return dataclasses.replace(self, resolution=self.resolution / finer, reach=self.reach * farther)
+        return dataclasses.replace(self, level=level)
+
+
+def eased_limits(
+    resolution: Float[Array, " D"],
+    reach: Float[Array, " D"],
+    is_default: tuple[bool, bool],
+    is_spherical: bool,
+) -> Float[Array, "levels 3 D"]:
+    """For each level: the resolution, the reach, and the width parameter that spans them."""
+    finer, farther = (
+        EASING ** (np.arange(LEVELS)[:, None] * eases).astype(reach.dtype) for eases in is_default
+    )
+    resolution, reach = resolution / finer, reach * farther
+    ratio = (
+        reach.min(1, keepdims=True) / resolution.max(1, keepdims=True) if is_spherical else reach / resolution
+    )
+    widest = jnp.arccosh(jnp.maximum(ratio, 1 + 1e-6))  # `_geometry` divides by it
+    return jnp.stack(jnp.broadcast_arrays(resolution, reach, widest), 1)
 
 
 def _unit_rows(tilts: Float[Array, "R T"], dimension: int) -> Float[Array, "R D D"]:

@@ -14,7 +14,7 @@ from rootmix_jax.densities.gaussian_mixture import GaussianMixture
 from rootmix_jax.densities.gaussian_root import GaussianRootMixture
 from rootmix_jax.densities.pair_list import PairList
 from rootmix_jax.families.family import Chart, Family, bound_rules, default_resolution
-from rootmix_jax.families.gaussian.chart import GaussianChart
+from rootmix_jax.families.gaussian.chart import GaussianChart, eased_limits
 from rootmix_jax.families.gaussian.sparse_chart import SparseChart
 from rootmix_jax.families.gaussian.starts import stated_masses
 from rootmix_jax.inputs import Rule, as_floats
@@ -152,15 +152,15 @@ class GaussianFamily(Family):
         else:
             reach = self.reach / scale
             resolution = jnp.minimum(resolution, reach / _REACH) if self.resolution is None else resolution
+        is_default = self.resolution is None, self.reach is None
         return GaussianChart(
-            resolution,
-            reach,
+            eased_limits(resolution, reach, is_default, self.covariance == "spherical"),
+            jnp.zeros((), jnp.int32),
             stated_masses(scaling),
             correlation,
             components=components,
             event_shape=event_shape,
             covariance=self.covariance if math.prod(event_shape) > 1 else "diagonal",
-            is_default=(self.resolution is None, self.reach is None),
             gaussian_suffices=not hints.beyond_covariance,
         )
 

@@ -30,6 +30,12 @@ _NEAR_MASSES_SHARE = 0.75
 """Of the components of a spread start. The others cover the bulk, where nothing may have been stated."""
 _SLIVER_SHARE = 0.15
 """Of new components. High moments are met most cheaply by a little mass far out, which no descent finds."""
+_SLIVER_LOG_AMPLITUDE = -4.0
+"""A mass of 3e-4, which near the reach changes the moments by order one."""
+_RANK_NOISE = 2.0
+"""On the log-amplitudes by which components are chosen for replacement, so that a heavy one may go too."""
+_CANDIDATES, _NARROWEST_CANDIDATE = 48, 0.06
+"""Rating this many costs about two steps. Narrower ones fall between the mesh's nodes."""
 _REMOTE = 30.0
 """A stated mass this far out, unless many are, is an outlier."""
 _GOLDEN_ANGLE = 2.4
@@ -70,17 +76,22 @@ def propose(
     attempt: Attempt,
     best: FactoredComponents,
     is_gaussian: Array,
+    resolution: Float[Array, " D"],
     reach: Float[Array, " D"],
 ) -> tuple[FactoredComponents, Bool[Array, " R"]]:
     """A start, and which of its components are taken over from the best answer so far.
 
     Every second start is the best answer with a few components replaced by detail or by slivers far out.
     Of the others, every third is spread over the bulk, and the rest are one Gaussian with detail added.
+    With `attempt.additions`, two starts in three exchange one component for the most promising of many.
     """
     count, dimension = best.means.shape
     draws = draws_for(attempt, count, dimension)
-    varies = (attempt.number % 2 == 0) & attempt.has_best & (count > 1)
-    is_detailed = attempt.number % 3 > 0
+    if attempt.additions is None:
+        varies, is_detailed = attempt.number % 2 == 0, attempt.number % 3 > 0
+    else:
+        varies, is_detailed = attempt.number % 3 > 0, attempt.number % 9 != 0
+    varies &= attempt.has_best & (count > 1)
 
     masses, outlier, has_outlier = _outlier_apart(masses, count)
     detail = _detail(masses, draws)
@@ -92,14 +103,43 @@ def propose(
     is_outlier = has_outlier & (np.arange(count) == count - 1)
     fresh = either(is_outlier, outlier, fresh)
 
-    # Near the reach, wide enough to touch the bulk, and so faint that the moments stay of order one.
-    sliver = FactoredComponents(
-        jnp.array(-4.0), 0.8 * reach * jnp.sign(draws.offsets), reach * (0.2 + 0.5 * draws.sizes)
-    )
     ranked = best._replace(log_amplitudes=jnp.where(is_outlier, jnp.inf, best.log_amplitudes))
-    is_kept = (varies & survivors(ranked, draws)) | (attempt.has_best & is_outlier)
-    novel = either(draws.kinds < _SLIVER_SHARE, sliver, detail)
+    if attempt.additions is None:
+        # Near the reach, wide enough to touch the bulk, and so faint that the moments stay of order one.
+        places, stds = 0.8 * reach * jnp.sign(draws.offsets), reach * (0.2 + 0.5 * draws.sizes)
+        sliver = FactoredComponents(jnp.array(_SLIVER_LOG_AMPLITUDE), places, stds)
+        novel, stays = either(draws.kinds < _SLIVER_SHARE, sliver, detail), survivors(ranked, draws)
+    else:
+        novel = _most_promising(masses, attempt, resolution[0], reach[0])
+        stays = np.arange(count) != (ranked.log_amplitudes + 2 * _RANK_NOISE * draws.ranks).argmin()
+    is_kept = (varies & stays) | (attempt.has_best & is_outlier)
     return either(is_kept, best, either(varies, novel, fresh)), is_kept
+
+
+def _most_promising(
+    masses: FactoredComponents, attempt: Attempt, resolution: Array, reach: Array
+) -> FactoredComponents:
+    """Of many scalar components, the one whose addition lowers the Lagrangian most.
+
+    A far sliver often promises more than it gives, so every second attempt looks in the bulk alone.
+    """
+    assert attempt.additions is not None
+    offsets, sizes, picks = attempt.uniform((3, _CANDIDATES))
+    offsets, looks_far = 2 * offsets - 1, attempt.number % 2 == 1
+    means = offsets * (_BULK_RADIUS + offsets**2 * jnp.where(looks_far, reach - _BULK_RADIUS, 1.0))
+    stds = (_NARROWEST_CANDIDATE + sizes**3) * jnp.where(looks_far, jnp.maximum(abs(means), 1.0), 1.0)
+    if len(masses.means):
+        is_near, near_stds = np.arange(_CANDIDATES) % 3 == 0, resolution + sizes**3
+        places = masses.means[(picks * len(masses.means)).astype(jnp.int32), 0]
+        means, stds = (
+            jnp.where(is_near, places + offsets * near_stds, means),
+            jnp.where(is_near, near_stds, stds),
+        )
+    means, stds = jnp.clip(means, -reach, reach), jnp.clip(stds, resolution, reach)
+    gains, amplitudes = attempt.additions(means, stds)
+    # The other components will make way, so it starts larger than is best with those held.
+    logs = jnp.clip(jnp.log(3 * amplitudes), _SLIVER_LOG_AMPLITUDE, _FAINT_LOG_AMPLITUDE + 0.5)
+    return FactoredComponents(*jnp.stack([logs, means, stds], 1)[gains.argmax()])
 
 
 def _outlier_apart(masses: FactoredComponents, count: int) -> tuple[FactoredComponents, Any, Any]:
@@ -120,7 +160,7 @@ def _outlier_apart(masses: FactoredComponents, count: int) -> tuple[FactoredComp
 
 def survivors(best: FactoredComponents, draws: _Draws) -> Bool[Array, " R"]:
     """All but one component, or half of the time all but a fifth. Faint ones are the likeliest to go."""
-    usefulness = best.log_amplitudes + 2 * draws.ranks
+    usefulness = best.log_amplitudes + _RANK_NOISE * draws.ranks
     return (usefulness[:, None] > usefulness).sum(1) >= 1 + len(usefulness) / 5 * (draws.picks[0] > 0.5)
 
 
