@@ -12,14 +12,14 @@ SIZES, KEYS, MANY_STARTS, GOOD = (3, 5, 10), 10, 100, 0.005
 FAMILY = rmx.GaussianFamily(resolution=reference.RESOLUTION)
 LAYOUTS = [(1, 1, (1, 2)), (2, 0, (1, 2)), (0, 2, (1, 2)), (1, 1, (1, 2, 3)), (2, 2, (1,))]
 """The numbers of density values and of probabilities, and the orders of the moments."""
-PROBLEMS_A_LAYOUT = 10
+PROBLEMS_A_LAYOUT, SEED = 10, 1
 METHOD = f"""`python -m benchmarks.optimum`, in float64 with `resolution={reference.RESOLUTION}`. Each problem
 is solved with {KEYS} keys. A random one takes up to two density values, two probabilities and three moments
 from a random mixture of three Gaussians, and its best known I is the least of those solves and one with
 `starts={MANY_STARTS}`. A failure counts as a miss."""
 
 
-def random_problems(seed=0):
+def random_problems(seed):
     """Lists of entries, as in `reference.PROBLEMS`."""
     rng = np.random.default_rng(seed)
     for values, probabilities, orders in LAYOUTS:
@@ -68,7 +68,7 @@ def report():
                     "reference", size, [excesses(p["specs"], size, p["best_known"][str(size)]) for p in known]
                 )
             )
-            rows.append(row("random", size, [excesses(entries, size) for entries in random_problems()]))
+            rows.append(row("random", size, [excesses(entries, size) for entries in random_problems(SEED)]))
             jax.clear_caches()
     header = ["problems", "R", "within 0.5 % for all keys", "solves within 0.5 %", "worst, %", "median steps"]
     return "\n\n".join(["## Local minima of free Gaussians", METHOD, table(header, rows)])

@@ -21,7 +21,7 @@ from benchmarks.kernel import median_seconds
 from rootmix_jax.families.family import Attempt
 from rootmix_jax.solver.compilation import QuicklyCompiled, quick_options
 from rootmix_jax.solver.request import make_request
-from rootmix_jax.solver.stages import launch
+from rootmix_jax.solver.standardise import set_up
 from rootmix_jax.specs.reading import AXES
 
 STARTS, ROUNDS = 8, 7
@@ -144,7 +144,7 @@ def slsqp_solvers(problem):
 @functools.partial(QuicklyCompiled, static_argnames=())
 def _statement(request):
     """The library's scaled problem, its first starts, and its functions at points about those."""
-    setup = launch(request)[0]
+    setup = set_up(request)
     problem, size = setup.problem, setup.problem.chart.size
     starts = jax.lax.map(
         lambda index: problem.chart.start(Attempt(index, 0.0, jnp.zeros(size), False)), jnp.arange(STARTS)

@@ -81,7 +81,7 @@ class Hamiltonian(NamedTuple):
             abs(roughness / mass - information) < _MOST_UNRESOLVED * information,
         )
 
-    def has_gap_below(self, share: float) -> Bool[Array, ""]:
+    def has_gap_below(self, share: Float[Array, ""]) -> Bool[Array, ""]:
         """Whether A + share · I is positive definite, by the signs of its pivots."""
 
         def eliminate(state: tuple[Array, Array], node: Array) -> tuple[tuple[Array, Array], None]:

@@ -162,7 +162,7 @@ class Problem(eqx.Module):
 
     @property
     def is_convex(self) -> bool:
-        """Whether it minimises the plain Fisher information under constraints that are linear in the density."""
+        """Whether the plain Fisher information is minimised, under constraints linear in the density."""
         is_plain = self.objective == "fisher" and not self.losses and self.reference is None
         return is_plain and all(self.constraints.are_linear)
 
@@ -207,7 +207,7 @@ class Problem(eqx.Module):
         return cost * self.cost_unit(cost)
 
     def multiplier_units(self, optimum: Optimum) -> Float[Array, " M"]:
-        """The factors from multipliers for the cost and the `link` to those for the roughness and measures."""
+        """Factors from the multipliers of the cost and `link` to those of the roughness and measures."""
         constraints = self.constraints
         active = jnp.where(optimum.multipliers > 0, constraints.most, constraints.least)
         active = jnp.where(jnp.isfinite(active), active, constraints.sizes)

@@ -32,10 +32,11 @@ _GRACE_STEPS, _HOPE = 15, 15.0
 """After these steps, a start is dropped if it trails the best by this many times its recent progress."""
 _AGREEMENT = 3e-4
 """Starts that end this near each other have found the same minimum."""
-_GAP = 0.005
-"""No further start is tried once the duality gap is below this share of I."""
-_PATIENCE_WITHIN_GAP = 0.125
-"""Within the gap, a slow polish ends this much sooner. With more components than the answer needs, it would
+_FIRST_GAP, _STARTS_PER_DOUBLING = 0.005, 8
+"""The search ends at a duality gap below this share of I. A gap that outlasts many starts is more likely
+the family's own than that of a local minimum, so the share doubles after each so many."""
+_PATIENCE_AT_FIRST_GAP = 0.125
+"""The polish gets patience in proportion to that share. With more components than the answer needs, it would
 spend 500 to 1,000 steps on moves among them that lower I by a few parts in a million."""
 _FAILURES_PER_LEVEL = 3
 """Local searches that must fail before the default bounds, and not bad luck, are blamed."""
@@ -104,7 +105,7 @@ class Search(NamedTuple):
     steps: Int[Array, ""]
     """Of the descents that have ended."""
     is_polishing: Bool[Array, ""]
-    is_within_gap: Bool[Array, ""]
+    patience: Float[Array, ""]
     is_done: Bool[Array, ""]
 
 
@@ -121,7 +122,9 @@ def open_search(job: Job) -> Search:
         # An empty descent that has already failed, so that the costly starts are compiled once, in `turn`.
         run = run._replace(outcome=zero + Outcome.INFEASIBLE)
     best = _answer(run, zero, run.violation, no)
-    return Search(run, best, zero, zero, zero, no, zero - (not is_begun), zero, no, no, job.is_refused)
+    return Search(
+        run, best, zero, zero, zero, no, zero - (not is_begun), zero, no, jnp.ones(()), job.is_refused
+    )
 
 
 def _answer(run: Run, level: Array, score: Array, is_feasible: Array) -> Answer:
@@ -164,8 +167,7 @@ def _goal(job: Job, search: Search) -> Goal:
     violation = jnp.maximum(
         jnp.minimum(tol / 100, _LOOSEST_AIM), max(job.method.least_violation, 10 * epsilon())
     )
-    patience = jnp.where(search.is_within_gap, _PATIENCE_WITHIN_GAP, 1.0).astype(stall.dtype)
-    fine = jnp.stack([violation, _tolerable(job) / 2, stall, patience])
+    fine = jnp.stack([violation, _tolerable(job) / 2, stall, search.patience])
     rough = np.array([_ROUGH_VIOLATION, _ROUGH_VIOLATION, _ROUGH_STALL, 1.0], fine.dtype)
     return Goal(*jnp.where(is_fine, fine, jnp.maximum(fine, rough)))
 
@@ -221,13 +223,19 @@ def _begin_next(job: Job, search: Search) -> Search:
     plan, best, has_best = job.plan, search.best, search.compared > 0
     eased = jnp.clip(search.failures // _FAILURES_PER_LEVEL, search.level, LEVELS - 1)
     enough = jnp.where(search.is_rugged, plan.starts, plan.least_starts)
-    attempt, is_within_gap = Attempt(search.attempts, plan.seed, best.parameters, has_best), jnp.array(False)
+    attempt = Attempt(search.attempts, plan.seed, best.parameters, has_best)
+    has_explored, patience = (
+        (search.compared >= enough) | (2 * search.steps >= plan.max_steps),
+        search.patience,
+    )
     if job.mesh is not None:
         optimum = Optimum(best.parameters, best.multipliers, best.cost)
         hamiltonian = Hamiltonian.of(job.mesh, job.problem.loosened(best.level), optimum)
         attempt = attempt._replace(additions=hamiltonian.additions)
-        is_within_gap = plan.stops_within_gap & has_best & hamiltonian.has_gap_below(_GAP)
-    has_explored = is_within_gap | (search.compared >= enough) | (2 * search.steps >= plan.max_steps)
+        growth = jnp.exp2((search.compared - 1).astype(patience.dtype) / _STARTS_PER_DOUBLING)
+        is_within_gap = plan.stops_within_gap & has_best & hamiltonian.has_gap_below(_FIRST_GAP * growth)
+        patience = jnp.where(is_within_gap, jnp.minimum(_PATIENCE_AT_FIRST_GAP * growth, 1.0), 1.0)
+        has_explored |= is_within_gap
     polishes = (plan.starts > 1) & has_explored
     level = jnp.where(polishes, best.level, eased)
     problem = job.problem.loosened(level)
@@ -238,7 +246,7 @@ def _begin_next(job: Job, search: Search) -> Search:
     run = begin(problem, job.method, jnp.where(polishes, best.parameters, start), multipliers)
     run = select(polishes, run._replace(earlier_steps=best.steps, trace=best.trace), run)
     return search._replace(
-        run=run, level=level, attempts=search.attempts + 1, is_polishing=polishes, is_within_gap=is_within_gap
+        run=run, level=level, attempts=search.attempts + 1, is_polishing=polishes, patience=patience
     )
 
 

@@ -27,9 +27,11 @@ from rootmix_jax.specs.reading import AXES, Units, framed, stated_constraints, s
 from rootmix_jax.specs.transformed import as_given, restated
 
 _DEFAULT_STEPS = 20_000
-"""Enough for twenty rough starts at every level of easing, and a polish."""
+"""Enough for the default starts, the failures at every level of easing, and a polish."""
 _AGREEING_STARTS = 5
 """By default, if this many starts end at one minimum, no more are tried."""
+_STARTS_WITH_GAP = 40
+"""The default where the duality gap ends the search. Only a gap above 15 % lets it take them all."""
 _WILD_MULTIPLIER = 1e4
 """A greater one comes from a failed solve, and would mislead the next."""
 _MOST_ROUNDING = 1e-3
@@ -73,15 +75,14 @@ def launch(request: Request, setup: Setup) -> search.Job:
             multipliers = jnp.where(abs(earlier) < _WILD_MULTIPLIER, earlier, 0.0)
         parameters = jax.vmap(lambda level: _encoded_init(request, setup, level))(jnp.arange(LEVELS))
         start = search.Start(parameters, multipliers)
-    asked, fewest = request.counts[0], problem.chart.fewest_starts
-    starts = problem.chart.default_starts if start is None else fewest
-    counts = jnp.where(
-        asked > 0, jnp.maximum(asked, fewest), np.array([starts, min(starts, _AGREEING_STARTS)], np.int32)
-    )
+    asked, fewest, extent = request.counts[0], problem.chart.fewest_starts, problem.chart.mesh_extent
+    starts, mesh = problem.chart.default_starts if start is None else fewest, None
+    defaults = starts, min(starts, _AGREEING_STARTS)
+    if extent is not None and start is None and problem.is_convex:
+        defaults, mesh = (_STARTS_WITH_GAP,) * 2, Mesh.of(problem, extent)
+    counts = jnp.where(asked > 0, jnp.maximum(asked, fewest), np.array(defaults, np.int32))
     seed = jax.lax.stop_gradient(request.settings[1])
     plan = search.Plan(setup.tol, counts[0], counts[1], _max_steps(request, setup), seed, asked == 0)
-    extent = problem.chart.mesh_extent
-    mesh = Mesh.of(problem, extent) if extent is not None and start is None and problem.is_convex else None
     is_refused = _refusal(setup) != Status.SUCCESS
     return search.Job(problem, setup.method, plan, start, is_refused, setup.is_hopeless, mesh)
 

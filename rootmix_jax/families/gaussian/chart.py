@@ -84,8 +84,9 @@ class GaussianChart(Chart):
 
     @property
     def mesh_extent(self) -> Float[Array, ""] | None:
+        has_choices = self.components > 1 and not self.gaussian_suffices
         # A component at the reach may also be that wide.
-        return None if self.event_shape or self.gaussian_suffices else 2 * self.reach[0]
+        return 2 * self.reach[0] if has_choices and not self.event_shape else None
 
     def _split(self, parameters: Parameters) -> _Fields:
         parts = jnp.split(parameters, self.components * np.cumsum(self._sizes)[:-1])
