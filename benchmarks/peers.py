@@ -1,6 +1,7 @@
 """Default solves beside IPOPT and SLSQP: the time to a good answer, and the time to set up."""
 
 import argparse
+import dataclasses
 import functools
 import sys
 import time
@@ -19,10 +20,11 @@ from benchmarks.casadi_model import ipopt_solvers
 from benchmarks.independent import Mixture
 from benchmarks.kernel import median_seconds
 from rootmix_jax.families.family import Attempt
+from rootmix_jax.optimise.problem import Constraints
 from rootmix_jax.solver.compilation import QuicklyCompiled, quick_options
 from rootmix_jax.solver.request import make_request
 from rootmix_jax.solver.standardise import set_up
-from rootmix_jax.specs.reading import AXES
+from rootmix_jax.specs.reading import AXES, stated_constraints
 
 STARTS, ROUNDS = 8, 7
 FAMILY = rmx.GaussianFamily(resolution=reference.RESOLUTION)
@@ -30,15 +32,13 @@ SLSQP_TOLERANCES, IPOPT_TOLERANCES = (1e-5, 1e-6, 1e-8), (1e-2, 1e-4)
 GOOD, AS_GOOD = 1.005, 1.001
 METHOD = f"""`python -m benchmarks.peers`, in float64 on one BLAS thread. Ours is one eager `solve` at its
 default starts and tolerance, as the median of {ROUNDS} warm calls. An answer is good if a NumPy check finds
-no violation above 1e-6, and I at most 0.5 % above the best known. Those values are for
-`resolution={reference.RESOLUTION}`, so every solver with free Gaussians has that bound.
+no violation above 1e-6, and I at most 0.5 % above the best known at `resolution={reference.RESOLUTION}`.
 
-The peers get our parametrisation, scaling and logarithms, our first {STARTS} starts, and exact derivatives:
+The peers get our parametrisation, that bound, our scaling, {STARTS} of our starts, and exact derivatives:
 SLSQP from one jitted call, IPOPT from CasADi with Hessians. A peer's time is that of all starts over the
-number that ended well (in brackets), as if it knew when to stop. With no good start, it counts at the time
-it spent. Each keeps its best time over tolerances, {SLSQP_TOLERANCES} for SLSQP and {IPOPT_TOLERANCES} for
-IPOPT, and IPOPT also over the problem as stated, without our scaling. Set-up is our first call, SLSQP's
-compilation, or building one CasADi model and solver."""
+number that ended well (in brackets), as if it knew when to stop; with none, it is the time spent. Each keeps
+its best over tolerances, {SLSQP_TOLERANCES} for SLSQP and {IPOPT_TOLERANCES} for IPOPT, and IPOPT also over
+the unscaled problem. Set-up is our first call, SLSQP's compilation, or building one CasADi solver."""
 
 
 class Case(NamedTuple):
@@ -145,6 +145,9 @@ def slsqp_solvers(problem):
 def _statement(request):
     """The library's scaled problem, its first starts, and its functions at points about those."""
     setup = set_up(request)
+    # The library may add a limit on far mass, which no answer here reaches and the peers need not carry.
+    constraints = Constraints(list(stated_constraints(setup.framed).values()), setup.tol)
+    setup = setup._replace(problem=dataclasses.replace(setup.problem, constraints=constraints))
     problem, size = setup.problem, setup.problem.chart.size
     starts = jax.lax.map(
         lambda index: problem.chart.start(Attempt(index, 0.0, jnp.zeros(size), False)), jnp.arange(STARTS)
@@ -200,24 +203,12 @@ def free_row(case, runs, preparation):
     return cells, (warm, cold / preparation["ours"])
 
 
-def grid_row(case, runs, preparation):
-    """The cells, and IPOPT's time over the grid's: to an answer as good, to a good one, and with set-up."""
+def grid_ratios(case, runs, preparation):
+    """IPOPT's time over the grid's: to an answer as good, to a good one, and with set-up."""
     first, seconds, solution = our_run(functools.partial(rmx.solve, case.specs, family=rmx.GridFamily()))
     assert reference.miss(case.entries, Mixture.of(solution.mixture)) <= 1e-6
     strict, loose = (Time.of(runs["IPOPT"], k * float(solution.fisher_information)) for k in (AS_GOOD, GOOD))
-    ratios = (
-        strict.seconds / seconds,
-        loose.seconds / seconds,
-        (preparation["IPOPT"] + strict.seconds) / first,
-    )
-    return [
-        case.name,
-        f"{seconds * 1e3:.2f}",
-        str(strict),
-        str(loose),
-        f"{ratios[0]:.1f}",
-        f"{first:.2f}",
-    ], ratios
+    return strict.seconds / seconds, loose.seconds / seconds, (preparation["IPOPT"] + strict.seconds) / first
 
 
 def report(only=None):
@@ -231,34 +222,24 @@ def report(only=None):
             measured = measure(case)
             free.append(free_row(case, *measured))
             if case.components == 10 and all(entry["kind"] != "value" for entry in case.entries):
-                grid.append(grid_row(case, *measured))
+                grid.append(grid_ratios(case, *measured))
             print(*free[-1][0], file=sys.stderr, flush=True)
-    means = [mean for rows in (free, grid) if rows for mean in stats.gmean([row[1] for row in rows])]
+    means = [mean for rows in ([ratios for _, ratios in free], grid) if rows for mean in stats.gmean(rows)]
     labels = [
         "free Gaussians, against the faster of IPOPT and SLSQP",
         "the same, with set-up on both sides",
-        "the grid, against IPOPT with R = 10 to within 0.1 % of the grid's I",
+        "`GridFamily()` without density values, against IPOPT at R = 10 to within 0.1 % of its I",
         "the same, to within 0.5 %",
         "the same, to within 0.1 % and with set-up on both sides",
     ]
     summary = [[label, f"{mean:.3g}"] for label, mean in zip(labels, means, strict=False)]
     header = ["problem", "R", "ours, ms", "SLSQP, ms", "IPOPT, ms", "faster peer / ours", "set-up of each, s"]
-    grid_header = [
-        "problem",
-        "grid, ms",
-        "IPOPT to 0.1 %, ms",
-        "to 0.5 %, ms",
-        "IPOPT / grid",
-        "grid's set-up, s",
-    ]
     return "\n\n".join(
         [
             "## Solves beside other optimisers",
             METHOD,
             table(["geometric mean", "the peer's time over ours"], summary),
             table(header, [cells for cells, _ in free]),
-            "`GridFamily()` on the problems without density values, beside the same runs of IPOPT.",
-            table(grid_header, [cells for cells, _ in grid]),
         ]
     )
 

@@ -49,8 +49,8 @@ def measure(entry, mixture):
     """An entry's quantity for a `benchmarks.independent.Mixture`. The entry may speak of a `direction`."""
     line = mixture.project(entry.get("direction", np.ones(1)))
     if entry["kind"] == "probability":
-        return line.probability(*np.array(bounds_of(entry))[:, None]).item()
-    return (line.pdf([entry["x"]]) if entry["kind"] == "value" else line.moment([entry["order"]])).item()
+        return np.sum(line.probability(*np.array(bounds_of(entry))[:, None]))
+    return line.pdf([entry["x"]]) if entry["kind"] == "value" else line.moment([entry["order"]])
 
 
 def miss(entries, mixture):

@@ -62,7 +62,8 @@ def test_every_number_of_a_specification_with_active_and_slack_bands():
             rmx.Quantile(p[5], rmx.Between(p[6], p[7])),
             rmx.Value(p[8], p[9]),
         ]
-        return summary(rmx.solve(specs, 4))
+        # A miss of 1e-9, as the default allows, would show in the differences.
+        return summary(rmx.solve(specs, 4, tol=1e-9))
 
     point = np.array([0.0, 0.5, 1.0, 1.5, 0.11, 0.2, -0.7, -0.2, 0.4, 0.27])
     is_felt = np.abs(assert_matches_differences(fn, point)[0]) > 1e-4
