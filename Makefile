@@ -52,8 +52,10 @@ test-install: | $(BIN)/python
 	$(BIN)/python .ci/check_install.py
 
 # The reference is read from the source and the notebooks from their stored outputs, so nothing is solved.
+# Without --clean, the cache would hide a change to docs/site/docstrings.py.
 docs: $(VENV)/.dev
-	$(BIN)/python -m mkdocs build
+	$(BIN)/python docs/site/pages.py
+	$(BIN)/python -m zensical build --clean
 	$(BIN)/python .ci/check_site.py build/site
 	@echo "Open build/site/index.html"
 

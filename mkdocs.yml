@@ -1,22 +1,13 @@
+# Read by Zensical. Build with `make docs`.
 site_name: rootmix_jax
 site_description: The smoothest density that meets your quantiles, moments, histograms or samples, in JAX.
+docs_dir: build/pages  # written by docs/site/pages.py
 site_dir: build/site
 use_directory_urls: false  # so that the site opens from its files
 strict: true
-validation:
-  omitted_files: warn
-  absolute_links: warn
-  unrecognized_links: warn
-  anchors: warn
-
-hooks: [docs/site/pages.py]
-exclude_docs: |
-  *.py
-  __pycache__/
-watch: [README.md, CONTRIBUTING.md, notebooks, rootmix_jax]
 
 theme:
-  name: material
+  variant: classic
   font: false  # web fonts would need the network
   icon:
     logo: material/chart-bell-curve

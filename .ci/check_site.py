@@ -31,7 +31,8 @@ def faults(site):
         for url in page.links + page.loads:
             target = (path.parent / unquote(url.path)).resolve() if url.path else path
             has_anchor = not url.fragment or (target in pages and url.fragment in pages[target].ids)
-            if not (url.scheme or url.netloc or (target.exists() and has_anchor)):
+            in_site = target.is_file() and target.is_relative_to(site)
+            if not (url.scheme or url.netloc or (in_site and has_anchor)):
                 yield f"{path} has a broken link to {url.geturl()}"
     for path in site.rglob("*.css"):
         if re.search(r"""(url\(|@import)\s*["']?(https?:)?//""", path.read_text(encoding="utf-8")):

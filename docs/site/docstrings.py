@@ -1,11 +1,22 @@
 """A Griffe extension that fits the package's docstrings to the reference."""
 
+import logging
 import re
 
 import griffe
 
 DOCTEST = re.compile(r"^>>> .*(?:\n.+)*", re.MULTILINE)
 SEVERAL_NAMES = re.compile(r"^    \w+(?:, \w+)+(?=:)", re.MULTILINE)
+
+
+class Strict(logging.Handler):
+    """Zensical's strict mode lets a warning about a docstring pass, though the entry loses text."""
+
+    def emit(self, record):
+        raise RuntimeError(record.getMessage())
+
+
+logging.getLogger().addHandler(Strict(logging.WARNING))
 
 
 class Docstrings(griffe.Extension):
