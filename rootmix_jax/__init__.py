@@ -44,7 +44,7 @@ from rootmix_jax.workflows.one_call.quantiles import from_quantiles
 from rootmix_jax.workflows.sweep import sweep
 from rootmix_jax.workflows.to_root import to_root
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 _moved.register()
 
