@@ -21,13 +21,13 @@ _SNAPSHOTS = 48
 _PENALTY_FACTOR, _MOST_PENALTY_INCREASES = 4.0, 20
 """Together they span 1e12. If that much has not halved the violation, no weight will."""
 _HEAVIEST_PENALTY_POWER = -0.62
-"""The weight stops at eps to this power, past which the cost's curvature is lost beside the penalty's."""
+"""The weight stops at eps to this power, which leaves the cost's curvature a third of the digits."""
 _LEAST_CURVATURE = 1e-3
 """The flattest direction that is still worth following, in natural steps."""
 _LOOSEST_STALL = 1e-5
-"""A creep this slow changes no digit of I that matters."""
+"""The ceiling on the loosened `Goal.stall`: a relative fall of I over a few steps."""
 _PATIENCE, _LEAST_PATIENCE, _MOST_PATIENCE = 15_000, 150, 1000
-"""Steps times parameters before a creep is cut short, so that all sizes wait about equally long."""
+"""Steps times parameters before `Goal.stall` is loosened, so that all sizes take about equally long."""
 _STATIONARY = 0.03
 """The Lagrangian's slope, in natural steps, above which a stall is not a minimum."""
 
@@ -38,7 +38,7 @@ def select(condition: Bool[Array, ""], chosen: Tree, otherwise: Tree) -> Tree:
 
 
 def remaining_gain(slope: Array, weight: Array, squared_gaps: Array) -> Float[Array, ""]:
-    """A generous estimate of how far the merit can still fall, so that a stationary point ends the wait."""
+    """A bound on how far the merit can still fall if no curvature is below `_LEAST_CURVATURE`."""
     return (slope**2 + weight * squared_gaps) / _LEAST_CURVATURE
 
 
@@ -54,7 +54,7 @@ class Penalty(NamedTuple):
         return jnp.clip(values + self.multipliers / self.weight, self.lower, self.upper)
 
     def gaps(self, values: Float[Array, " M"]) -> Float[Array, " M"]:
-        """Zero exactly where a constraint is met and its multiplier presses only on a limit it touches."""
+        """Zero exactly where a constraint is feasible and complementary to its multiplier."""
         return values - self._nearest(values)
 
     def value(self, values: Float[Array, "... M"]) -> Float[Array, "..."]:
@@ -90,7 +90,7 @@ class Report(NamedTuple):
     multipliers: Float[Array, " M"]
     """The multipliers to go on with."""
     is_stuck: Bool[Array, ""]
-    """Whether the inner problem is solved and the specifications are still no nearer."""
+    """Whether the inner problem is solved and the violation has not fallen."""
     slope: Float[Array, ""]
     """The size of the Lagrangian's gradient, relative to the cost's."""
 
@@ -189,9 +189,9 @@ def begin(problem: Problem, method: Method, parameters: Parameters, multipliers:
 
 
 def _stall_threshold(goal: Goal, steps: Float[Array, ""], size: int) -> Float[Array, ""]:
-    """The goal's at first, then ever looser, so that a creep along a flat valley ends.
+    """The goal's at first, then eight decades looser with each further `patience` steps.
 
-    Small problems get longer, since their steps are cheap and their valleys usually do end.
+    That ends the slow convergence at a singular minimum. Small problems get more steps, which are cheap.
     """
     patience = goal.patience * min(max(_PATIENCE / size, _LEAST_PATIENCE), _MOST_PATIENCE)
     decades = jnp.clip(8 * (steps / patience - 1), 0, 20).astype(goal.stall.dtype)
@@ -231,6 +231,7 @@ def advance(problem: Problem, method: Method, goal: Goal, run: Run) -> Run:
         report.progress,
         report.point.merit(penalty),
         violation,
+        # After a hundredfold rise the descent is elsewhere, and the old violation is no fair reference.
         jnp.where(
             has_halved | (violation > 100 * run.violation_to_beat), violation / 2, run.violation_to_beat
         ),

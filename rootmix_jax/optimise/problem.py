@@ -98,7 +98,7 @@ class Constraints(eqx.Module):
         return abs(values - jnp.clip(values, self.lower, self.upper)) / self.stiffness
 
     def excess(self, values: Float[Array, " M"], multipliers: Float[Array, " M"]) -> Float[Array, " M"]:
-        """Each value less the limit on which its multiplier presses, and zero where it is slack."""
+        """Each value less its active limit, and zero where it is slack."""
         is_upper = (multipliers > 0) | (self.lower == self.upper)
         is_active = is_upper | (multipliers < 0)
         return jnp.where(is_active, values - jnp.where(is_upper, self.upper, self.lower), 0.0)

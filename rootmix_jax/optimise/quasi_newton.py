@@ -21,13 +21,13 @@ from rootmix_jax.optimise.problem import Problem
 from rootmix_jax.optimise.structured_bfgs import Linearisation, State, structured_bfgs
 
 _MEMORY = 0.55
-"""How much of the recent progress is remembered after each step."""
+"""The factor of the exponential moving sum of decreases, which so spans two or three steps."""
 _TRUSTED_CHANGE = 0.3
 """The relative change up to which the model's multipliers are adopted at every accepted step."""
 _SOLVED = 0.05
-"""The inner problem is solved when a step promises less than this share of what the gaps cost."""
-_HOPELESS_DAMPING = 1e4
-"""At this damping even rejected steps show that the inner problem has nothing left to give."""
+"""The inner problem is solved when the model's gain is below this share of the penalty on the gaps."""
+_CONVERGED_DAMPING = 1e4
+"""Above this damping the inner problem may count as solved after a rejected step too."""
 
 
 class _Inner(NamedTuple):
@@ -57,9 +57,9 @@ class QuasiNewton(Method):
         merit, noise = trial.point.merit(penalty), 4 * epsilon() * (1 + abs(penalty.multipliers).sum())
         gain = jnp.where(jnp.isfinite(merit + trial.slopes.sum()), run.point.merit(penalty) - merit, -jnp.inf)
         is_accepted = gain > -noise
-        anchor = select(is_accepted, trial, state.anchor)
+        accepted = select(is_accepted, trial, state.accepted)
 
-        gaps = penalty.gaps(anchor.point.values)
+        gaps = penalty.gaps(accepted.point.values)
         adopts, is_stuck = _judge_multipliers(state, penalty, gaps, last_gap, is_accepted)
         multipliers = jnp.where(adopts, state.multipliers, penalty.multipliers)
         change, new_state = structured_bfgs(len(multipliers), problem.has_bands).update(
@@ -73,15 +73,15 @@ class QuasiNewton(Method):
             penalty=penalty._replace(multipliers=multipliers),
         )
 
-        # A rejected or shortened step is no sign of a stall, unless it also promised little.
-        promised = jnp.minimum(state.expected_gain, (1 - _MEMORY) * run.progress)
-        earned = jnp.where(is_accepted & state.is_full_step, gain - noise, promised)
-        slopes = jnp.stack([anchor.lagrangian_gradient(multipliers), anchor.slopes[0]])
+        # A rejected or shortened step is no sign of a stall, unless its model's gain is small too.
+        predicted = jnp.minimum(state.expected_gain, (1 - _MEMORY) * run.progress)
+        decrease = jnp.where(is_accepted & state.is_full_step, gain - noise, predicted)
+        slopes = jnp.stack([accepted.lagrangian_gradient(multipliers), accepted.slopes[0]])
         slope, cost_slope = jnp.sqrt((slopes**2 / state.metric).sum(1))
         remaining = remaining_gain(slope, penalty.weight, gaps @ gaps)
-        progress = jnp.minimum(_MEMORY * run.progress + jnp.clip(earned, 0.0, 1.0), remaining)
+        progress = jnp.minimum(_MEMORY * run.progress + jnp.clip(decrease, 0.0, 1.0), remaining)
         report = Report(
-            anchor.point, progress, multipliers, is_stuck | is_finishing, slope / (1 + cost_slope)
+            accepted.point, progress, multipliers, is_stuck | is_finishing, slope / (1 + cost_slope)
         )
         return _Inner(parameters + change, new_state, jnp.where(adopts, gaps @ gaps, last_gap)), report
 
@@ -91,14 +91,14 @@ def _judge_multipliers(
 ) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
     """Whether to adopt the model's multipliers, and whether the penalty is too soft to close the gaps."""
     gap, change = gaps @ gaps, state.multipliers - penalty.multipliers
-    is_modelled = state.is_full_step & (is_accepted | (state.damping > _HOPELESS_DAMPING))
+    is_modelled = state.is_full_step & (is_accepted | (state.damping > _CONVERGED_DAMPING))
     is_solved = is_modelled & (state.expected_gain < _SOLVED * penalty.weight * gap + 4 * epsilon())
     is_small = abs(change).max(initial=0.0) < _TRUSTED_CHANGE * (
         1 + abs(penalty.multipliers).max(initial=0.0)
     )
-    # Gaps that the model foresaw come from too soft a penalty; others come from moving along a valley.
-    surprise = gaps - change / penalty.weight
-    is_stuck = is_solved & (gap > last_gap / 4) & (surprise @ surprise < gap / 10)
+    # Gaps that the model predicts come from too small a weight; others from the rows' curvature.
+    model_error = gaps - change / penalty.weight
+    is_stuck = is_solved & (gap > last_gap / 4) & (model_error @ model_error < gap / 10)
     return is_solved | (is_modelled & is_small), is_stuck
 
 

@@ -1,5 +1,6 @@
-"""Descents from several starts: explore each roughly, polish the best, and ease default bounds if all fail.
+"""Multistart: descend from each start to a rough tolerance, polish the best, and ease bounds if all fail.
 
+Where the problem has a duality gap, a small one ends the starts, and its Lagrangian chooses most of them.
 The search is a state machine, so that a sweep can pause it, and refill the lanes that have finished.
 """
 
@@ -21,14 +22,14 @@ from rootmix_jax.optimise.problem import Found, Optimum, Problem
 
 _ROUGH_VIOLATION, _ROUGH_STALL = 1e-3, 1e-5
 """Enough to rank starts, whose minima differ by more than `_AGREEMENT`."""
-_LOOSEST_AIM = 1e-7
+_LOOSEST_VIOLATION_GOAL = 1e-7
 """The last digits of a violation take a step or two, so a loose `tol` saves steps on the objective alone."""
 _STALL_PER_TOL, _LOOSEST_STALL = 1e10, 1e-4
 """Times tol⁴. Gradients need a true stationary point, so the default float64 `tol` gives a stall near
 rounding, 1e-14. The fourth power takes that to 1e-6 at the default float32 `tol`."""
 _MOST_ROUGH_STEPS, _MOST_FINE_STEPS = 400, 5000
 """So that no one descent takes the budget of the others."""
-_GRACE_STEPS, _HOPE = 15, 15.0
+_STEPS_BEFORE_PRUNING, _PRUNING_FACTOR = 15, 15.0
 """After these steps, a start is dropped if it trails the best by this many times its recent progress."""
 _AGREEMENT = 3e-4
 """Starts that end this near each other have found the same minimum."""
@@ -39,7 +40,7 @@ _PATIENCE_AT_FIRST_GAP = 0.125
 """The polish gets patience in proportion to that share. With more components than the answer needs, it would
 spend 500 to 1,000 steps on moves among them that lower I by a few parts in a million."""
 _FAILURES_PER_LEVEL = 3
-"""Local searches that must fail before the default bounds, and not bad luck, are blamed."""
+"""Descents that must fail in a row before the default bounds are eased."""
 
 
 class Plan(NamedTuple):
@@ -48,14 +49,15 @@ class Plan(NamedTuple):
     tol: Float[Array, ""]
     starts: Int[Array, ""]
     least_starts: Int[Array, ""]
-    """If this many all agree, the landscape is plain and the rest are skipped."""
+    """If this many all end at one minimum, the rest are skipped."""
     max_steps: Int[Array, ""]
     seed: Float[Array, ""]
     stops_within_gap: Bool[Array, ""]
+    """False if the caller has asked for a number of starts."""
 
 
 class Start(NamedTuple):
-    """A start that the caller gave. It is tried first at every level, so no easing outlives its need."""
+    """A start that the caller gave. It is tried first at every level, so that each solve begins uneased."""
 
     parameters: Float[Array, "levels N"]
     multipliers: Float[Array, " M"]
@@ -69,7 +71,7 @@ class Job(NamedTuple):
     plan: Plan
     start: Start | None
     is_refused: Bool[Array, ""]
-    is_hopeless: Bool[Array, ""]
+    has_conflict: Bool[Array, ""]
     """Whether a conflict is known, so that the first failure is the last."""
     mesh: Mesh | None
     """For the duality gap, where the problem has one."""
@@ -99,13 +101,14 @@ class Search(NamedTuple):
     attempts: Int[Array, ""]
     compared: Int[Array, ""]
     """Starts since the first that met the specifications, with that one."""
-    is_rugged: Bool[Array, ""]
+    has_several_minima: Bool[Array, ""]
     """Whether any of those has ended away from the best."""
     failures: Int[Array, ""]
     steps: Int[Array, ""]
     """Of the descents that have ended."""
     is_polishing: Bool[Array, ""]
     patience: Float[Array, ""]
+    """For `Goal.patience`."""
     is_done: Bool[Array, ""]
 
 
@@ -152,12 +155,15 @@ def _has_ended(job: Job, search: Search, run: Run) -> Bool[Array, ""]:
     # Exploring leaves half of the budget for polishing.
     budget = jnp.where(is_fine, plan.max_steps, (plan.max_steps + 1) // 2) - search.steps
     limit = jnp.minimum(budget, pace * jnp.where(is_fine, _MOST_FINE_STEPS, _MOST_ROUGH_STEPS))
-    trails = (run.steps > _GRACE_STEPS * pace) & (run.merit - search.best.score > _HOPE * run.progress)
-    is_hopeless = ~is_fine & (search.compared > 0) & trails
-    return (run.outcome != Outcome.RUNNING) | (run.steps >= limit) | is_hopeless | search.is_done
+    trails = (run.steps > _STEPS_BEFORE_PRUNING * pace) & (
+        run.merit - search.best.score > _PRUNING_FACTOR * run.progress
+    )
+    is_pruned = ~is_fine & (search.compared > 0) & trails
+    return (run.outcome != Outcome.RUNNING) | (run.steps >= limit) | is_pruned | search.is_done
 
 
 def _tolerable(job: Job) -> Float[Array, ""]:
+    """A first-order method stops an order of magnitude above its floor, and `settle` closes the rest."""
     return jnp.maximum(job.plan.tol, 20 * job.method.least_violation)
 
 
@@ -165,7 +171,7 @@ def _goal(job: Job, search: Search) -> Goal:
     tol, is_fine = job.plan.tol, _is_fine(job.plan, search)
     stall = jnp.clip(_STALL_PER_TOL * tol**4, max(job.method.least_stall, 10 * epsilon()), _LOOSEST_STALL)
     violation = jnp.maximum(
-        jnp.minimum(tol / 100, _LOOSEST_AIM), max(job.method.least_violation, 10 * epsilon())
+        jnp.minimum(tol / 100, _LOOSEST_VIOLATION_GOAL), max(job.method.least_violation, 10 * epsilon())
     )
     fine = jnp.stack([violation, _tolerable(job) / 2, stall, search.patience])
     rough = np.array([_ROUGH_VIOLATION, _ROUGH_VIOLATION, _ROUGH_STALL, 1.0], fine.dtype)
@@ -195,6 +201,7 @@ def turn(job: Job, search: Search) -> Search:
 def _record(job: Job, search: Search) -> Search:
     plan = job.plan
     run, best, is_fine = search.run, search.best, _is_fine(plan, search)
+    # A rough descent that is pruned or out of steps may stop short of its goal, and can still be ranked.
     is_feasible = run.violation <= jnp.where(
         is_fine, _tolerable(job), 10 * jnp.maximum(plan.tol, _ROUGH_VIOLATION)
     )
@@ -207,12 +214,13 @@ def _record(job: Job, search: Search) -> Search:
     failures = search.failures + has_failed * jnp.where(search.is_polishing, _FAILURES_PER_LEVEL, 1)
     steps = search.steps + run.steps
     is_spent = (steps >= plan.max_steps) | (
-        failures >= jnp.where(job.is_hopeless, 1, _FAILURES_PER_LEVEL * LEVELS)
+        failures >= jnp.where(job.has_conflict, 1, _FAILURES_PER_LEVEL * LEVELS)
     )
     return search._replace(
         best=select(replaces, _answer(run, search.level, score, is_feasible), best),
         compared=jnp.where(has_failed, 0, search.compared + 1),
-        is_rugged=search.is_rugged | ((search.compared > 0) & ~(abs(run.merit - best.score) < _AGREEMENT)),
+        has_several_minima=search.has_several_minima
+        | ((search.compared > 0) & ~(abs(run.merit - best.score) < _AGREEMENT)),
         failures=failures.astype(jnp.int32),
         steps=steps,
         is_done=is_solved | is_spent,
@@ -222,12 +230,10 @@ def _record(job: Job, search: Search) -> Search:
 def _begin_next(job: Job, search: Search) -> Search:
     plan, best, has_best = job.plan, search.best, search.compared > 0
     eased = jnp.clip(search.failures // _FAILURES_PER_LEVEL, search.level, LEVELS - 1)
-    enough = jnp.where(search.is_rugged, plan.starts, plan.least_starts)
+    enough = jnp.where(search.has_several_minima, plan.starts, plan.least_starts)
     attempt = Attempt(search.attempts, plan.seed, best.parameters, has_best)
-    has_explored, patience = (
-        (search.compared >= enough) | (2 * search.steps >= plan.max_steps),
-        search.patience,
-    )
+    has_explored = (search.compared >= enough) | (2 * search.steps >= plan.max_steps)
+    patience = search.patience
     if job.mesh is not None:
         optimum = Optimum(best.parameters, best.multipliers, best.cost)
         hamiltonian = Hamiltonian.of(job.mesh, job.problem.loosened(best.level), optimum)

@@ -19,13 +19,13 @@ from rootmix_jax.optimise.lagrangian import Penalty, Point, epsilon, select
 _LONGEST_STEP = 2.0
 """A longer one could pass over a fold of the chart, or change a width or weight more than e²-fold."""
 _FIRST_CURVATURE = 0.1
-"""Low, since BFGS raises a curvature far more readily than it lowers one. The damping covers for it."""
-_POWELL = 0.3
+"""Low, since BFGS raises a curvature far more readily than it lowers one. Damping limits the first steps."""
+_POWELL_DAMPING = 0.3
 """No update takes the curvature along a step below this share of what it was."""
 _DAMPING_RISE, _DAMPING_FALL = 6.0, 3.0
 """Unequal, so that alternating successes and failures raise the damping and do not cycle."""
 _MOST_UNROLLED_ROWS = 8
-"""See `_gram`."""
+"""With more, one matrix product is quicker than their outer products."""
 _MOST_ACTIVE_SET_CHANGES = 8
 """The next step goes on from an inexact one, so more would only cost time."""
 
@@ -43,7 +43,7 @@ class Linearisation(NamedTuple):
 class State(NamedTuple):
     """What the optimiser remembers."""
 
-    anchor: Linearisation
+    accepted: Linearisation
     """The last accepted point."""
     curvature: Float[Array, "N N"]
     metric: Parameters
@@ -69,10 +69,10 @@ def structured_bfgs(
         parameters = jnp.asarray(params)
         one, no = jnp.ones((), parameters.dtype), jnp.array(False)
         point = Point(parameters, jnp.inf * one, jnp.zeros(constraints))
-        anchor = Linearisation(point, jnp.zeros((1 + constraints, len(parameters))))
+        accepted = Linearisation(point, jnp.zeros((1 + constraints, len(parameters))))
         metric = jnp.ones_like(parameters) / natural_steps**2
         return State(
-            anchor,
+            accepted,
             _FIRST_CURVATURE * jnp.diag(metric),
             metric,
             one,
@@ -88,7 +88,7 @@ def structured_bfgs(
             state, extra["trial"], extra["gain"], extra["is_accepted"], extra["is_finishing"]
         )
         step, state = _propose(state, correction, extra["penalty"], has_bands)
-        return state.anchor.point.parameters + step - params, state
+        return state.accepted.point.parameters + step - params, state
 
     return optax.GradientTransformationExtraArgs(init, update)
 
@@ -97,26 +97,30 @@ def _learn(
     state: State, trial: Linearisation, gain: Array, is_accepted: Array, is_finishing: Array
 ) -> tuple[State, Float[Array, " M"]]:
     """Update the model from a trial, and return the correction to the rows for the next step."""
-    anchor = state.anchor
-    step = trial.point.parameters - anchor.point.parameters
-    change = trial.lagrangian_gradient(state.multipliers) - anchor.lagrangian_gradient(state.multipliers)
-    is_telling = is_accepted & (gain < jnp.inf)
-    curvature = _damped_bfgs(state.curvature, step, jnp.where(is_telling, change, 0.0), is_telling)
+    accepted = state.accepted
+    step = trial.point.parameters - accepted.point.parameters
+    change = trial.lagrangian_gradient(state.multipliers) - accepted.lagrangian_gradient(state.multipliers)
+    updates_curvature = is_accepted & (gain < jnp.inf)
+    curvature = _damped_bfgs(
+        state.curvature, step, jnp.where(updates_curvature, change, 0.0), updates_curvature
+    )
 
-    # A step that lowered the Lagrangian was spoilt only by the rows' bending: retry it with that allowed for.
-    moved = trial.point.values - anchor.point.values
-    has_fallen = trial.point.cost + state.multipliers @ moved < anchor.point.cost
+    # Second-order correction, against the Maratos effect: the Lagrangian fell, but the rows' curvature
+    # raised the merit.
+    moved = trial.point.values - accepted.point.values
+    has_fallen = trial.point.cost + state.multipliers @ moved < accepted.point.cost
     is_closer = gain > state.uncorrected_gain / 2
     corrects = ~is_accepted & has_fallen & state.is_full_step & is_closer
-    correction = jnp.where(corrects, moved - anchor.slopes[1:] @ step, 0.0)
+    correction = jnp.where(corrects, moved - accepted.slopes[1:] @ step, 0.0)
 
+    # Levenberg and Marquardt's rule, on the ratio of the actual gain to the model's.
     is_good = state.is_full_step & (gain >= state.expected_gain / 2)
     is_poor = ~state.is_full_step | (gain < state.expected_gain / 10)
     after_success = jnp.where(is_good, 1 / _DAMPING_FALL, jnp.where(is_poor, 2.0, 1.0))
     factor = jnp.where(is_accepted, after_success, jnp.where(corrects, 1.0, _DAMPING_RISE))
     factor = jnp.where(is_finishing & (state.damping < 1), _DAMPING_RISE, factor)
     state = state._replace(
-        anchor=select(is_accepted, trial, anchor),
+        accepted=select(is_accepted, trial, accepted),
         curvature=curvature,
         damping=jnp.clip(state.damping * factor, epsilon() ** 0.75, 1 / epsilon()),
         uncorrected_gain=jnp.where(corrects, gain, -jnp.inf),
@@ -131,8 +135,12 @@ def _damped_bfgs(
     image = curvature @ step
     modelled, measured = step @ image, step @ change
     applies &= modelled > epsilon() ** 2
-    blend = jnp.where(measured < _POWELL * modelled, (1 - _POWELL) * modelled / (modelled - measured), 1.0)
-    change = (blend * change + (1 - blend) * image) * jax.lax.rsqrt(jnp.maximum(measured, _POWELL * modelled))
+    blend = jnp.where(
+        measured < _POWELL_DAMPING * modelled, (1 - _POWELL_DAMPING) * modelled / (modelled - measured), 1.0
+    )
+    change = (blend * change + (1 - blend) * image) * jax.lax.rsqrt(
+        jnp.maximum(measured, _POWELL_DAMPING * modelled)
+    )
     image = image * jax.lax.rsqrt(modelled)
     return jnp.where(applies, curvature + change[:, None] * change - image[:, None] * image, curvature)
 
@@ -141,8 +149,8 @@ def _propose(
     state: State, correction: Float[Array, " M"], penalty: Penalty, has_bands: bool
 ) -> tuple[Parameters, State]:
     """The step that minimises the model."""
-    gradient, jacobian = state.anchor.slopes[0], state.anchor.slopes[1:]
-    values = state.anchor.point.values + correction
+    gradient, jacobian = state.accepted.slopes[0], state.accepted.slopes[1:]
+    values = state.accepted.point.values + correction
     damped = state.curvature + jnp.diag(state.damping * state.metric)
     step = _minimise_model(gradient, damped, values, jacobian, penalty, has_bands)
     longest = abs(step).max()
@@ -151,7 +159,7 @@ def _propose(
     multipliers = jnp.where(longest < jnp.inf, penalty.slopes(values + jacobian @ step), penalty.multipliers)
     step = jnp.where(longest < jnp.inf, step * jnp.minimum(1.0, _LONGEST_STEP / longest), 0.0)
     modelled = step @ (gradient + state.curvature @ step / 2) + penalty.value(values + jacobian @ step)
-    expected_gain = penalty.value(state.anchor.point.values) - modelled
+    expected_gain = penalty.value(state.accepted.point.values) - modelled
     return step, state._replace(
         multipliers=multipliers, expected_gain=expected_gain, is_full_step=is_full_step
     )

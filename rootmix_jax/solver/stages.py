@@ -32,7 +32,7 @@ _AGREEING_STARTS = 5
 """By default, if this many starts end at one minimum, no more are tried."""
 _STARTS_WITH_GAP = 40
 """The default where the duality gap ends the search. Only a gap above 15 % lets it take them all."""
-_WILD_MULTIPLIER = 1e4
+_MOST_WARM_MULTIPLIER = 1e4
 """A greater one comes from a failed solve, and would mislead the next."""
 _MOST_ROUNDING = 1e-3
 """The share of the density's scale that rounding may take before the problem is refused."""
@@ -72,7 +72,7 @@ def launch(request: Request, setup: Setup) -> search.Job:
         multipliers, is_kept = jnp.zeros_like(problem.constraints.lower), problem.constraints.is_kept
         if request.multipliers is not None and request.multipliers.shape == is_kept.shape:
             earlier = jax.lax.stop_gradient(jnp.asarray(request.multipliers, float)[is_kept])
-            multipliers = jnp.where(abs(earlier) < _WILD_MULTIPLIER, earlier, 0.0)
+            multipliers = jnp.where(abs(earlier) < _MOST_WARM_MULTIPLIER, earlier, 0.0)
         parameters = jax.vmap(lambda level: _encoded_init(request, setup, level))(jnp.arange(LEVELS))
         start = search.Start(parameters, multipliers)
     asked, fewest, extent = request.counts[0], problem.chart.fewest_starts, problem.chart.mesh_extent
@@ -84,7 +84,7 @@ def launch(request: Request, setup: Setup) -> search.Job:
     seed = jax.lax.stop_gradient(request.settings[1])
     plan = search.Plan(setup.tol, counts[0], counts[1], _max_steps(request, setup), seed, asked == 0)
     is_refused = _refusal(setup) != Status.SUCCESS
-    return search.Job(problem, setup.method, plan, start, is_refused, setup.is_hopeless, mesh)
+    return search.Job(problem, setup.method, plan, start, is_refused, setup.has_conflict, mesh)
 
 
 def _standardised(density: Density, units: Units) -> Any:
@@ -93,6 +93,7 @@ def _standardised(density: Density, units: Units) -> Any:
 
 
 def _first_of(*cases: tuple[Bool[Array, ""], Status | Array]) -> Int[Array, ""]:
+    """The status of the first condition that holds, or else success."""
     status = jnp.int32(Status.SUCCESS)
     for condition, value in reversed(cases):
         status = jnp.where(condition, jnp.int32(value), status)

@@ -59,7 +59,7 @@ class Setup(NamedTuple):
     has_scale: Bool[Array, " D"]
     rounding: Float[Array, ""]
     """How much of the statement the floating-point type has lost, in standard units."""
-    is_hopeless: Bool[Array, ""]
+    has_conflict: Bool[Array, ""]
     """Whether the stated quantiles are farther apart than a stated variance allows."""
 
 
@@ -134,8 +134,10 @@ def _is_too_spread(request: Request, scaling: Scaling, statistics: Statistics) -
 
 
 def _confining(scaling: Scaling) -> Constraint:
-    """Keeps a leak from moving out to carry a moment. A local basis just ends there, but other functions
-    have tails of their own, so they get more room and a limit."""
+    """Limits the mass far outside a stated support, where the little that `tol` allows could supply a moment.
+
+    A local basis just ends at the support. Other functions have tails, so the limit begins farther out.
+    """
     measure = Partial(
         lambda ends, candidate: candidate.mixture.probability_outside(*ends),
         scaling.confinement(_ROOM_FOR_TAILS),

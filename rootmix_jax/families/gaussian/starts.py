@@ -29,7 +29,8 @@ _BULK_RADIUS = 1.7
 _NEAR_MASSES_SHARE = 0.75
 """Of the components of a spread start. The others cover the bulk, where nothing may have been stated."""
 _SLIVER_SHARE = 0.15
-"""Of new components. High moments are met most cheaply by a little mass far out, which no descent finds."""
+"""Of new components, the share of slivers: a little mass far out, which meets a high moment most cheaply
+and which no descent finds."""
 _SLIVER_LOG_AMPLITUDE = -4.0
 """A mass of 3e-4, which near the reach changes the moments by order one."""
 _RANK_NOISE = 2.0
@@ -82,16 +83,16 @@ def propose(
     """A start, and which of its components are taken over from the best answer so far.
 
     Every second start is the best answer with a few components replaced by detail or by slivers far out.
-    Of the others, every third is spread over the bulk, and the rest are one Gaussian with detail added.
-    With `attempt.additions`, two starts in three exchange one component for the most promising of many.
+    With `attempt.additions` it is two starts in three, and one component is replaced, by the best candidate.
+    Of the other starts, every third is spread over the bulk, and the rest are one Gaussian with detail added.
     """
     count, dimension = best.means.shape
     draws = draws_for(attempt, count, dimension)
-    if attempt.additions is None:
-        varies, is_detailed = attempt.number % 2 == 0, attempt.number % 3 > 0
-    else:
-        varies, is_detailed = attempt.number % 3 > 0, attempt.number % 9 != 0
-    varies &= attempt.has_best & (count > 1)
+    is_guided = attempt.additions is not None
+    varies = (
+        (attempt.number % 3 > 0 if is_guided else attempt.number % 2 == 0) & attempt.has_best & (count > 1)
+    )
+    is_detailed = attempt.number % jnp.where(is_guided & attempt.has_best, 9, 3) > 0
 
     masses, outlier, has_outlier = _outlier_apart(masses, count)
     detail = _detail(masses, draws)
@@ -104,7 +105,7 @@ def propose(
     fresh = either(is_outlier, outlier, fresh)
 
     ranked = best._replace(log_amplitudes=jnp.where(is_outlier, jnp.inf, best.log_amplitudes))
-    if attempt.additions is None:
+    if not is_guided:
         # Near the reach, wide enough to touch the bulk, and so faint that the moments stay of order one.
         places, stds = 0.8 * reach * jnp.sign(draws.offsets), reach * (0.2 + 0.5 * draws.sizes)
         sliver = FactoredComponents(jnp.array(_SLIVER_LOG_AMPLITUDE), places, stds)
@@ -121,7 +122,8 @@ def _most_promising(
 ) -> FactoredComponents:
     """Of many scalar components, the one whose addition lowers the Lagrangian most.
 
-    A far sliver often promises more than it gives, so every second attempt looks in the bulk alone.
+    A far sliver's gain is overestimated, so every second attempt has candidates in the bulk alone. A third
+    of the candidates are near the stated masses. The cubes favour the centre, and narrow components.
     """
     assert attempt.additions is not None
     offsets, sizes, picks = attempt.uniform((3, _CANDIDATES))
@@ -131,13 +133,11 @@ def _most_promising(
     if len(masses.means):
         is_near, near_stds = np.arange(_CANDIDATES) % 3 == 0, resolution + sizes**3
         places = masses.means[(picks * len(masses.means)).astype(jnp.int32), 0]
-        means, stds = (
-            jnp.where(is_near, places + offsets * near_stds, means),
-            jnp.where(is_near, near_stds, stds),
-        )
+        means = jnp.where(is_near, places + offsets * near_stds, means)
+        stds = jnp.where(is_near, near_stds, stds)
     means, stds = jnp.clip(means, -reach, reach), jnp.clip(stds, resolution, reach)
     gains, amplitudes = attempt.additions(means, stds)
-    # The other components will make way, so it starts larger than is best with those held.
+    # The amplitude is the best with the other components fixed. Once they move too, it is larger.
     logs = jnp.clip(jnp.log(3 * amplitudes), _SLIVER_LOG_AMPLITUDE, _FAINT_LOG_AMPLITUDE + 0.5)
     return FactoredComponents(*jnp.stack([logs, means, stds], 1)[gains.argmax()])
 
