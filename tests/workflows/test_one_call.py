@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 import rootmix_jax as rmx
+from rootmix_jax.workflows.one_call.quantiles import _request
 
 inf, nan = np.inf, np.nan
 P = np.array([0.1, 0.25, 0.5, 0.75, 0.9])
@@ -47,6 +48,18 @@ def test_one_peak_where_the_bins_show_one_and_only_there():
     assert peaks(bounded([13.5, 32.5, 43.5, 53.5, 62.5], 0).mixture, 0, 90) == 1
     assert peaks(bounded([1, 2, 3, 30, 31]).mixture, -10, 60) == 2
     assert peaks(bounded([12, 24, 36, 39, 44], unimodal=False).mixture, -10, 60) > 1
+
+
+def test_samples_leave_the_reference_its_room_for_one_peak():
+    x, draws = np.array([12.0, 24, 36, 39, 44]), rmx.Samples(np.linspace(10.0, 45.0, 20))
+    options = dict.fromkeys(["lower", "upper", "rounding", "samples"]) | {"is_sorted": False}
+    widened, plain = (
+        _request(p=P, x=x, unimodal=unimodal, reference="skewed", specs=(draws,), **options)
+        for unimodal in (True, False)
+    )
+    scores = widened.transform[0]
+    assert scores.law.scale > 1.01 * plain.transform[0].law.scale
+    np.testing.assert_allclose(widened.specs[-1].spec.x, scores.forward(draws.x))
 
 
 def test_quantiles_on_a_bound_are_a_point_mass_with_no_pole():

@@ -1,6 +1,5 @@
 """A reference density, as one transform to its normal scores and the Gaussian that it is there."""
 
-import functools
 from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple, cast
 
@@ -15,11 +14,12 @@ from rootmix_jax.densities.transforms import Axes, bounds_of
 from rootmix_jax.families.family import Family
 from rootmix_jax.inputs import Rule, default_tolerance, enforce, is_traced
 from rootmix_jax.solver.compilation import QuicklyCompiled
-from rootmix_jax.solver.reference.fitting import fitted
-from rootmix_jax.specs.base import Context, Shape, Spec
+from rootmix_jax.solver.reference.fitting import OnePeak, fitted
+from rootmix_jax.specs.base import Context, Spec
 from rootmix_jax.specs.transformed import prepared_under
 
 ReferenceLike = Literal["gaussian", "skewed"] | Density | None
+_fitted = QuicklyCompiled(fitted, ("event_shape", "is_skewed"))
 
 
 class Reference(NamedTuple):
@@ -78,7 +78,9 @@ def check_combination(reference: Any, family: Family, objective: str, specs: Seq
             )
 
 
-def resolved(reference: Any, specs: Sequence[Spec], axes: Axes | None, context: Context) -> Reference:
+def resolved(
+    reference: Any, specs: Sequence[Spec], axes: Axes | None, context: Context, peak: OnePeak | None = None
+) -> Reference:
     """For what `as_reference` gave, and specifications as the caller gave them."""
     if isinstance(reference, Reference):
         return reference
@@ -87,7 +89,7 @@ def resolved(reference: Any, specs: Sequence[Spec], axes: Axes | None, context: 
         specs = prepared_under(specs, axes, context)
         specs = specs if is_traced(specs) else tuple(spec.padded() for spec in specs)
         scores, correlation, has_scale = _fitted(
-            specs, axes, event_shape=context.event_shape, is_skewed=reference == "skewed"
+            specs, axes, event_shape=context.event_shape, is_skewed=reference == "skewed", peak=peak
         )
         return Reference(scores, correlation, has_scale, is_valid, axes)
     if axes is not None:
@@ -95,11 +97,6 @@ def resolved(reference: Any, specs: Sequence[Spec], axes: Axes | None, context: 
         enforce([Rule(is_valid, "`reference` has mass past a bound of `transform`; give one that has none")])
     scores, correlation = scores_of(reference)
     return Reference(scores, correlation, cast(Any, np.array(True)), is_valid, axes)
-
-
-@functools.partial(QuicklyCompiled, static_argnames=("event_shape", "is_skewed"))
-def _fitted(specs: Sequence[Spec], axes: Axes | None, *, event_shape: Shape, is_skewed: bool) -> Any:
-    return fitted(specs, axes, event_shape, is_skewed)
 
 
 @jax.jit

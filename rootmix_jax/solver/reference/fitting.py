@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,13 +29,25 @@ _MOST_SKEW = 0.9
 """One tail is then 19 times as long as the other. At 1 the shorter would end."""
 _STAGES, _NEWTON_STEPS, _LONGEST_STEP = 24, 8, 0.5
 _NEAR_ENOUGH = 0.2
-_TAIL_SCORE = 4.0
+_VARIANCE_SCORE = 4.0
+"""The score at which a law must reach as far as a Gaussian of the stated variance. It is empirical: widening
+keeps a heavy tail within the scores that a family reaches, and loosens the fit to the quantiles."""
+_TAIL_SCORE, _SHARE_OF_ROOM = 2.5, 0.95
+"""With one peak, a law covers a tail's least length by this score, or this share of the way to a bound."""
 _SCORES = np.linspace(-10, 10, 161)
 """Of the trapezoidal rule for a law's moments. Gauss and Hermite's would not resolve a U-shaped curve."""
 
 
+class OnePeak(NamedTuple):
+    """Increasing quantiles of a scalar density, which is to be unimodal if `is_wanted`."""
+
+    p: Float[Array, " K"]
+    x: Float[Array, " K"]
+    is_wanted: Bool[Array, ""]
+
+
 def fitted(
-    specs: Sequence[Spec], axes: Axes | None, event_shape: Shape, is_skewed: bool
+    specs: Sequence[Spec], axes: Axes | None, event_shape: Shape, is_skewed: bool, peak: OnePeak | None = None
 ) -> tuple[tuple[Scores, ...], Float[Array, "..."], Bool[Array, " D"]]:
     """The transform of each axis to scores, their correlation, and where the specifications fix a scale."""
     dimension, moved = math.prod(event_shape), restated(specs, axes)
@@ -57,6 +69,8 @@ def fitted(
             law = _from_points(own, law, is_skewed, fewest=3 if 2 in moments else 2)  # pyright: ignore[reportArgumentType]
             if is_skewed and first is None and {1, 2} <= moments.keys():
                 law = _with_room_for_variance(law, moments[1], moments[2])
+        if peak is not None and is_skewed and isinstance(law, SinhArcsinh):
+            law = _with_room_for_tails(law, first, peak)
         scores.append(Scores.of(law, first))
     correlation = hints.correlations[0] if hints.correlations else jnp.eye(dimension)
     return tuple(scores), correlation.reshape(event_shape * 2), scaling.scale > 0
@@ -90,7 +104,22 @@ def _from_points(points: CdfPoints, otherwise: SinhArcsinh, is_skewed: bool, few
 def _with_room_for_variance(law: SinhArcsinh, mean: Array, variance: Array) -> SinhArcsinh:
     """Quantiles do not show a heavy tail, so its side must reach as far as a Gaussian of this variance."""
     sides = (np.array([-1, 1]) + law.skew) / (1 + abs(law.skew))
-    return law.reaching(_TAIL_SCORE, mean + _TAIL_SCORE * jnp.sqrt(variance) * sides)
+    return law.reaching(_VARIANCE_SCORE, mean + _VARIANCE_SCORE * jnp.sqrt(variance) * sides)
+
+
+def _with_room_for_tails(law: SinhArcsinh, first: Transform | None, peak: OnePeak) -> SinhArcsinh:
+    """With one peak, a tail is no higher than the bin before it, which sets its least length.
+
+    A reference that ends sooner could hold the tail's mass only in a second peak.
+    """
+    (p, x, is_wanted), scores = peak, Scores.of(law, first)
+    spreads, outer = jnp.diff(x) / positive_or(jnp.diff(p), 1.0), np.array([0, -1])
+    lengths = jnp.stack([p[0], 1 - p[-1]]) * spreads[outer]
+    rooms = _SHARE_OF_ROOM * jnp.stack([x[0] - scores.lower, scores.upper - x[-1]])
+    ends = x[outer] + np.array([-1, 1]) * jnp.where(lengths < rooms, lengths, rooms)
+    is_used = is_wanted & (spreads[outer] > spreads.min()) & (lengths > 0)
+    ends = ends if first is None else first._at_point(ends)[0]
+    return law.reaching(_TAIL_SCORE, jnp.where(is_used, ends, law.value(jnp.zeros(()))))
 
 
 def _moments_of(statistics: Statistics, axis: int) -> dict[int, Any]:

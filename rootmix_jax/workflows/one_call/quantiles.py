@@ -11,23 +11,20 @@ import numpy as np
 from jax.scipy.special import ndtri
 from jaxtyping import Array, ArrayLike, Float
 
-from rootmix_jax.densities.scores.laws import SinhArcsinh
-from rootmix_jax.densities.scores.transform import Clipped, Scores
+from rootmix_jax.densities.scores.transform import Clipped
 from rootmix_jax.inputs import Rule, as_floats, default_tolerance, enforce, epsilon, namespace
 from rootmix_jax.solver.reference import ReferenceLike, as_reference
+from rootmix_jax.solver.reference.fitting import OnePeak
 from rootmix_jax.solver.request import Request
 from rootmix_jax.solver.solution import Solution
 from rootmix_jax.specs.base import Spec
 from rootmix_jax.specs.hints import positive_or
 from rootmix_jax.specs.masses.quantile import Quantile
-from rootmix_jax.specs.transformed import Moved
 from rootmix_jax.specs.unimodal import Unimodal, UnimodalIfPossible
 from rootmix_jax.workflows.one_call.table import Builder, bounds_of, request_of, solve_table
 
 _FEW = 9
 """More quantiles than this show their own peaks."""
-_TAIL_SCORE, _SHARE_OF_ROOM = 2.5, 0.95
-"""The reference covers a tail's least length by this score, or this share of the way to a bound."""
 _NOISY_GAP = 0.4
 """Of the gap that its neighbours suggest. A sorted quantile in a narrower one may move by up to that."""
 
@@ -139,37 +136,16 @@ def _request(
     shape = [Unimodal()] if unimodal and unimodal != "auto" else []
     if unimodal == "auto" and 2 <= len(p) <= _FEW:
         shape = [_one_peak_if_shown(quantiles, lower, upper, on_bounds)]
-    request = request_of([quantiles, *shape, *specs], rules, reference, transform=transform)
+    peak = None
+    if shape and len(p) > 2:
+        is_wanted = (getattr(shape[0], "is_wanted", 1.0) > 0) & ~is_on_bound.any()
+        peak = OnePeak(quantiles.p, quantiles.target + quantiles.ties.offsets, is_wanted)  # pyright: ignore[reportOperatorIssue]
+    request = request_of([quantiles, *shape, *specs], rules, reference, transform=transform, peak=peak)
     if request.reference is None:
         return request
-    scores: Any = request.reference.axes[0]
-    # Samples are on the fitted scores already.
-    may_change = isinstance(reference, str) and not any(isinstance(spec, Moved) for spec in request.specs)
-    if shape and len(p) > 2 and may_change and reference == "skewed" and isinstance(scores.law, SinhArcsinh):
-        is_wanted = (getattr(shape[0], "is_wanted", 1.0) > 0) & ~is_on_bound.any()
-        scores = _with_room_for_tails(scores, quantiles, is_wanted)
     # Beside a point mass, the margin is a scale.
-    fitted = request.reference._replace(
-        axes=(scores,), has_scale=request.reference.has_scale | is_on_bound.any()
-    )
-    return dataclasses.replace(request, transform=fitted.axes, reference=fitted)
-
-
-def _with_room_for_tails(scores: Scores, quantiles: Quantile, is_wanted: Array) -> Scores:
-    """With one peak, a tail is no higher than the bin before it, which sets its least length.
-
-    A reference that ends sooner could hold the tail's mass only in a second peak.
-    """
-    p, x = quantiles.p, quantiles.target + quantiles.ties.offsets  # pyright: ignore[reportOperatorIssue]
-    spreads, outer = jnp.diff(x) / positive_or(jnp.diff(p), 1.0), np.array([0, -1])
-    lengths = jnp.stack([p[0], 1 - p[-1]]) * spreads[outer]
-    rooms = _SHARE_OF_ROOM * jnp.stack([x[0] - scores.lower, scores.upper - x[-1]])
-    ends = x[outer] + np.array([-1, 1]) * jnp.where(lengths < rooms, lengths, rooms)
-    law: Any = scores.law
-    is_used = is_wanted & (spreads[outer] > spreads.min()) & (lengths > 0)
-    ends = ends if scores.first is None else scores.first._at_point(ends)[0]
-    law = law.reaching(_TAIL_SCORE, jnp.where(is_used, ends, law.value(jnp.zeros(()))))
-    return dataclasses.replace(scores, law=law)
+    has_scale = request.reference.has_scale | is_on_bound.any()
+    return dataclasses.replace(request, reference=request.reference._replace(has_scale=has_scale))
 
 
 def _margin(x: Array, bound: Array, is_on: Array, steps: Array) -> Float[Array, ""]:

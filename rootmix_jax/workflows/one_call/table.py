@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 from rootmix_jax.families.family import Family
 from rootmix_jax.inputs import Rule, all_hold, as_floats, is_traced, namespace
 from rootmix_jax.solver.compilation import QuicklyCompiled, is_inside_transform
+from rootmix_jax.solver.reference.fitting import OnePeak
 from rootmix_jax.solver.request import Request, make_request
 from rootmix_jax.solver.solution import Solution, raise_unless_solved
 from rootmix_jax.solver.stages import solve_one
@@ -95,9 +96,10 @@ def request_of(
     reference: Any,
     family: Family | None = None,
     transform: Any = None,
+    peak: OnePeak | None = None,
 ) -> Request:
     """With default settings. If traced numbers break the rules, the solve is refused."""
-    request = make_request(specs, family=family, transform=transform, reference=reference)
+    request = make_request(specs, family=family, transform=transform, reference=reference, peak=peak)
     if request.reference is None:
         return request
     is_valid = request.reference.is_valid & all_hold(rules)
