@@ -17,20 +17,14 @@ def quick_flags() -> str:
     return " ".join(f"--{name}={str(x).lower() if isinstance(x, bool) else x}" for name, x in options)
 
 
-def _explicit_sharding(array: Any) -> Any:
-    """The sharding in an array's type, if that names a mesh axis."""
-    sharding = jax.typeof(array).sharding if isinstance(array, jax.Array) else None
-    return sharding if sharding is not None and any(sharding.spec) else None
-
-
 def _batch_sharding(arguments: Any) -> Any:
-    """That of a caller's `vmap` over an explicit mesh axis. Only a batching rule gets to see it."""
+    """That of a caller's `vmap` over an explicit mesh axis, or None. Only a batching rule gets to see it."""
     found = []
     probe = jax.custom_batching.custom_vmap(lambda leaves: ())
 
     @probe.def_vmap
     def rule(size: int, is_batched: list[Any], leaves: list[Any]) -> tuple[Any, Any]:
-        found.extend(_explicit_sharding(x) for x, flag in zip(leaves, is_batched[0], strict=True) if flag)
+        found.extend(jax.typeof(x).sharding for x, flag in zip(leaves, is_batched[0], strict=True) if flag)
         return (), ()
 
     leaves = [
@@ -38,19 +32,17 @@ def _batch_sharding(arguments: Any) -> Any:
     ]
     if leaves:
         probe(leaves)
-    return next(filter(None, found), None)
+    return next((sharding for sharding in found if any(sharding.spec)), None)
 
 
-def _with_automatic_batch(fn: Callable[..., Any]) -> Callable[..., Any]:
-    mapped = jax.custom_batching.custom_vmap(fn)
+def _with_automatic_batch(fn: Callable[..., Any], sharding: Any) -> Callable[..., Any]:
+    mapped, spec = jax.custom_batching.custom_vmap(fn), jax.sharding.PartitionSpec(sharding.spec[0])
 
     @mapped.def_vmap
     def rule(size: int, is_batched: list[Any], *arguments: Any) -> tuple[Any, Any]:
         batched = jax.vmap(fn, tuple(jax.tree.map(lambda flag: 0 if flag else None, is_batched)))
-        sharding = next(filter(None, map(_explicit_sharding, jax.tree.leaves(arguments))))
-        sharding = sharding.update(spec=jax.sharding.PartitionSpec(sharding.spec[0]))
         with jax.sharding.use_abstract_mesh(sharding.mesh):
-            results = jax.sharding.auto_axes(batched, out_sharding=sharding.spec)(*arguments)
+            results = jax.sharding.auto_axes(batched, out_sharding=spec)(*arguments)
         return results, jax.tree.map(lambda _: True, results)
 
     return mapped
@@ -59,7 +51,7 @@ def _with_automatic_batch(fn: Callable[..., Any]) -> Callable[..., Any]:
 class QuicklyCompiled:
     """`jax.jit`, with `quick_options`. Only an outermost `jit` may have options."""
 
-    def __init__(self, fn: Callable[..., Any], static_argnames: tuple[str, ...]):
+    def __init__(self, fn: Callable[..., Any], static_argnames: tuple[str, ...] = ()):
         self._jit = functools.partial(jax.jit, standard_promotion(fn), static_argnames=static_argnames)
         self._nested = self._jit()
 
@@ -76,10 +68,8 @@ class QuicklyCompiled:
         if (sharding := _batch_sharding(arguments)) is None:
             return fn(*arguments)
         with jax.sharding.use_abstract_mesh(sharding.mesh):  # so that constants are of the same mesh
-            return _with_automatic_batch(fn)(*arguments)
+            return _with_automatic_batch(fn, sharding)(*arguments)
 
     def trace(self, *arguments: Any, **static: Any) -> Any:
-        """The first stage of compiling ahead of time."""
-        return (self._nested if is_inside_transform(arguments) else self._outermost).trace(
-            *arguments, **static
-        )
+        """The first stage of compiling ahead of time, outside any transform."""
+        return self._outermost.trace(*arguments, **static)

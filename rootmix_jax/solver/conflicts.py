@@ -4,7 +4,6 @@ If a weighted sum of the entries' excesses is positive for every point mass, it 
 core's certificate holds only on its own basis, so the proof is made again here, on the host.
 """
 
-import functools
 import importlib
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -64,7 +63,7 @@ class _Table(NamedTuple):
     """Relative. Far out, columns cancel only to within this, or the linear programme's tolerance."""
 
 
-@functools.partial(QuicklyCompiled, static_argnames=())
+@QuicklyCompiled
 def _on_atoms(specs: Sequence[Spec], axes: Axes | None, centre: Array, scale: Array, turn: Any) -> Any:
     """The atoms, and for each specification that is an integral, its measures there and its limits.
 

@@ -1,7 +1,6 @@
 """What a reader of a solution should know and might not see. It is worked out on the host, when asked for."""
 
 import contextlib
-import functools
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -60,7 +59,7 @@ def notes_of(solution: Any) -> Iterator[str]:
     yield from notes
 
 
-@functools.partial(QuicklyCompiled, static_argnames=())
+@QuicklyCompiled
 def _violations(
     specs: Sequence[Spec], axes: Axes | None, mixture: Any, centre: Array, scale: Array
 ) -> dict[int, Array]:
@@ -75,7 +74,7 @@ def _as_gaussians(mixture: Any) -> GaussianMixture:
     return mixture if isinstance(mixture, GaussianMixture) else _cells(mixture)
 
 
-@functools.partial(QuicklyCompiled, static_argnames=())
+@QuicklyCompiled
 def _cells(mixture: Any) -> GaussianMixture:
     """A scalar density as a Gaussian for each of many short cells."""
     quantiles = mixture.quantile(np.linspace(0.002, 0.998, 128))
@@ -87,7 +86,7 @@ def _cells(mixture: Any) -> GaussianMixture:
     )
 
 
-@functools.partial(QuicklyCompiled, static_argnames=())
+@QuicklyCompiled
 def _quotes_a_tail(fn: Any, expectation: Array, mixture: Any) -> Array:
     """Whether some entry of `fn` bends only outside the body, as the payoff of a far option does."""
     x = mixture.quantile(np.r_[np.linspace(_CORE, 1 - _CORE, 7), 1e-6, 1 - 1e-6])

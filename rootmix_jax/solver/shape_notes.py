@@ -3,7 +3,6 @@
 They read only `pdf`, `cdf` and `quantile`, so they hold for every family and transform.
 """
 
-import functools
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -63,7 +62,7 @@ class _Survey(NamedTuple):
         return np.diff(self.below) / np.diff(self.edges)
 
 
-@functools.partial(QuicklyCompiled, static_argnames=())
+@QuicklyCompiled
 def _survey(specs: Sequence[Spec], mixture: Any) -> _Survey:
     hints, rows = [spec.hints(()) for spec in specs], [jnp.full((1, 3), jnp.nan)]
     for index, hint in enumerate(hints):

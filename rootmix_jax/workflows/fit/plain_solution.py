@@ -1,6 +1,5 @@
 """The `Solution` for a minimum that was found on the host, which spares a plain fit compiling `solve`."""
 
-import functools
 import math
 from typing import Any, NamedTuple
 
@@ -94,7 +93,7 @@ def plain_solution(
     return Solution(**fields, specs=(), history=History(*history), _memory=Memory(*memory))
 
 
-@functools.partial(QuicklyCompiled, static_argnames=())
+@QuicklyCompiled
 def _limits(request: Request) -> Limits:
     setup = set_up(request)
     chart, (centre, scale) = setup.problem.chart, setup.units[AXES]
@@ -104,7 +103,7 @@ def _limits(request: Request) -> Limits:
     )
 
 
-@functools.partial(QuicklyCompiled, static_argnames=())
+@QuicklyCompiled
 def _expanded(root: Root) -> tuple[Mixture, Array]:
     tandem = root.tandem()
     return tandem.mixture, tandem.axis_fisher.sum()

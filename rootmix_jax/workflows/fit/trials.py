@@ -54,7 +54,7 @@ class Trial(NamedTuple):
     solution: Solution | None = None
 
 
-@functools.partial(QuicklyCompiled, static_argnames=())
+@QuicklyCompiled
 def _measure(root: Root, x: Target) -> tuple[Float[Array, " N"], Float[Array, "*event"]]:
     """Each row's log-likelihood, and each axis's Fisher information."""
     tandem = root.tandem()

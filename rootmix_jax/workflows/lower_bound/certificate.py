@@ -4,7 +4,6 @@ With lumped masses every row is diagonal in the root's heights and no coupling i
 problem is convex in the density and its dual has no gap.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -73,7 +72,7 @@ def certify(statement: Statement, nodes: Float[np.ndarray, " N"]) -> tuple[float
     return bound_from(programme, heights, multipliers, statement.miss)
 
 
-@functools.partial(QuicklyCompiled, static_argnames=())
+@QuicklyCompiled
 def _stated(basis: Hats, constraints: Constraints, bins: Bins, reference: Normal | None) -> Programme:
     """Always with a chain, so that all problems share the compiled core."""
     size = len(basis.places)
@@ -82,7 +81,7 @@ def _stated(basis: Hats, constraints: Constraints, bins: Bins, reference: Normal
     return programme._replace(chain=programme.chain or idle)
 
 
-@functools.partial(QuicklyCompiled, static_argnames=())
+@QuicklyCompiled
 def _minimised(programme: Programme) -> tuple[Array, Array]:
     return minimise(programme, programme.guess, _MOST_STEPS)[:2]
 
