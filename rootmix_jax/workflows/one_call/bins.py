@@ -1,6 +1,6 @@
 """A density from the counts in bins."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import jax
@@ -76,45 +76,50 @@ def from_bins(
 
 
 def _request(*, edges: Array, counts: Array, mean: Any, bin_means: Any, specs: tuple[Spec, ...]) -> Request:
-    xp, starts, stops = namespace((edges, counts, mean, bin_means)), edges[:-1], edges[1:]
+    xp = namespace((edges, counts, mean, bin_means))
     shares = counts / xp.where(counts.sum() > 0, counts.sum(), 1.0)
-    rules = [
-        Rule(starts < stops, "`edges` must increase", stops),
-        Rule((counts >= 0) & (counts < np.inf), "`counts` must be finite and not negative", counts),
-        Rule(counts.sum() > 0, "`counts` must not all be zero"),
-    ]
-    if mean is not None:
-        least, most = ((shares * xp.where(shares > 0, ends, 0.0)).sum() for ends in (starts, stops))
-        rules.append(
-            Rule((mean > least) & (mean < most), "`mean` must lie between those of the bins' two ends", mean)
-        )
     is_known: Any = None if bin_means is None else ~xp.isnan(bin_means) & (counts > 0)
-    if bin_means is not None:
-        is_inside = ~is_known | ((bin_means > starts) & (bin_means < stops))
-        rules.append(Rule(is_inside, "`bin_means` must lie strictly within their bins", bin_means))
-        rules.append(Rule(is_known.any(), "`bin_means` must hold a number for some bin that is not empty"))
-        if mean is not None:
-            implied = (shares * xp.where(is_known, bin_means, 0.0)).sum()
-            size = (shares * xp.where(is_known, abs(bin_means - implied), 0.0)).sum()
-            agrees = (is_known != (counts > 0)).any() | (
-                abs(mean - implied) <= default_tolerance() * size / 4
-            )
-            rules.append(
-                Rule(
-                    agrees, "`bin_means` for every bin fix the mean at this value: leave `mean` out", implied
-                )
-            )
-    enforce(rules)
+    enforce(rules := list(_rules(edges, counts, shares, mean, bin_means, is_known)))
     own: list[Spec] = [Histogram(edges, shares, 0.0), *([] if mean is None else [Mean(mean)])]
     if bin_means is not None:
         # An entry that states nothing repeats one that does, so that shapes stay fixed.
         index = xp.where(is_known, np.arange(len(counts)), (is_known * counts).argmax())
-        own.append(MeanBetween(starts[index], stops[index], bin_means[index]))
+        own.append(MeanBetween(edges[:-1][index], edges[1:][index], bin_means[index]))
         bin_means = jnp.where(is_known, bin_means, jnp.nan)
+    reference, family = _reference(own[:2], jnp.asarray(edges), jnp.asarray(shares), mean, bin_means)
+    return request_of([*own, *specs], rules, reference, family)
 
-    edges, shares = jnp.asarray(edges), jnp.asarray(shares)
+
+def _rules(
+    edges: Array, counts: Array, shares: Array, mean: Any, bin_means: Any, is_known: Any
+) -> Iterator[Rule]:
+    xp, starts, stops = namespace((edges, counts, mean, bin_means)), edges[:-1], edges[1:]
+    yield Rule(starts < stops, "`edges` must increase", stops)
+    yield Rule((counts >= 0) & (counts < np.inf), "`counts` must be finite and not negative", counts)
+    yield Rule(counts.sum() > 0, "`counts` must not all be zero")
+    if mean is not None:
+        least, most = ((shares * xp.where(shares > 0, ends, 0.0)).sum() for ends in (starts, stops))
+        yield Rule(
+            (mean > least) & (mean < most), "`mean` must lie between those of the bins' two ends", mean
+        )
+    if bin_means is None:
+        return
+    is_inside = ~is_known | ((bin_means > starts) & (bin_means < stops))
+    yield Rule(is_inside, "`bin_means` must lie strictly within their bins", bin_means)
+    yield Rule(is_known.any(), "`bin_means` must hold a number for some bin that is not empty")
+    if mean is not None:
+        implied = (shares * xp.where(is_known, bin_means, 0.0)).sum()
+        size = (shares * xp.where(is_known, abs(bin_means - implied), 0.0)).sum()
+        agrees = (is_known != (counts > 0)).any() | (abs(mean - implied) <= default_tolerance() * size / 4)
+        yield Rule(agrees, "`bin_means` for every bin fix the mean at this value: leave `mean` out", implied)
+
+
+def _reference(
+    specs: list[Spec], edges: Array, shares: Array, mean: Any, bin_means: Any
+) -> tuple[Reference, ModulatedFamily]:
+    """The reference that is fitted to `specs`, and the family on its scores, with free closed edges."""
     ends, first = edges[np.array([0, -1])], _one_sided_log(edges, shares, mean)
-    (scores,), correlation, has_scale = fitted(own[:2], (first,), (), True)
+    (scores,), correlation, has_scale = fitted(specs, (first,), (), True)
     is_closed, finite = jnp.isfinite(ends), jnp.where(jnp.isfinite(ends), ends, 0.0)
     flat = SinhArcsinh(finite.mean(), _FLAT * (finite[1] - finite[0]), jnp.zeros(()))
     # One closed bin with all the mass states no level to fit.
@@ -137,8 +142,7 @@ def _request(*, edges: Array, counts: Array, mean: Any, bin_means: Any, specs: t
     # The density of w is flat in x where it grows as dx/dw does.
     slopes = jax.jvp(scores._log_slope, (places,), (jnp.ones_like(places),))[1]
     family = ModulatedFamily(jnp.where(is_closed, places, ends), slopes, stiff_from)
-    reference = Reference((scores,), correlation, has_scale | is_closed.all() | is_lone, jnp.array(True))
-    return request_of([*own, *specs], rules, reference, family)
+    return Reference((scores,), correlation, has_scale | is_closed.all() | is_lone, jnp.array(True)), family
 
 
 def _one_sided_log(edges: Float[Array, " K+1"], shares: Float[Array, " K"], mean: Any) -> Clipped:
