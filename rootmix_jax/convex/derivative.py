@@ -22,9 +22,14 @@ _REFINEMENTS = 3
 Answer = tuple[Weights, Rows, Float[Array, ""]]
 
 
+def is_moving(tangent: Any) -> bool:
+    """False for a tangent that JAX knows to be zero."""
+    return not isinstance(tangent, jax.custom_derivatives.SymbolicZero)
+
+
 def change_of(fn: Callable[[Any], Any], numbers: Any, tangents: Any) -> tuple[Any, Any]:
     """`jax.jvp` in the numbers that move. Others may have no derivative, as the power of a negative base."""
-    moves = jax.tree.map(lambda t: not isinstance(t, jax.custom_derivatives.SymbolicZero), tangents)
+    moves = jax.tree.map(is_moving, tangents)
     moving, still = eqx.partition(numbers, moves)
     return jax.jvp(lambda n: fn(eqx.combine(n, still)), (moving,), (eqx.filter(tangents, moves),))
 

@@ -43,21 +43,17 @@ class Chain(NamedTuple):
             [v * (own * v + shared * following), following * (shared * v + next_own * following)]
         )
 
-    def sums(self, amounts: Weights) -> Weights:
+    def sums(self, amounts: Weights, reverse: bool = False) -> Weights:
         """The running sum of the cells' amounts that arrives at each weight."""
 
         def add(total: Array, cell: tuple[Array, Array]) -> tuple[Array, Array]:
             return jnp.where(cell[0], 0.0, total) + cell[1], total
 
-        return loops.scan(add, jnp.zeros((), amounts.dtype), (self.restarts, amounts))[1]
+        return loops.scan(add, jnp.zeros((), amounts.dtype), (self.restarts, amounts), reverse)[1]
 
     def potentials(self, multipliers: Weights) -> Weights:
         """For each cell, the sum of the multipliers of the rows that count it."""
-
-        def add(total: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-            return jnp.where(row[0], 0.0, total) + row[1], total
-
-        return loops.scan(add, jnp.zeros((), multipliers.dtype), (self.restarts, multipliers), True)[1]
+        return self.sums(multipliers, reverse=True)
 
     def form(self, factors: Weights) -> Float[Array, "2 N"]:
         """The cells' forms, summed with these factors."""

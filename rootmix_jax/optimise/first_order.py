@@ -12,17 +12,9 @@ import optax
 from jaxtyping import Array, Bool, Float
 
 from rootmix_jax.families.family import Parameters
+from rootmix_jax.inputs import epsilon
 from rootmix_jax.kernels import loops
-from rootmix_jax.optimise.lagrangian import (
-    Method,
-    Penalty,
-    Point,
-    Report,
-    Run,
-    epsilon,
-    remaining_gain,
-    select,
-)
+from rootmix_jax.optimise.lagrangian import Method, Penalty, Point, Report, Run, remaining_gain, select
 from rootmix_jax.optimise.problem import Problem
 from rootmix_jax.optimise.quasi_newton import linearise
 

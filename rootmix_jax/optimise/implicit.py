@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from rootmix_jax.convex.derivative import change_of
+from rootmix_jax.convex.derivative import change_of, is_moving
 from rootmix_jax.families.family import Parameters
 from rootmix_jax.inputs import epsilon
 from rootmix_jax.kernels import loops
@@ -88,9 +88,6 @@ def _poison(dose: Array, outputs: Any, sources: list[Array]) -> Any:
 @functools.partial(_poison.defjvp, symbolic_zeros=True)
 @standard_promotion
 def _poison_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
-    def is_moving(tangent: Any) -> bool:
-        return not isinstance(tangent, jax.custom_derivatives.SymbolicZero)
-
     taint = primals[0] * sum(tangent.sum() for tangent in tangents[2] if is_moving(tangent))
     return _poison(*primals), jax.tree.map(
         lambda t: t + taint.astype(t.dtype) if is_moving(t) else t, tangents[1]

@@ -116,7 +116,7 @@ def _table(solution: Any, axes: Axes | None) -> _Table:
     x, measured = jax.device_get(_on_atoms(specs, axes, solution.centre, scale, solution.mixture._turn))
     order, columns, owners = np.argsort(x), [], []
     for index, rows in measured.items():
-        for entry, (*_, least, most) in enumerate(rows[:, -2:].astype(float)):
+        for entry, (least, most) in enumerate(rows[:, -2:].astype(float)):
             values = np.clip(rows[entry, order].astype(float), -1e100, 1e100)
             rises, spread = np.diff(values), np.ptp(values)
             is_spike = (rises[1:] * rises[:-1] < 0) & (
@@ -207,17 +207,16 @@ def _free_variance(specs: Sequence[Spec]) -> tuple[float, list[Entry]]:
 def _with_lower_moments(specs: Sequence[Spec], entries: list[Entry]) -> list[Entry]:
     """A moment is linear, or taken about the centre, only beside the lower ones that are fixed."""
     moments = [spec.statistics(()).moments for spec in specs]
-    needed = [(0, "")]
-    for index, entry in entries:
-        for moment in moments[index][entry : entry + 1]:
-            needed.append(
-                ({"raw": moment.order - 1, "central": 1, "standardised": 2}[moment.kind], moment.kind)
-            )
+    orders = [
+        {"raw": moment.order - 1, "central": 1, "standardised": 2}[moment.kind]
+        for index, entry in entries
+        for moment in moments[index][entry : entry + 1]
+    ]
     lower = [
         (index, entry)
         for index, own in enumerate(moments)
         for entry, moment in enumerate(own)
-        if moment.order <= max(needed)[0] and np.equal(*limits(moment.target)).all()
+        if moment.order <= max([0, *orders]) and np.equal(*limits(moment.target)).all()
     ]
     return sorted({*entries, *lower})
 

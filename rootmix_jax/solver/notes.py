@@ -14,6 +14,7 @@ from rootmix_jax.densities.transformed import untransformed
 from rootmix_jax.densities.transforms import Axes
 from rootmix_jax.solver.compilation import QuicklyCompiled
 from rootmix_jax.solver.failures import names
+from rootmix_jax.solver.reference.pareto import has_pareto_tail
 from rootmix_jax.solver.remeasuring import constraints_of, joined
 from rootmix_jax.solver.shape_notes import shape_notes
 from rootmix_jax.solver.status import Status
@@ -111,7 +112,7 @@ def _sliver(solution: Any) -> Iterator[str]:
     may_lean = solution.at_reach or axes or not isinstance(base, GaussianMixture)
     # A fitted power law, or a reference that nearly meets the specifications, has the tails that they need.
     may_lean = may_lean and (solution._memory.correlation is None or solution.relative_information > _NEAR)
-    may_lean = may_lean and not np.any(getattr(getattr(solution.transform, "law", None), "has_tail", 0))
+    may_lean = may_lean and not has_pareto_tail(solution.transform)
     if not may_lean or base._turn is not None or all(spec.is_local for spec in solution.specs):
         return
     mixture = _as_gaussians(base)

@@ -173,11 +173,8 @@ def _depths(heights: Float[np.ndarray, " N"]) -> Float[np.ndarray, " N"]:
 
 def _peaks(survey: _Survey, specs: Sequence[Spec]) -> Iterator[str]:
     # Between a bound and the nearest edge lies a bin too.
-    edges, below = (
-        np.r_[ends[0], own, ends[1]]
-        for ends, own in ((survey.quantiles[[0, -1]], survey.edges), ((0, 1), survey.below))
-    )
-    heights = (np.diff(below) / np.where(np.diff(edges) > 0, np.diff(edges), np.nan))[np.diff(edges) > 0]
+    widths = np.diff(np.r_[survey.quantiles[0], survey.edges, survey.quantiles[-1]])
+    heights = np.diff(np.r_[0, survey.below, 1])[widths > 0] / widths[widths > 0]
     depths, shown = _depths(survey.pdf), _depths(heights).max()
     valley = depths.argmax()
     if depths[valley] > max(_DEEP, 4 * shown):

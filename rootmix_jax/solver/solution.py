@@ -1,5 +1,6 @@
 """What a solve returns, and the error it raises."""
 
+import html
 import importlib
 from collections.abc import Iterator
 from typing import Any, NamedTuple, Self
@@ -184,11 +185,19 @@ class Solution(eqx.Module):
     def _is_printable(self) -> bool:
         return eqx.is_array(self.status) and not is_inside_transform(self)
 
+    def _footer(self) -> str:
+        """What a subclass prints under the table."""
+        return ""
+
     def __repr__(self) -> str:
-        return tables.as_text(self) if self._is_printable() else eqx.tree_pformat(self)
+        if not self._is_printable():
+            return eqx.tree_pformat(self)
+        return "\n".join(filter(None, [tables.as_text(self), self._footer()]))
 
     def _repr_html_(self) -> str | None:
-        return tables.as_html(self) if self._is_printable() else None
+        if not self._is_printable():
+            return None
+        return tables.as_html(self) + (f"<p>{html.escape(footer)}</p>" if (footer := self._footer()) else "")
 
 
 class SolveError(RuntimeError):

@@ -1,7 +1,6 @@
 """Growing a mixture until its Fisher information is provably close to the least."""
 
 import dataclasses
-import html
 import math
 import sys
 from collections.abc import Iterable, Sequence
@@ -49,20 +48,13 @@ class AdaptiveSolution(Solution):
     bound: LowerBound | None
     stopped: Stop = eqx.field(static=True)
 
-    def _verdict(self) -> str:
+    def _footer(self) -> str:
         freedom = self._memory.freedom
         size = f"{len(self.root.weights) if freedom is None else int(freedom.components)} components"
         if self.bound is None:
             return f"{size}, with no lower bound known. Stopped because {_REASONS[self.stopped]}."
         distance = f"{100 * self.gap:.2g} % above the lower bound {self.bound.value:.7g}"
         return f"{size}, {distance}. Stopped because {_REASONS[self.stopped]}."
-
-    def __repr__(self) -> str:
-        return super().__repr__() + (f"\n{self._verdict()}" if self._is_printable() else "")
-
-    def _repr_html_(self) -> str | None:
-        table = super()._repr_html_()
-        return table and f"{table}<p>{html.escape(self._verdict())}</p>"
 
 
 def solve_adaptive(

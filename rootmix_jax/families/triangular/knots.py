@@ -4,6 +4,7 @@ Knots move smoothly with the ends and the points, except where one passes from a
 """
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -30,7 +31,8 @@ def holds_cuts(intervals: int, scaling: Scaling, count: int) -> bool:
     return sum(cuts.size for cuts in scaling.hints.cuts) <= _room(intervals, count)
 
 
-def _is_within(intervals: Float[Array, "K 2"], x: Float[Array, " P"], margin: Array | float = 0.0) -> Array:
+def is_within(intervals: Float[Any, "K 2"], x: Float[Any, " P"], margin: Array | float = 0.0) -> Any:
+    """Whether each point is in an interval, by more than `margin`. For NumPy and JAX arrays alike."""
     return ((x - margin > intervals[:, :1]) & (x + margin < intervals[:, 1:])).any(0)
 
 
@@ -61,10 +63,10 @@ def default_knots(intervals: Float[Array, "K 2"], scaling: Scaling, count: int) 
         return 2 * jnp.finfo(x.dtype).eps * (abs(x) + 2 * abs(x - centre))
 
     anchors = jnp.sort(
-        jnp.append(ends, jnp.where(_is_within(intervals, points, blur(points)), points, ends[-1]))
+        jnp.append(ends, jnp.where(is_within(intervals, points, blur(points)), points, ends[-1]))
     )
     is_stretch = jnp.diff(anchors) > blur(anchors[1:])
-    is_live = is_stretch & _is_within(intervals, anchors[:-1] / 2 + anchors[1:] / 2)
+    is_live = is_stretch & is_within(intervals, anchors[:-1] / 2 + anchors[1:] / 2)
     # An interval with no named point needs a knot inside, or zero edges would leave it no mass.
     is_whole = ((anchors[:-1] == intervals[:, :1]) & (anchors[1:] == intervals[:, 1:])).any(0)
     # Past the places that are named the root dies away, so there the cells grow faster than the grading's.

@@ -76,7 +76,7 @@ def fitted(
     return tuple(scores), correlation.reshape(event_shape * 2), scaling.scale > 0
 
 
-def _from_points(points: CdfPoints, otherwise: SinhArcsinh, is_skewed: bool, fewest: int = 2) -> SinhArcsinh:
+def _from_points(points: CdfPoints, otherwise: SinhArcsinh, is_skewed: bool, fewest: int) -> SinhArcsinh:
     """The law with quantiles a + b w + c √(1 + w²), by least squares, if `fewest` levels are stated."""
     y, below, is_used = points
     is_used &= (below > 4 * epsilon()) & (below < 1 - 4 * len(y) * epsilon())

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from rootmix_jax.densities.scores.laws import ExponentialTail, SinhArcsinh
-from rootmix_jax.densities.scores.transform import Clipped
+from rootmix_jax.densities.scores.transform import Clipped, Scores
 from rootmix_jax.inputs import default_tolerance
 from rootmix_jax.kernels.regions.modulated import unit_rule
 from rootmix_jax.solver.reference.fitting import newton
@@ -16,6 +16,12 @@ _LEAST_INDEX = 1.2
 """Of the power law. With a lesser one, the mean would depend on scores that no rule reaches."""
 _BENDS = -0.85, 1.5
 """The tail may begin this much flatter, or steeper, than the law's own. The solve supplies any rest."""
+
+
+def has_pareto_tail(transform: Any) -> bool:
+    """Whether a concrete transform is to the scores of a reference with such a tail."""
+    law = transform.law if isinstance(transform, Scores) else None
+    return isinstance(law, ExponentialTail) and bool(law.has_tail)
 
 
 def with_pareto_tail(

@@ -62,15 +62,9 @@ class Fit(Solution):
     sizes: Sizes
     cross_validation: CrossValidation
 
-    def _choice(self) -> str:
+    def _footer(self) -> str:
         smoothing = np.array2string(np.asarray(self.smoothing), precision=4)
         return f"Fitted with components={self.components}, smoothing={smoothing}"
-
-    def __repr__(self) -> str:
-        return f"{super().__repr__()}\n{self._choice()}" if self._is_printable() else super().__repr__()
-
-    def _repr_html_(self) -> str | None:
-        return f"{super()._repr_html_()}<p>{self._choice()}</p>" if self._is_printable() else None
 
 
 def fit(
@@ -120,12 +114,12 @@ def fit(
     can_grow = getattr(family, "grows", False)  # `make_request` refuses what is no family
     size = (1 if can_grow else _BASIS_SIZES[-1]) if components is None else components
     stated = [Samples(samples, weights, smoothing), *specs]
-    request = make_request(stated, size, family, "fisher", None, key, None, None, tol, None, transform)
+    request = make_request(stated, size, family, key=key, tol=tol, transform=transform)
     first: Any = request.specs[0]
     axes = request.transform
     given = getattr(first, "spec", first)  # on the scale of a transform, or cut open from a circle
     rng = np.random.default_rng(0 if key is None else np.asarray(jax.random.bits(key, (4,), np.uint32)))
-    whole, log = tabulate(given), _print if progress else _ignore
+    whole, log = tabulate(given), functools.partial(print, file=sys.stderr) if progress else lambda _: None
     table, event_shape = thinned(whole, rng), request.event_shape
     corrections = [Moved(spec) if axes else spec for spec in edge_corrections(whole, family)]
     # Without other specifications the trials need not know of the transform, and share a plain fit's program.
@@ -189,14 +183,6 @@ def _pilot(table: Table, can_grow: bool) -> Float[np.ndarray, " D"]:
     return np.asarray(
         factor * samples.weights.sum() / table.effective_size * samples._summary.smoothing_scale**2
     )
-
-
-def _print(line: str) -> None:
-    print(line, file=sys.stderr)
-
-
-def _ignore(line: str) -> None:
-    pass
 
 
 def _parameters_of_a_component(family: Any, dimension: int) -> int:

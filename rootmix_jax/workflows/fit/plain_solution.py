@@ -40,7 +40,7 @@ def limits_of(samples: Samples, family: Family) -> Limits:
     rows = jax.tree.map(lambda column: column[:1], (samples.x, samples.weights))
     brief = eqx.tree_at(lambda s: (s.x, s.weights, s.smoothing), samples, (*rows, np.ones(())))
     with jax.enable_x64(True):
-        return jax.device_get(_limits(make_request(brief, 1, family, "fisher", *[None] * 6)))
+        return jax.device_get(_limits(make_request(brief, 1, family)))
 
 
 def plain_solution(

@@ -2,12 +2,11 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
 
 import numpy as np
 
 from rootmix_jax.specs.samples_summary import REMOTE
-from rootmix_jax.workflows.fit.selection import Sizes
+from rootmix_jax.workflows.fit.selection import Log, Sizes
 from rootmix_jax.workflows.fit.trials import Trial, Trials
 
 LADDERS = ((1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 16, 20, 24, 28, 32), (40, 48, 64, 80, 96, 128))
@@ -16,9 +15,7 @@ _PRICE = 0.75
 """Of a weight, in nats: Akaike's 1, less a quarter because the penalty already holds the weight back."""
 
 
-def truncate(
-    trials: Trials, smoothing: np.ndarray, log: Callable[[str], None]
-) -> tuple[Trials, Trial, Sizes, int]:
+def truncate(trials: Trials, smoothing: np.ndarray, log: Log) -> tuple[Trials, Trial, Sizes, int]:
     """The best size by Akaike's criterion, with its trials. A longer ladder follows a choice near the top."""
     family, numbers = trials.family, sum(spec.count(()) for spec in trials.specs)
     # Each further term would gain on an outlier, though none can reach it.

@@ -4,13 +4,12 @@ from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
 from rootmix_jax.densities.transforms import Axes, TransformLike, transforms_if_any
 from rootmix_jax.families.triangular.family import TriangularFamily
-from rootmix_jax.inputs import Rule, as_floats, enforce, is_traced
+from rootmix_jax.inputs import Rule, as_floats, default_tolerance, enforce, is_traced
 from rootmix_jax.solver.reference import ReferenceLike, as_reference, resolved
 from rootmix_jax.specs import bands
 from rootmix_jax.specs.base import Context, Shape, Spec
@@ -127,10 +126,10 @@ def _in_float64(leaf: Any) -> Any:
 
 def _slack(tol: Any) -> Slack:
     if tol is None:
-        return Slack(1e-6, (1e-6 if jnp.result_type(float) == np.float64 else 1e-4) / 2)
+        return Slack(1e-6, default_tolerance())
     tol = as_floats(tol, "tol")
     enforce([Rule(tol.shape == () and 0 < tol < 1, "`tol` must be one number between 0 and 1")])
-    return Slack(float(tol), float(tol) / 2)
+    return Slack(float(tol), float(tol))
 
 
 def _as_family(window: Any, edges: Any) -> TriangularFamily:

@@ -18,6 +18,7 @@ from rootmix_jax.convex.programme import Chain, Programme, unlimited
 from rootmix_jax.families.basis import Band, BasisChart
 from rootmix_jax.families.family import Normal
 from rootmix_jax.families.triangular.hats import Hats
+from rootmix_jax.families.triangular.knots import is_within
 from rootmix_jax.kernels import hats
 from rootmix_jax.optimise.convex_path import programme_of
 from rootmix_jax.optimise.problem import Constraints
@@ -57,7 +58,8 @@ def certify(statement: Statement, nodes: Float[np.ndarray, " N"]) -> tuple[float
     padding = next((size - len(nodes) for size in _NODES if size >= len(nodes)), 0)
     places = np.append(nodes, nodes[-1] + (1 + abs(nodes[-1])) * (100 + np.arange(padding)))
     is_pinned = np.pad(np.isin(nodes, statement.zeros), (0, padding), constant_values=True)
-    fields: Any = places, places, statement.holds(places[1:] / 2 + places[:-1] / 2), is_pinned, np.zeros(2)
+    connected = is_within(statement.intervals, places[1:] / 2 + places[:-1] / 2)
+    fields: Any = places, places, connected, is_pinned, np.zeros(2)
     basis = _LumpedHats(*fields)
     programme = jax.device_get(_stated(basis, statement.constraints, statement.bins, statement.reference))
     if not np.isfinite(programme.forms).all():

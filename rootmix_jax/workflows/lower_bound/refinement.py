@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from rootmix_jax.families.triangular.knots import is_within
 from rootmix_jax.workflows.lower_bound.certificate import certify
 from rootmix_jax.workflows.lower_bound.statement import Statement
 
@@ -24,7 +25,7 @@ def least_information(statement: Statement) -> tuple[float, float]:
             if is_settled or len(values) > _MOST_HALVINGS or 2 * len(nodes) > _MOST_NODES:
                 return value, error + gap
         middles = nodes[:-1] / 2 + nodes[1:] / 2
-        nodes = np.union1d(nodes, middles[statement.holds(middles)])
+        nodes = np.union1d(nodes, middles[is_within(statement.intervals, middles)])
 
 
 def _extrapolated(values: Sequence[float]) -> tuple[float, float]:

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from rootmix_jax.families.family import Normal
 from rootmix_jax.families.gaussian.family import GaussianFamily
 from rootmix_jax.families.triangular.family import TriangularFamily
-from rootmix_jax.families.triangular.knots import default_knots
+from rootmix_jax.families.triangular.knots import default_knots, is_within
 from rootmix_jax.optimise.problem import Constraints
 from rootmix_jax.solver.compilation import QuicklyCompiled
 from rootmix_jax.solver.remeasuring import joined
@@ -45,8 +45,8 @@ class Slack(NamedTuple):
     """How far constraints may be missed, as in `solve`."""
 
     miss: float
-    zero: float
-    """The mass or density that counts as none."""
+    tol: float
+    """Half of it is the mass or density that counts as none."""
 
 
 class Statement(NamedTuple):
@@ -65,17 +65,11 @@ class Statement(NamedTuple):
     miss: float
     reference: Normal | None = None
 
-    def holds(self, z: np.ndarray, margin: float = 0.0) -> np.ndarray:
-        """Whether each point is in an interval, by more than `margin`."""
-        return np.asarray(
-            ((z - margin > self.intervals[:, :1]) & (z + margin < self.intervals[:, 1:])).any(0)
-        )
-
     def nodes(self) -> Float[np.ndarray, " N"]:
         """The knots, and every place where some g may jump: a measure holds those among its arguments."""
         arguments = [x for x in jax.tree.leaves(self.constraints.measures) if np.size(x) <= _MOST_ARGUMENTS]
         named = np.unique(np.concatenate([np.zeros(0), *map(np.ravel, arguments)]))
-        named = named[self.holds(named, BLUR)]
+        named = named[is_within(self.intervals, named, BLUR)]
         named = np.union1d(self.intervals, named[np.diff(named, prepend=-np.inf) > BLUR])
         is_apart = np.searchsorted(named, self.knots - BLUR) == np.searchsorted(named, self.knots + BLUR)
         return np.union1d(named, self.knots[is_apart])
@@ -102,11 +96,11 @@ def statement_of(
     slack: Slack,
     cover: Any,
     may_shift: bool,
-    is_relative: bool = False,
+    is_relative: bool,
 ) -> Statement:
     """For prepared specifications, in float64. Infinite ends are cut no nearer than the ends of `cover`."""
     cover = np.array((np.inf, -np.inf) if cover is None else cover)
-    stated = _statement(specs, family, cover, 2 * slack.zero, may_shift=may_shift, is_relative=is_relative)
+    stated = _statement(specs, family, cover, slack.tol, may_shift=may_shift, is_relative=is_relative)
     (centre, scale), window, knots, constraints, bins = jax.device_get(stated)
     if not scale > 0:
         raise NoBoundError(
