@@ -1,4 +1,4 @@
-"""The derivative of a programme's answer, from the conditions that the last step met, barriers and all."""
+"""The derivative of a programme's answer, by the implicit function theorem on the barrier problem."""
 
 import functools
 from collections.abc import Callable
@@ -12,12 +12,12 @@ from jaxtyping import Array, Float
 from rootmix_jax.convex.interior import FINAL_BARRIER, Iterate
 from rootmix_jax.convex.newton import Model, Prepared, barrier_sizes
 from rootmix_jax.convex.programme import Programme, Rows, Weights
-from rootmix_jax.convex.slacks import compliances_of
+from rootmix_jax.convex.slacks import row_diagonal_of
 from rootmix_jax.kernels import loops
 from rootmix_jax.kernels.promotion import standard_promotion
 
 _REFINEMENTS = 3
-"""Of the linear solve, each taking out the regularisation's error once more."""
+"""Rounds of iterative refinement, which remove the error of solving with the regularised Newton matrix."""
 
 Answer = tuple[Weights, Rows, Float[Array, ""]]
 
@@ -54,33 +54,35 @@ def _answer_jvp(primals: Any, tangents: Any) -> tuple[Answer, Answer]:
     v, multipliers, _ = answer = _answer(*primals)
     fixed = jax.lax.stop_gradient(eqx.combine(numbers, rest))
     limits, slacks = fixed.all_limits(last.peak), jnp.where(last.duals > 0, last.slacks, 1.0)
-    compliances = compliances_of(limits, slacks, last.duals) / 2
-    is_used = compliances < jnp.inf
-    # A band follows each of its limits by that limit's share of its stiffness.
+    diagonal = row_diagonal_of(limits, slacks, last.duals) / 2
+    is_used = diagonal < jnp.inf
+    # A band acts as an equality at the mean of its two limits, weighted by their z/s.
     shares = jnp.where(
-        limits[0] == limits[1], 0.5, 2 * jnp.where(is_used, compliances, 0.0) * last.duals / slacks
+        limits[0] == limits[1], 0.5, 2 * jnp.where(is_used, diagonal, 0.0) * last.duals / slacks
     )
 
     def conditions(numbers: Programme, u: Weights, multipliers: Rows) -> tuple[tuple[Array, Array], Array]:
-        """Half the Lagrangian's slopes in log v and in the multipliers, and the Lagrangian itself."""
+        """Half the Lagrangian's gradient in log v and in the multipliers, and the Lagrangian itself."""
         programme = eqx.combine(numbers, rest)
-        aims = (shares * jnp.where(shares > 0, programme.all_limits(last.peak), 0.0)).sum(0)
+        targets = (shares * jnp.where(shares > 0, programme.all_limits(last.peak), 0.0)).sum(0)
 
         def lagrangian(u: Weights) -> tuple[Array, Rows]:
             weights = jnp.where(fixed.is_free, v * jnp.exp(u), programme.guess)
-            excess = jnp.where(is_used, programme.values(weights) - aims, 0.0)
+            excess = jnp.where(is_used, programme.values(weights) - targets, 0.0)
             return programme.information(weights) + multipliers @ excess, excess
 
-        (value, excess), slopes = jax.value_and_grad(lagrangian, has_aux=True)(u)
-        forces = slopes / 2 - FINAL_BARRIER * barrier_sizes(programme)
-        return (forces, excess / 2 - jnp.where(is_used, compliances, 0.0) * multipliers), value
+        (value, excess), gradient = jax.value_and_grad(lagrangian, has_aux=True)(u)
+        in_weights = gradient / 2 - FINAL_BARRIER * barrier_sizes(programme)
+        return (in_weights, excess / 2 - jnp.where(is_used, diagonal, 0.0) * multipliers), value
 
     point = jnp.zeros_like(v), multipliers
-    drift, d_objective = change_of(lambda numbers: conditions(numbers, *point), numbers, tangents[0])[1]
+    d_conditions, d_objective = change_of(lambda numbers: conditions(numbers, *point), numbers, tangents[0])[
+        1
+    ]
     product = jax.linearize(lambda point: conditions(numbers, *point)[0], point)[1]
     prepared = Prepared.of(fixed)
     centring, jacobian = FINAL_BARRIER * prepared.weight_barriers, prepared.jacobian(last.weights)
-    model = Model.of(prepared, last.weights, last.multipliers, jacobian, compliances, centring, 0)
+    model = Model.of(prepared, last.weights, last.multipliers, jacobian, diagonal, centring, 0)
 
     @standard_promotion
     def solve(product: Any, sides: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -92,7 +94,7 @@ def _answer_jvp(primals: Any, tangents: Any) -> tuple[Answer, Answer]:
         return loops.fori_loop(0, _REFINEMENTS, refine, jax.tree.map(jnp.zeros_like, sides))
 
     moves: Any = jax.lax.custom_linear_solve(
-        product, jax.tree.map(jnp.negative, drift), solve, symmetric=True
+        product, jax.tree.map(jnp.negative, d_conditions), solve, symmetric=True
     )
     d_guess = change_of(lambda numbers: numbers.guess, numbers, tangents[0])[1]
     return answer, (jnp.where(fixed.is_free, v * moves[0], d_guess), moves[1], d_objective)

@@ -1,7 +1,7 @@
 """A primal-dual interior-point method for a `Programme`.
 
-Each variable's step is limited alone, since one step length for all would take twice as many steps. The rows
-of an order all press on each other, so with those the slacks share one step length, and the duals another.
+Each variable's step is clipped on its own, since a common step length takes twice as many steps. The rows of
+an order are strongly coupled, so with those the primal variables share one step length, and the duals one.
 """
 
 import enum
@@ -24,24 +24,28 @@ the answer is a smooth function of the programme."""
 MOST_STEPS = 150
 """A feasible programme takes 7 to 50."""
 _SNAPSHOTS = 48
+"""The length of the history, which holds nearly every feasible descent whole."""
 _FIRST_BARRIER = 0.1
-_BARRIER_FALLS, _ORDERED_BARRIER_FALLS = (0.05, 0.5), (0.2, 1.0)
-"""The factors on the barriers after a full step, and after a very short one."""
+"""Relative to the guess's objective. A greater one centres a poor guess better, and takes more steps."""
+_BARRIER_FACTORS, _ORDERED_BARRIER_FACTORS = (0.05, 0.5), (0.2, 1.0)
+"""On the barrier parameter, after a full step and after a heavily clipped one. They are empirical: smaller
+ones save steps, but leave the iterate farther from the central path."""
 _TO_BOUNDARY = 0.9
-"""With an order: the share of the way to the nearest limit that a step may go."""
+"""τ of the fraction-to-the-boundary rule, which holds with an order."""
 _WEIGHT_FACTORS, _LEAST_SLACK_FACTOR = (0.1, 4.0), 0.01
-"""The limits on what one step multiplies a weight by, and a slack or a dual."""
-_BULK, _FLOOR = 10.0, 1e-3
-"""A weight's step counts in full until its square is below the guess's by the first factor, and always by
-at least the second."""
+"""What one step may multiply a weight by, and a slack or a dual. They keep those positive, and the weights
+near where the model was made."""
+_NORM_SLOPE, _NORM_FLOOR = 10.0, 1e-3
+"""The norm of a step weights δv / v by clip(slope (v / guess)², floor, 1), since a weight that only its
+barrier keeps positive needs fewer digits."""
 _SMOOTH_SHARE = 0.1
-"""Of K's diagonal: about the curvature that a weight meets when its neighbours move with it."""
+"""Of K's diagonal: about the curvature along a smooth change, in which a weight's neighbours move with it."""
 _PEAK_HYSTERESIS = 1.5
-"""The peak moves if that frees a row with this much less slack. At 1 it would move back and forth."""
+"""The peak moves if that frees a row whose slack is smaller by this factor. At 1 it would cycle."""
 
 
 class Outcome(enum.IntEnum):
-    """How the iteration stands."""
+    """The status of the iteration."""
 
     UNSETTLED = 0
     CONVERGED = 1
@@ -55,13 +59,13 @@ class Iterate(NamedTuple):
     weights: Weights
     multipliers: Rows
     slacks: Float[Array, "2 R"]
-    """The distances to each band's limits, kept apart so that a small one keeps its digits."""
+    """The distances to each band's limits, stored because a small one would cancel if recomputed."""
     duals: Float[Array, "2 R"]
     """Zero for a limit that does not hold."""
     peak: Int[Array, ""] | None
     barrier: Float[Array, ""]
     regularisation: Int[Array, ""]
-    """1 once any model has not been convex, and 2 for a step after even the next one was not."""
+    """The level of the Hessian's shift: 1 once a step has been rejected, and more after two in a row."""
     steps: Int[Array, ""]
     outcome: Int[Array, ""]
     is_active: Bool[Array, " R"]
@@ -74,17 +78,17 @@ def minimise(programme: Programme, start: Weights, most_steps: Array | int = MOS
     """Iterate from these weights until the outcome is settled, or for `most_steps`."""
     prepared, peak = Prepared.of(programme), programme.order and programme.order.peak
     limits, zero = programme.all_limits(peak), jnp.zeros((), jnp.int32)
-    # Hats need no path of barriers, unless there are bands.
+    # A tridiagonal programme of equalities needs no path following, and starts at the final barrier.
     has_path = (jnp.isfinite(limits) & (limits[0] != limits[1])).any() | (len(programme.objective) > 2)
     barrier = jnp.where(has_path, _FIRST_BARRIER, FINAL_BARRIER).astype(start.dtype)
     outcome = jnp.where((limits[0] > limits[1]).any(), Outcome.INFEASIBLE, zero).astype(zero.dtype)
     both, history = jnp.zeros_like(limits), jnp.zeros((_SNAPSHOTS, 3))
     first = Iterate(start, both[0], both, both, peak, barrier, zero, zero, outcome, both[0] > 0, history)
 
-    def goes_on(state: Iterate) -> Bool[Array, ""]:
+    def is_running(state: Iterate) -> Bool[Array, ""]:
         return (state.outcome == Outcome.UNSETTLED) & (state.steps < most_steps)
 
-    return loops.while_loop(goes_on, lambda state: _step(prepared, state), first)
+    return loops.while_loop(is_running, lambda state: _step(prepared, state), first)
 
 
 def _step(prepared: Prepared, state: Iterate) -> Iterate:
@@ -94,18 +98,17 @@ def _step(prepared: Prepared, state: Iterate) -> Iterate:
     _, local, ordered = programme.split(values)
     sizes = jnp.concatenate([abs(jacobian).sum(1), local, jnp.ones_like(ordered)]) + TINY
     misses = abs(values - jnp.clip(values, *limits))
-    centring, products = state.barrier * prepared.weight_barriers, state.barrier * prepared.row_barriers
-    room = state.barrier * (sizes + misses)
-    bands = Slacks.of(limits, values, state.slacks, state.duals, products, room)
+    centring, mu = state.barrier * prepared.weight_barriers, state.barrier * prepared.row_barriers
+    bands = Slacks.of(limits, values, state.slacks, state.duals, mu, state.barrier * (sizes + misses))
     multipliers = jnp.where(is_equality, state.multipliers, bands.duals[1] - bands.duals[0])
 
     model = Model.of(
-        prepared, v, multipliers, jacobian, bands.compliances / 2, centring, state.regularisation
+        prepared, v, multipliers, jacobian, bands.row_diagonal / 2, centring, state.regularisation
     )
-    u, y = model.solve(centring - model.gradient, bands.shortfalls / 2)
+    u, y = model.solve(centring - model.gradient, bands.row_rhs / 2)
     slack_steps, dual_steps = bands.steps(y)
-    # The zero carries any NaN among the multipliers along.
-    change, step_ratio, miss = _measured(
+    # 0 y propagates a NaN among the multipliers.
+    change, step_ratio, miss = _step_norms(
         u, v / (programme.guess + TINY), slack_steps, bands.slacks / sizes, misses / sizes + 0 * y
     )
     if programme.order is not None:
@@ -124,7 +127,7 @@ def _step(prepared: Prepared, state: Iterate) -> Iterate:
     )
     is_infeasible = _is_certificate(programme, model.potential, multipliers, limits)
     outcome = jnp.where(is_infeasible, Outcome.INFEASIBLE, is_converged * Outcome.CONVERGED)
-    fastest, slowest = _BARRIER_FALLS if programme.order is None else _ORDERED_BARRIER_FALLS
+    fastest, slowest = _BARRIER_FACTORS if programme.order is None else _ORDERED_BARRIER_FACTORS
     moved = state._replace(
         weights=v * _weight_factors(u, model, centring),
         multipliers=jnp.where(is_equality, multipliers + y, duals[1] - duals[0]),
@@ -135,26 +138,25 @@ def _step(prepared: Prepared, state: Iterate) -> Iterate:
     )
     moved = jax.tree.map(lambda new, old: jnp.where(is_sound & ~is_infeasible, new, old), moved, state)
     snapshot = jnp.stack([state.steps.astype(v.dtype) + 1, model.information, miss])
-    pressed = jnp.where(multipliers > 0, slacks[1], slacks[0])
+    active_slacks = jnp.where(multipliers > 0, slacks[1], slacks[0])
     return moved._replace(
         regularisation=jnp.where(is_sound, jnp.minimum(state.regularisation, 1), state.regularisation + 1),
         steps=state.steps + 1,
         outcome=outcome.astype(state.outcome.dtype),
-        is_active=is_equality | (abs(multipliers) * sizes * sizes > prepared.row_barriers * pressed),
+        is_active=is_equality | (abs(multipliers) * sizes * sizes > prepared.row_barriers * active_slacks),
         history=jax.lax.dynamic_update_index_in_dim(state.history, snapshot, state.steps, 0),
     )
 
 
-def _measured(
+def _step_norms(
     u: Weights, weights: Weights, slack_steps: Pairs, slacks: Pairs, misses: Rows
 ) -> Float[Array, "3"]:
-    """A step's size, its ratio to one that needs no limit, and the greatest miss. All arguments are relative.
+    """A step's norm, its ratio to a full step that is trusted, and the greatest miss. All are relative.
 
     They are found in one reduction, since each would be a kernel to compile.
     """
-    # Weights that rest on their barriers need fewer digits. A slack within rounding of its limit jitters for
-    # ever, and no longer moves the answer.
-    of_weights = abs(u) * jnp.clip(_BULK * weights**2, _FLOOR, 1.0)
+    # The step of a slack within rounding of zero is noise, and no longer moves the answer.
+    of_weights = abs(u) * jnp.clip(_NORM_SLOPE * weights**2, _NORM_FLOOR, 1.0)
     of_slacks = abs(slack_steps) * slacks / (slacks + 100 * epsilon())
     ratios = jnp.maximum(jnp.maximum(-u / (1 - _WEIGHT_FACTORS[0]), u / 2), 1.0)
     of_rows = jnp.stack([jnp.maximum(*of_slacks), -jnp.minimum(*slack_steps), misses])
@@ -162,14 +164,14 @@ def _measured(
 
 
 def _has_converged(state: Iterate, change: Array, miss: Array, information: Array) -> Bool[Array, ""]:
-    # Convergence is quadratic, so this step leaves an error of about the default `tol` or less. A miss that
-    # the step is too small to explain belongs to a row that cannot be met.
-    small, slight = (3e-4, 1e-5) if epsilon() < 1e-10 else (1e-2, 4e-5)
-    is_small = (change < small) & (miss < jnp.minimum(4 * change, slight) + 100 * epsilon())
-    # Under a regularised model, weights with no mass to speak of may creep on for ever. So may a peak
-    # along a flat top.
-    is_level = abs(information - state.history[-1, 1]) < small**2 * (information + 1)
-    return is_small | (is_level & (miss < min(small**2, slight)) & (state.steps > _SNAPSHOTS))
+    # Convergence is quadratic, so the step leaves an error of step_tol², within the default `tol`. A miss
+    # that is several times the step belongs to a row that cannot be met.
+    step_tol, miss_tol = (3e-4, 1e-5) if epsilon() < 1e-10 else (1e-2, 4e-5)
+    is_small = (change < step_tol) & (miss < jnp.minimum(4 * change, miss_tol) + 100 * epsilon())
+    # Under a shifted Hessian negligible weights converge slowly, and a peak may wander along a flat top. So
+    # once the history is full, and ends with the last step, a stationary objective is enough.
+    is_level = abs(information - state.history[-1, 1]) < step_tol**2 * (information + 1)
+    return is_small | (is_level & (miss < min(step_tol**2, miss_tol)) & (state.steps > _SNAPSHOTS))
 
 
 def _weight_factors(u: Weights, model: Model, centring: Weights) -> Weights:
@@ -182,12 +184,12 @@ def _weight_factors(u: Weights, model: Model, centring: Weights) -> Weights:
 
 
 def _moved_peak(order: Order, peak: Array, ratios: Weights, slacks: Float[Array, "2 N"]) -> Int[Array, ""]:
-    """The row at the peak has no limits. If it would meet one with room to spare, a neighbour can be free."""
+    """The row at the peak has no limits. Move on if it would have more slack than a neighbouring row has."""
     offsets = np.arange(len(ratios)) - peak
     moved = jnp.stack([order.limits_about(peak + 1)[0], order.limits_about(peak - 1)[1]])
-    rooms = jnp.where(offsets == 0, OUTWARDS * (moved - ratios), 0.0).sum(1)
+    own_slacks = jnp.where(offsets == 0, OUTWARDS * (moved - ratios), 0.0).sum(1)
     beside = jnp.where((offsets == -OUTWARDS) & jnp.isfinite(order.limits[::-1]), slacks[::-1], np.inf).min(1)
-    onwards, back = (rooms > _PEAK_HYSTERESIS * beside).astype(peak.dtype)
+    onwards, back = (own_slacks > _PEAK_HYSTERESIS * beside).astype(peak.dtype)
     return peak + onwards - back
 
 
@@ -196,8 +198,8 @@ def _is_certificate(
 ) -> Bool[Array, ""]:
     """Farkas: Σ λₖ Gₖ exceeds c S in every entry, while the limits hold Σ λₖ vᵀGₖv below c."""
     count = len(multipliers) - len(programme.split(multipliers)[2])
-    pressed = jnp.where(multipliers == 0, 0.0, jnp.where(multipliers > 0, limits[1], limits[0]))
-    terms = (multipliers * pressed)[:count]
+    active_limits = jnp.where(multipliers == 0, 0.0, jnp.where(multipliers > 0, limits[1], limits[0]))
+    terms = (multipliers * active_limits)[:count]
     level = terms.sum() + epsilon() ** 0.5 * (abs(terms).sum() + abs(multipliers[:count]).max())
     is_counted = programme.guess * banded.neighbours(programme.guess, len(potential)) > 0
     return ((potential > level * programme.overlaps) | ~is_counted).all()

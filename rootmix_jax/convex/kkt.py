@@ -1,10 +1,10 @@
 """The Newton system in u = δv / v and the multipliers' change y, solved without a call of LAPACK:
 
-    K u + Jᵀ y = force,    J u − C y = shortfall.
+    K u + Jᵀ y = rhs,    J u − C y = row_rhs.
 
-K is banded, and C is diagonal. The chain's rows are eliminated along with the weights. Dense rows border that
-system, and modified Gram-Schmidt factorises their Schur complement without forming it, which would square
-its condition number.
+K is banded, and C is `row_diagonal`. The chain's rows are eliminated along with the weights. Dense rows
+border that system, and modified Gram-Schmidt factorises their Schur complement without forming it, which
+would square its condition number.
 """
 
 from typing import Any, NamedTuple
@@ -19,7 +19,7 @@ from rootmix_jax.inputs import epsilon
 from rootmix_jax.kernels import banded, loops
 
 _PANEL = 48
-"""At most this many dense rows are orthogonalised one by one. The rest follow by matrix products."""
+"""The block size of Gram-Schmidt. Rows within a block go one by one, and later blocks by matrix products."""
 
 
 class Banded(NamedTuple):
@@ -42,9 +42,9 @@ class Banded(NamedTuple):
         """Whether K is positive definite."""
         return self.factor.pivots.min() > 0
 
-    def forward(self, forces: Float[Array, "M N"], shortfalls: Float[Array, "M 0"]) -> Float[Array, "M E"]:
+    def forward(self, rhs: Float[Array, "M N"], row_rhs: Float[Array, "M 0"]) -> Float[Array, "M E"]:
         """L⁻¹ times each right-hand side."""
-        return self.factor.forward(forces)
+        return self.factor.forward(rhs)
 
     def backward(self, side: Float[Array, " E"]) -> tuple[Weights, Float[Array, " 0"]]:
         """u and the chain's y, from L⁻ᵀ side."""
@@ -70,49 +70,46 @@ class Chained(NamedTuple):
     def of(
         couplings: Weights, row_sums: Weights, cells: Float[Array, "2 N"], noises: Weights, restarts: Array
     ) -> "Chained":
-        """`couplings` are −Kᵢ,ᵢ₊₁, and `cells` are `Chain.slopes`. A row with no limits has infinite C."""
+        """`couplings` are −Kᵢ,ᵢ₊₁, `cells` `Chain.jacobian`, and `noises` C, infinite with no limits."""
 
         def eliminate(state: tuple[Array, ...], node: Array) -> tuple[tuple[Array, ...], Array]:
-            (inflow, slope, variance), (coupling, row_sum, first, second, noise, carry) = state, node
+            # The state is the Schur update of this row sum, and the running sum's slope in uᵢ and variance.
+            (update, slope, variance), (coupling, row_sum, first, second, noise, carry) = state, node
             precision = 1 / (variance + noise)
-            row_sum += inflow + slope * precision * slope
+            row_sum += update + slope * precision * slope
             kept, inverse = carry * (1 - variance * precision), 1 / (row_sum + coupling)
-            outflow, transfer = kept * slope + first, coupling * inverse
+            to_sum, to_next = kept * slope + first, coupling * inverse
             state = (
-                row_sum * transfer,
-                second + outflow * transfer,
-                kept * variance + outflow * inverse * outflow,
+                row_sum * to_next,
+                second + to_sum * to_next,
+                kept * variance + to_sum * inverse * to_sum,
             )
-            return state, jnp.stack(
-                [inverse, -precision, transfer, outflow * inverse, slope * precision, kept]
-            )
+            return state, jnp.stack([inverse, -precision, to_next, to_sum * inverse, slope * precision, kept])
 
         carries, zero = 1 - restarts.astype(cells.dtype), jnp.zeros((), cells.dtype)
         nodes = jnp.stack([couplings, row_sums, *cells, noises + TINY, carries], 1)
         entries = loops.scan(eliminate, (zero,) * 3, nodes)[1]
         return Chained(entries[:, :2].T.ravel(), jnp.column_stack([entries[:, 2:], carries]))
 
-    def forward(self, forces: Float[Array, "M N"], shortfalls: Float[Array, "M _"]) -> Float[Array, "M E"]:
+    def forward(self, rhs: Float[Array, "M N"], row_rhs: Float[Array, "M _"]) -> Float[Array, "M E"]:
         """L⁻¹ times each right-hand side."""
 
         def substitute(state: tuple[Array, Array], node: Any) -> tuple[tuple[Array, Array], Any]:
-            (inflow, mean), (force, shortfall, (transfer, outflow, gain, kept, carry)) = state, node
-            innovation = shortfall - mean
-            force += inflow + gain * innovation
-            state = transfer * force, carry * shortfall - kept * innovation + outflow * force
-            return state, (force, innovation)
+            (update, mean), (own, row, (to_next, to_sum, gain, kept, carry)) = state, node
+            innovation = row - mean
+            own += update + gain * innovation
+            state = to_next * own, carry * row - kept * innovation + to_sum * own
+            return state, (own, innovation)
 
-        zero = jnp.zeros(len(forces), forces.dtype)
-        return jnp.concatenate(
-            loops.scan(substitute, (zero, zero), (forces.T, shortfalls.T, self.columns))[1]
-        ).T
+        zero = jnp.zeros(len(rhs), rhs.dtype)
+        return jnp.concatenate(loops.scan(substitute, (zero, zero), (rhs.T, row_rhs.T, self.columns))[1]).T
 
     def backward(self, side: Float[Array, " E"]) -> tuple[Weights, Weights]:
         """u and the chain's y, from L⁻ᵀ side."""
 
         def substitute(state: tuple[Array, Array], node: Any) -> tuple[tuple[Array, Array], Any]:
-            (u, potential), (own, row, (transfer, outflow, gain, kept, carry)) = state, node
-            u = own + transfer * u - outflow * potential
+            (u, potential), (own, row, (to_next, to_sum, gain, kept, carry)) = state, node
+            u = own + to_next * u - to_sum * potential
             y = row + gain * u - (carry - kept) * potential
             return (u, y + carry * potential), (u, y)
 
@@ -123,23 +120,23 @@ class Chained(NamedTuple):
 def solve(
     inner: Banded | Chained,
     jacobian: Float[Array, "M N"],
-    compliances: Float[Array, " M"],
-    force: Weights,
-    shortfalls: tuple[Float[Array, " M"], Float[Array, " _"]],
+    row_diagonal: Float[Array, " M"],
+    rhs: Weights,
+    row_rhs: tuple[Float[Array, " M"], Float[Array, " _"]],
 ) -> tuple[Weights, Float[Array, " M"], Float[Array, " _"]]:
-    """u, the dense rows' y and the chain's. `shortfalls` are in that order too."""
-    (dense, local), metric, count = shortfalls, inner.metric, len(jacobian)
-    sides = inner.forward(jnp.vstack([jacobian, force]), jnp.pad(local[None], ((count, 0), (0, 0))))
+    """u, the dense rows' y and the chain's. `row_rhs` is in that order too."""
+    (dense, local), metric, count = row_rhs, inner.metric, len(jacobian)
+    sides = inner.forward(jnp.vstack([jacobian, rhs]), jnp.pad(local[None], ((count, 0), (0, 0))))
     side, y = sides[-1], dense
     if count:
-        # Where the chain already implies a dense row, rounding must not decide the sign of what is left.
-        compliances += 4 * epsilon() * (sides[:-1] ** 2 * jnp.maximum(-metric, 0.0)).sum(1) + TINY
+        # A dense row that the chain implies has a pivot of zero. Keep it above its rounding error.
+        row_diagonal += 4 * epsilon() * (sides[:-1] ** 2 * jnp.maximum(-metric, 0.0)).sum(1) + TINY
         # The identity records the row operations, so no triangular solve is needed.
         rows = jnp.hstack([sides[:-1], np.eye(count, dtype=side.dtype)])
-        both = jnp.append(metric, compliances)
-        rows = _orthogonalised(rows, both)
-        amounts = rows @ jnp.append(metric * side, -dense) / (rows * both * rows).sum(1)
-        correction, y = jnp.split(amounts @ rows, [len(side)])
+        full_metric = jnp.append(metric, row_diagonal)
+        rows = _orthogonalised(rows, full_metric)
+        coefficients = rows @ jnp.append(metric * side, -dense) / (rows * full_metric * rows).sum(1)
+        correction, y = jnp.split(coefficients @ rows, [len(side)])
         side -= correction
     u, local = inner.backward(metric * side)
     return u, y, local
@@ -157,9 +154,9 @@ def _orthogonalised(rows: Float[Array, "M E"], metric: Float[Array, " E"]) -> Fl
 
     def across(index: Array, rows: Array) -> Array:
         panel = loops.fori_loop(0, size - 1, within, jax.lax.dynamic_slice_in_dim(rows, index * size, size))
-        duals = metric * panel / ((panel * metric * panel).sum(1, keepdims=True) + TINY)
+        projectors = metric * panel / ((panel * metric * panel).sum(1, keepdims=True) + TINY)
         is_later = np.arange(len(rows))[:, None] >= (index + 1) * size
-        rows -= jnp.where(is_later, rows @ duals.T, 0.0) @ panel
+        rows -= jnp.where(is_later, rows @ projectors.T, 0.0) @ panel
         return jax.lax.dynamic_update_slice_in_dim(rows, panel, index * size, 0)
 
     if panels == 1:

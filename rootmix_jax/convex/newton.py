@@ -17,13 +17,16 @@ from rootmix_jax.inputs import epsilon
 from rootmix_jax.kernels import banded
 
 _BAND_BARRIER = 10.0
-"""A band's barrier over that of one of its weights, of which it covers about this many."""
+"""The barrier parameter of a band over that of one weight: a band covers about this many weights."""
 _ORDER_BARRIER = 0.1
 """The same for a row of the order. At 1 it would drive far tails down, against their weights' barriers."""
 _DAMPING = 0.1
-"""Times a gradient that asks for growth. Far mass would otherwise have almost no curvature."""
+"""Levenberg-Marquardt damping, times the gradient's negative part. Far mass would otherwise have almost no
+curvature, and more would shorten every step."""
 _LEAST_DUAL = 0.3
-"""Times a gradient that asks for a fall: the least dual of v ≥ 0, if bumps overlap more than neighbours."""
+"""Times the gradient's positive part: the least estimate of the dual of v ≥ 0, if T is not tridiagonal."""
+_INACTIVE_POWER = 6
+"""Of 1 − activity. It is empirical: a higher one keeps more of the Hessian exact, a lower one definite."""
 
 
 class Prepared(NamedTuple):
@@ -58,11 +61,11 @@ def barrier_sizes(programme: Programme) -> Weights:
     """About the objective's share at each weight, so that a narrow peak and a long tail converge together."""
     couplings = abs(programme.objective[1:]).sum(0)
     couplings = jnp.where(couplings > 0, couplings, jnp.inf)
-    # The wider side of a weight counts, or one very narrow cell would take all.
+    # Take the weaker coupling of each weight's two, or one very narrow cell would have all the shares.
     couplings = jnp.minimum(couplings, jnp.pad(couplings[:-1], (1, 0), constant_values=np.inf))
     energies = programme.guess**2 * jnp.where(couplings < jnp.inf, couplings, 0.0)
     shares = jnp.where(couplings < jnp.inf, energies / energies.sum(), 1 / len(energies))
-    # A uniform density has no information, and its barriers still need a size.
+    # The constant keeps the barriers positive for a uniform density, which has no information.
     return programme.is_free * shares * (programme.information(programme.guess) + 0.5)
 
 
@@ -72,7 +75,7 @@ class Model(NamedTuple):
     programme: Programme
     inner: kkt.Banded | kkt.Chained
     jacobian: Float[Array, "M N"]
-    compliances: Rows
+    row_diagonal: Rows
     """C. It is zero for an equality, and infinite for a row with no limits."""
     gradient: Weights
     """Half the Lagrangian's, in log v and without the barriers."""
@@ -87,18 +90,18 @@ class Model(NamedTuple):
         v: Weights,
         multipliers: Rows,
         jacobian: Float[Array, "M N"],
-        compliances: Rows,
+        row_diagonal: Rows,
         centring: Weights,
         regularisation: Int[Array, ""] | int,
     ) -> "Model":
         """`centring` is the size of the barriers on the weights. See `Iterate.regularisation`."""
         programme, (chain, order) = prepared.programme, prepared.programme[-2:]
-        (dense, local, ordered), (_, noises, slackness) = map(programme.split, (multipliers, compliances))
+        (dense, local, ordered), (_, c_local, c_order) = map(programme.split, (multipliers, row_diagonal))
         differences = banded.window(v, len(prepared.off_diagonal)) - v
         gradient = v * (programme.objective[0] * v + (prepared.off_diagonal * differences).sum(0))
         information, potential = gradient.sum(), jnp.tensordot(dense, programme.forms, 1)
         gradient += dense @ jacobian
-        cells = jnp.zeros((2, len(v))) if chain is None else chain.slopes(v)
+        cells = jnp.zeros((2, len(v))) if chain is None else chain.jacobian(v)
         if chain is not None:
             levels = chain.potentials(local)
             potential += chain.form(levels)
@@ -110,64 +113,65 @@ class Model(NamedTuple):
         hessian = programme.objective + jnp.pad(potential, ((0, width - len(potential)), (0, 0)))
         couplings, stiffness = -(hessian * v * banded.neighbours(v, width))[1:], prepared.stiffness * v**2
         # Where the gradient is negative, leaving it out gives the Hessian in the density, which is convex.
-        falls = jnp.maximum(gradient, 0.0)
-        row_sums = falls + _DAMPING * jnp.maximum(-gradient, 0.0)
-        # The answer is a null vector of H, and so is a far sliver. Rounding must not decide their curvature.
-        # A chain's pivots cancel against the dense rows', so it needs more.
+        positive_part = jnp.maximum(gradient, 0.0)
+        row_sums = positive_part + _DAMPING * jnp.maximum(-gradient, 0.0)
+        # H is singular along the answer, and nearly so along an isolated far mass, so shift the diagonal past
+        # rounding error. A chain's pivots cancel against the dense rows', and need a larger shift.
         terms = abs(dense[:, None] * programme.forms[:, 0]).max(0, initial=0.0) * v**2
         row_sums += epsilon() ** (0.5 if chain is None else 0.25) * terms
         if width == 2:
             couplings, row_sums = jnp.maximum(couplings, 0.0), row_sums + centring
         else:
-            row_sums += _for_wide_bumps(couplings, falls, centring, stiffness, regularisation)
+            row_sums += _diagonal_shift(couplings, positive_part, centring, stiffness, regularisation)
         if order is not None:
-            couplings = couplings.at[0].add(1 / (4 * slackness + TINY))
+            couplings = couplings.at[0].add(1 / (4 * c_order + TINY))
         row_sums = jnp.where(programme.is_free, row_sums + TINY, 1 / TINY)
         if width > 2:
             inner = kkt.Banded.of(couplings, row_sums)
         else:
-            noises, restarts = (v + np.inf, v < 0) if chain is None else (noises, chain.restarts)
+            noises, restarts = (v + np.inf, v < 0) if chain is None else (c_local, chain.restarts)
             inner = kkt.Chained.of(couplings[0], row_sums, cells, noises, restarts)
         return Model(
-            programme, inner, jacobian, compliances, gradient, row_sums + stiffness, potential, information
+            programme, inner, jacobian, row_diagonal, gradient, row_sums + stiffness, potential, information
         )
 
-    def solve(self, force: Weights, shortfalls: Rows) -> tuple[Weights, Rows]:
+    def solve(self, rhs: Weights, row_rhs: Rows) -> tuple[Weights, Rows]:
         """u and y. The order's rows touch only neighbours, so they are part of K."""
         programme = self.programme
-        (dense, local, ordered), (compliances, _, slackness) = map(
-            programme.split, (shortfalls, self.compliances)
-        )
+        dense, local, ordered = programme.split(row_rhs)
+        c_dense, _, c_order = programme.split(self.row_diagonal)
         if programme.order is not None:
-            force -= jnp.diff(ordered / slackness, prepend=0.0) / 2
-        jacobian = jnp.where((compliances < jnp.inf)[:, None], self.jacobian, 0.0)
-        # The inverse of an augmented Lagrangian's penalty weight: enough for redundant rows, and no more.
-        compliances += epsilon() ** 0.75 * (jacobian / self.diagonal * jacobian).sum(1)
-        compliances = jnp.where(compliances < jnp.inf, compliances, 1.0)
-        padded = jnp.pad(local, (0, len(self.inner.metric) - len(force) - len(local)))
-        u, dense, y = kkt.solve(self.inner, jacobian, compliances, force, (dense, padded))
+            rhs -= jnp.diff(ordered / c_order, prepend=0.0) / 2
+        jacobian = jnp.where((c_dense < jnp.inf)[:, None], self.jacobian, 0.0)
+        # Dual regularisation, relative to the Schur complement's diagonal, so that rows may be redundant.
+        c_dense += epsilon() ** 0.75 * (jacobian / self.diagonal * jacobian).sum(1)
+        c_dense = jnp.where(c_dense < jnp.inf, c_dense, 1.0)
+        padded = jnp.pad(local, (0, len(self.inner.metric) - len(rhs) - len(local)))
+        u, dense, y = kkt.solve(self.inner, jacobian, c_dense, rhs, (dense, padded))
         u, parts = jnp.where(programme.is_free, u, 0.0), [dense, y[: len(local)]]
         if programme.order is not None:
-            parts.append((jnp.diff(u, append=0.0) / 2 - ordered) / slackness)
+            parts.append((jnp.diff(u, append=0.0) / 2 - ordered) / c_order)
         return u, jnp.concatenate(parts)
 
 
-def _for_wide_bumps(
+def _diagonal_shift(
     couplings: Float[Array, "B-1 N"],
-    falls: Weights,
+    positive_part: Weights,
     centring: Weights,
     stiffness: Weights,
     level: Array | int,
 ) -> Weights:
     """What K's diagonal needs if some couplings are negative, as those of near Gaussians are.
 
-    They spoil it beside a weight that is held at zero, and are outweighed there. Each level of regularisation
-    outweighs more of them, up to all.
+    They make K indefinite beside a weight whose bound v ≥ 0 is active. Level 0 adds them to the diagonal of
+    its inactive neighbours, level 1 to that of all its neighbours, and level 2 makes K diagonally dominant.
     """
-    duals = jnp.maximum(falls, centring)
-    held = duals / (duals + stiffness + TINY)
-    # The power leaves the held weights themselves alone, and the model exact among them.
-    own, others = jnp.where(level > 0, 1.0, (1 - held) ** 6), jnp.where(level > 1, 1.0, held)
+    duals = jnp.maximum(positive_part, centring)
+    activity = duals / (duals + stiffness + TINY)
+    own, others = (
+        jnp.where(level > 0, 1.0, (1 - activity) ** _INACTIVE_POWER),
+        jnp.where(level > 1, 1.0, activity),
+    )
     negative = banded.full_band(jnp.pad(jnp.maximum(-couplings, 0.0), ((1, 0), (0, 0))))
-    duals = jnp.maximum(centring, jnp.where(level > 0, 1.0, _LEAST_DUAL) * falls)
+    duals = jnp.maximum(centring, jnp.where(level > 0, 1.0, _LEAST_DUAL) * positive_part)
     return duals + 2 * own * banded.matvec(negative, others) + 8 * epsilon() * stiffness

@@ -16,9 +16,9 @@ Rows = Float[Array, " R"]
 """One number for each row: the dense ones, then those of the chain, then those of the order."""
 
 OUTWARDS = np.array([[-1], [1]], np.int8)
-"""The direction in which a value leaves its band at the lower limit, and at the upper."""
+"""The outward normal of a band at its lower limit, and at its upper."""
 TINY = 1e-30
-"""Added under a division, for forms that are zero, as is the mass beyond an infinite point."""
+"""Added to denominators that may be exactly zero, such as the mass beyond an infinite point."""
 
 
 def unlimited() -> Float[np.ndarray, "2 1"]:
@@ -35,7 +35,7 @@ class Chain(NamedTuple):
     """Where the sum returns to zero, after that weight's row."""
     limits: Float[Array, "2 N"]
 
-    def slopes(self, v: Weights) -> Float[Array, "2 N"]:
+    def jacobian(self, v: Weights) -> Float[Array, "2 N"]:
         """Half of each cell's derivative in log vᵢ, and in log vᵢ₊₁. Their sum is its value."""
         following = jnp.pad(v[1:], (0, 1))
         own, shared, next_own = self.cells
@@ -44,7 +44,7 @@ class Chain(NamedTuple):
         )
 
     def sums(self, amounts: Weights, reverse: bool = False) -> Weights:
-        """The running sum of the cells' amounts that arrives at each weight."""
+        """At each weight, the sum of the amounts before it, back to the last restart."""
 
         def add(total: Array, cell: tuple[Array, Array]) -> tuple[Array, Array]:
             return jnp.where(cell[0], 0.0, total) + cell[1], total
@@ -69,7 +69,7 @@ class Order(NamedTuple):
     """Where the search for it begins. With None, all the limits hold."""
 
     def limits_about(self, peak: Array) -> Float[Array, "2 N"]:
-        """Beside the peak a margin counts threefold, since there it must outweigh a ripple's curvature."""
+        """Those that hold for this peak. Next to it the margin against a basis's ripple is tripled."""
         offsets, (lower, upper) = np.arange(self.limits.shape[1]) - peak, self.limits
         margins = jnp.where((abs(offsets) == 1) & (lower > upper), lower - upper, 0.0)
         return jnp.where(OUTWARDS * offsets > 0, self.limits - OUTWARDS * margins, unlimited())
@@ -107,7 +107,7 @@ class Programme(NamedTuple):
         """Every row's value, of which those of the dense rows may be known."""
         parts = [banded.values_of(self.forms, v) if dense is None else dense]
         if self.chain is not None:
-            parts.append(self.chain.sums(self.chain.slopes(v).sum(0)))
+            parts.append(self.chain.sums(self.chain.jacobian(v).sum(0)))
         if self.order is not None:
             positive = jnp.where(v > 0, v, 1.0)
             parts.append(jnp.log(jnp.append(positive[1:], 1.0) / positive))

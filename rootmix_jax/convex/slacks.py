@@ -11,8 +11,8 @@ Pairs = Float[Array, "2 R"]
 """For each row's lower limit, and for its upper one."""
 
 
-def compliances_of(limits: Pairs, slacks: Pairs, duals: Pairs) -> Rows:
-    """Eliminate each slack and its dual: a band becomes an equality with the compliance 1 / Σ z/s."""
+def row_diagonal_of(limits: Pairs, slacks: Pairs, duals: Pairs) -> Rows:
+    """Eliminate each slack and its dual: a band becomes an equality, with 1 / Σ z/s on the diagonal of C."""
     return jnp.where(limits[0] == limits[1], 0.0, 1 / (duals[0] / slacks[0] + duals[1] / slacks[1]))
 
 
@@ -25,30 +25,30 @@ class Slacks(NamedTuple):
     duals: Pairs
     central_duals: Pairs
     """μ / s."""
-    compliances: Rows
-    shortfalls: Rows
-    """The change that each row's value should make, less its compliance times that of its multiplier."""
+    row_diagonal: Rows
+    row_rhs: Rows
+    """C and the right-hand side of the rows' equations J u − C y, for J = ∂ values / ∂ log v."""
 
     @staticmethod
-    def of(limits: Pairs, values: Rows, slacks: Pairs, duals: Pairs, products: Rows, room: Rows) -> "Slacks":
-        """`products` are μ. A limit with no dual yet starts on the central path, at least `room` inside."""
+    def of(limits: Pairs, values: Rows, slacks: Pairs, duals: Pairs, mu: Rows, least: Rows) -> "Slacks":
+        """A limit with no dual yet starts on the central path, with s ≥ min(`least`, width / 4)."""
         is_equality = limits[0] == limits[1]
         holds = jnp.isfinite(limits) & ~is_equality
         margins = jnp.where(holds, OUTWARDS * (limits - values), 1.0)
-        first = jnp.maximum(margins, jnp.minimum((limits[1] - limits[0]) / 4, room)) + TINY
+        first = jnp.maximum(margins, jnp.minimum((limits[1] - limits[0]) / 4, least)) + TINY
         slacks = jnp.where(holds, jnp.where(duals == 0, first, slacks), 1.0)
-        central = jnp.where(holds, products / slacks, 0.0)
+        central = jnp.where(holds, mu / slacks, 0.0)
         duals = jnp.where(holds & (duals > 0), duals, central)
-        compliances, pulls = compliances_of(limits, slacks, duals), central - duals / slacks * margins
-        shortfalls = jnp.where(is_equality, limits[0] - values, 0.0)
-        shortfalls = jnp.where(holds[0] | holds[1], compliances * (pulls[0] - pulls[1]), shortfalls)
-        return Slacks(limits, holds, slacks, duals, central, compliances, shortfalls)
+        diagonal, residuals = row_diagonal_of(limits, slacks, duals), central - duals / slacks * margins
+        row_rhs = jnp.where(is_equality, limits[0] - values, 0.0)
+        row_rhs = jnp.where(holds[0] | holds[1], diagonal * (residuals[0] - residuals[1]), row_rhs)
+        return Slacks(limits, holds, slacks, duals, central, diagonal, row_rhs)
 
     def steps(self, y: Rows) -> tuple[Pairs, Pairs]:
         """δs / s and δz / z, for this change of the multipliers."""
-        limits, holds, slacks, duals, central, compliances, _ = self
+        limits, holds, slacks, duals, central, diagonal, _ = self
         # Written without the margins, which would cancel and leave a small slack no digits.
         widths = jnp.where(holds[0] & holds[1], limits[1] - limits[0], 0.0)
-        moved = compliances * ((duals / slacks)[::-1] * widths - OUTWARDS * (central[0] - central[1] + y))
-        ratios = moved / slacks
+        new_slacks = diagonal * ((duals / slacks)[::-1] * widths - OUTWARDS * (central[0] - central[1] + y))
+        ratios = new_slacks / slacks
         return jnp.where(holds, ratios - 1, 0.0), jnp.where(holds, central / (duals + TINY) - ratios, 0.0)

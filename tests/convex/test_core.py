@@ -120,15 +120,13 @@ def test_derivatives_agree_with_differences():
 def test_the_bordered_system_agrees_with_a_dense_solve(rows):
     rng, size = np.random.default_rng(0), 120
     couplings = rng.uniform(0, 1, (3, size)) * (np.arange(1, 4)[:, None] + np.arange(size) < size)
-    row_sums, force, compliances, shortfalls = (rng.uniform(0.1, 1, n) for n in (size, size, rows, rows))
+    row_sums, rhs, diagonal, row_rhs = (rng.uniform(0.1, 1, n) for n in (size, size, rows, rows))
     jacobian, matrix = rng.normal(size=(rows, size)), dense(np.vstack([0 * row_sums, -couplings]))
     matrix += np.diag(row_sums - matrix.sum(1))
-    whole = np.block([[matrix, jacobian.T], [jacobian, -np.diag(compliances)]])
+    whole = np.block([[matrix, jacobian.T], [jacobian, -np.diag(diagonal)]])
     solve = jax.jit(
-        lambda: kkt.solve(
-            kkt.Banded.of(couplings, row_sums), jacobian, compliances, force, (shortfalls, force[:0])
-        )
+        lambda: kkt.solve(kkt.Banded.of(couplings, row_sums), jacobian, diagonal, rhs, (row_rhs, rhs[:0]))
     )
     np.testing.assert_allclose(
-        np.hstack(solve()), np.linalg.solve(whole, np.append(force, shortfalls)), atol=1e-10
+        np.hstack(solve()), np.linalg.solve(whole, np.append(rhs, row_rhs)), atol=1e-10
     )
