@@ -71,7 +71,7 @@ def _parts(
         if structure is not None and (index == chained or index not in local):
             return structure.part(basis, limits[index], guess, rung)
         forms = basis.pair_measures(lambda candidate: jnp.ravel(measure(candidate)))
-        # Measured from a limit, a row holds whatever the total mass is.
+        # Subtract limit · S, so that the row is homogeneous and holds at any total mass.
         is_finite = jnp.isfinite(limits[index])
         origins = jnp.where(is_finite[0], limits[index][0], jnp.where(is_finite[1], limits[index][1], 0.0))
         forms = (forms - origins[:, None, None] * overlaps) / size[:, None, None]
@@ -90,6 +90,7 @@ def _stacked(blocks: list[Any], empty: Array) -> Array:
 
 
 def _with_own_weights(programme: Programme, part: Any, first_row: int) -> Programme:
+    """With the auxiliary weights of a part, whose dense rows begin at `first_row`, after the basis's."""
     count, (rows, diagonals, _) = len(part.own_guess), programme.forms.shape
 
     def padded(array: Array, fill: Any = 0) -> Array:
@@ -121,17 +122,17 @@ def _stated(problem: Problem, level: Array, rung: Array) -> tuple[Programme, Cal
 
 
 def _as_optimum(problem: Problem, weights: Weights, multipliers: Array, information: Array) -> Optimum:
-    """With the multipliers of the problem's own functions, which may be logarithms."""
+    """The chain rule takes the multipliers to the problem's cost and constraints, which may be logarithms."""
     constraints, cost = problem.constraints, problem.cost_of(information)
-    pressed = jnp.where(multipliers > 0, constraints.most, constraints.least)
-    pressed = jnp.where(jnp.isfinite(pressed), pressed, constraints.sizes)
-    slopes = jax.jvp(constraints.link, (pressed,), (jnp.ones_like(pressed),))[1]
+    active_limits = jnp.where(multipliers > 0, constraints.most, constraints.least)
+    active_limits = jnp.where(jnp.isfinite(active_limits), active_limits, constraints.sizes)
+    slopes = jax.jvp(constraints.link, (active_limits,), (jnp.ones_like(active_limits),))[1]
     multipliers *= problem.objective_factor / (problem.cost_unit(cost) * slopes)
     return Optimum(weights[: problem.chart.size], multipliers, cost)
 
 
 class _Attempt(NamedTuple):
-    """A descent that has ended, with the counts of all so far."""
+    """A descent that has ended. `number` and `steps` count all descents so far."""
 
     number: Int[Array, ""]
     steps: Int[Array, ""]

@@ -19,13 +19,15 @@ from rootmix_jax.optimise.problem import Problem
 from rootmix_jax.optimise.quasi_newton import linearise
 
 _WINDOW = 50
-"""Steps between looks at the progress, since single steps of such optimisers say little."""
+"""Steps between tests of progress, since single steps of such optimisers are noisy."""
 _PROJECTIONS = 8
-_SOLVED = 0.005
-"""The inner problem is solved when a window gains less than this share of what the gaps cost."""
-_LEVEL = 0.003
-"""Or at once, when the merit's slope is this share of the pull that the gaps exert."""
-
+"""Gauss-Newton converges quadratically, so these take a small violation to rounding error."""
+_INNER_DECREASE, _INNER_GRADIENT = 0.005, 0.003
+"""The subproblem is solved when a window lowers the merit by less than the first times weight · |gaps|², or
+the gradient is below the second times weight · |gaps|. Lower ones buy better multipliers with more steps."""
+_SHRINK, _GROW, _LEAST_STEP_SCALE = 0.3, 2.0, 1e-10
+"""Factors on the step scale after a window that overshoots, and after one that does not. Their product is
+below one, so that alternating windows still shrink it. Near the floor, steps no longer move the point."""
 
 _EXTRA_ARGUMENTS = (
     ("value", "grad", "value_fn", "obj_fn", "grad_fn"),
@@ -76,7 +78,7 @@ class _Stepper(NamedTuple):
 def _find_stepper(optimizer: optax.GradientTransformation, size: int, dtype: Any) -> _Stepper:
     """Optax does not declare what an optimiser needs, so each way of calling it is tried on a parabola."""
 
-    def rehearse(stepper: _Stepper, x: Parameters) -> Any:
+    def trial_step(stepper: _Stepper, x: Parameters) -> Any:
         return stepper.update(stepper.init(x), x, lambda x: x @ x, x @ x, 2 * x)
 
     def is_lookahead(node: Any) -> bool:
@@ -89,25 +91,27 @@ def _find_stepper(optimizer: optax.GradientTransformation, size: int, dtype: Any
     for extras in _EXTRA_ARGUMENTS:
         stepper = _Stepper(optimizer, extras, looks_ahead)
         try:
-            jax.eval_shape(functools.partial(rehearse, stepper), parameters)
+            jax.eval_shape(functools.partial(trial_step, stepper), parameters)
         except Exception as error:
             errors.append(error)
         else:
             return stepper
-    telling = next((error for error in errors if "unexpected keyword" not in str(error)), errors[0])
+    cause = next((error for error in errors if "unexpected keyword" not in str(error)), errors[0])
     raise TypeError(
         "`optimizer` must minimise over one flat vector, given the gradient and at most "
-        f"{', '.join(_EXTRA_ARGUMENTS[0])}. This one failed with: {telling}"
-    ) from telling
+        f"{', '.join(_EXTRA_ARGUMENTS[0])}. This one failed with: {cause}"
+    ) from cause
 
 
 class _State(NamedTuple):
     parameters: Parameters
     optimizer: Any
-    throttle: Float[Array, ""]
+    step_scale: Float[Array, ""]
     """Scales the updates down while they overshoot, so that a fixed learning rate still converges."""
     opening_merit: Float[Array, ""]
+    """At the start of the window."""
     last_gap: Float[Array, ""]
+    """|gaps|² at the end of the last subproblem."""
     least_slope: Float[Array, ""]
 
 
@@ -141,34 +145,38 @@ class FirstOrder(Method):
         updates, optimizer_state = stepper.update(
             state.optimizer, state.parameters, lambda x: merit(x)[0], value, gradient
         )
-        parameters = state.parameters + state.throttle * updates
+        parameters = state.parameters + state.step_scale * updates
 
-        looks = run.steps % _WINDOW == _WINDOW - 1
-        fall, gaps = state.opening_merit - best.merit(penalty), penalty.gaps(best.values)
+        ends_window = run.steps % _WINDOW == _WINDOW - 1
+        decrease, gaps = state.opening_merit - best.merit(penalty), penalty.gaps(best.values)
         gap = gaps @ gaps
-        overshoots = looks & ~(value - best.merit(penalty) <= fall / 2)
+        overshoots = ends_window & ~(value - best.merit(penalty) <= decrease / 2)
         slope = jnp.linalg.norm(gradient * problem.chart.natural_steps(best.parameters))
-        has_slowed = (fall < _SOLVED * penalty.weight * gap) | is_finishing
-        is_solved = looks & ((has_slowed & ~overshoots) | (state.throttle < 1e-9))
-        is_solved |= is_best & (slope < _LEVEL * penalty.weight * jnp.sqrt(gap))
+        has_slowed = (decrease < _INNER_DECREASE * penalty.weight * gap) | is_finishing
+        is_solved = ends_window & ((has_slowed & ~overshoots) | (state.step_scale < 10 * _LEAST_STEP_SCALE))
+        is_solved |= is_best & (slope < _INNER_GRADIENT * penalty.weight * jnp.sqrt(gap))
         multipliers = jnp.where(is_solved, penalty.slopes(best.values), penalty.multipliers)
-        restarts = is_solved | (looks & (fall <= 0))
-        throttle = jnp.where(overshoots, 0.3, jnp.where(looks & ~is_solved, 2.0, 1.0)) * state.throttle
+        restarts = is_solved | (ends_window & (decrease <= 0))
+        step_scale = (
+            jnp.where(overshoots, _SHRINK, jnp.where(ends_window & ~is_solved, _GROW, 1.0)) * state.step_scale
+        )
         remaining = jnp.where(is_best, remaining_gain(slope, penalty.weight, gap), jnp.inf)
+        # Stationarity is judged only near feasibility, and relative to the multipliers up to a cap.
         slope = jnp.where(
             is_best & (gap < 1e-4), slope / (1 + jnp.minimum(abs(multipliers).sum(), 5)), jnp.inf
         )
         state = _State(
             jnp.where(restarts, best.parameters, parameters),
             select(restarts, stepper.init(best.parameters), optimizer_state),
-            jnp.clip(throttle, 1e-10, 1.0),
-            jnp.where(is_solved, jnp.inf, jnp.where(looks, best.merit(penalty), state.opening_merit)),
+            jnp.clip(step_scale, _LEAST_STEP_SCALE, 1.0),
+            jnp.where(is_solved, jnp.inf, jnp.where(ends_window, best.merit(penalty), state.opening_merit)),
             jnp.where(is_solved, gap, state.last_gap),
             jnp.fmin(state.least_slope, slope),
         )
         # The first window after a restart has no opening merit, and so leaves the progress as it was.
-        is_telling = looks & ~overshoots & (fall < jnp.inf)
-        progress = jnp.where(is_telling, run.progress / 3 + jnp.minimum(fall, 1.0), run.progress)
+        is_measured = ends_window & ~overshoots & (decrease < jnp.inf)
+        progress = jnp.where(is_measured, run.progress / 3 + jnp.minimum(decrease, 1.0), run.progress)
+        # The violation should halve with each subproblem.
         is_stuck = is_solved & (gap > run.inner.last_gap / 4)
         return state, Report(best, jnp.minimum(progress, remaining), multipliers, is_stuck, state.least_slope)
 
@@ -176,7 +184,7 @@ class FirstOrder(Method):
         """Gauss-Newton projections onto the constraints, whose last digits gradient steps find slowly."""
         if not len(multipliers):
             return parameters
-        # So stiff a penalty counts a row as active only if it presses on an edge that it is near.
+        # With this weight, a row is active if it lies within multiplier / 1000 of the limit, or beyond it.
         penalty = Penalty(multipliers, jnp.array(1e3), problem.constraints.lower, problem.constraints.upper)
         steps = problem.chart.natural_steps(parameters)
 

@@ -46,18 +46,21 @@ def _optimum_jvp(primals: tuple[Problem, Problem, Optimum], tangents: Any) -> tu
         (value, excess), gradient = jax.value_and_grad(lagrangian, 1, has_aux=True)(numbers, parameters)
         return jnp.append(gradient, excess), value
 
-    _, (drift, cost_tangent) = change_of(lambda n: conditions(n, optimum.parameters), numbers, tangents[0])
+    _, (d_conditions, cost_tangent) = change_of(
+        lambda n: conditions(n, optimum.parameters), numbers, tangents[0]
+    )
     columns = jax.jacfwd(lambda parameters: conditions(numbers, parameters)[0])(optimum.parameters)
     matrix = jnp.hstack([columns, jnp.pad(columns[size:].T, ((0, len(columns) - size), (0, 0)))])
     steps = jax.lax.stop_gradient(eqx.combine(numbers, rest).chart.natural_steps(found.parameters))
     scales = jnp.append(steps, jnp.ones_like(found.multipliers))
-    move = -scales * _least_squares(scales[:, None] * matrix * scales, scales * drift)
+    move = -scales * _least_squares(scales[:, None] * matrix * scales, scales * d_conditions)
     return optimum, Optimum(move[:size], move[size:], cost_tangent)
 
 
 def _least_squares(matrix: Float[Array, "K K"], vector: Float[Array, " K"]) -> Float[Array, " K"]:
-    """The shortest solution of a symmetric system that redundant components and slack rows make singular."""
+    """The minimum-norm solution of a symmetric system, which redundancy and inactive rows make singular."""
     values, vectors = jnp.linalg.eigh(jax.lax.stop_gradient(matrix))
+    # Tikhonov's filter. The power is empirical: a higher one lets noise in, a lower one damps true curvature.
     cutoff = epsilon() ** 0.7 * abs(values).max()
     inverses = values / (values**2 + cutoff**2)
 
@@ -77,18 +80,19 @@ def nan_gradients_unless(is_sound: Bool[Array, ""], outputs: Any, inputs: Any) -
     numbers, rest = eqx.partition(outputs, eqx.is_inexact_array)
     sources = jax.tree.leaves(eqx.filter(inputs, eqx.is_inexact_array))
     numbers = loops.varying_like(numbers, (is_sound, sources))
-    return eqx.combine(_poison(jnp.where(is_sound, 0.0, jnp.nan), numbers, sources), rest)
+    return eqx.combine(_with_added_tangent(jnp.where(is_sound, 0.0, jnp.nan), numbers, sources), rest)
 
 
 @jax.custom_jvp
-def _poison(dose: Array, outputs: Any, sources: list[Array]) -> Any:
+def _with_added_tangent(factor: Array, outputs: Any, sources: list[Array]) -> Any:
+    """`outputs`, with `factor` times the sum of the sources' tangents added to each of their tangents."""
     return outputs
 
 
-@functools.partial(_poison.defjvp, symbolic_zeros=True)
+@functools.partial(_with_added_tangent.defjvp, symbolic_zeros=True)
 @standard_promotion
-def _poison_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
-    taint = primals[0] * sum(tangent.sum() for tangent in tangents[2] if is_moving(tangent))
-    return _poison(*primals), jax.tree.map(
-        lambda t: t + taint.astype(t.dtype) if is_moving(t) else t, tangents[1]
+def _with_added_tangent_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    added = primals[0] * sum(tangent.sum() for tangent in tangents[2] if is_moving(tangent))
+    return _with_added_tangent(*primals), jax.tree.map(
+        lambda t: t + added.astype(t.dtype) if is_moving(t) else t, tangents[1]
     )

@@ -11,7 +11,7 @@ from rootmix_jax.families.family import Normal
 from rootmix_jax.kernels import small_matrices
 
 LEAST_AXIS_WEIGHT = 1e-4
-"""An axis over 100 times wider than the narrowest would count for too little to be optimised at all."""
+"""Without this floor, an axis over 100 times wider than the narrowest would hardly be optimised."""
 
 
 class Objective(NamedTuple):
