@@ -25,7 +25,8 @@ from rootmix_jax.specs.functions import Custom, Expectation
 from rootmix_jax.specs.transformed import restated
 
 _BODY, _FAR = 0.9, 5.0
-"""A sliver is what lies or spreads this many deviations of the nearest nine tenths from the centre."""
+"""The body is this share of the mass, nearest the mean. A sliver is the mass whose root-mean-square distance
+from the mean is this many times the body's, or whose own width is half that."""
 _MOST_SLIVER = 0.03
 """More mass than this is a mode or a tail in its own right, which a plot shows."""
 _CARRIED = 0.02
@@ -88,7 +89,7 @@ def _cells(mixture: Any) -> GaussianMixture:
 
 
 @QuicklyCompiled
-def _quotes_a_tail(fn: Any, expectation: Array, mixture: Any) -> Array:
+def _is_tail_function(fn: Any, expectation: Array, mixture: Any) -> Array:
     """Whether some entry of `fn` bends only outside the body, as the payoff of a far option does."""
     x = mixture.quantile(np.r_[np.linspace(_CORE, 1 - _CORE, 7), 1e-6, 1 - 1e-6])
     values = jax.vmap(fn)(x).reshape(len(x), -1)
@@ -97,23 +98,24 @@ def _quotes_a_tail(fn: Any, expectation: Array, mixture: Any) -> Array:
     return (is_straight[:7].all(0) & ~is_straight.all(0)).any()
 
 
-def _has_tail_quotes(solution: Any) -> bool:
+def _has_tail_expectation(solution: Any) -> bool:
     """Then far mass is what the caller asked for."""
     return not solution.mixture.event_shape and any(
-        isinstance(spec, Expectation) and _quotes_a_tail(spec.fn, value, solution.mixture)
+        isinstance(spec, Expectation) and _is_tail_function(spec.fn, value, solution.mixture)
         for spec, value in zip(solution.specs, solution.achieved, strict=True)
     )
 
 
 def _sliver(solution: Any) -> Iterator[str]:
     base, axes = untransformed(solution.mixture)
-    # Under a transform a sliver can be so light that moving it farther would gain nothing. On a bounded
-    # support it can sit at an end.
-    may_lean = solution.at_reach or axes or not isinstance(base, GaussianMixture)
+    # A sliver usually moves out to the reach. Under a transform it may be too light to gain by that, and on a
+    # bounded support it can sit at an end.
+    is_possible = solution.at_reach or axes or not isinstance(base, GaussianMixture)
     # A fitted power law, or a reference that nearly meets the specifications, has the tails that they need.
-    may_lean = may_lean and (solution._memory.correlation is None or solution.relative_information > _NEAR)
-    may_lean = may_lean and not has_pareto_tail(solution.transform)
-    if not may_lean or base._turn is not None or all(spec.is_local for spec in solution.specs):
+    is_near_reference = solution._memory.correlation is not None and not solution.relative_information > _NEAR
+    if not is_possible or is_near_reference or has_pareto_tail(solution.transform):
+        return
+    if base._turn is not None or all(spec.is_local for spec in solution.specs):
         return
     mixture = _as_gaussians(base)
     weights, event_shape = np.asarray(mixture.weights, float), mixture.event_shape
@@ -136,9 +138,9 @@ def _sliver(solution: Any) -> Iterator[str]:
     if not any(spec.target is not None and not spec.is_local for spec in specs):
         return
     whole, without = (_violations(specs, axes, density, *units) for density in (mixture, body))
-    # Masses are met where they are asked for. Only an integral over the tails can lean on a sliver.
+    # Masses are met where they are asked for. Only an integral over the tails can depend on a sliver.
     carried = [kept[i] for i in whole if without[i] - whole[i] > _CARRIED and not specs[i].is_local]
-    if carried and not _has_tail_quotes(solution):
+    if carried and not _has_tail_expectation(solution):
         remedy = (
             "or give the family a shorter `reach`"
             if axes
@@ -172,7 +174,7 @@ def _heavy_tail(solution: Any) -> Iterator[str]:
 
 
 def _stretched_tails(solution: Any) -> Iterator[str]:
-    """Wide tails along the diagonal give concordance cheaply, and quantiles do not hold them."""
+    """Wide tails along the diagonal add correlation for little information, and quantiles allow them."""
     specs = solution.specs
     correlations = [index for index, spec in enumerate(specs) if isinstance(spec, Correlation)]
     if correlations and solution.at_reach and all(spec.is_local for spec in specs):
@@ -183,7 +185,7 @@ def _stretched_tails(solution: Any) -> Iterator[str]:
 
 
 def _at_reach(solution: Any) -> Iterator[str]:
-    """Whatever presses on the reach, if it matters to the spread."""
+    """If the bound on the reach is active, and the far mass matters to the variance."""
     mixture = solution.mixture
     if not solution.at_reach or solution.transform is not None or mixture._turn is not None:
         return
@@ -191,7 +193,7 @@ def _at_reach(solution: Any) -> Iterator[str]:
     offsets = (means - np.asarray(solution.centre)).reshape(len(weights), -1)
     is_far = abs(offsets) > np.ravel(solution.reach) / 2
     share = (weights @ (is_far * offsets**2) / np.ravel(mixture.variance())).max()
-    if share > _MOST_OF_MOMENT and not _has_tail_quotes(solution):
+    if share > _MOST_OF_MOMENT and not _has_tail_expectation(solution):
         yield (
             f"The family's `reach` shapes the answer: its outer half holds {100 * min(share, 1):.0f} % of "
             "the variance. State what limits the tails, such as outer quantiles, a `Variance` or a "
