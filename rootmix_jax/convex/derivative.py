@@ -76,9 +76,7 @@ def _answer_jvp(primals: Any, tangents: Any) -> tuple[Answer, Answer]:
         return (in_weights, excess / 2 - jnp.where(is_used, diagonal, 0.0) * multipliers), value
 
     point = jnp.zeros_like(v), multipliers
-    d_conditions, d_objective = change_of(lambda numbers: conditions(numbers, *point), numbers, tangents[0])[
-        1
-    ]
+    _, (d_kkt, d_objective) = change_of(lambda numbers: conditions(numbers, *point), numbers, tangents[0])
     product = jax.linearize(lambda point: conditions(numbers, *point)[0], point)[1]
     prepared = Prepared.of(fixed)
     centring, jacobian = FINAL_BARRIER * prepared.weight_barriers, prepared.jacobian(last.weights)
@@ -94,7 +92,7 @@ def _answer_jvp(primals: Any, tangents: Any) -> tuple[Answer, Answer]:
         return loops.fori_loop(0, _REFINEMENTS, refine, jax.tree.map(jnp.zeros_like, sides))
 
     moves: Any = jax.lax.custom_linear_solve(
-        product, jax.tree.map(jnp.negative, d_conditions), solve, symmetric=True
+        product, jax.tree.map(jnp.negative, d_kkt), solve, symmetric=True
     )
     d_guess = change_of(lambda numbers: numbers.guess, numbers, tangents[0])[1]
     return answer, (jnp.where(fixed.is_free, v * moves[0], d_guess), moves[1], d_objective)

@@ -65,7 +65,7 @@ class Iterate(NamedTuple):
     peak: Int[Array, ""] | None
     barrier: Float[Array, ""]
     regularisation: Int[Array, ""]
-    """The level of the Hessian's shift: 1 once a step has been rejected, and more after two in a row."""
+    """The level of the Hessian's shift. A rejected step raises it, and an accepted one caps it at 1."""
     steps: Int[Array, ""]
     outcome: Int[Array, ""]
     is_active: Bool[Array, " R"]
@@ -155,8 +155,8 @@ def _step_norms(
 
     They are found in one reduction, since each would be a kernel to compile.
     """
-    # The step of a slack within rounding of zero is noise, and no longer moves the answer.
     of_weights = abs(u) * jnp.clip(_NORM_SLOPE * weights**2, _NORM_FLOOR, 1.0)
+    # The step of a slack within rounding of zero is noise, and no longer moves the answer.
     of_slacks = abs(slack_steps) * slacks / (slacks + 100 * epsilon())
     ratios = jnp.maximum(jnp.maximum(-u / (1 - _WEIGHT_FACTORS[0]), u / 2), 1.0)
     of_rows = jnp.stack([jnp.maximum(*of_slacks), -jnp.minimum(*slack_steps), misses])

@@ -70,7 +70,7 @@ class Chained(NamedTuple):
     def of(
         couplings: Weights, row_sums: Weights, cells: Float[Array, "2 N"], noises: Weights, restarts: Array
     ) -> "Chained":
-        """`couplings` are −Kᵢ,ᵢ₊₁, `cells` `Chain.jacobian`, and `noises` C, infinite with no limits."""
+        """`couplings` are −Kᵢ,ᵢ₊₁, `cells` are `Chain.jacobian`, and `noises` are C, or ∞ for no row."""
 
         def eliminate(state: tuple[Array, ...], node: Array) -> tuple[tuple[Array, ...], Array]:
             # The state is the Schur update of this row sum, and the running sum's slope in uᵢ and variance.

@@ -168,10 +168,8 @@ def _diagonal_shift(
     """
     duals = jnp.maximum(positive_part, centring)
     activity = duals / (duals + stiffness + TINY)
-    own, others = (
-        jnp.where(level > 0, 1.0, (1 - activity) ** _INACTIVE_POWER),
-        jnp.where(level > 1, 1.0, activity),
-    )
+    own = jnp.where(level > 0, 1.0, (1 - activity) ** _INACTIVE_POWER)
+    others = jnp.where(level > 1, 1.0, activity)
     negative = banded.full_band(jnp.pad(jnp.maximum(-couplings, 0.0), ((1, 0), (0, 0))))
     duals = jnp.maximum(centring, jnp.where(level > 0, 1.0, _LEAST_DUAL) * positive_part)
     return duals + 2 * own * banded.matvec(negative, others) + 8 * epsilon() * stiffness

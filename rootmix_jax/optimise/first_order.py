@@ -157,9 +157,7 @@ class FirstOrder(Method):
         is_solved |= is_best & (slope < _INNER_GRADIENT * penalty.weight * jnp.sqrt(gap))
         multipliers = jnp.where(is_solved, penalty.slopes(best.values), penalty.multipliers)
         restarts = is_solved | (ends_window & (decrease <= 0))
-        step_scale = (
-            jnp.where(overshoots, _SHRINK, jnp.where(ends_window & ~is_solved, _GROW, 1.0)) * state.step_scale
-        )
+        factor = jnp.where(overshoots, _SHRINK, jnp.where(ends_window & ~is_solved, _GROW, 1.0))
         remaining = jnp.where(is_best, remaining_gain(slope, penalty.weight, gap), jnp.inf)
         # Stationarity is judged only near feasibility, and relative to the multipliers up to a cap.
         slope = jnp.where(
@@ -168,7 +166,7 @@ class FirstOrder(Method):
         state = _State(
             jnp.where(restarts, best.parameters, parameters),
             select(restarts, stepper.init(best.parameters), optimizer_state),
-            jnp.clip(step_scale, _LEAST_STEP_SCALE, 1.0),
+            jnp.clip(factor * state.step_scale, _LEAST_STEP_SCALE, 1.0),
             jnp.where(is_solved, jnp.inf, jnp.where(ends_window, best.merit(penalty), state.opening_merit)),
             jnp.where(is_solved, gap, state.last_gap),
             jnp.fmin(state.least_slope, slope),

@@ -46,14 +46,12 @@ def _optimum_jvp(primals: tuple[Problem, Problem, Optimum], tangents: Any) -> tu
         (value, excess), gradient = jax.value_and_grad(lagrangian, 1, has_aux=True)(numbers, parameters)
         return jnp.append(gradient, excess), value
 
-    _, (d_conditions, cost_tangent) = change_of(
-        lambda n: conditions(n, optimum.parameters), numbers, tangents[0]
-    )
+    _, (d_kkt, cost_tangent) = change_of(lambda n: conditions(n, optimum.parameters), numbers, tangents[0])
     columns = jax.jacfwd(lambda parameters: conditions(numbers, parameters)[0])(optimum.parameters)
     matrix = jnp.hstack([columns, jnp.pad(columns[size:].T, ((0, len(columns) - size), (0, 0)))])
     steps = jax.lax.stop_gradient(eqx.combine(numbers, rest).chart.natural_steps(found.parameters))
     scales = jnp.append(steps, jnp.ones_like(found.multipliers))
-    move = -scales * _least_squares(scales[:, None] * matrix * scales, scales * d_conditions)
+    move = -scales * _least_squares(scales[:, None] * matrix * scales, scales * d_kkt)
     return optimum, Optimum(move[:size], move[size:], cost_tangent)
 
 

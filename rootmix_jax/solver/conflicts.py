@@ -28,11 +28,14 @@ _ATOMS, _FARTHEST = 16_000, 1e6
 _FARTHEST_TRANSFORMED = 40.0
 """On a transformed scale itself. That is a factor of 2e17, whose square float32 still holds."""
 _THINNING, _ROUNDS = 16, 8
-"""The linear programme begins with every so many atoms, and each round adds those that it got wrong."""
+"""Constraint generation: the linear programme begins with every 16th atom, and each round adds those at which
+its solution is violated."""
 _CLEAR_MISS = 1e-4
 """Relative to the entries' sizes. It is the loosest default `tol`."""
 _LEAST_SIZE = 1e-3
 """A smaller mass is judged absolutely, so that one which is only tolerated proves nothing."""
+_BESIDE = 1e-4
+"""Of the gap between named points, or of a scale: how near one an atom stands for a one-sided limit."""
 _SPIKE = 0.1
 """Of a function's range. If one atom stands out by this much from both neighbours, they do not resolve it."""
 _MOST_LIMITS, _MOST_BRANCHES = 400, 12
@@ -85,8 +88,10 @@ def _on_atoms(specs: Sequence[Spec], axes: Axes | None, centre: Array, scale: Ar
     marks = (jnp.concatenate([centre[None], *map(jnp.ravel, named)]) - centre) / scale
     marks = jnp.sort(jnp.where(jnp.isfinite(marks), marks, 0.0))
     # Both sides of every named point, and the middle of every bin, however narrow.
-    gaps = jnp.diff(marks)[:, None] * np.array([1e-4, 0.5, 1 - 1e-4])
-    beside = jnp.append((marks[:-1, None] + gaps).ravel(), marks[np.array([0, -1])] + np.array([-1e-4, 1e-4]))
+    gaps = jnp.diff(marks)[:, None] * np.array([_BESIDE, 0.5, 1 - _BESIDE])
+    beside = jnp.append(
+        (marks[:-1, None] + gaps).ravel(), marks[np.array([0, -1])] + np.array([-_BESIDE, _BESIDE])
+    )
     z = jnp.append(jnp.sinh(np.linspace(-1, 1, _ATOMS) * jnp.arcsinh(farthest)), beside)
     constraints = joined(list(stated.values()))
     if turn is not None:
@@ -137,7 +142,7 @@ def _table(solution: Any, axes: Axes | None) -> _Table:
 
 
 def _weights(table: _Table, excesses: np.ndarray, is_smooth: np.ndarray) -> np.ndarray | None:
-    """Of a sum of these columns that is positive everywhere, if one is found."""
+    """The weights of a sum of these columns that is positive everywhere, if one is found."""
     count, sizes = len(is_smooth), 1 + abs(excesses).max(1, initial=0.0)
     slack = table.rounding * abs(excesses)
     changes = (np.diff(excesses[:, ~is_smooth], axis=0) != 0).any(1)
@@ -160,19 +165,19 @@ def _weights(table: _Table, excesses: np.ndarray, is_smooth: np.ndarray) -> np.n
         slopes = np.where(gaps > 0, rises, 0.0) / np.where(gaps > 0, gaps, 1.0)
         # Between two atoms the sum may dip by about its change of slope times their distance.
         dips = np.pad(np.maximum(np.diff(slopes), 0.0) * np.minimum(gaps[1:], gaps[:-1]) / 2, 1)
-        is_wrong = (excesses + slack) @ weights <= np.maximum(dips, _CLEAR_MISS / 2)
-        if not is_wrong.any():
+        is_violated = (excesses + slack) @ weights <= np.maximum(dips, _CLEAR_MISS / 2)
+        if not is_violated.any():
             return weights
-        is_used |= is_wrong
+        is_used |= is_violated
     return None
 
 
-def _support(
+def _needed_columns(
     table: _Table, is_kept: np.ndarray, variance: float, ends: tuple[float, float], depth: int = 0
 ) -> Any:
     """The kept columns that a proof needs, or None. `variance` limits one whose mean is free, or is infinite.
 
-    That is not linear. But if the mean lies between the `ends` a and b, E (x − a)(x − b) is at most it.
+    That limit is not linear, so branch on the mean: between the `ends` a and b, E (x − a)(x − b) ≤ variance.
     """
     (a, b), x = ends, table.x
     extra = []
@@ -187,13 +192,13 @@ def _support(
         return None
     inside = x[(x > a) & (x < b)]
     middle = inside[len(inside) // 2] if len(inside) else a / 2 + b / 2
-    first = _support(table, is_kept, variance, (a, middle), depth + 1)
-    second = None if first is None else _support(table, is_kept, variance, (middle, b), depth + 1)
+    first = _needed_columns(table, is_kept, variance, (a, middle), depth + 1)
+    second = None if first is None else _needed_columns(table, is_kept, variance, (middle, b), depth + 1)
     return None if second is None else first | second
 
 
 def _free_variance(specs: Sequence[Spec]) -> tuple[float, list[Entry]]:
-    """The least upper limit on a variance, if no mean is fixed, and who states it."""
+    """The least upper limit on a variance, if no mean is fixed, and the entry that states it."""
     stated = [spec.statistics(()) for spec in specs]
     limited = [
         (float(limits(moment.target)[1][0]), [(index, 0)])
@@ -229,15 +234,15 @@ def least_conflict(solution: Any, axes: Axes | None) -> Conflict | None:
     table, on_host = _table(solution, axes), jax.device_get(specs)
     ends, is_kept = (table.x[0], table.x[-1]), np.ones(len(table.owners), bool)
     variance, entries = np.inf, []
-    if (needed := _support(table, is_kept, variance, ends)) is None:
+    if (needed := _needed_columns(table, is_kept, variance, ends)) is None:
         variance, entries = _free_variance(on_host)
-        if variance == np.inf or (needed := _support(table, is_kept, variance, ends)) is None:
+        if variance == np.inf or (needed := _needed_columns(table, is_kept, variance, ends)) is None:
             return None
     # The deletion filter: leave out each entry in turn, for good if the rest still conflict.
     for owner in np.unique(table.owners[needed], axis=0):
         is_own = (table.owners == owner).all(1)
         is_kept = (table.owners[:, None] == table.owners[needed]).all(2).any(1) & ~is_own
-        if (needed & is_own).any() and (fewer := _support(table, is_kept, variance, ends)) is not None:
+        if (needed & is_own).any() and (fewer := _needed_columns(table, is_kept, variance, ends)) is not None:
             needed = fewer
     entries = _with_lower_moments(on_host, [*entries, *map(tuple, table.owners[needed].tolist())])
     return Conflict(entries, not any(_is_opaque(specs[index]) for index, _ in entries))

@@ -18,7 +18,7 @@ FREE_GAUSSIANS, _GRID = GaussianFamily(), GridFamily()
 FEW = 5
 """Five free Gaussians meet this many numbers well, and make a mixture of only 15."""
 _PARAMETERS_A_NUMBER = 2
-"""With fewer, free Gaussians spend their freedom on meeting the numbers, and end far from smooth."""
+"""With fewer, the constraints fix nearly all parameters, and the answer is far from smooth."""
 MOST_FREE_GAUSSIANS = 40
 """More would take minutes, which a caller should ask for."""
 
@@ -83,7 +83,7 @@ def family_and_size(
 
 
 def _free_gaussians_for(specs: Sequence[Spec], counts: Sequence[int], dimension: int) -> int:
-    """Enough parameters for all the numbers, and for those of each marginal, which sees three a component."""
+    """Enough parameters for all the numbers, and for those of each marginal, which has three a component."""
     marginals: dict[object, int] = {}
     for spec, count in zip(specs, counts, strict=True):
         if (marginal := spec.marginal()) is not None:

@@ -75,6 +75,7 @@ def remedies_of(solution: Any) -> str:
                 f"the `{bound}` that you gave{scale} is never eased: leave it out, or give {change} one"
             )
     if axes and not freedom.has_given_reach and not all(spec.is_local for spec in specs):
+        # The suggestion is a quarter of the default reach, before any easing.
         remedies.append(
             "a moment weighs the far end of a transformed scale enormously: give the family a `reach` near "
             f"{np.max(solution.reach) / EASING ** int(solution._memory.level) / 4:.2g}"
@@ -130,5 +131,6 @@ def _at_points_outside(solution: Any, axes: Axes) -> list[int]:
 def _is_too_fine_for_float32(solution: Any) -> bool:
     if solution.centre.dtype != np.float32:
         return False
+    # A small share of the reach stands for the body of the density, where the fine detail is.
     rounding = np.finfo(np.float32).eps * (abs(solution.centre) + solution.reach / 30)
     return bool(np.any(rounding > _COARSE * solution.resolution))

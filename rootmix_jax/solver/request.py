@@ -27,6 +27,7 @@ from rootmix_jax.specs.reading import as_specs, common_event_shape
 from rootmix_jax.specs.transformed import prepared_under
 
 _LARGEST_COUNT = 10**9
+"""Of starts and of steps, which are counted in int32."""
 
 
 class Request(eqx.Module):

@@ -21,9 +21,10 @@ from rootmix_jax.specs.histogram import Histogram
 from rootmix_jax.specs.masses.quantile import Quantile
 
 _LEVELS = np.r_[0, 1e-4, np.linspace(0.01, 0.99, 50), 1 - 1e-4, 1]
+"""The ends of the support, a level near each that shows whether it is bounded, and the body."""
 _QUARTILES = [int(abs(_LEVELS - p).argmin()) for p in (0.25, 0.75)]
 _HEAVY_BIN, _HEAVY_TAIL = 0.2, 0.35
-"""The most mass that an open bin may hold without a note, and a tail past a quantile: over a tertile."""
+"""The most mass of an open bin that gets no note, and of a tail past a quantile, so that tertiles pass."""
 _CLOSED = 0.004
 """An edge with less mass beyond it is an end of the support."""
 _FULL_BESIDE, _FULL_OVERALL, _EMPTIED = 0.75, 0.4, 0.4
@@ -33,7 +34,7 @@ _NEEDLE = 10.0
 """A needle is this many times as high as the bins beside it, and as the central half of the density."""
 _VISIBLE, _DEEP = 0.05, 0.15
 """A second peak has this share of the greatest height, and its valley lies this share below it."""
-_COMB = 3
+_VALLEYS = 3
 """So many valleys of twice that depth are more likely noise in quantiles than shape."""
 
 
@@ -56,6 +57,7 @@ class _Survey(NamedTuple):
     x: Float[Any, " N"]
     pdf: Float[Any, " N"]
     may_ask_for_peaks: Any
+    """Whether other specifications, such as density values or samples, could explain a peak."""
 
     @property
     def heights(self) -> Float[np.ndarray, " K-1"]:
@@ -167,8 +169,12 @@ def _needle(survey: _Survey, specs: Sequence[Spec]) -> Iterator[str]:
 
 def _depths(heights: Float[np.ndarray, " N"]) -> Float[np.ndarray, " N"]:
     """The share by which each height lies below the lesser of the peaks on its two sides."""
-    rims = np.minimum(np.maximum.accumulate(heights), np.maximum.accumulate(heights[::-1])[::-1])
-    return np.where(rims > _VISIBLE * heights.max(), 1 - heights / np.where(rims > 0, rims, 1), 0.0)
+    lesser_peaks = np.minimum(np.maximum.accumulate(heights), np.maximum.accumulate(heights[::-1])[::-1])
+    return np.where(
+        lesser_peaks > _VISIBLE * heights.max(),
+        1 - heights / np.where(lesser_peaks > 0, lesser_peaks, 1),
+        0.0,
+    )
 
 
 def _peaks(survey: _Survey, specs: Sequence[Spec]) -> Iterator[str]:
@@ -184,10 +190,10 @@ def _peaks(survey: _Survey, specs: Sequence[Spec]) -> Iterator[str]:
             f"The density has peaks near {survey.x[left]:.4g} and {survey.x[right]:.4g}, though the bins of "
             f"{names(specs, np.unique(survey.owners))} show one. If you expect one, add `Unimodal()`{slack}."
         )
-    elif (np.diff(1 * (depths > 2 * _DEEP)) > 0).sum() >= _COMB and all(
+    elif (np.diff(1 * (depths > 2 * _DEEP)) > 0).sum() >= _VALLEYS and all(
         isinstance(specs[index], Quantile) for index in survey.owners
     ):
         yield (
-            f"The uneven gaps of {names(specs, np.unique(survey.owners))} make {_COMB + 1} or more peaks. If "
-            "the values were rounded or read off draws, give their `rounding` or `samples`."
+            f"The uneven gaps of {names(specs, np.unique(survey.owners))} make {_VALLEYS + 1} or more peaks. "
+            "If the values were rounded or read off draws, give their `rounding` or `samples`."
         )

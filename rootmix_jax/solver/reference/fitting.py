@@ -28,14 +28,17 @@ from rootmix_jax.units.scaling import scale_axes
 _MOST_SKEW = 0.9
 """One tail is then 19 times as long as the other. At 1 the shorter would end."""
 _STAGES, _NEWTON_STEPS, _LONGEST_STEP = 24, 8, 0.5
+"""Continuation stages from the Gaussian, full steps after them, and the longest step over 1 + |x|. The counts
+are fixed so that the loop can be differentiated. More stages reach more extreme shapes, and cost time."""
 _NEAR_ENOUGH = 0.2
+"""The residual up to which a curve is used. The solve meets the moments, so a reference need only be near."""
 _VARIANCE_SCORE = 4.0
 """The score at which a law must reach as far as a Gaussian of the stated variance. It is empirical: widening
 keeps a heavy tail within the scores that a family reaches, and loosens the fit to the quantiles."""
 _TAIL_SCORE, _SHARE_OF_ROOM = 2.5, 0.95
 """With one peak, a law covers a tail's least length by this score, or this share of the way to a bound."""
 _SCORES = np.linspace(-10, 10, 161)
-"""Of the trapezoidal rule for a law's moments. Gauss and Hermite's would not resolve a U-shaped curve."""
+"""Of the trapezoidal rule for a law's moments. Gauss-Hermite would not resolve a U-shaped curve."""
 
 
 class OnePeak(NamedTuple):
@@ -153,7 +156,7 @@ def _from_moments(guess: SinhArcsinh, moments: dict[int, Any], first: Transform 
         return guess
     zero, one, skewness = jnp.zeros(()), jnp.ones(()), moments.get(3, 0.0)
 
-    def misses(shape: Array) -> Array:
+    def residuals(shape: Array) -> Array:
         _, _, third, fourth = _standard_moments(Johnson(zero, one, *shape).value)
         if 4 not in moments:
             return jnp.stack([jnp.arcsinh(third) - jnp.arcsinh(skewness), shape[1]])
@@ -161,9 +164,9 @@ def _from_moments(guess: SinhArcsinh, moments: dict[int, Any], first: Transform 
         room, stated = fourth - third**2 - 1, positive_or(moments[4] - skewness**2 - 1, 1.0)
         return jnp.stack([jnp.arcsinh(third) - jnp.arcsinh(skewness), jnp.log(room / stated)])
 
-    shape = newton(misses, jnp.zeros(2), _STAGES)
+    shape = newton(residuals, jnp.zeros(2), _STAGES)
     # Very near two point masses the curve is not found, and the Gaussian stands in.
-    is_found = abs(misses(jax.lax.stop_gradient(shape))).max() < _NEAR_ENOUGH
+    is_found = abs(residuals(jax.lax.stop_gradient(shape))).max() < _NEAR_ENOUGH
     curve = Johnson(zero, one, *jnp.where(is_found, shape, 0.0))
     mean, variance, *_ = _standard_moments(curve.value)
     scale = guess.scale / jnp.sqrt(variance)
@@ -176,7 +179,7 @@ def _from_moments_under(first: Transform, guess: SinhArcsinh, moments: dict[int,
         scale = guess.scale * jnp.exp(changes[1])
         return SinhArcsinh(guess.loc + guess.scale * changes[0] - scale * skew, scale, skew)
 
-    def misses(changes: Array) -> Array:
+    def residuals(changes: Array) -> Array:
         law, std = law_of(changes), jnp.sqrt(moments[2])
         mean, variance, third, _ = _standard_moments(lambda w: first._inverse(law.value(w)))
         found = [
@@ -185,7 +188,7 @@ def _from_moments_under(first: Transform, guess: SinhArcsinh, moments: dict[int,
         ]
         return jnp.stack(found + ([jnp.arcsinh(third) - jnp.arcsinh(moments[3])] if 3 in moments else []))
 
-    return law_of(newton(misses, jnp.zeros(2 + (3 in moments)), _STAGES // 3))
+    return law_of(newton(residuals, jnp.zeros(2 + (3 in moments)), _STAGES // 3))
 
 
 def _standard_moments(value: Callable[[Array], Array]) -> tuple[Array, Array, Array, Array]:
@@ -198,14 +201,15 @@ def _standard_moments(value: Callable[[Array], Array]) -> tuple[Array, Array, Ar
     return mean, variance, ((weights ** (1 / 3) * z) ** 3).sum(), ((weights**0.25 * z) ** 4).sum()
 
 
-def newton(misses: Callable[[Array], Array], start: Array, stages: int = 1) -> Array:
-    """A zero, approached in `stages` of equal change in the misses. Only the last step is differentiated."""
+def newton(residuals: Callable[[Array], Array], start: Array, stages: int = 1) -> Array:
+    """A zero, by continuation in `stages` and then damped Newton steps. Only the last is differentiated."""
 
     def step(count: Array, x: Array) -> Array:
-        slopes, miss = jax.jacfwd(lambda x: (misses(x),) * 2, has_aux=True)(jax.lax.stop_gradient(x))
-        slopes = jax.lax.stop_gradient(slopes)
-        normal = slopes.T @ slopes + epsilon() ** 0.75 * jnp.eye(len(x))
-        change = jnp.linalg.inv(normal) @ slopes.T @ miss / jnp.maximum(stages - count, 1).astype(x.dtype)
+        jacobian, residual = jax.jacfwd(lambda x: (residuals(x),) * 2, has_aux=True)(jax.lax.stop_gradient(x))
+        jacobian = jax.lax.stop_gradient(jacobian)
+        normal = jacobian.T @ jacobian + epsilon() ** 0.75 * jnp.eye(len(x))
+        stages_left = jnp.maximum(stages - count, 1).astype(x.dtype)
+        change = jnp.linalg.inv(normal) @ jacobian.T @ residual / stages_left
         longest = _LONGEST_STEP * (1 + abs(x).max())
         change *= jax.lax.stop_gradient(jnp.minimum(longest / abs(change).max(), 1.0))
         return jax.lax.stop_gradient(x) - jnp.where(jnp.isfinite(change).all(), change, 0.0)

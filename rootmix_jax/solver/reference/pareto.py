@@ -13,9 +13,9 @@ from rootmix_jax.kernels.regions.modulated import unit_rule
 from rootmix_jax.solver.reference.fitting import newton
 
 _LEAST_INDEX = 1.2
-"""Of the power law. With a lesser one, the mean would depend on scores that no rule reaches."""
+"""Of the power law. With a lesser one, the mean would depend on scores past the last quadrature node."""
 _BENDS = -0.85, 1.5
-"""The tail may begin this much flatter, or steeper, than the law's own. The solve supplies any rest."""
+"""Limits on `ExponentialTail.bend`, which is singular at −1. The solve supplies what they cut off."""
 
 
 def has_pareto_tail(transform: Any) -> bool:
@@ -37,6 +37,7 @@ def with_pareto_tail(
     `law` is returned as it is unless only the top is open, that bin has mass, and its mean is pinned.
     """
     y = first._at_point(edges[:-1])[0]
+    # The mean of each closed bin under `law`, by quadrature.
     t, weights = unit_rule(4, y)
     nodes = y[:-1, None] + jnp.diff(y)[:, None] * t
     scores, log_slopes = law.at_point(nodes)
@@ -62,8 +63,8 @@ def with_pareto_tail(
     def bent(bend: Array) -> ExponentialTail:
         return ExponentialTail(law.loc, law.scale, law.skew, knee, bend, jnp.where(is_used, 1.0, 0.0))
 
-    def miss(log_slope: Array) -> Array:
+    def residual(log_slope: Array) -> Array:
         return jnp.log(bent(jnp.expm1(jnp.minimum(log_slope[0], 2.0))).rate / (index * law.scale))[None]
 
-    bend = jnp.clip(jnp.expm1(newton(miss, jnp.zeros(1))[0]), *_BENDS)
+    bend = jnp.clip(jnp.expm1(newton(residual, jnp.zeros(1))[0]), *_BENDS)
     return bent(jnp.where(is_used, bend, 0.0))
