@@ -27,16 +27,16 @@ _CURVATURE = 1.5
 """The cost's Hessian is about this multiple of the matrix that `_PreconditionedChart` factorises."""
 _NATURAL_STEP = 0.25
 """Of a preconditioned parameter: it changes the cost by a few per cent."""
-_FOLD = 1e-2
-"""Below this |u| is rounded off, so that a weight of zero, as in an empty bin, is a smooth minimum."""
+_ABS_SMOOTHING = 1e-2
+"""ε in u² / √(u² + ε²), a smooth |u|, so that a weight of zero, as in an empty bin, is a smooth minimum."""
 _FAR = 20.0
 """The distance from the mass, in scales, at which the guessed potential stops growing."""
 _SIGNED_STARTS = 3
 """A warm start if there is one, the first guess, and then the absolute value of the best root so far."""
-_LIFT = 0.05
+_RESTART_SHARE = 0.05
 """The share of the first guess that is added to that absolute value, whose series would ripple below zero."""
 _JITTER = 0.5
-"""On later guesses at signed weights, whose symmetry could otherwise hold them on a saddle."""
+"""The size of the noise on later starts of signed weights, whose symmetry could hold them on a saddle."""
 _LEAST_WARM_SHARE = 1e-3
 """A warm start keeps this share of the first guess: where a root is zero, nothing has a gradient."""
 
@@ -69,7 +69,7 @@ class Basis(eqx.Module):
         return 1.0
 
     def bounds(self, weights: Float[Array, " N"]) -> Bounds:
-        """The limits that the basis sets, and whether these weights press on them."""
+        """The limits that the basis sets, and whether they are active at these weights."""
         return Bounds(jnp.zeros(1), jnp.full(1, jnp.inf), jnp.array(False), jnp.array(False))
 
     def loosened(self, level: Int[Array, ""]) -> "Basis":
@@ -244,20 +244,20 @@ class _PreconditionedChart(BasisChart):
             self.is_free = ~basis.is_pinned
         self.overlaps = banded.full_band(overlaps)
         # Rounding must not leave the matrix indefinite.
-        loads = potential * abs(self.overlaps).sum(0) + 16 * jnp.finfo(fisher.dtype).eps * fisher[0]
+        diagonal = potential * abs(self.overlaps).sum(0) + 16 * jnp.finfo(fisher.dtype).eps * fisher[0]
         fisher = jnp.where(self.is_free & (banded.neighbours(self.is_free, len(fisher)) > 0), fisher, 0.0)
         self.factor = banded.factorise(
-            banded.with_row_sums(_CURVATURE * fisher.at[0].add(jnp.where(self.is_free, loads, 1.0)))
+            banded.with_row_sums(_CURVATURE * fisher.at[0].add(jnp.where(self.is_free, diagonal, 1.0)))
         )
 
     def _weights(self, parameters: Parameters) -> Float[Array, " N"]:
         u = jnp.where(self.is_free, self.factor.backward(parameters * jax.lax.rsqrt(self.factor.pivots)), 0.0)
-        return u if self.local_basis is None else u**2 * jax.lax.rsqrt(u**2 + _FOLD**2)
+        return u if self.local_basis is None else u**2 * jax.lax.rsqrt(u**2 + _ABS_SMOOTHING**2)
 
     def _parameters(self, weights: Float[Array, " N"]) -> Parameters:
         u = weights * jax.lax.rsqrt(weights @ banded.matvec(self.overlaps, weights))
         if self.local_basis is not None:
-            u = jnp.sqrt(u * (u + jnp.sqrt(u**2 + 4 * _FOLD**2)) / 2)
+            u = jnp.sqrt(u * (u + jnp.sqrt(u**2 + 4 * _ABS_SMOOTHING**2)) / 2)
         return jnp.sqrt(self.factor.pivots) * (
             self.factor.columns.T * banded.neighbours(u, self.factor.columns.shape[1])
         ).sum(0)
@@ -268,8 +268,8 @@ class _PreconditionedChart(BasisChart):
         if self.local_basis is not None:
             return fresh
         fresh += _JITTER * shift * (attempt.uniform((self.size,)) - 0.5) / self.size**0.5
-        # |r| has the same density as r, but can lift off from zero where r crosses it.
-        folded = self.encode(self.decode(jnp.where(attempt.has_best, attempt.best, fresh)), _LIFT)
+        # |r| has the same density as r, but no sign change to trap the descent.
+        folded = self.encode(self.decode(jnp.where(attempt.has_best, attempt.best, fresh)), _RESTART_SHARE)
         return jnp.where(attempt.has_best & (attempt.number > 0), folded, fresh)
 
     def natural_steps(self, parameters: Parameters) -> Parameters:

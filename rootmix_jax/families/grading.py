@@ -11,7 +11,7 @@ from rootmix_jax.units.details import bins_of, details
 from rootmix_jax.units.scaling import Scaling
 
 GROWTH = 0.7
-"""How fast the length of the detail to be resolved grows with the distance from it."""
+"""|dh / dx| away from a place. A lower one gives a more even mesh, and leaves fewer points for the detail."""
 _NARROW = 3e-3
 """In scales. Float32 holds a narrower bin only if the origin is near it."""
 
@@ -20,8 +20,8 @@ def centred_on_detail(scaling: Scaling) -> Scaling:
     """With the centre drawn to any very narrow bin."""
     if (local := scaling.local_masses) is None:
         return scaling
-    pulls = local.mass * (_NARROW * scaling.scale / positive_or(local.width, jnp.inf)) ** 2
-    shift = (pulls * (local.x - scaling.centre)).sum(0) / (1 + pulls.sum(0))
+    weights = local.mass * (_NARROW * scaling.scale / positive_or(local.width, jnp.inf)) ** 2
+    shift = (weights * (local.x - scaling.centre)).sum(0) / (1 + weights.sum(0))
     return scaling._replace(centre=scaling.centre + shift, extent=scaling.extent + abs(shift))
 
 
@@ -45,6 +45,7 @@ class Grading(NamedTuple):
         at = jnp.sort(places)
         squares = jnp.where(is_real, lengths, 1.0) ** 2 + least**2 + (GROWTH * (at[:, None] - places)) ** 2
         unit = jax.lax.stop_gradient(jnp.where(is_real, squares, jnp.inf).min(1))
+        # (Σ h⁻⁸)^(−1/8), relative to the least h so that no power overflows.
         shares = jnp.where(is_real, unit[:, None] / squares, 0.0) ** 4
         return Grading(at, jnp.sqrt(unit) * shares.sum(1) ** -0.125)
 

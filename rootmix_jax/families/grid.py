@@ -47,8 +47,8 @@ _SMOOTHING = 10
 """The order of a binomial filter on the means. Kinks in their spacing would leave a ripple in the root."""
 _STEEP = 0.4
 """The logarithm of the ratio of neighbouring spacings, beyond which the Gaussians are made narrower."""
-_BLUNTING = 1.08
-"""On the default resolution. A grid bends at every density value, where a few free Gaussians cannot."""
+_COARSENING = 1.08
+"""On the default resolution: a grid has a kink at every density value, which free Gaussians smooth."""
 _ZIGZAG = 0.05
 """Of the greatest weight. A smooth root has fourth differences a hundred times smaller."""
 _LEAST_FALL = 2e-4
@@ -56,10 +56,10 @@ _LEAST_FALL = 2e-4
 _RIPPLE = 8.0
 """A ripple's greatest slope over its height from crest to trough is π. The rest is for uneven ones."""
 _FLATTENINGS, _EDGE, _EDGE_FALL = 6, 4, 0.15
-"""Rounds in which weights are corrected towards a flat density, the outer ones that cannot make one, and
-the least fall among those."""
+"""Fixed-point iterations for the weights of a flat density; the count of outer weights, which lack the
+neighbours to make one; and the least fall of log r among those."""
 _REACH, _REACH_PER_EXTENT = 10.0, 3.0
-"""In scales. Masses leave exponential tails, about as long as the stretch that is spoken of."""
+"""In scales. Masses leave exponential tails, about as long as the range of the stated points."""
 
 
 class GridFamily(BasisFamily):
@@ -120,7 +120,7 @@ class GridFamily(BasisFamily):
             resolution = jnp.full(LEVELS, self.resolution / scale)
         elif scaling.hints.invites_kinks or scaling.hints.invites_needles:
             # Empty bins need their fine detail, whatever else is stated.
-            resolution = jnp.minimum(_BLUNTING * default_resolution(scaling)[0], lengths.min() / 4) / easing
+            resolution = jnp.minimum(_COARSENING * default_resolution(scaling)[0], lengths.min() / 4) / easing
         grading = Grading.of(places, lengths)
         # Where the specifications confine the density, the grid ends with it.
         ends, windows = scaling.confinement(), reach[:, None] * np.array([-1, 1])
@@ -141,7 +141,7 @@ class GridFamily(BasisFamily):
 
 
 def _placed(grading: Grading, count: int, window: Array, resolution: Array | None) -> tuple[Array, ...]:
-    """Means at even steps of u, their standard deviations, and where `resolution` holds those up."""
+    """Means at even steps of u, their standard deviations, and where `resolution` sets those."""
     steps = np.arange(count + 2 + _SMOOTHING) - (count + 1 + _SMOOTHING) / 2
     width = float(np.interp(math.log(count), np.log(_FINE), [_WIDTH, _WIDTH_ON_FINE_GRIDS]))
     ends = grading.level(window)
@@ -166,7 +166,7 @@ def _placed(grading: Grading, count: int, window: Array, resolution: Array | Non
 
 
 def _squared_slope(root: GaussianRootMixture) -> Float[Array, ""]:
-    """∫ r′² by Gauss and Legendre's rule, between the means and for four cells past either end."""
+    """∫ r′² by Gauss-Legendre quadrature, between the means and for four cells past either end."""
     means, widths = root.means, jnp.sqrt(root.covariances)
     beyond, side = np.arange(1, 5).astype(means.dtype), _FISHER_DIAGONALS // 2 + 1
     edges = jnp.concatenate([means[0] - widths[0] * beyond[::-1], means, means[-1] + widths[-1] * beyond])
@@ -187,7 +187,7 @@ class _Layout(NamedTuple):
     is_coarse: Bool[Array, "... N"]
     """Where the resolution, more than the number of Gaussians, sets the width."""
     sensitivities: Float[Array, "... 2"]
-    """How much pressing on each end counts."""
+    """A factor on dI / d(end) at each end, in the test for `at_reach`."""
 
 
 class _Grid(LocalBasis):

@@ -16,7 +16,7 @@ from rootmix_jax.units.scaling import Scaling
 _FEW = 4
 """Up to this many functions have the specifications' own scale."""
 _REACH_PER_EXTENT = 2.0
-"""The functions are not narrowed so far that the tail beyond a stated place has no room."""
+"""Narrowing leaves the last turning point this many times as far out as any stated place, for the tail."""
 
 
 class HermiteFamily(SeriesFamily):

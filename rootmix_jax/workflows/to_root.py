@@ -87,8 +87,8 @@ def _undifferentiable(outputs: Any, inputs: Any) -> Any:
 
 @_undifferentiable.defjvp
 def _undifferentiable_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
-    taint = jnp.nan * sum(tangent.sum() for tangent in jax.tree.leaves(tangents[1]))
-    return primals[0], jax.tree.map(lambda leaf: jnp.broadcast_to(taint, leaf.shape), primals[0])
+    nan = jnp.nan * sum(tangent.sum() for tangent in jax.tree.leaves(tangents[1]))
+    return primals[0], jax.tree.map(lambda leaf: jnp.broadcast_to(nan, leaf.shape), primals[0])
 
 
 def _search(mixture: Components, count: int, starts: Int[Array, ""]) -> FactoredComponents:

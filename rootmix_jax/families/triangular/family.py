@@ -21,9 +21,9 @@ from rootmix_jax.specs.base import Frame, Shape
 from rootmix_jax.specs.hints import positive_or
 from rootmix_jax.units.scaling import Scaling
 
-# In units of the scale that the specifications suggest.
-_REACH = 10.0
-_REACH_PAST_FARTHEST = 4.0
+_REACH, _REACH_PAST_FARTHEST = 10.0, 4.0
+"""In scales: how far from the centre, and past the farthest stated place, an infinite end is truncated at
+least. A longer reach shapes the tails less, and leaves fewer knots for the body."""
 _REACH_PAST_MASSES = 30.0
 """Masses and values leave exponential tails, which are longer than those that moments leave."""
 _REMOTE = 30.0
@@ -157,7 +157,7 @@ class TriangularFamily(BasisFamily):
         is_finite = jnp.isfinite(ends)
         finite = jnp.where(is_finite, ends, 0.0)
         widest = jnp.where(is_finite.all(), (finite[1] - finite[0]) / math.sqrt(12), jnp.inf)
-        # A centre near an end holds the mass as a variance would.
+        # A stated centre near an end limits the spread, as a variance would.
         to_end = jnp.where(is_finite, abs(scaling.centre - finite), jnp.inf).min()
         scale = positive_or(scaling.scale, positive_or(jnp.where(scaling.is_located, to_end, 0.0), jnp.inf))
         scale = jnp.minimum(scale, widest)

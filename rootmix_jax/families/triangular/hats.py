@@ -28,7 +28,7 @@ class Hats(LocalBasis):
     connected: Bool[Array, " R-1"]
     is_pinned: Bool[Array, " R"]  # pyright: ignore[reportIncompatibleMethodOverride]
     sensitivities: Float[Array, "2"]
-    """How much pressing on the first and the last knot counts. Zero at an end of the support."""
+    """A factor on dI / d(end) at the outer knots, in the test for `at_reach`. Zero at a support's end."""
     holds_cuts: bool = eqx.field(static=True, default=False)
 
     def root(self, weights: Float[Array, " R"]) -> TriangularRootMixture:
@@ -106,9 +106,9 @@ class Hats(LocalBasis):
         # Hadamard's formula: moving a zero edge outwards lowers I at the rate 4 r′².
         rates = 4 * ((cells.right - cells.left) / cells.widths)[outer] ** 2
         distances = abs(self.places[outer])
-        presses = self.sensitivities * rates * distances > PRESSING * hats.fisher_information(cells)
+        is_active = self.sensitivities * rates * distances > PRESSING * hats.fisher_information(cells)
         narrowest = jnp.where(cells.is_live, cells.widths, jnp.inf).min(keepdims=True)
-        return Bounds(narrowest, distances.max(keepdims=True), jnp.array(False), presses.any())
+        return Bounds(narrowest, distances.max(keepdims=True), jnp.array(False), is_active.any())
 
 
 def _band(own: Float[Array, " C"], shared: Float[Array, " C"]) -> Band:

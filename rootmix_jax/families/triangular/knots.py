@@ -19,7 +19,7 @@ from rootmix_jax.units.scaling import Scaling
 _MOST_NAMED = 0.75
 """The share of the inner knots that named points may take, so that some remain for the tails."""
 _ROUNDING_POINT = 0.47
-"""Not a half, on which every symmetric problem would sit."""
+"""For rounding the counts of knots. At a half, rounding error would decide every symmetric problem."""
 
 
 def _room(intervals: int, count: int) -> int:
@@ -37,7 +37,7 @@ def is_within(intervals: Float[Any, "K 2"], x: Float[Any, " P"], margin: Array |
 
 
 def _named_points(scaling: Scaling, room: int) -> Float[Array, " P"]:
-    """The cuts, and then the ends of the places that are spoken of. Of too many, every so many."""
+    """The cuts, and then the ends of the local masses. Of too many, every so many."""
     ends = [
         jnp.where(
             local.stated, local.x + math.sqrt(3) * local.width * np.array([-1, 1], local.x.dtype), jnp.inf
@@ -59,13 +59,13 @@ def default_knots(intervals: Float[Array, "K 2"], scaling: Scaling, count: int) 
     centre, scale = scaling.centre[0], scaling.scale[0]
     points, ends = _named_points(scaling, _room(len(intervals), count)), intervals.ravel()
 
-    def blur(x: Array) -> Array:
+    def rounding(x: Array) -> Array:
         return 2 * jnp.finfo(x.dtype).eps * (abs(x) + 2 * abs(x - centre))
 
     anchors = jnp.sort(
-        jnp.append(ends, jnp.where(is_within(intervals, points, blur(points)), points, ends[-1]))
+        jnp.append(ends, jnp.where(is_within(intervals, points, rounding(points)), points, ends[-1]))
     )
-    is_stretch = jnp.diff(anchors) > blur(anchors[1:])
+    is_stretch = jnp.diff(anchors) > rounding(anchors[1:])
     is_live = is_stretch & is_within(intervals, anchors[:-1] / 2 + anchors[1:] / 2)
     # An interval with no named point needs a knot inside, or zero edges would leave it no mass.
     is_whole = ((anchors[:-1] == intervals[:, :1]) & (anchors[1:] == intervals[:, 1:])).any(0)

@@ -32,8 +32,10 @@ from rootmix_jax.units.scaling import Scaling
 _REACH, _PAST_FARTHEST = 7.0, 2.0
 """In scores. The reference has 1e-12 of its mass beyond the first, and there h is constant."""
 _MOMENTS_REACH = 9.0
+"""In scores: the farthest knot, unless a stated point lies beyond. A longer one admits heavier tails, but
+makes the outer cells so wide that their quadrature is inexact."""
 _STEEPEST = 1e-3
-"""A ratio of neighbouring heights that stands for no limit."""
+"""The floor on a ratio of neighbouring heights, which keeps its logarithm finite."""
 
 
 class ModulatedFamily(BasisFamily):
@@ -71,9 +73,9 @@ class ModulatedFamily(BasisFamily):
     def basis(self, scaling: Scaling, components: int) -> "_ModulatedHats":
         frame, support = Frame(scaling.centre[0], scaling.scale[0]), jnp.asarray(self.support, float)
         reach = jnp.maximum(_REACH, abs(frame.centre) + scaling.extent[0] + _PAST_FARTHEST)
-        # Far cells are wide, and the rule on them inexact, so only stated points draw the knots farther.
         cuts = abs(jnp.concatenate([jnp.zeros(1), *map(jnp.ravel, scaling.hints.cuts)]))
         needed = jnp.maximum(jnp.where(cuts < jnp.inf, cuts, 0.0).max() + _PAST_FARTHEST, _MOMENTS_REACH)
+        # There φ is tiny^0.6, which leaves room for products.
         underflow = math.sqrt(-1.2 * math.log(jnp.finfo(reach.dtype).tiny))
         reach = jnp.minimum(jnp.minimum(reach, needed), underflow)
         is_open = ~(abs(support) < reach)
@@ -156,9 +158,9 @@ class _ModulatedHats(Hats):
         terms = 2 * self.edge_rates * normal_pdf(w[np.array([0, -1])])
         edges = terms[0] * (np.arange(count) == 0) - terms[1] * (np.arange(count) == count - 1)
         # A constant, since the mass is fixed. It outweighs the edges' terms, so the form stays positive.
-        lift = jax.lax.stop_gradient(self.edge_rates**2 + 2 * abs(self.edge_rates)).sum()
-        row_sums = edges + lift * (overlaps.sum(0) + jnp.pad(overlaps[1, :-1], (1, 0)))
-        return jnp.stack([row_sums, self.scale**2 * stiffness[1] + lift * overlaps[1]])
+        shift = jax.lax.stop_gradient(self.edge_rates**2 + 2 * abs(self.edge_rates)).sum()
+        row_sums = edges + shift * (overlaps.sum(0) + jnp.pad(overlaps[1, :-1], (1, 0)))
+        return jnp.stack([row_sums, self.scale**2 * stiffness[1] + shift * overlaps[1]])
 
     @property
     def edge_sides(self) -> Float[Array, " R"]:

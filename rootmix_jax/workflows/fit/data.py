@@ -40,7 +40,7 @@ class Table(NamedTuple):
 def tabulate(samples: Samples) -> Table:
     """Merge equal rows, and drop those without weight.
 
-    Copies of a point are one draw, or in cross-validation each would vouch for a spike on the others. Equal
+    Copies of a point are one draw, or in cross-validation each would reward a spike on the others. Equal
     boxes and ties on a lattice are independent draws; there the resolution prevents spikes.
     """
     weights, count = np.asarray(samples.weights), float(samples._summary.effective_size)

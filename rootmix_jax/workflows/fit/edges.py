@@ -1,6 +1,6 @@
 """A boundary correction for fits with free edges.
 
-The Fisher information makes a density level at a free edge, so a steep one would sag there. Subtracting
+The Fisher information makes a density level at a free edge, which biases a steep one there. Subtracting
 2 g f(edge) from it changes that natural boundary condition to f′ / f = g, outwards, with g from the samples.
 """
 

@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-_MEMORY, _MOST_RETREATS = 12, 12
+_MEMORY, _MOST_BACKTRACKS = 12, 12
+"""The pairs that are kept, and the backtracking steps, each of which at least halves the step."""
 _SUFFICIENT = 1e-4
-"""The share of its promised gain that a step must make (Armijo's rule)."""
+"""c₁ of Armijo's condition of sufficient decrease."""
 _LONGEST_STEP = 2.0
 """In any coordinate. The model is not trusted farther."""
 
@@ -31,7 +32,7 @@ def descent(evaluate: Callable[[np.ndarray], Point], size: int) -> Iterator[Poin
     while np.isfinite(point.cost) and point.gradient.any():
         step = -_inverse_curvature_times(point.gradient, memory)
         step *= min(1.0, _LONGEST_STEP / abs(step).max())
-        for _ in range(_MOST_RETREATS):
+        for _ in range(_MOST_BACKTRACKS):
             trial, slope = evaluate(x + step), point.gradient @ step
             if (rise := trial.cost - point.cost) < _SUFFICIENT * slope:
                 break
@@ -41,7 +42,7 @@ def descent(evaluate: Callable[[np.ndarray], Point], size: int) -> Iterator[Poin
         change = trial.gradient - point.gradient
         if (curvature := step @ change) > 0:
             memory.append((step, change, curvature))
-        else:  # The cost bends down, so nothing that was learnt says how far to go.
+        else:  # Negative curvature: restart, with a pair that doubles this step.
             memory.clear()
             memory.append((step, -point.gradient / 2, -slope / 2))
         x = x + step

@@ -43,19 +43,19 @@ def evaluate(
     logs: Components, points: Float[np.ndarray, "N D"], shares: np.ndarray, smoothing: np.ndarray
 ) -> Evaluation:
     """For a root that holds the logarithms of its weights, and shares that sum to one."""
-    precisions, pulls, log_overlaps = pair_terms(logs, logs)
+    precisions, solved, log_overlaps = pair_terms(logs, logs)
     log_masses = log_overlaps + np.asarray(logs.weights[:, None] + logs.weights)
     masses = np.exp(log_masses - log_masses.max())
     log_mass, masses = log_masses.max() + np.log(masses.sum()), masses / masses.sum()
-    fishers = 4 * (precisions.diagonal(0, 2, 3) - pulls[..., 0] ** 2)
+    fishers = 4 * (precisions.diagonal(0, 2, 3) - solved[..., 0] ** 2)
     axis_fisher = (masses[..., None] * fishers).sum((0, 1))
 
     # The slopes of the penalty plus log Z. Each pair counts twice, once in either order.
     in_log_masses = (masses * (1 + (fishers - axis_fisher) @ smoothing))[..., None, None]
     weighted = 8 * masses[..., None, None] * precisions * smoothing
-    bends = weighted @ pulls
-    in_means = -2 * (in_log_masses * pulls + bends).sum(1)
-    outer = (in_log_masses * pulls + bends) @ pulls.mT + pulls @ bends.mT
+    weighted_solved = weighted @ solved
+    in_means = -2 * (in_log_masses * solved + weighted_solved).sum(1)
+    outer = (in_log_masses * solved + weighted_solved) @ solved.mT + solved @ weighted_solved.mT
     in_covariances = (outer - in_log_masses * precisions - weighted @ precisions).sum(1)
 
     factors, log_peaks = _whitening(np.asarray(logs.covariances))

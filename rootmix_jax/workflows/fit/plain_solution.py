@@ -23,7 +23,7 @@ from rootmix_jax.workflows.fit.data import Table
 from rootmix_jax.workflows.fit.starts import amplitudes_of
 from rootmix_jax.workflows.fit.whitened_descent import Descent
 
-_PRESSING = 1.02
+_NEAR_BOUND = 1.02
 """Within this factor of a bound counts as on it, as in `solve`."""
 
 
@@ -63,7 +63,7 @@ def plain_solution(
         return None
 
     amplitudes, total = amplitudes_of(found.root), samples.weights.sum()
-    margins = np.linalg.eigvalsh(covariances - np.diag((_PRESSING * resolution.ravel() / scale) ** 2))[:, 0]
+    margins = np.linalg.eigvalsh(covariances - np.diag((_NEAR_BOUND * resolution.ravel() / scale) ** 2))[:, 0]
     matters = amplitudes > np.exp(NEGLIGIBLE_LOG_AMPLITUDE) * amplitudes.max()
     rows, steps = found.evaluation.log_densities - np.log(scale).sum(), len(found.costs)
     objectives = np.minimum.accumulate(found.costs) * total / smoothing.min()

@@ -30,8 +30,8 @@ _STEP = 2.5
 _FIRST_STEPS = range(-3, 4)
 _FURTHER_STEPS = {-3: range(-4, -3), 3: range(4, 10)}
 """Less smoothing soon changes nothing, whereas a nearly uniform density wants very much more."""
-_HOPELESS = 3.0
-"""Further smoothings are tried past an end of the first ones, unless it trails by this many nats."""
+_MOST_DEFICIT = 3.0
+"""Further smoothings are tried past an end of the first ones, unless it is this many nats below the best."""
 
 
 class Sizes(NamedTuple):
@@ -156,7 +156,7 @@ def cross_validate(
 
     visit({step: [pilot] * len(held_out) for step in sorted(_FIRST_STEPS, key=abs)})
     best = max(map(merit, scores))
-    further = {end: more for end, more in _FURTHER_STEPS.items() if merit(end) > best - _HOPELESS}
+    further = {end: more for end, more in _FURTHER_STEPS.items() if merit(end) > best - _MOST_DEFICIT}
     if further:
         visit({step: fitted[end] for end, more in further.items() for step in more})
     steps = np.array(sorted(scores))

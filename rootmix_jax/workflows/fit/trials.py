@@ -34,7 +34,7 @@ _TRIAL_TOL = 1e-4
 """Enough to rank trials, whose costs count times the number of samples: so half of it for many samples."""
 _MANY_SAMPLES = 5000
 _TRIAL_STEPS = 600
-"""A warm start that needs more is creeping along a valley, where the cost hardly changes."""
+"""A warm start that needs more is converging slowly along a flat direction, and its cost hardly changes."""
 _LEAST_GAIN, _LEAST_TOTAL_GAIN = 1e-6, 0.02
 """Of a whitened step, in nats a sample and in all: far below the price of a parameter."""
 _TRIAL_MISS = 1e-2

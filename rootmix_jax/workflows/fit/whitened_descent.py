@@ -16,8 +16,9 @@ from rootmix_jax.workflows.fit import lbfgs, likelihood
 from rootmix_jax.workflows.fit.starts import StandardSamples, amplitudes_of
 
 _STEPS_A_ROUND = 40
-"""The coordinates age as the components move, so each round takes new ones."""
+"""The whitening goes out of date as the components move, so each round computes it anew."""
 _ROUGH_STEPS, _MOST_STEPS = 240, 4000
+"""The budgets of a trial, which need only be ranked, and of the answer, which `solve` takes over past it."""
 _LEAST_EXCESS = 1e-3
 """Of a starting variance over the resolution's, as a share of itself, since the gradient vanishes at zero."""
 

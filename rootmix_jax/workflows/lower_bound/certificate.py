@@ -30,6 +30,7 @@ from rootmix_jax.workflows.lower_bound.statement import NoBoundError, Statement
 _NODES, _ROWS = [2560 * 4**k for k in range(4)], (4, 8, 32, *range(128, 8192, 128))
 """Arrays are padded to these sizes, so that few shapes are compiled."""
 _MOST_STEPS = 300
+"""Of the core. Stopping short saves time, and gives a looser bound or none."""
 _MET = 1e-5
 """The miss, over a row's size, up to which the heights count as a solution."""
 
@@ -102,8 +103,10 @@ def bound_from(programme: Programme, heights: Any, multipliers: Any, miss: float
     if not (abs(values - np.clip(values, lower, upper)) <= _MET * sizes).all():
         return np.inf, np.inf
     multipliers = np.append(multipliers[:count], multipliers[count:][rows])
-    pressed = np.where(multipliers > 0, upper, lower)
-    multipliers, pressed = (np.where(np.isfinite(pressed), x, 0.0) for x in (multipliers, pressed))
+    active_limits = np.where(multipliers > 0, upper, lower)
+    multipliers, active_limits = (
+        np.where(np.isfinite(active_limits), x, 0.0) for x in (multipliers, active_limits)
+    )
     levels = np.zeros(len(masses))
     for start, row, multiplier in zip(starts, rows, multipliers[count:], strict=True):
         levels[start:row] += multiplier
@@ -112,11 +115,11 @@ def bound_from(programme: Programme, heights: Any, multipliers: Any, miss: float
     )
     couplings, kept = programme.objective[1], np.flatnonzero(programme.is_free)
     diagonal = potential + programme.objective[0] - couplings - np.append(0.0, couplings[:-1])
-    beside = couplings[kept[:-1]] * (np.diff(kept) == 1) / np.sqrt(masses[kept[:-1]] * masses[kept[1:]])
-    least = eigvalsh_tridiagonal(diagonal[kept] / masses[kept], beside, "i", (0, 0), tol=1e-10)[0]
+    off_diagonal = couplings[kept[:-1]] * (np.diff(kept) == 1) / np.sqrt(masses[kept[:-1]] * masses[kept[1:]])
+    least = eigvalsh_tridiagonal(diagonal[kept] / masses[kept], off_diagonal, "i", (0, 0), tol=1e-10)[0]
     total, weight = masses @ heights**2, abs(multipliers) @ sizes
     value, information = (
-        least - multipliers @ pressed / total,
+        least - multipliers @ active_limits / total,
         (programme.objective[0] @ heights**2 - couplings[:-1] @ np.diff(heights) ** 2) / total,
     )
     rounding = 1e-10 + np.finfo(float).eps * (abs(diagonal) @ heights**2 + weight)

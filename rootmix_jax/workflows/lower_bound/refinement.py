@@ -9,6 +9,7 @@ from rootmix_jax.workflows.lower_bound.certificate import certify
 from rootmix_jax.workflows.lower_bound.statement import Statement
 
 _MOST_HALVINGS, _MOST_NODES = 6, 40_960
+"""They cap the time. Past them the bound is returned with a greater error."""
 _GOAL = 5e-5
 """The relative error at which halving the cells stops."""
 

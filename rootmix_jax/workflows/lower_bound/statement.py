@@ -25,7 +25,7 @@ from rootmix_jax.units.details import Bins, bins_of
 from rootmix_jax.units.probing import probe
 from rootmix_jax.units.scaling import on_scores, scale_axes
 
-BLUR = 1e-9
+_SAME_POINT = 1e-9
 """Named points closer than this many scales are one."""
 _KNOTS, _KNOTS_A_NUMBER = 250, 4
 """Of the coarsest mesh."""
@@ -69,9 +69,11 @@ class Statement(NamedTuple):
         """The knots, and every place where some g may jump: a measure holds those among its arguments."""
         arguments = [x for x in jax.tree.leaves(self.constraints.measures) if np.size(x) <= _MOST_ARGUMENTS]
         named = np.unique(np.concatenate([np.zeros(0), *map(np.ravel, arguments)]))
-        named = named[is_within(self.intervals, named, BLUR)]
-        named = np.union1d(self.intervals, named[np.diff(named, prepend=-np.inf) > BLUR])
-        is_apart = np.searchsorted(named, self.knots - BLUR) == np.searchsorted(named, self.knots + BLUR)
+        named = named[is_within(self.intervals, named, _SAME_POINT)]
+        named = np.union1d(self.intervals, named[np.diff(named, prepend=-np.inf) > _SAME_POINT])
+        is_apart = np.searchsorted(named, self.knots - _SAME_POINT) == np.searchsorted(
+            named, self.knots + _SAME_POINT
+        )
         return np.union1d(named, self.knots[is_apart])
 
 

@@ -136,7 +136,7 @@ def _reference(
     stiff_from = None
     if mean is not None or bin_means is not None:
         law = with_pareto_tail(law, first, edges, shares, mean, bin_means)
-        stiff_from = jnp.where(law.has_tail > 0, law.start, 40.0)
+        stiff_from = jnp.where(law.has_tail > 0, law.start, 40.0)  # past every knot
     scores = Scores.of(law, first)
     places = scores._at_point(ends)[0]
     # The density of w is flat in x where it grows as dx/dw does.

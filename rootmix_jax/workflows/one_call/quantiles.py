@@ -24,7 +24,7 @@ from rootmix_jax.specs.unimodal import Unimodal, UnimodalIfPossible
 from rootmix_jax.workflows.one_call.table import Builder, bounds_of, request_of, solve_table
 
 _FEW = 9
-"""More quantiles than this show their own peaks."""
+"""Up to this many quantiles, "auto" may ask for one peak. More determine the shape themselves."""
 _NOISY_GAP = 0.4
 """Of the gap that its neighbours suggest. A sorted quantile in a narrower one may move by up to that."""
 
@@ -159,7 +159,7 @@ def _margin(x: Array, bound: Array, is_on: Array, steps: Array) -> Float[Array, 
 def _with_point_masses(
     p: Array, x: Array, rounding: Any, samples: Any, on_bounds: list[Array], transform: Clipped
 ) -> Quantile:
-    """Of the quantiles on a bound the innermost says it all: at least its level lies on that bound."""
+    """Of the quantiles on a bound the innermost implies the rest: at least its level lies on that bound."""
     low, high = on_bounds
     inner, outer = jnp.where(low, 1.0, p).min(), jnp.where(high, 0.0, p).max()
     last, first, spare = jnp.where(low, p, 0.0).max(), jnp.where(high, p, 1.0).min(), 10 * default_tolerance()
@@ -202,7 +202,7 @@ def _one_peak_if_shown(quantiles: Quantile, lower: Array, upper: Array, on_bound
     edges = jnp.concatenate([lower[None], quantiles.target + quantiles.ties.offsets, upper[None]])  # pyright: ignore[reportOperatorIssue]
     masses, widths = jnp.diff(quantiles.p, prepend=0.0, append=1.0), jnp.diff(edges)
     heights = jax.lax.stop_gradient(jnp.where(widths > 0, masses / jnp.where(widths > 0, widths, 1.0), 0.0))
-    rims = jnp.minimum(jax.lax.cummax(heights), jax.lax.cummax(heights, reverse=True))
+    lesser_peaks = jnp.minimum(jax.lax.cummax(heights), jax.lax.cummax(heights, reverse=True))
     slack = 10 * default_tolerance()
     # The density falls to zero at a bound, so of equally high bins, one beside a bound has the peak.
     top = (heights * (1 + slack * np.isin(np.arange(len(masses)), [0, len(masses) - 1]))).argmax()
@@ -213,5 +213,5 @@ def _one_peak_if_shown(quantiles: Quantile, lower: Array, upper: Array, on_bound
         jnp.where(on_bounds[0].any(), lower, -jnp.inf),
         jnp.where(on_bounds[1].any(), upper - inside, jnp.inf),
     )
-    is_wanted = ((widths <= 0) | (heights >= rims * (1 - slack))).all()
+    is_wanted = ((widths <= 0) | (heights >= lesser_peaks * (1 - slack))).all()
     return UnimodalIfPossible(is_wanted, jax.lax.stop_gradient(jnp.stack([near, *ends])))
