@@ -1,6 +1,5 @@
 """The `Solution` for a minimum that was found on the host, which spares a plain fit compiling `solve`."""
 
-import functools
 import math
 from typing import Any, NamedTuple
 
@@ -24,7 +23,7 @@ from rootmix_jax.workflows.fit.data import Table
 from rootmix_jax.workflows.fit.starts import amplitudes_of
 from rootmix_jax.workflows.fit.whitened_descent import Descent
 
-_PRESSING = 1.02
+_NEAR_BOUND = 1.02
 """Within this factor of a bound counts as on it, as in `solve`."""
 
 
@@ -41,7 +40,7 @@ def limits_of(samples: Samples, family: Family) -> Limits:
     rows = jax.tree.map(lambda column: column[:1], (samples.x, samples.weights))
     brief = eqx.tree_at(lambda s: (s.x, s.weights, s.smoothing), samples, (*rows, np.ones(())))
     with jax.enable_x64(True):
-        return jax.device_get(_limits(make_request(brief, 1, family, "fisher", *[None] * 6)))
+        return jax.device_get(_limits(make_request(brief, 1, family)))
 
 
 def plain_solution(
@@ -64,7 +63,7 @@ def plain_solution(
         return None
 
     amplitudes, total = amplitudes_of(found.root), samples.weights.sum()
-    margins = np.linalg.eigvalsh(covariances - np.diag((_PRESSING * resolution.ravel() / scale) ** 2))[:, 0]
+    margins = np.linalg.eigvalsh(covariances - np.diag((_NEAR_BOUND * resolution.ravel() / scale) ** 2))[:, 0]
     matters = amplitudes > np.exp(NEGLIGIBLE_LOG_AMPLITUDE) * amplitudes.max()
     rows, steps = found.evaluation.log_densities - np.log(scale).sum(), len(found.costs)
     objectives = np.minimum.accumulate(found.costs) * total / smoothing.min()
@@ -94,7 +93,7 @@ def plain_solution(
     return Solution(**fields, specs=(), history=History(*history), _memory=Memory(*memory))
 
 
-@functools.partial(QuicklyCompiled, static_argnames=())
+@QuicklyCompiled
 def _limits(request: Request) -> Limits:
     setup = set_up(request)
     chart, (centre, scale) = setup.problem.chart, setup.units[AXES]
@@ -104,7 +103,7 @@ def _limits(request: Request) -> Limits:
     )
 
 
-@functools.partial(QuicklyCompiled, static_argnames=())
+@QuicklyCompiled
 def _expanded(root: Root) -> tuple[Mixture, Array]:
     tandem = root.tandem()
     return tandem.mixture, tandem.axis_fisher.sum()

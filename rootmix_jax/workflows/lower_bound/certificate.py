@@ -4,7 +4,6 @@ With lumped masses every row is diagonal in the root's heights and no coupling i
 problem is convex in the density and its dual has no gap.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -19,6 +18,7 @@ from rootmix_jax.convex.programme import Chain, Programme, unlimited
 from rootmix_jax.families.basis import Band, BasisChart
 from rootmix_jax.families.family import Normal
 from rootmix_jax.families.triangular.hats import Hats
+from rootmix_jax.families.triangular.knots import is_within
 from rootmix_jax.kernels import hats
 from rootmix_jax.optimise.convex_path import programme_of
 from rootmix_jax.optimise.problem import Constraints
@@ -30,6 +30,7 @@ from rootmix_jax.workflows.lower_bound.statement import NoBoundError, Statement
 _NODES, _ROWS = [2560 * 4**k for k in range(4)], (4, 8, 32, *range(128, 8192, 128))
 """Arrays are padded to these sizes, so that few shapes are compiled."""
 _MOST_STEPS = 300
+"""Of the core. Stopping short saves time, and gives a looser bound or none."""
 _MET = 1e-5
 """The miss, over a row's size, up to which the heights count as a solution."""
 
@@ -58,7 +59,8 @@ def certify(statement: Statement, nodes: Float[np.ndarray, " N"]) -> tuple[float
     padding = next((size - len(nodes) for size in _NODES if size >= len(nodes)), 0)
     places = np.append(nodes, nodes[-1] + (1 + abs(nodes[-1])) * (100 + np.arange(padding)))
     is_pinned = np.pad(np.isin(nodes, statement.zeros), (0, padding), constant_values=True)
-    fields: Any = places, places, statement.holds(places[1:] / 2 + places[:-1] / 2), is_pinned, np.zeros(2)
+    connected = is_within(statement.intervals, places[1:] / 2 + places[:-1] / 2)
+    fields: Any = places, places, connected, is_pinned, np.zeros(2)
     basis = _LumpedHats(*fields)
     programme = jax.device_get(_stated(basis, statement.constraints, statement.bins, statement.reference))
     if not np.isfinite(programme.forms).all():
@@ -73,7 +75,7 @@ def certify(statement: Statement, nodes: Float[np.ndarray, " N"]) -> tuple[float
     return bound_from(programme, heights, multipliers, statement.miss)
 
 
-@functools.partial(QuicklyCompiled, static_argnames=())
+@QuicklyCompiled
 def _stated(basis: Hats, constraints: Constraints, bins: Bins, reference: Normal | None) -> Programme:
     """Always with a chain, so that all problems share the compiled core."""
     size = len(basis.places)
@@ -82,7 +84,7 @@ def _stated(basis: Hats, constraints: Constraints, bins: Bins, reference: Normal
     return programme._replace(chain=programme.chain or idle)
 
 
-@functools.partial(QuicklyCompiled, static_argnames=())
+@QuicklyCompiled
 def _minimised(programme: Programme) -> tuple[Array, Array]:
     return minimise(programme, programme.guess, _MOST_STEPS)[:2]
 
@@ -101,8 +103,10 @@ def bound_from(programme: Programme, heights: Any, multipliers: Any, miss: float
     if not (abs(values - np.clip(values, lower, upper)) <= _MET * sizes).all():
         return np.inf, np.inf
     multipliers = np.append(multipliers[:count], multipliers[count:][rows])
-    pressed = np.where(multipliers > 0, upper, lower)
-    multipliers, pressed = (np.where(np.isfinite(pressed), x, 0.0) for x in (multipliers, pressed))
+    active_limits = np.where(multipliers > 0, upper, lower)
+    multipliers, active_limits = (
+        np.where(np.isfinite(active_limits), x, 0.0) for x in (multipliers, active_limits)
+    )
     levels = np.zeros(len(masses))
     for start, row, multiplier in zip(starts, rows, multipliers[count:], strict=True):
         levels[start:row] += multiplier
@@ -111,11 +115,11 @@ def bound_from(programme: Programme, heights: Any, multipliers: Any, miss: float
     )
     couplings, kept = programme.objective[1], np.flatnonzero(programme.is_free)
     diagonal = potential + programme.objective[0] - couplings - np.append(0.0, couplings[:-1])
-    beside = couplings[kept[:-1]] * (np.diff(kept) == 1) / np.sqrt(masses[kept[:-1]] * masses[kept[1:]])
-    least = eigvalsh_tridiagonal(diagonal[kept] / masses[kept], beside, "i", (0, 0), tol=1e-10)[0]
+    off_diagonal = couplings[kept[:-1]] * (np.diff(kept) == 1) / np.sqrt(masses[kept[:-1]] * masses[kept[1:]])
+    least = eigvalsh_tridiagonal(diagonal[kept] / masses[kept], off_diagonal, "i", (0, 0), tol=1e-10)[0]
     total, weight = masses @ heights**2, abs(multipliers) @ sizes
     value, information = (
-        least - multipliers @ pressed / total,
+        least - multipliers @ active_limits / total,
         (programme.objective[0] @ heights**2 - couplings[:-1] @ np.diff(heights) ** 2) / total,
     )
     rounding = 1e-10 + np.finfo(float).eps * (abs(diagonal) @ heights**2 + weight)
