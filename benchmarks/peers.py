@@ -141,7 +141,7 @@ def slsqp_solvers(problem):
     return [solver_for(tolerance) for tolerance in SLSQP_TOLERANCES]
 
 
-@functools.partial(QuicklyCompiled, static_argnames=())
+@QuicklyCompiled
 def _statement(request):
     """The library's scaled problem, its first starts, and its functions at points about those."""
     setup = set_up(request)

@@ -123,12 +123,8 @@ def _stated(problem: Problem, level: Array, rung: Array) -> tuple[Programme, Cal
 
 def _as_optimum(problem: Problem, weights: Weights, multipliers: Array, information: Array) -> Optimum:
     """The chain rule takes the multipliers to the problem's cost and constraints, which may be logarithms."""
-    constraints, cost = problem.constraints, problem.cost_of(information)
-    active_limits = jnp.where(multipliers > 0, constraints.most, constraints.least)
-    active_limits = jnp.where(jnp.isfinite(active_limits), active_limits, constraints.sizes)
-    slopes = jax.jvp(constraints.link, (active_limits,), (jnp.ones_like(active_limits),))[1]
-    multipliers *= problem.objective_factor / (problem.cost_unit(cost) * slopes)
-    return Optimum(weights[: problem.chart.size], multipliers, cost)
+    optimum = Optimum(weights[: problem.chart.size], multipliers, problem.cost_of(information))
+    return optimum._replace(multipliers=multipliers / problem.multiplier_units(optimum))
 
 
 class _Attempt(NamedTuple):

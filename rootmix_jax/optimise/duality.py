@@ -85,10 +85,10 @@ class Hamiltonian(NamedTuple):
         """Whether A + share · I is positive definite, by the signs of its pivots."""
 
         def eliminate(state: tuple[Array, Array], node: Array) -> tuple[tuple[Array, Array], None]:
-            (inflow, least), (row_sum, coupling) = state, node
+            (update, least), (row_sum, coupling) = state, node
             # On the row sums, as in `banded.factorise`, since the diagonal would lose them in float32.
-            pivot = row_sum + inflow + coupling
-            return (coupling * (row_sum + inflow) / pivot, jnp.minimum(least, pivot)), None
+            pivot = row_sum + update + coupling
+            return (coupling * (row_sum + update) / pivot, jnp.minimum(least, pivot)), None
 
         row_sums = self.potential + share * self.information * self.mesh.cells
         nodes = jnp.stack([row_sums, jnp.pad(self.mesh.couplings, (0, 1))], 1)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from rootmix_jax.densities.base import Mixture, Root
 from rootmix_jax.densities.transformed import untransformed
@@ -55,6 +55,8 @@ class Request(eqx.Module):
     """Whether a failed solve returns the density that came nearest, as an eager one does, or NaN."""
     reference: Reference | None = None
     """If there is one, `transform` is its `axes`."""
+    is_valid: Bool[Array, ""] | None = None
+    """Whether any traced arguments from which a workflow made this meet their rules."""
 
 
 @standard_promotion

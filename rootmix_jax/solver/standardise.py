@@ -106,9 +106,8 @@ def set_up(request: Request) -> Setup:
     rounding = jnp.concatenate([spacing.ravel(), *(jnp.ravel(c.rounding) for c in constraints)]).max()
     together = statistics_of(request.specs, event_shape).values()
     is_valid = all_hold(rule for part in (*specs, *together, family) for rule in part.rules())
-    is_valid &= ((asked_tol == 0) | tolerance_rule(asked_tol).holds) & (
-        reference is None or reference.is_valid
-    )
+    is_valid &= (asked_tol == 0) | tolerance_rule(asked_tol).holds
+    is_valid &= (reference is None or reference.is_valid) & (request.is_valid is None or request.is_valid)
     return Setup(
         problem,
         method,

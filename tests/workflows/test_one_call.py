@@ -105,6 +105,14 @@ def test_a_table_of_counts_in_which_a_bad_row_fails_alone(precision):
     assert (solutions.mixture.cdf(-1e-6)[:4] == 0).all()
 
 
+def test_a_bad_row_is_refused_without_a_reference_too():
+    rows = [[1.0, 2.0, 3.0], [1.0, 2.0, 4.0]]
+    solutions = rmx.from_quantiles(
+        [0.25, 0.5, 0.75], rows, upper=3.8, rounding=1, reference=None, unimodal=False
+    )
+    assert solutions.status.tolist() == [0, rmx.Status.BAD_INPUT]
+
+
 def test_sorted_quantiles_make_no_needle_and_clean_ones_stay():
     p, clean = np.arange(1, 10) / 10, stats.lognorm(0.8).ppf(np.arange(1, 10) / 10)
     crossed = rmx.from_quantiles(p, [62, 75, 86, 94, 104.02, 104, 116, 127, 141], crossing="sort").mixture

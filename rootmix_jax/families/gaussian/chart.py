@@ -25,7 +25,7 @@ _STARTS = 20
 """Enough to come within 0.5 % of the best of many more. The search stops sooner if the first ones agree."""
 FOLD_MARGIN = 0.05
 """How far from a fold parameters start, since the gradient vanishes there."""
-_PRESSING = 1.02
+NEAR_BOUND = 1.02
 """Within this factor of a bound counts as on it, since a descent nears a fold only slowly."""
 _LEAST_SHARE = 0.02
 """A component's curvature is about its share of the root, but a faint one may gain weight in a step."""
@@ -183,14 +183,14 @@ class GaussianChart(Chart):
     def bounds(self, parameters: Parameters) -> Bounds:
         log_amplitudes, means, stds = self._factored(parameters)
         matters = log_amplitudes > NEGLIGIBLE_LOG_AMPLITUDE
-        is_thin = (stds < _PRESSING * self.resolution).any(1)
+        is_thin = (stds < NEAR_BOUND * self.resolution).any(1)
         if self.covariance == "full":
             margins = self._geometry(self._split(parameters))[1] - jnp.diag(
-                (_PRESSING * self.resolution) ** 2
+                (NEAR_BOUND * self.resolution) ** 2
             )
             is_thin = ~jnp.isfinite(small_matrices.whitening(margins)[1])
         farthest = (jnp.maximum(abs(means), stds) / self.reach).max(1)
-        at_resolution, at_reach = matters & is_thin, matters & (farthest * _PRESSING > 1)
+        at_resolution, at_reach = matters & is_thin, matters & (farthest * NEAR_BOUND > 1)
         return Bounds(self.resolution, self.reach, at_resolution.any(), at_reach.any())
 
     def loosened(self, level: Int[Array, ""]) -> "GaussianChart":

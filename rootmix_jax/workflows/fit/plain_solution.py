@@ -11,6 +11,7 @@ from jaxtyping import Array
 
 from rootmix_jax.densities.base import Mixture, Root
 from rootmix_jax.families.family import Family
+from rootmix_jax.families.gaussian.chart import NEAR_BOUND
 from rootmix_jax.families.gaussian.starts import NEGLIGIBLE_LOG_AMPLITUDE
 from rootmix_jax.solver.compilation import QuicklyCompiled
 from rootmix_jax.solver.request import Request, make_request
@@ -22,9 +23,6 @@ from rootmix_jax.specs.samples import Samples
 from rootmix_jax.workflows.fit.data import Table
 from rootmix_jax.workflows.fit.starts import amplitudes_of
 from rootmix_jax.workflows.fit.whitened_descent import Descent
-
-_NEAR_BOUND = 1.02
-"""Within this factor of a bound counts as on it, as in `solve`."""
 
 
 class Limits(NamedTuple):
@@ -63,7 +61,7 @@ def plain_solution(
         return None
 
     amplitudes, total = amplitudes_of(found.root), samples.weights.sum()
-    margins = np.linalg.eigvalsh(covariances - np.diag((_NEAR_BOUND * resolution.ravel() / scale) ** 2))[:, 0]
+    margins = np.linalg.eigvalsh(covariances - np.diag((NEAR_BOUND * resolution.ravel() / scale) ** 2))[:, 0]
     matters = amplitudes > np.exp(NEGLIGIBLE_LOG_AMPLITUDE) * amplitudes.max()
     rows, steps = found.evaluation.log_densities - np.log(scale).sum(), len(found.costs)
     objectives = np.minimum.accumulate(found.costs) * total / smoothing.min()

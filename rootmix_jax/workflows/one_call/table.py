@@ -100,10 +100,7 @@ def request_of(
 ) -> Request:
     """With default settings. If traced numbers break the rules, the solve is refused."""
     request = make_request(specs, family=family, transform=transform, reference=reference, peak=peak)
-    if request.reference is None:
-        return request
-    is_valid = request.reference.is_valid & all_hold(rules)
-    return dataclasses.replace(request, reference=request.reference._replace(is_valid=is_valid))
+    return dataclasses.replace(request, is_valid=all_hold(rules))
 
 
 def bounds_of(lower: Any, upper: Any) -> tuple[Float[Array, ""], Float[Array, ""], Rule]:
