@@ -17,16 +17,8 @@ SECTIONS = [
     "first_calls",
     "grid",
     "sweeps",
-    "costs",
     "kernel",
-    "large_mixtures",
-    "gradients",
-    "inside_models",
-    "stress",
     "scalar_stress",
-    "bounds",
-    "transforms",
-    "shape",
     "samples",
 ]
 

@@ -117,13 +117,12 @@ def cells(figures, form):
 def report(truths=TRUTHS):
     with jax.enable_x64(True), threadpool_limits(1):
         results = measure(truths)
-    errors, times, misses = [], [], []
+    errors, times = [], []
     for name, own in results.items():
         for index, group in enumerate(truths):
             errors.append([name, group, *cells({m: x[index, :, 0].mean() for m, x in own.items()}, ".4f")])
         times.append([name, *cells({m: 1e3 * np.median(x[..., 1]) for m, x in own.items()}, ".2f")])
-        if name in LEVELS:
-            misses.append([name, *cells({m: x[..., 2].max() for m, x in own.items()}, ".6f")][:-2])
+    misses = (f"{m} {max(results[name][m][..., 2].max() for name in LEVELS):.6f}" for m in METHODS[:-2])
     return "\n\n".join(
         [
             "## Beside other ways to a density",
@@ -140,8 +139,7 @@ def report(truths=TRUTHS):
             "- Maximum entropy is Newton's method on the dual, within ten standard deviations.",
             f"Total variation from the truth, over {CELLS:,} cells of equal mass: the mean of four laws.",
             table(["stated", "truth", *METHODS], errors),
-            "The largest miss of a stated level, over all twelve.",
-            table(["stated", *METHODS[:-2]], misses),
+            f"The largest miss of a stated level, given exact quantiles: {', '.join(misses)}.",
             "The median warm time, in ms. Ours also [compile](#first-calls) for each kind of statement.",
             table(["stated", *METHODS], times),
         ]

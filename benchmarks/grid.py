@@ -19,9 +19,14 @@ TURNS = 9
 FAMILIES = {"grid": rmx.GridFamily(), "triangles": rmx.TriangularFamily()}
 
 
-def excess(name, family):
-    solution = rmx.solve(reference.specs_of(name), family=family)
-    return f"{100 * (solution.fisher_information / reference.PROBLEMS[name]['minimum'] - 1):+.4f} %"
+def excesses(names, family):
+    """The least and the greatest excess of I over the known minimum."""
+    ratios = [
+        float(rmx.solve(reference.specs_of(name), family=family).fisher_information)
+        / reference.PROBLEMS[name]["minimum"]
+        for name in names
+    ]
+    return [f"{100 * (ratio - 1):+.4f} %" for ratio in (min(ratios), max(ratios))]
 
 
 def solve_all(specs, **options):
@@ -59,7 +64,7 @@ def report():
         large = pool.map(with_many_bins, FAMILIES, 1)
     with jax.enable_x64(True):
         columns = [
-            [*costs(family), *figures, *(excess(name, family) for name in names)]
+            [*costs(family), *figures, *excesses(names, family)]
             for family, figures in zip(FAMILIES.values(), large, strict=True)
         ]
     labels = [
@@ -67,14 +72,16 @@ def report():
         "99 percentiles, against that",
         "a histogram of 1,000 bins",
         "its process's peak memory",
-        *(f"excess of I, {name}" for name in names),
+        "least excess of I",
+        "greatest excess of I",
     ]
-    return "\n".join(
+    return "\n\n".join(
         [
-            "## The grid and the triangles\n",
-            "`python -m benchmarks.grid`, in float64 with `GridFamily()` and `TriangularFamily()`.",
-            f"Times are of warm eager solves; those of forecasts are medians of {TURNS} turns over five.",
-            "The memory includes JAX and the compiler. The excess is over the least I of all densities.\n",
+            "## The grid and the triangles",
+            "`python -m benchmarks.grid`, in float64 with `GridFamily()` and `TriangularFamily()`. Times are "
+            f"of warm eager solves; those of quantiles are medians of {TURNS} runs of five problems. The "
+            "memory includes JAX and the compiler. The excess is over the least I of all densities, on the "
+            f"{len(names)} reference problems without density values.",
             table(["", *FAMILIES], zip(labels, *columns, strict=True)),
         ]
     )

@@ -56,9 +56,11 @@ def report() -> str:
         value, both = median_seconds([root.fisher_information, lambda: gradient(root)], ROUNDS)
     return "\n".join(
         [
-            f"Fisher information at D = {DIMENSION}, R = {COMPONENTS}, in float64: medians of {ROUNDS} "
-            "warm calls that take turns with the peer. Ours has full covariances; libcint (PySCF, "
-            "`hermi=1`) has isotropic ones, "
+            "## The pair kernel",
+            "",
+            f"`python -m benchmarks.kernel`: I at D = {DIMENSION} and R = {COMPONENTS}, in float64, as "
+            f"medians of {ROUNDS} warm calls that alternate with the peer's. Ours has full covariances; "
+            "libcint (PySCF, `hermi=1`) has isotropic ones, "
             f"on which the two values differ by {difference:.0e}, relatively.",
             "",
             "| work | time | peer | its time | ratio |",

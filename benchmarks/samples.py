@@ -1,5 +1,6 @@
 """`fit` beside kernel estimates and EM mixtures: `python -m benchmarks.samples`."""
 
+import sys
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -119,7 +120,7 @@ def _header(*cells: str) -> list[str]:
 
 def squared_errors() -> list[str]:
     """The table on known densities."""
-    methods = {"fit": ours, "CV kernel": kernel_by_squares, "converged EM": converged_mixture}
+    methods = {"`fit`": ours, "CV kernel": kernel_by_squares, "converged EM": converged_mixture}
     errors, seconds = np.empty((2, len(DENSITIES), len(SEEDS), len(methods)))
     for i, density in enumerate(DENSITIES.values()):
         truth = density.pdf(GRID)
@@ -133,23 +134,21 @@ def squared_errors() -> list[str]:
     logs = np.log(errors).mean(1)
     ratios = np.exp(logs[:, :1] - logs[:, 1:])
     groups = {"Gaussian mixtures": ratios[:MIXTURES], "others": ratios[MIXTURES:], "all": ratios}
+    for name, log, row in zip(DENSITIES, logs[:, 0], ratios, strict=True):
+        print(f"{name}: error {np.exp(log):.2e}, over the peers' {row.round(2)}", file=sys.stderr)
+    worst = (f"{column.max():.2f} ({list(DENSITIES)[column.argmax()]})" for column in ratios.T)
+    times = (f"{name} {median:.2g}" for name, median in zip(methods, np.median(seconds, (0, 1)), strict=True))
     return [
-        f"Integrated squared error with N = {SAMPLES}, on Marron and Wand's densities 1 to 10 and ten "
-        f"others: geometric means over {len(SEEDS)} seeds. Each peer's column is our error divided by its "
-        "error, so less than 1 favours `fit`. The CV kernel uses least-squares cross-validation. "
-        f"Converged EM is the best by BIC of scikit-learn's `GaussianMixture` with 1 to {MOST_GAUSSIANS} "
-        "components, two starts each and `tol=1e-5`.",
+        "The integrated squared error of `fit` over each peer's, so less than 1 favours `fit`: geometric "
+        f"means over {len(SEEDS)} seeds of {SAMPLES} samples. The truths are Marron and Wand's Gaussian "
+        "mixtures 1 to 10, and ten other laws. The kernel uses least-squares cross-validation.",
         "",
-        *_header("density", "error of `fit` × 1000", *list(methods)[1:]),
-        *(
-            _row(name, f"{1e3 * np.exp(logs[i, 0]):.2f}", *(f"{ratio:.2f}" for ratio in ratios[i]))
-            for i, name in enumerate(DENSITIES)
-        ),
-        *(
-            _row(f"**geometric mean, {name}**", "", *(f"**{ratio:.2f}**" for ratio in stats.gmean(group)))
-            for name, group in groups.items()
-        ),
-        _row("median CPU seconds a fit", *(f"{median:.2g}" for median in np.median(seconds, (0, 1)))),
+        *_header("truths", *list(methods)[1:]),
+        *(_row(name, *(f"{ratio:.2f}" for ratio in stats.gmean(group))) for name, group in groups.items()),
+        _row("the worst for `fit`", *worst),
+        _row("how many the peer wins", *(ratios > 1).sum(0)),
+        "",
+        f"The median CPU seconds of those fits: {', '.join(times)}.",
     ]
 
 
@@ -162,7 +161,7 @@ def held_out_likelihoods() -> list[str]:
         "diabetes": np.delete(datasets.load_diabetes(return_X_y=True, scaled=False)[0], 1, axis=1),
     }
     methods = {"`fit`": ours, "CV kernel": kernel_by_likelihood, "converged EM": converged_mixture}
-    lines, means = [], []
+    means = []
     for dimension in (1, 2, 4):
         for name, table in tables.items():
             x = table[:, :dimension]
@@ -172,16 +171,15 @@ def held_out_likelihoods() -> list[str]:
                 for method in methods.values()
             ]
             means.append(scores)
-            cells = (f"**{score:.3f}**" if score == max(scores) else f"{score:.3f}" for score in scores)
-            lines.append(_row(name, len(x), dimension, *cells))
+            print(f"{name}, {dimension} columns: {np.round(scores, 3)}", file=sys.stderr)
     return [
-        f"Held-out log-likelihood in nats a sample (higher is better), over {FOLDS} folds, on the first D "
-        "columns of scikit-learn's data sets (diabetes without its binary column). Here the CV kernel "
-        "maximises the leave-one-out likelihood.",
+        f"Held-out log-likelihood in nats a sample (higher is better), over {FOLDS} folds, on the first 1, 2 "
+        "and 4 columns of scikit-learn's iris, wine, breast-cancer and diabetes data (the last without its "
+        "binary column). The kernel maximises the leave-one-out likelihood.",
         "",
-        *_header("data", "N", "D", *methods),
-        *lines,
-        _row("mean", "", "", *(f"{mean:.3f}" for mean in np.mean(means, 0))),
+        *_header("", *methods),
+        _row("mean", *(f"{mean:.3f}" for mean in np.mean(means, 0))),
+        _row("how many it wins", *np.bincount(np.argmax(means, 1), minlength=len(methods))),
     ]
 
 
@@ -213,7 +211,14 @@ def report() -> str:
     with jax.enable_x64(True), threadpool_limits(1):
         tables = [squared_errors(), held_out_likelihoods(), edge_densities()]
     return "\n\n".join(
-        ["## Densities from samples", "`python -m benchmarks.samples`, in float64.", *map("\n".join, tables)]
+        [
+            "## Densities from samples",
+            "`python -m benchmarks.samples`, in float64.",
+            "The CV kernel is a Gaussian kernel estimate with a cross-validated bandwidth. Converged EM is "
+            f"the best by BIC of scikit-learn's `GaussianMixture` with 1 to {MOST_GAUSSIANS} components, two "
+            "starts each and `tol=1e-5`. The figures of each density and data set go to standard error.",
+            *map("\n".join, tables),
+        ]
     )
 
 

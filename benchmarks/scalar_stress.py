@@ -23,13 +23,18 @@ FAMILIES = {
     "triangular": {"family": rmx.TriangularFamily()},
     "skewed": {"reference": "skewed"},
 }
+ROWS = {
+    ("default", "float64"): (2800, 50),
+    ("triangular", "float32"): (COUNT, 0),
+    ("triangular", "float64"): (COUNT, 0),
+    ("skewed", "float32"): (COUNT, 0),
+    ("skewed", "float64"): (COUNT, 0),
+}
+"""The page's rows, each with its count of problems and how many of each layout get a bound."""
 VERDICTS = ["solved", "failed", "false success"]
 
 
 class Outcome(NamedTuple):
-    layout: int
-    family: str
-    precision: str
     verdict: str
     gap: float
     """NaN unless the problem is solved and has a bound."""
@@ -78,81 +83,73 @@ def judge(problem, precision, bound, options):
     return "false success", np.nan, line
 
 
-def outcomes(count, precisions, seed, layouts, verbose, judged, families):
+def outcomes(family, precision, count, judged, seed, layouts, verbose):
     for layout in layouts:
         for draw in range(len(range(layout, count, len(LAYOUTS)))):
-            is_judged = judged is None or draw < judged
-            bound = None if is_judged else np.nan
-            for precision, family in itertools.product(precisions, families):
-                with jax.enable_x64(precision == "float64"):
-                    problem = scalar_problem(layout, draw, seed)
-                    # Only the leak from exact shares makes the bound depend on the precision.
-                    if is_judged and (
-                        bound is None or (family == families[0] and np.equal(*problem.masses).any())
-                    ):
-                        bound = least_information(problem.specs)
-                    verdict, gap, line = judge(problem, precision, bound, FAMILIES[family])
-                if verbose or verdict != "solved" or (is_judged and not abs(gap) <= LISTED_GAP):
-                    case = f"layout {layout}, draw {draw}, seed {seed}, {precision}, {family}"
-                    print(f"{case}: {verdict}: {line}; {problem.description}", file=sys.stderr, flush=True)
-                yield Outcome(layout, family, precision, verdict, gap, line.endswith("no note"))
+            with jax.enable_x64(precision == "float64"):
+                problem = scalar_problem(layout, draw, seed)
+                bound = least_information(problem.specs) if draw < judged else np.nan
+                verdict, gap, line = judge(problem, precision, bound, FAMILIES[family])
+            if verbose or verdict != "solved" or (draw < judged and not abs(gap) <= LISTED_GAP):
+                case = f"layout {layout}, draw {draw}, seed {seed}, {precision}, {family}"
+                print(f"{case}: {verdict}: {line}; {problem.description}", file=sys.stderr, flush=True)
+            yield Outcome(verdict, gap, line.endswith("no note"))
 
 
 def row(name, group):
     counts = [sum(outcome.verdict == verdict for outcome in group) for verdict in VERDICTS]
-    gaps = [outcome.gap for outcome in group if np.isfinite(outcome.gap)]
-    levels = np.percentile(gaps, [0, 50, 99, 100]) if gaps else np.full(4, np.nan)
-    return [
-        name,
-        *map(str, [len(group), *counts, len(gaps)]),
-        *(f"{100 * x:.3f}" for x in levels),
-        f"{sum(outcome.is_unexplained for outcome in group)} of {sum(gap > LISTED_GAP for gap in gaps)}",
-    ]
+    return [name, *map(str, [len(group), *counts])]
+
+
+def gaps_of(name, group):
+    gaps = np.array([outcome.gap for outcome in group if np.isfinite(outcome.gap)])
+    least, median, high, most = (f"{100 * x:.3f} %" for x in np.percentile(gaps, [0, 50, 99, 100]))
+    return (
+        f'On {len(gaps)} problems of "{name}", the excess of I over `lower_bound` is {least} at least, '
+        f"{median} at the median, {high} at the 99th percentile and {most} at most. Of the "
+        f"{(gaps > LISTED_GAP).sum()} above {100 * LISTED_GAP:g} %, "
+        f"{sum(outcome.is_unexplained for outcome in group)} have no note."
+    )
 
 
 def report(
-    count=COUNT,
-    precisions=tuple(CHECKED_MISS),
-    seed=0,
-    layouts=ALL_LAYOUTS,
-    verbose=False,
-    judged=None,
-    families=tuple(FAMILIES),
+    count=None, precisions=None, seed=0, layouts=ALL_LAYOUTS, verbose=False, judged=None, families=None
 ):
     """The section of the benchmark page. Failures and wide gaps are listed on standard error."""
-    found = list(outcomes(count, precisions, seed, layouts, verbose, judged, families))
-    options = f"--count {count} --seed {seed} --precision {' '.join(precisions)}"
-    options += "" if judged is None else f" --judged {judged}"
-    parts = [
-        "## Reliability on forecasts and tables",
-        f"`python -m benchmarks.scalar_stress {options}`, default settings. Quantiles or "
-        "bins, with up to two moments, are read off a sample from a skewed, heavy-tailed, bounded or "
-        "multimodal law, and some are rounded. A success is false if a NumPy check finds a miss above ten "
-        f"times the default `tol`, or a Fisher information more than {100 * CHECKED_INFORMATION:g} % from "
-        "the reported one. The gap is the Fisher information's excess over `lower_bound`, in percent. The "
-        "bound's window is wider than the reach, so a solve that is `at_reach` can have a wide gap: a sliver "
-        "farther out would carry its moments more cheaply.",
-    ]
-    rows = [
-        row(f"{family}, {precision}", [o for o in found if (o.family, o.precision) == (family, precision)])
-        for family, precision in itertools.product(families, precisions)
-    ]
-    header = ["family", "problems", *VERDICTS, "with a bound", "least gap", "median", "99 %", "greatest"]
-    header.append(f"above {100 * LISTED_GAP:g} % with no note")
-    parts.append(table(header, rows))
-    return "\n\n".join(parts)
+    chosen = itertools.product(families or FAMILIES, precisions or CHECKED_MISS)
+    groups = {}
+    for case in chosen if families or precisions else ROWS:
+        usual_count, usual_judged = ROWS.get(case, (COUNT, 0))
+        sizes = count or usual_count, usual_judged if judged is None else judged
+        groups[", ".join(case)] = list(outcomes(*case, *sizes, seed, layouts, verbose))
+    return "\n\n".join(
+        [
+            "## Reliability on forecasts and tables",
+            f"`python -m benchmarks.scalar_stress --seed {seed}`: `solve` at its defaults, with "
+            '`TriangularFamily()`, or with `reference="skewed"`. Quantiles or bins, with up to two moments, '
+            "are read off a sample from a skewed, heavy-tailed, bounded or multimodal law, and some are "
+            "rounded. A success is false if a NumPy check finds a miss above ten times the default `tol`, "
+            f"or, without a reference, I more than {100 * CHECKED_INFORMATION:g} % from the reported one.",
+            table(["family", "problems", *VERDICTS], itertools.starmap(row, groups.items())),
+            *(
+                gaps_of(name, group)
+                for name, group in groups.items()
+                if any(np.isfinite(o.gap) for o in group)
+            ),
+            "The bound's window is wider than the reach, so the excess can be large where a solve is "
+            "`at_reach`: mass farther out would meet its moments at a lower I.",
+        ]
+    )
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--count", type=int, default=COUNT, help="problems, shared evenly among all layouts")
-    parser.add_argument(
-        "--precision", dest="precisions", nargs="+", choices=CHECKED_MISS, default=tuple(CHECKED_MISS)
-    )
+    parser.add_argument("--count", type=int, help="problems, shared evenly among all layouts")
+    parser.add_argument("--precision", dest="precisions", nargs="+", choices=CHECKED_MISS)
     parser.add_argument(
         "--judged", type=int, help="problems of each layout to find a bound for: the slow part"
     )
-    parser.add_argument("--families", nargs="+", choices=FAMILIES, default=tuple(FAMILIES))
+    parser.add_argument("--families", nargs="+", choices=FAMILIES)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--layouts", type=int, nargs="+", default=ALL_LAYOUTS)
     parser.add_argument("--verbose", action="store_true", help="list every problem")

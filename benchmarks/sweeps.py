@@ -1,9 +1,6 @@
-"""`sweep` beside a loop of solves and `jit(vmap(solve))`, and how its time and memory grow with the batch."""
+"""`sweep` beside a loop of solves and `jit(vmap(solve))`, and how its memory grows with the batch."""
 
-import functools
 import os
-import resource
-import sys
 import time
 import tracemalloc
 
@@ -16,7 +13,7 @@ from benchmarks.bounds import table
 from benchmarks.scalar_problems import FORECAST_LEVELS, draws
 from rootmix_jax.solver.compilation import quick_options
 
-FORECASTS, SHAPES, SHARED, BATCHES = 10_000, 1024, 256, (8, 64)
+FORECASTS, SHAPES, SHARED, BATCH = 10_000, 1024, 256, 8
 
 
 def forecast(quantiles):
@@ -34,79 +31,69 @@ def shaped(parameters):
 
 
 def measured(solve_all, parameters):
-    """Milliseconds a problem, the cores that were kept busy, and each problem's I, or NaN if it failed."""
-    began = time.perf_counter(), time.process_time()
+    """Milliseconds a problem, and each problem's I, or NaN if it failed."""
+    began = time.perf_counter()
     batches = jax.block_until_ready(solve_all(parameters))
-    clock, cpu = time.perf_counter() - began[0], time.process_time() - began[1]
+    seconds = time.perf_counter() - began
     informations = np.hstack([np.where(b.success, b.fisher_information, np.nan) for b in batches])
-    return 1e3 * clock / len(parameters), cpu / clock, informations
+    return 1e3 * seconds / len(parameters), informations
 
 
-def comparison_rows(name, make_specs, parameters, shared, batches):
+def comparison_rows(name, make_specs, parameters, shared):
     def swept(rows):
         return [rmx.sweep(make_specs, rows)]
 
-    def mapped(size):
-        solve = jax.jit(jax.vmap(lambda row: rmx.solve(make_specs(row))), compiler_options=quick_options())
-        return lambda rows: [solve(batch) for batch in rows.reshape(-1, size, rows.shape[1])]
+    solve = jax.jit(jax.vmap(lambda row: rmx.solve(make_specs(row))), compiler_options=quick_options())
+
+    def mapped(rows):
+        return [solve(batch) for batch in rows.reshape(-1, BATCH, rows.shape[1])]
 
     # Each with its problems, and with enough of them to compile it.
     statements = np.fromiter(map(make_specs, parameters[:shared]), object)
     entrants = {
         "`sweep`": (swept, parameters, 1024),
         "a loop of `solve`": (lambda rows: [rmx.solve(specs, throw=False) for specs in rows], statements, 1),
-        **{f"`jit(vmap(solve))`, {n} at a time": (mapped(n), parameters[:shared], n) for n in batches},
+        f"`jit(vmap(solve))`, {BATCH} at a time": (mapped, parameters[:shared], BATCH),
     }
-    results = []
+    informations = []
     for way, (solve_all, rows, enough) in entrants.items():
         jax.block_until_ready(solve_all(rows[:enough]))
-        results.append(measured(solve_all, rows))
-        (each, cores, found), (swept_each, _, expected) = results[-1], results[0]
-        agreeing = np.isclose(found[:shared], expected[:shared], rtol=5e-3).sum()
-        solved = f"{np.isfinite(found).sum():,} of {len(rows):,}"
-        yield [name, way, solved, str(agreeing), f"{cores:.1f}", f"{each:.2f}", f"{each / swept_each:.1f}"]
+        each, found = measured(solve_all, rows)
+        informations.append(found)
+        solved = np.isclose(found, informations[0][: len(found)], rtol=5e-3).sum()
+        yield [name, way, f"{solved:,} of {len(rows):,}", f"{each:.2f}"]
 
 
-def growth_row(parameters):
-    """The results, the most that Python and NumPy held beside them, and the process's peak so far."""
+def working_memory(parameters):
+    """The most that Python and NumPy held beside the results. XLA's buffers depend only on the chunk."""
     tracemalloc.start()
-    began = time.perf_counter()
     results = sum(leaf.nbytes for leaf in jax.tree.leaves(rmx.sweep(shaped, parameters, starts=1, tol=1e-4)))
-    seconds, beside = time.perf_counter() - began, tracemalloc.get_traced_memory()[1] - results
+    beside = tracemalloc.get_traced_memory()[1] - results
     tracemalloc.stop()
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    return [
-        f"{len(parameters):,}",
-        f"{seconds:.2f}",
-        *(f"{size / 1e6:.1f}" for size in (results, beside, peak)),
-    ]
+    return f"{beside / 1e6:.1f} MB for {len(parameters):,} problems"
 
 
 def report(count=FORECASTS, shared=SHARED):
     shapes = np.random.default_rng(0).uniform([-0.5, 2.0], [0.5, 2.7], (count, 2))
-    compared = functools.partial(comparison_rows, shared=shared)
     with jax.enable_x64(True):
         rmx.sweep(shaped, shapes[:SHAPES], starts=1, tol=1e-4)
-        growth = [growth_row(rows) for rows in (shapes[: count // 10], shapes)]
+        growth = [working_memory(rows) for rows in (shapes[: count // 10], shapes)]
         rows = [
-            *compared("forecasts", forecast, forecasts(count), batches=BATCHES),
-            *compared("moments", shaped, shapes[:SHAPES], batches=BATCHES[:1]),
+            *comparison_rows("forecasts", forecast, forecasts(count), shared),
+            *comparison_rows("moments", shaped, shapes[:SHAPES], shared),
         ]
     return "\n\n".join(
         [
             "## Sweeps",
             "`python -m benchmarks.sweeps`, in float64 at default settings, warm, once each. A forecast is "
-            "23 quantiles of 2,000 draws from a skewed, heavy-tailed, bounded or multimodal law, and goes to "
-            "the grid. The other problems are four random moments, and go to five free Gaussians. All ways "
-            f"solve the first {shared}, and agree on one if I is within 0.5 % of the sweep's.",
-            f"`sweep` runs a chunk on each of {os.cpu_count()} threads. The others call from one thread, and "
-            "XLA may use all cores; the busy cores are CPU time over the clock's. `jit` has the library's "
-            "compiler options, and the loop's specifications are built beforehand.",
-            table(["problems", "way", "solved", "agree", "busy cores", "ms a problem", "over `sweep`"], rows),
-            "Growth with the batch, on the moments with `starts=1, tol=1e-4`. Both sizes run one compiled "
-            "program on chunks of one size, so XLA's buffers are equal. The host's are from `tracemalloc`. "
-            "The process's peak is its resident size so far, compilation included.",
-            table(["problems", "seconds", "results, MB", "host's working memory, MB", "peak, MB"], growth),
+            "23 quantiles of 2,000 draws from a random law, solved on the grid. The other problems are four "
+            f"random moments, solved with five free Gaussians. `sweep` uses {os.cpu_count()} threads, and "
+            "the others call from one. `jit` has the library's compiler options, and the loop's "
+            "specifications are built beforehand. A problem counts as solved if I is within 0.5 % of the "
+            "sweep's.",
+            table(["problems", "way", "solved", "ms a problem"], rows),
+            "Beside its results, a sweep of the moments with `starts=1, tol=1e-4` holds on the host, by "
+            f"`tracemalloc`: {', '.join(growth)}.",
         ]
     )
 

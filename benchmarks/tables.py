@@ -51,7 +51,8 @@ def report(count=ROWS):
     warm = np.median([timed(build, row)[0] for row in rows[:100]])
     methods = METHODS | {"sample": (jax.random.key(0), 100)}
     firsts = [
-        f"{timed(getattr(one.mixture, name), *arguments)[0]:.2f}" for name, arguments in methods.items()
+        f"`{name}` {timed(getattr(one.mixture, name), *arguments)[0]:.2f}"
+        for name, arguments in methods.items()
     ]
 
     some = rows[:TIMED_ROWS]
@@ -76,8 +77,8 @@ def report(count=ROWS):
             "`python -m benchmarks.tables`, in float64: `from_quantiles` with `lower=0`, on 23 quantiles of "
             "random lognormals with 1 % of noise.",
             table(["what", "figure"], [list(row) for row in figures.items()]),
-            "The first call of each method on one answer, in seconds, which is nearly all compilation.",
-            table([f"`{name}`" for name in methods], [firsts]),
+            "The first call of each method on one answer takes, in seconds and nearly all to compile: "
+            f"{', '.join(firsts)}.",
         ]
     )
 
