@@ -1,12 +1,14 @@
-"""Run the pages that show results, and store what their examples print and draw."""
+"""Run the pages, and store what their examples print and draw."""
 
+import argparse
 import io
+from pathlib import Path
 
 import jax
 import matplotlib.pyplot as plt
 from PIL import Image
 
-from examples.pages import PAGES, examples, run
+from examples.pages import PAGES, run
 
 
 def save_small(figure, path):
@@ -31,8 +33,9 @@ def refresh(page):
 
 
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("pages", type=Path, nargs="*", default=PAGES)
     jax.config.update("jax_enable_x64", True)
     plt.switch_backend("agg")
-    for page in PAGES:
-        if any(example["picture"] or example["printed"] is not None for example in examples(page)):
-            refresh(page)
+    for page in parser.parse_args().pages:
+        refresh(page)

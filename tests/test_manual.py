@@ -9,19 +9,32 @@ import pytest
 
 import rootmix_jax as rmx
 import rootmix_jax.plot
-from examples.pages import PAGES, ROOT, agrees, run
+from examples.pages import PAGES, ROOT, agrees, examples, run
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
 def test_examples_give_what_the_page_shows(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     plt.switch_backend("agg")
     plt.close("all")
     for example, printed in run(page):
-        assert example["printed"] is None or agrees(example["printed"], printed), printed
+        assert agrees(example["printed"], printed), printed
         assert example["picture"] is None or len(plt.get_fignums()) == 1
         plt.close("all")
     jax.effects_barrier()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_every_example_shows_an_output(page):
+    """Any other block is a shell command, so no Python escapes the comparison under another label."""
+    found = examples(page)
+    assert [example["code"] for example in found if not (example["printed"] or "").strip()] == []
+    labels = re.findall(r"^ *```(.*)$", page.read_text(encoding="utf-8"), re.MULTILINE)[::2]
+    assert [label for label in labels if label != "sh"] == ["python", "text"] * len(found)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_to_files(page):
     prose = re.sub(r"```.*?```|`[^`]*`", "", page.read_text(encoding="utf-8"), flags=re.DOTALL)
     links = re.findall(r"\]\((?!http)([^)#]+)", prose)
     assert [link for link in links if not (page.parent / link).exists()] == []
