@@ -12,6 +12,7 @@ from pathlib import Path
 PAGE = Path(__file__).resolve().parent.parent / "docs" / "benchmarks.md"
 SECTIONS = [
     "peers",
+    "optimum",
     "alternatives",
     "tables",
     "first_calls",
