@@ -17,7 +17,22 @@ from rootmix_jax.kernels.components import map_in_blocks, weighted_sum
 from rootmix_jax.kernels.moments import Order
 
 
-class ScalarMixture(Mixture):
+class Univariate(Mixture):
+    """The methods that every scalar density derives from its moments and its tail masses."""
+
+    def variance(self) -> Float[Array, ""]:
+        """E[(x − E[x])²]."""
+        return self.moment(2, central=True)
+
+    def covariance(self) -> Float[Array, ""]:
+        """The variance, as the density is scalar."""
+        return self.variance()
+
+    def _mass_outside(self, lower: Array, upper: Array) -> Array:
+        return self.cdf(lower) + self.sf(jnp.where(upper < lower, lower, upper))
+
+
+class ScalarMixture(Univariate):
     """A density on the line, whose integrals default to Gauss-Legendre panels across a window."""
 
     @property
@@ -46,14 +61,6 @@ class ScalarMixture(Mixture):
         origin = jax.lax.stop_gradient(self._origin)
         offsets, weights = self._moment_rule(1, origin)
         return origin + (weights * offsets).sum()
-
-    def variance(self) -> Float[Array, ""]:
-        """E[(x − E[x])²]."""
-        return self.moment(2, central=True)
-
-    def covariance(self) -> Float[Array, ""]:
-        """The variance, as the density is scalar."""
-        return self.variance()
 
     @compiled
     def entropy(self) -> Float[Array, ""]:
@@ -104,9 +111,6 @@ class ScalarMixture(Mixture):
 
     def _mass_inside(self, lower: Array, upper: Array) -> Array:
         return line.interval_masses(self._pdf, self._window, self._panels, lower, upper)
-
-    def _mass_outside(self, lower: Array, upper: Array) -> Array:
-        return self.cdf(lower) + self.sf(jnp.where(upper < lower, lower, upper))
 
     def _tail_mass(self, x: Array, *, above: bool) -> Array:
         low, high = self._window

@@ -12,6 +12,7 @@ from scipy.special import ndtr
 
 from rootmix_jax.densities.base import Mixture
 from rootmix_jax.densities.batching import compiled
+from rootmix_jax.densities.scalar import Univariate
 from rootmix_jax.inputs import Rule, enforce
 from rootmix_jax.kernels.components import weighted_sum
 from rootmix_jax.kernels.regions.plackett import unit_legendre
@@ -25,7 +26,7 @@ def weight_rules(weights: np.ndarray) -> Iterator[Rule]:
     yield Rule(weights.sum(0) > 0, "`weights` must not all be zero", weights.sum(0))
 
 
-class Pool(Mixture):
+class Pool(Univariate):
     """A weighted average of K scalar densities, as `pool` makes it."""
 
     weights: Float[Array, " K"]
@@ -38,14 +39,6 @@ class Pool(Mixture):
     def mean(self) -> Float[Array, ""]:
         """E[x]."""
         return self._average(lambda member: member.mean())
-
-    def variance(self) -> Float[Array, ""]:
-        """E[(x − E[x])²]."""
-        return self.moment(2, central=True)
-
-    def covariance(self) -> Float[Array, ""]:
-        """The variance, as the density is scalar."""
-        return self.variance()
 
     @compiled
     def entropy(self) -> Float[Array, ""]:
@@ -103,10 +96,6 @@ class Pool(Mixture):
     @property
     def _cuts(self) -> int:
         return super()._cuts + 2 * min(len(self.weights), 40)
-
-    def _mass_outside(self, lower: Array, upper: Array) -> Array:
-        upper = jnp.where(upper < lower, lower, upper)
-        return self._tail_mass(lower, above=False) + self._tail_mass(upper, above=True)
 
     def _affine(self, shift: Array, scale: Array) -> Self:
         moved = (jax.vmap(lambda member: member._affine(shift, scale))(group) for group in self.groups)
