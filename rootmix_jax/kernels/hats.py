@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from rootmix_jax.kernels.line import clamp, log_abs
 from rootmix_jax.kernels.regions.interval import normal_pdf, standard_bounds, standard_mass
+from rootmix_jax.kernels.regions.plackett import unit_legendre
 
 # Below this many comparisons, making them all beats the loop of a binary search.
 _SMALL_SEARCH = 2**14
@@ -195,8 +196,7 @@ def quadrature(
 
     Every node lies in the support, so g need not be defined elsewhere.
     """
-    t, weights = np.polynomial.legendre.leggauss(count)
-    t, weights = (jnp.asarray(v, cells.widths.dtype) for v in ((t + 1) / 2, weights / 2))
+    t, weights = (jnp.asarray(v, cells.widths.dtype) for v in unit_legendre(count))
     host = _latest(cells.is_live)
     values = cells.left[:, None] * (1 - t) + cells.right[:, None] * t
     nodes = (cells.starts[host] - origin)[:, None] + cells.widths[host][:, None] * t

@@ -58,7 +58,7 @@ class Pool(Univariate):
         """∫ f fn(log f, (log f)′)."""
         dtype = self.weights.dtype
         breaks = jax.lax.stop_gradient(self._panel_ends(jnp.asarray(_CELL_LEVELS, dtype)))
-        nodes, weights = (array.astype(dtype) for array in unit_legendre(12))
+        nodes, weights = unit_legendre(12, dtype)
         widths = jnp.diff(breaks)[:, None]
         x = breaks[:-1, None] + widths * nodes
         logs, slopes = jax.jvp(self._log_prob, (x,), (jnp.ones_like(x),))

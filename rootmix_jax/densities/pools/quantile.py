@@ -12,11 +12,11 @@ from rootmix_jax.densities.base import PointFunction
 from rootmix_jax.densities.pools.base import Pool
 from rootmix_jax.densities.summaries import integrals
 from rootmix_jax.kernels import line
-from rootmix_jax.kernels.components import LOG_TWO_PI, map_in_blocks, weighted_sum
+from rootmix_jax.kernels.components import map_in_blocks, weighted_sum
 from rootmix_jax.kernels.moments import Order
 from rootmix_jax.kernels.monotone.quadrature import Mesh, integrate
 from rootmix_jax.kernels.monotone.search import as_root, first_float
-from rootmix_jax.kernels.regions.interval import normal_cdf, normal_pdf
+from rootmix_jax.kernels.regions.interval import log_normal_pdf, normal_cdf, normal_pdf
 
 _SCORES = {32: (1, 2, 3.5, 5, 7, 9, 11, 12.5), 64: (1, 2, 3.5, 5, 8, 14, 26, 30)}
 """The ends of panels. The mass beyond the last counts as none."""
@@ -71,7 +71,7 @@ class QuantilePool(Pool):
     def _log_prob(self, x: Array) -> Array:
         z, _, is_dense = self._score(x)
         z = jnp.where(is_dense, z, 1)
-        logs = -(z * z + LOG_TWO_PI) / 2 - jnp.log(jnp.where(is_dense, self._with_slope(z)[1], 1))
+        logs = log_normal_pdf(z) - jnp.log(jnp.where(is_dense, self._with_slope(z)[1], 1))
         return jnp.where(is_dense, logs, jnp.where(jnp.isnan(x), jnp.nan, -jnp.inf))
 
     def _expectation(self, fn: PointFunction, refined: bool, cost: int = 1) -> Array:
@@ -102,7 +102,7 @@ class QuantilePool(Pool):
             def powers(parameters: Any, z: Array, _: Array) -> tuple[Array, Array]:
                 pool, origin = parameters
                 # The root of the weight goes inside, so that a far quantile's power does not overflow.
-                values = ((pool._at_score(z) - origin) * jnp.exp(-(z * z + LOG_TWO_PI) / 2 / order)) ** order
+                values = ((pool._at_score(z) - origin) * jnp.exp(log_normal_pdf(z) / order)) ** order
                 return values, abs(values)
 
             return self._over_scores(powers, (self, self.mean() if central else zero), zero).values

@@ -12,7 +12,7 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, Float
 
 from rootmix_jax.kernels.line import clamp
-from rootmix_jax.kernels.regions.interval import normal_cdf
+from rootmix_jax.kernels.regions.interval import log_normal_pdf, normal_cdf
 
 _LEAST_RATE = 1e-2
 """Added in quadrature to the rates of Johnson's curves, whose formulas are 0 / 0 at the Gaussian."""
@@ -218,11 +218,6 @@ class OfDensity(Law):
         w, log_prob = sign * ndtri(jnp.maximum(tail, _least_tail(u))), self.density._log_prob(u)
         is_outside = (tail == 0) & (log_prob == -jnp.inf)
         return jnp.where(is_outside, -sign * jnp.inf, w), log_prob - log_normal_pdf(w)
-
-
-def log_normal_pdf(w: Array) -> Array:
-    """log φ(w)."""
-    return -(w * w + math.log(2 * math.pi)) / 2
 
 
 def _log_above(w: Array) -> Array:

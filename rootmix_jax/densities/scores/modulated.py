@@ -10,12 +10,11 @@ from jaxtyping import Array, Float
 from rootmix_jax.densities.base import Density
 from rootmix_jax.densities.batching import compiled
 from rootmix_jax.densities.scalar import ScalarMixture, ScalarRoot
-from rootmix_jax.densities.scores.laws import log_normal_pdf
 from rootmix_jax.densities.summaries import integrals
 from rootmix_jax.kernels import hats
 from rootmix_jax.kernels.line import clamp, log_abs
 from rootmix_jax.kernels.regions import modulated
-from rootmix_jax.kernels.regions.interval import normal_pdf
+from rootmix_jax.kernels.regions.interval import log_normal_pdf, normal_pdf
 
 
 class _Modulated(Density):

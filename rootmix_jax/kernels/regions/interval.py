@@ -19,6 +19,11 @@ def normal_pdf(z: Float[Array, "..."]) -> Float[Array, "..."]:
     return jnp.exp(-0.5 * z * z) * (1 / math.sqrt(2 * math.pi))
 
 
+def log_normal_pdf(z: Float[Array, "..."]) -> Float[Array, "..."]:
+    """log φ(z)."""
+    return -(z * z + math.log(2 * math.pi)) / 2
+
+
 @jax.custom_jvp
 def _cdf(z: Float[Array, "..."]) -> Float[Array, "..."]:
     return 0.5 * lax.erfc(z * -math.sqrt(0.5))

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 from rootmix_jax.kernels import hats, loops
 from rootmix_jax.kernels.line import clamp
 from rootmix_jax.kernels.regions.interval import normal_cdf, normal_pdf, standard_mass
+from rootmix_jax.kernels.regions.plackett import unit_legendre
 
 NODES = 10
 """On a cell across which φ falls by e¹⁸, this rule is exact to 1e-7."""
@@ -24,9 +25,8 @@ _NEWTON_STEPS, _CRPS_NODES = 9, 5
 
 
 def unit_rule(count: int, like: Array) -> tuple[Float[np.ndarray, " count"], Float[np.ndarray, " count"]]:
-    """Gauss and Legendre's nodes and weights on [0, 1]."""
-    t, weights = np.polynomial.legendre.leggauss(count)
-    return ((t + 1) / 2).astype(like.dtype), (weights / 2).astype(like.dtype)
+    """`unit_legendre` in the precision of an array."""
+    return unit_legendre(count, like.dtype)
 
 
 def _quadrature(start: Array, stop: Array, first: Array, last: Array) -> Array:

@@ -7,7 +7,7 @@ axes i and j, of the bivariate density times the conditional mass of the other a
 import functools
 import itertools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -27,10 +27,10 @@ class Box(NamedTuple):
 BoxRule = Callable[[Box], Array]
 
 
-def unit_legendre(count: int) -> tuple[np.ndarray, np.ndarray]:
+def unit_legendre(count: int, dtype: Any = float) -> tuple[np.ndarray, np.ndarray]:
     """Gauss-Legendre nodes and weights on [0, 1]."""
     nodes, weights = np.polynomial.legendre.leggauss(count)
-    return (nodes + 1) / 2, weights / 2
+    return ((nodes + 1) / 2).astype(dtype), (weights / 2).astype(dtype)
 
 
 def residual_std(correlation: Float[Array, "..."]) -> Float[Array, "..."]:
