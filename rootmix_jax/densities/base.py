@@ -384,6 +384,10 @@ class Mixture(Density):
     def _crps(self, y: Array) -> integrals.Answer:
         return integrals.crps(self, y)
 
+    def _crps_as_base(self, transformed: Any, y: Array) -> integrals.Answer:
+        """The CRPS of a `TransformedMixture` whose base this is."""
+        return integrals.crps(transformed, y)
+
     def _draws(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
         """Unlike the other primitives this takes a whole batch, so that each density gets its own draws."""
         dtype = self._first_field.dtype

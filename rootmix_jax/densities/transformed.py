@@ -14,7 +14,6 @@ from rootmix_jax.densities.base import Mixture, PointFunction
 from rootmix_jax.densities.batching import compiled
 from rootmix_jax.densities.gaussian_checks import as_axes
 from rootmix_jax.densities.gaussian_mixture import GaussianMixture
-from rootmix_jax.densities.scores.modulated import ModulatedMixture
 from rootmix_jax.densities.summaries.integrals import Answer
 from rootmix_jax.densities.transforms import Axes, Log, Logit, Transform, as_transforms, each_axis, log_huge
 from rootmix_jax.inputs import Rule, enforce, is_traced
@@ -198,9 +197,7 @@ class TransformedMixture(Mixture):
         return self.base._tails(self._forward(x))
 
     def _crps(self, y: Array) -> Answer:
-        if isinstance(self.base, ModulatedMixture):
-            return self.base._crps_under(self.transform, y)
-        return super()._crps(y)
+        return self.base._crps_as_base(self, y)
 
     def _mass_inside(self, lower: Array, upper: Array) -> Array:
         return self.base._mass_inside(self._forward(lower), self._forward(upper))

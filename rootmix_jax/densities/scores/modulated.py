@@ -133,8 +133,10 @@ class ModulatedMixture(_Modulated, ScalarMixture):
     def _tails(self, x: Array) -> tuple[Array, Array]:
         return hats.tail_masses(self._cells, self._standardised(x))
 
-    def _crps_under(self, transform: Any, y: Array) -> integrals.Answer:
+    def _crps_as_base(self, transformed: Any, y: Array) -> integrals.Answer:
         """By a fixed rule on the cells, so that scoring a table costs less than building it."""
+        if (transform := transformed.transform) is None:
+            return self._crps(y)
         y = y.astype(jnp.result_type(y, self.loc))
         knots = self._standardised(self._breaks).astype(y.dtype)
         heights = jnp.pad(self.heights, 1, "edge").astype(y.dtype)
