@@ -13,13 +13,12 @@ from jaxtyping import Array, Float
 
 from rootmix_jax.densities.base import Mixture
 from rootmix_jax.inputs import MAX_DIMENSION, Rule, as_count, as_floats, is_traced, namespace, on_host
-from rootmix_jax.specs.bands import Target
-from rootmix_jax.specs.base import Candidate, Constraint, Context, Frame, Loss, Shape, Spec
+from rootmix_jax.specs.base import Candidate, Constraint, Context, Frame, Loss, Shape, Spec, Wrapper
 from rootmix_jax.specs.hints import Hints
 from rootmix_jax.specs.statistics import Statistics
 
 
-class Along(Spec):
+class Along(Wrapper):
     """A scalar specification of one axis of x (`direction` is its index), or of `direction` · x.
 
     The direction is not normalised, so `[1, 1]` speaks of the sum of two axes.
@@ -29,7 +28,6 @@ class Along(Spec):
     >>> skewed_sum = rmx.Along([1.0, 1.0], rmx.Skewness(0.5))
     """
 
-    spec: Spec
     axis: int | None = eqx.field(static=True)
     direction: Float[Array, " D"] | None
     _line: int = eqx.field(static=True)
@@ -52,11 +50,6 @@ class Along(Spec):
         )
         self.direction = vector if vector.ndim else None
 
-    @property
-    def target(self) -> Target | None:
-        """The scalar specification's target."""
-        return self.spec.target
-
     def rules(self) -> Iterator[Rule]:
         yield from self.spec.rules()
         if self.direction is not None:
@@ -71,7 +64,7 @@ class Along(Spec):
     def shape_for(self, event_shape: Shape) -> Shape | None:
         if self.axis is not None and event_shape and self.axis < event_shape[0]:
             return self.spec.shape_for(())
-        return super().shape_for(event_shape)
+        return self.event_shapes().get(event_shape)
 
     def prepared(self, context: Context) -> "Along":
         resolution = None if context.resolution is None else self._width(context.resolution)
@@ -91,16 +84,6 @@ class Along(Spec):
 
     def label(self) -> str:
         return f"{self.spec.label()} along " + ("a direction" if self.axis is None else f"axis {self.axis}")
-
-    def has_bands(self) -> bool:
-        return self.spec.has_bands()
-
-    @property
-    def is_local(self) -> bool:
-        return self.spec.is_local
-
-    def accepted(self) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
-        return self.spec.accepted()
 
     def count(self, event_shape: Shape) -> int:
         return self.spec.count(())

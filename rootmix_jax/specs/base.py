@@ -238,6 +238,42 @@ class Spec(eqx.Module):
         return type(self).__name__
 
 
+class Wrapper(Spec):
+    """Measures `spec` on another variable. Its target, shapes and name default to those of `spec`."""
+
+    spec: Spec
+
+    @property
+    def target(self) -> Target | None:
+        """The target of `spec`."""
+        return self.spec.target
+
+    def event_shapes(self) -> dict[Shape, Shape]:
+        return self.spec.event_shapes()
+
+    def shape_for(self, event_shape: Shape) -> Shape | None:
+        return self.spec.shape_for(event_shape)
+
+    def accepted(self) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
+        return self.spec.accepted()
+
+    def count(self, event_shape: Shape) -> int:
+        return self.spec.count(event_shape)
+
+    def marginal(self) -> Hashable | None:
+        return self.spec.marginal()
+
+    def has_bands(self) -> bool:
+        return self.spec.has_bands()
+
+    @property
+    def is_local(self) -> bool:
+        return self.spec.is_local
+
+    def label(self) -> str:
+        return self.spec.label()
+
+
 def padded_size(count: int) -> int:
     """One short of a multiple of eight, so that the usual 7, 15 and 23 quantiles need no padding."""
     return count // 8 * 8 + 7

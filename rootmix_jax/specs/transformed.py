@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -18,8 +18,8 @@ from rootmix_jax.densities.transformed import TransformedMixture
 from rootmix_jax.densities.transforms import Axes, Transform, bounds_of, each_axis, in_float64
 from rootmix_jax.inputs import Rule, enforce, namespace
 from rootmix_jax.specs.along import Along
-from rootmix_jax.specs.bands import Band, Between, Target, limits, typical
-from rootmix_jax.specs.base import Candidate, Constraint, Context, Frame, Loss, Shape, Spec
+from rootmix_jax.specs.bands import Band, Between, limits, typical
+from rootmix_jax.specs.base import Candidate, Constraint, Context, Frame, Loss, Shape, Spec, Wrapper
 from rootmix_jax.specs.hints import CdfPoints, Hints, LocalMasses, least_positive, positive_or
 from rootmix_jax.specs.reading import check_together, with_full_target
 from rootmix_jax.specs.samples import Samples, exact_rows
@@ -77,42 +77,7 @@ def _example(base: Mixture, axes: Axes) -> Mixture:
     return TransformedMixture(base, blank) if any(axes) else base
 
 
-class _Wrapper(Spec):
-    """Has the shapes and the name of `spec`."""
-
-    spec: Spec
-
-    @property
-    def target(self) -> Target | None:
-        return self.spec.target
-
-    def event_shapes(self) -> dict[Shape, Shape]:
-        return self.spec.event_shapes()
-
-    def shape_for(self, event_shape: Shape) -> Shape | None:
-        return self.spec.shape_for(event_shape)
-
-    def accepted(self) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
-        return self.spec.accepted()
-
-    def count(self, event_shape: Shape) -> int:
-        return self.spec.count(event_shape)
-
-    def marginal(self) -> Hashable | None:
-        return self.spec.marginal()
-
-    def has_bands(self) -> bool:
-        return self.spec.has_bands()
-
-    @property
-    def is_local(self) -> bool:
-        return self.spec.is_local
-
-    def label(self) -> str:
-        return self.spec.label()
-
-
-class Moved(_Wrapper):
+class Moved(Wrapper):
     """A specification that speaks of y itself.
 
     Attributes:
@@ -190,7 +155,7 @@ def with_smoothing(samples: Samples, smoothing: Any) -> Samples:
     return eqx.tree_at(lambda spec: spec.smoothing, samples, smoothing)
 
 
-class Transformed(_Wrapper):
+class Transformed(Wrapper):
     """Holds `spec` against the density of x that a candidate for y gives. What is linear stays linear.
 
     Attributes:
