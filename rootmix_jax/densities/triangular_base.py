@@ -12,6 +12,7 @@ from rootmix_jax.densities.base import Density
 from rootmix_jax.densities.batching import compiled
 from rootmix_jax.inputs import MAX_COMPONENTS, Rule, as_count, enforce, is_traced
 from rootmix_jax.kernels import hats
+from rootmix_jax.kernels.line import log_abs
 
 # The share of a cell's width by which rounding to the working precision may move one of its knots.
 _MAX_ROUNDING_SHIFT = 1e-2
@@ -82,7 +83,7 @@ class HatSum(Density):
         return hats.amplitude(self._unit_cells, x) ** 2
 
     def _log_prob(self, x: Array) -> Array:
-        return 2 * hats.log_amplitude(self._unit_cells, x)
+        return 2 * log_abs(hats.amplitude(self._unit_cells, x))
 
 
 def _knot_precision_rules(knots: Any, dtype: Any) -> Iterator[Rule]:

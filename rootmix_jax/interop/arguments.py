@@ -8,15 +8,6 @@ from rootmix_jax.densities.transformed import untransformed
 from rootmix_jax.densities.transforms import Log, Logit
 
 
-def check_gaussian_mixture(mixture: Any) -> None:
-    """Refuse anything else. A root has the same fields, and would convert to a wrong density."""
-    if not isinstance(mixture, GaussianMixture):
-        raise TypeError(
-            "`mixture` must be a GaussianMixture (a solution has `mixture`, a Gaussian root has `expand()`), "
-            f"got {type(mixture).__name__}"
-        )
-
-
 def check_mixture(mixture: Any) -> None:
     """Refuse what is no mixture, or is one on a circle."""
     if not isinstance(mixture, Mixture):

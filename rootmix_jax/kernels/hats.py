@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from rootmix_jax.kernels.line import clamp, log_abs
+from rootmix_jax.kernels.line import clamp
 from rootmix_jax.kernels.regions.interval import normal_pdf, standard_bounds, standard_mass
 from rootmix_jax.kernels.regions.plackett import unit_legendre
 
@@ -109,11 +109,6 @@ def amplitude(cells: Cells, x: Float[Array, "..."]) -> Float[Array, "..."]:
     """r(x): zero outside the support, and the limit from inside at its ends."""
     _, cell, inside = _locate(cells, x)
     return jnp.where((x < cell.starts) | (x > cell.stops), 0, cell.line(inside))
-
-
-def log_amplitude(cells: Cells, x: Float[Array, "..."]) -> Float[Array, "..."]:
-    """log |r(x)|, which is −∞ with a zero derivative where r is zero."""
-    return log_abs(amplitude(cells, x))
 
 
 def running_masses(masses: Float[Array, "... C"]) -> tuple[Float[Array, "... R"], Float[Array, "... R"]]:

@@ -11,7 +11,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float
 
 from rootmix_jax.inputs import Rule, as_floats, enforce, epsilon, namespace
-from rootmix_jax.specs.bands import Between, as_bounds
+from rootmix_jax.specs.bands import Between
 from rootmix_jax.specs.base import Candidate, Constraint, Frame, Shape, Spec, padded_size
 from rootmix_jax.specs.hints import CdfPoints, Confinement, Hints
 from rootmix_jax.specs.masses import region_hints
@@ -88,7 +88,7 @@ class Histogram(Spec):
             self.beyond = xp.asarray(error.min())
         # The bins already say how much the rest is, so its own limit only has to leave it room.
         self.beyond = xp.where(rest > 0, 2 * rest + (error + 0 * masses).sum(), self.beyond)
-        self.target = Between(*as_bounds(xp.maximum(masses - error, 0.0), masses + error))
+        self.target = Between(xp.maximum(masses - error, 0.0), masses + error)
 
     def _read(self, is_density: bool, has_no_tolerance: bool) -> tuple[Array, Array, Array]:
         """The masses, the number of observations (infinite for exact masses), and the `ambiguities`."""

@@ -32,6 +32,12 @@ def _variance(mean: Array | None, candidate: Candidate) -> Float[Array, "*event"
     return mixture.variance() if mean is None else mixture.variance() + (mixture.mean() - mean) ** 2
 
 
+def _variance_constraint(target: Target, frame: Frame) -> Constraint:
+    lower, upper = scaled_edges(target, frame.scale**-2)
+    mean = frame.fixed_mean()
+    return Constraint(Partial(_variance, mean), lower, upper, 0.0, relative=True, linear=mean is not None)
+
+
 class _PerAxis(Spec):
     """A statement with one number for each axis."""
 
@@ -88,9 +94,7 @@ class Variance(_PerAxis):
         return frame.scale**2 * candidate.mixture.variance()
 
     def constraint(self, frame: Frame) -> Constraint:
-        lower, upper = scaled_edges(self.target, frame.scale**-2)
-        mean = frame.fixed_mean()
-        return Constraint(Partial(_variance, mean), lower, upper, 0.0, relative=True, linear=mean is not None)
+        return _variance_constraint(self.target, frame)
 
 
 class Covariance(Spec):
@@ -149,11 +153,7 @@ class Covariance(Spec):
 
     def constraint(self, frame: Frame) -> Constraint:
         if not frame.scale.ndim:
-            mean = frame.fixed_mean()
-            lower, upper = scaled_edges(self.target, frame.scale**-2)
-            return Constraint(
-                Partial(_variance, mean), lower, upper, 0.0, relative=True, linear=mean is not None
-            )
+            return _variance_constraint(self.target, frame)
         scale = frame.scale.reshape(-1)
         symmetric = jax.tree.map(lambda x: x / 2 + x.T / 2, self._matrices())
         lower, upper = scaled_edges(symmetric, 1 / jnp.outer(scale, scale))

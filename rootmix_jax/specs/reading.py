@@ -7,7 +7,7 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import Array
 
-from rootmix_jax.inputs import MAX_DIMENSION, is_traced, on_host
+from rootmix_jax.inputs import MAX_DIMENSION, enforce, is_traced, on_host
 from rootmix_jax.specs.bands import broadcast, shape_of
 from rootmix_jax.specs.base import Constraint, Frame, Shape, Spec
 from rootmix_jax.specs.hints import Hints
@@ -106,7 +106,7 @@ def hints_of(specs: Sequence[Spec], event_shape: Shape, *more: Hints) -> Hints:
 def check_together(specs: Sequence[Spec], event_shape: Shape) -> None:
     """Refuse moments or quantiles that no density has together, as far as their values are concrete."""
     for statistics in statistics_of([spec for spec in specs if not is_traced(spec)], event_shape).values():
-        statistics.check()
+        enforce(statistics.rules())
 
 
 def stated_constraints(pairs: Iterable[tuple[Spec, Frame]]) -> dict[int, Constraint]:

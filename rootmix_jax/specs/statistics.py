@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from rootmix_jax.inputs import Rule, all_hold, enforce, is_traced, namespace
+from rootmix_jax.inputs import Rule, all_hold, is_traced, namespace
 from rootmix_jax.specs.bands import Band, Target, limits
 
 _HANKEL_ROUNDING = 450
@@ -121,10 +121,6 @@ class Statistics(NamedTuple):
                 yield from _moment_rules(*column, where=f" on axis {axis}" if stated.shape[1] > 1 else "")
         for axis in {quantiles.axis for quantiles in self.quantiles}:
             yield _order_rule([quantiles for quantiles in self.quantiles if quantiles.axis == axis])
-
-    def check(self) -> None:
-        """Raise `ValueError` if no density has these moments or quantiles, as far as they are concrete."""
-        enforce(self.rules())
 
 
 def _add(known: KnownMoments, order: int, values: Array, stated: np.ndarray) -> None:

@@ -175,9 +175,7 @@ class FourierRootMixture(_FourierSeries, SeriesRoot):
     def __init__(self, weights: ArrayLike, period: ArrayLike = 2 * math.pi, start: ArrayLike = 0.0):
         self._set_waves(weights, period, start)
 
+    @compiled
     def expand(self) -> FourierMixture:
         """The normalised density r² / Z."""
-        return compiled(type(self)._expand)(self)
-
-    def _expand(self) -> FourierMixture:
         return FourierMixture(self._unit_weights, self.period, self.start)

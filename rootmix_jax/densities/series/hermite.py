@@ -179,9 +179,7 @@ class HermiteRootMixture(_HermiteSeries, SeriesRoot):
     def __init__(self, weights: ArrayLike, centre: ArrayLike = 0.0, scale: ArrayLike = 1.0):
         self._set_fields(weights, ("centre", centre), ("scale", scale))
 
+    @compiled
     def expand(self) -> HermiteMixture:
         """The normalised density r² / Z."""
-        return compiled(type(self)._expand)(self)
-
-    def _expand(self) -> HermiteMixture:
         return HermiteMixture(self._unit_weights, self.centre, self.scale)

@@ -24,14 +24,9 @@ from rootmix_jax.kernels.regions.interval import mixture_masses
 _BOX_COST = 256
 
 
-def mean(mixture: Components) -> Float[Array, " D"]:
-    """E[x]."""
-    return weighted_sum(mixture.weights, mixture.means)
-
-
 def centred(mixture: Components) -> Components:
     """The mixture of x − E[x]."""
-    return mixture._replace(means=mixture.means - mean(mixture))
+    return mixture._replace(means=mixture.means - weighted_sum(mixture.weights, mixture.means))
 
 
 def box_masses(

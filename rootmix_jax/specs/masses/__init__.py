@@ -70,15 +70,13 @@ def probability_rules(name: str, target: Target) -> Iterator[Rule]:
         yield Rule(is_open | (edge <= 1), f"{name} is a probability from 0 to 1, not a percentage", edge)
 
 
-def _bound_rules(name: str, lower: Array, upper: Array) -> Iterator[Rule]:
+def _region_rules(name: str, lower: Array, upper: Array, union: bool) -> Iterator[Rule]:
     message = "`lower` must be below `upper`, and neither NaN (on a circle, write 350 to 10 as 350 to 370)"
     yield Rule(lower < upper, f"{name}: {message}", lower)
-
-
-def _disjoint(name: str, lower: Array, upper: Array) -> Rule:
-    lower, upper = lower.reshape(len(lower), -1), upper.reshape(len(upper), -1)
-    apart = ((upper[:, None] <= lower[None]) | (upper[None] <= lower[:, None])).any(-1)
-    return Rule(apart | np.eye(len(lower), dtype=bool), f"{name}: the regions of a union must not overlap")
+    if union:
+        lower, upper = lower.reshape(len(lower), -1), upper.reshape(len(upper), -1)
+        apart = ((upper[:, None] <= lower[None]) | (upper[None] <= lower[:, None])).any(-1)
+        yield Rule(apart | np.eye(len(lower), dtype=bool), f"{name}: the regions of a union must not overlap")
 
 
 def _union_event_shape(name: str, lower: Array) -> Shape:
@@ -149,9 +147,7 @@ class Probability(Spec):
     def rules(self) -> Iterator[Rule]:
         yield from super().rules()
         yield from probability_rules("Probability: `target`", self.target)
-        yield from _bound_rules("Probability", self.lower, self.upper)
-        if self.union:
-            yield _disjoint("Probability", self.lower, self.upper)
+        yield from _region_rules("Probability", self.lower, self.upper, self.union)
 
     def event_shapes(self) -> dict[Shape, Shape]:
         shape = self.lower.shape
@@ -249,9 +245,7 @@ class Support(Spec):
     def rules(self) -> Iterator[Rule]:
         yield from super().rules()
         yield from probability_rules("Support: `leak`", self.target)
-        yield from _bound_rules("Support", self.lower, self.upper)
-        if self.union:
-            yield _disjoint("Support", self.lower, self.upper)
+        yield from _region_rules("Support", self.lower, self.upper, self.union)
 
     def event_shapes(self) -> dict[Shape, Shape]:
         if self.union:
