@@ -8,7 +8,15 @@ import numpy as np
 
 from rootmix_jax.interop.extras import require
 from rootmix_jax.plot import style
-from rootmix_jax.plot.line_marks import MOST_CAPTIONS, caption, floats, percent, sample_points
+from rootmix_jax.plot.line_marks import (
+    MOST_CAPTIONS,
+    MOST_TICKS,
+    bin_masses,
+    caption,
+    floats,
+    percent,
+    sample_points,
+)
 from rootmix_jax.specs.bands import limits
 from rootmix_jax.specs.base import Spec
 from rootmix_jax.specs.circular import CircularMoment
@@ -23,7 +31,6 @@ _HOLE = 0.5
 """The radius of zero density, over the greatest height. Without one, low stretches would vanish."""
 _BINS = np.array([12, 18, 24, 36, 72, 120, 360])
 """Counts that divide a compass and mostly a clock."""
-_MOST_TICKS = 500
 
 
 def polar_axes(start: Any, end: Any) -> Any:
@@ -138,9 +145,7 @@ def _support(ring: Ring, spec: Support, colour: str) -> None:
 
 
 def _histogram(ring: Ring, spec: Histogram, colour: str) -> None:
-    counts, least, most = floats(spec.counts, *limits(spec.target))
-    masses = np.where(least > 0, (least + most) / 2, np.minimum(counts / counts.sum(), most))
-    ring.bars(np.asarray(spec.edges[0], np.float64), masses, spec.label())
+    ring.bars(np.asarray(spec.edges[0], np.float64), bin_masses(spec)[0], spec.label())
 
 
 def _samples(ring: Ring, spec: Samples, colour: str) -> None:
@@ -165,7 +170,7 @@ def _samples(ring: Ring, spec: Samples, colour: str) -> None:
         np.histogram(origin + (x.ravel() - origin) % ring.period, edges, weights=shares)[0],
         spec.label(),
     )
-    if parts == 1 and len(distinct) <= _MOST_TICKS:
+    if parts == 1 and len(distinct) <= MOST_TICKS:
         look = {"color": "#444444", "alpha": 0.5, "linewidth": 0.5, "zorder": 4}
         ring.ax.vlines(ring.place(distinct), 0, 0.04 * ring.heights.max(), **look)
 

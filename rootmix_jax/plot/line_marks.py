@@ -21,7 +21,7 @@ from rootmix_jax.specs.samples import Samples
 
 MOST_CAPTIONS = 9
 _MOST_MARKERS = 30
-_MOST_TICKS = 500
+MOST_TICKS = 500
 _MOST_BINS = 60
 
 
@@ -185,15 +185,20 @@ def _bars(panel: Panel, heights: np.ndarray, ends: np.ndarray, label: str) -> No
     panel.ax.bar(ends[:-1], heights, np.diff(ends), align="edge", label=label, **look)
 
 
+def bin_masses(spec: Histogram) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The mass to draw in each bin, and the least and the most that it may hold."""
+    counts, least, most = floats(spec.counts, *limits(spec.target))
+    return np.where(least > 0, (least + most) / 2, np.minimum(counts / counts.sum(), most)), least, most
+
+
 def _histogram(panel: Panel, spec: Histogram, colour: str, label: str) -> None:
     # An open bin is drawn with its mass spread up to the border of the picture.
     ends = np.nan_to_num(np.asarray(spec.edges[0], np.float64), neginf=panel.lower, posinf=panel.upper)
-    counts, least, most = floats(spec.counts, *limits(spec.target))
+    masses, least, most = bin_masses(spec)
     if panel.curve.is_log:
         ends = np.where(ends > 0, ends, min(panel.lower, ends[ends > 0].min(initial=np.inf)))
     places = panel.curve.to_page(ends)
     widths = np.where(np.diff(places) > 0, np.diff(places), np.inf)
-    masses = np.where(least > 0, (least + most) / 2, np.minimum(counts / counts.sum(), most))
     _bars(panel, masses / widths, ends, label)
     panel.ax.vlines(
         panel.curve.from_page((places[:-1] + places[1:]) / 2),
@@ -240,7 +245,7 @@ def draw_samples(panel: Panel, lower: np.ndarray, upper: np.ndarray, weights: np
     masses = masses + np.diff([shares @ np.clip((end - starts) / lengths, 0, 1) for end in bins])
     if len(weights) >= 20:
         _bars(panel, masses / np.diff(bins), panel.curve.from_page(bins), label)
-    if 0 < is_exact.sum() <= _MOST_TICKS:
+    if 0 < is_exact.sum() <= MOST_TICKS:
         _rug(panel, exact, "|", label if len(weights) < 20 else None)
 
 

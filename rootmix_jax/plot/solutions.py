@@ -198,6 +198,12 @@ class _Picture:
         if (mass := curve.mass_outside(lower, upper)) >= _NOTED_MASS:
             self.unseen[axis] = f"{100 * mass:.2g} % of the mass of {self._name(axis)} lies out of view."
 
+    def _draw_density(self, ax: Any, x: np.ndarray, heights: np.ndarray, colour: Any, is_first: bool) -> None:
+        look = {"color": colour, "linestyle": self.linestyle, "linewidth": 2, "zorder": 3}
+        ax.plot(x, heights, label=self.label, gid="density", **look)
+        if is_first:
+            ax.fill_between(x, heights, color=colour, alpha=0.07, linewidth=0)
+
     def draw_line(self, ax: Any, axis: int, span: Any) -> None:
         curve, (colour, is_first) = self._curve(ax, axis, "x", span), self._own_colour(ax)
         lower, upper = self._limits(curve, axis) if span is None else span
@@ -206,10 +212,7 @@ class _Picture:
         self._note_unseen(curve, axis, lower, upper)
         x = curve.grid(lower, upper)
         heights = curve.pdf(x)
-        look = {"color": colour, "linestyle": self.linestyle, "linewidth": 2, "zorder": 3}
-        ax.plot(x, heights, label=self.label, gid="density", **look)
-        if is_first:
-            ax.fill_between(x, heights, color=colour, alpha=0.07, linewidth=0)
+        self._draw_density(ax, x, heights, colour, is_first)
         if self.has_components:
             _draw_components(ax, curve, x, colour)
         if self.reference is not None:
@@ -238,10 +241,7 @@ class _Picture:
 
     def draw_circle(self, ax: Any, span: Any) -> None:
         ring, (colour, is_first) = circle.Ring(ax, self.mixture, span), self._own_colour(ax)
-        look = {"color": colour, "linestyle": self.linestyle, "linewidth": 2, "zorder": 3}
-        ax.plot(ring.to_page(ring.x), ring.heights, label=self.label, gid="density", **look)
-        if is_first:
-            ax.fill_between(ring.to_page(ring.x), ring.heights, color=colour, alpha=0.07, linewidth=0)
+        self._draw_density(ax, ring.to_page(ring.x), ring.heights, colour, is_first)
         for spec in self.specs:
             if mark := circle.mark_of(spec):
                 mark(ring, spec, self._colour_of(spec))
@@ -262,9 +262,8 @@ class _Picture:
         stretch = curves[0].stretch(x) * curves[1].stretch(y)
         plane = plane_marks.Plane(ax, lower, upper, np.stack([x, y], -1), np.zeros(0), stretch)
         places, factors = zip(*map(Curve.forward, curves, sides), strict=True)
-        heights = pdf(gaussians, np.stack(np.meshgrid(*places), -1)).reshape(x.shape) * np.outer(
-            *factors[::-1]
-        )
+        points, factor = np.stack(np.meshgrid(*places), -1), np.outer(*factors[::-1])
+        heights = pdf(gaussians, points).reshape(x.shape) * factor
         plane = plane._replace(levels=_levels(heights))
         if is_first and len(plane.levels) > 1:
             to_rgba = require("matplotlib.colors", "plot").to_rgba
@@ -277,9 +276,7 @@ class _Picture:
         ax.plot([], [], color=colour, linestyle=self.linestyle, label=self.label, gid="density")
         if self.reference is not None:
             normal = projected(self.reference.base, self.basis[shown])
-            drawn = pdf(normal, np.stack(np.meshgrid(*places), -1)).reshape(x.shape) * np.outer(
-                *factors[::-1]
-            )
+            drawn = pdf(normal, points).reshape(x.shape) * factor
             ax.contour(x, y, drawn, _levels(drawn)[:-1], colors=[style.DATA], linewidths=0.6, linestyles=":")
             ax.plot([], [], color=style.DATA, linestyle=":", label="reference")
         if self.has_components:
