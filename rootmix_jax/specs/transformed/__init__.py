@@ -1,7 +1,6 @@
 """Specifications of x, restated for the density of y = transform.forward(x), which is what a solve finds."""
 
 import dataclasses
-import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
@@ -11,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from rootmix_jax.densities.base import Mixture
 from rootmix_jax.densities.transformed import TransformedMixture
@@ -20,10 +19,14 @@ from rootmix_jax.inputs import Rule, enforce, namespace
 from rootmix_jax.specs.along import Along
 from rootmix_jax.specs.bands import Band, Between, limits, typical
 from rootmix_jax.specs.base import Candidate, Constraint, Context, Frame, Loss, Shape, Spec, Wrapper
-from rootmix_jax.specs.hints import CdfPoints, Hints, LocalMasses, least_positive, positive_or
+from rootmix_jax.specs.hints import CdfPoints as CdfPoints
+from rootmix_jax.specs.hints import Hints, positive_or
+from rootmix_jax.specs.hints import LocalMasses as LocalMasses
+from rootmix_jax.specs.hints import least_positive as least_positive
 from rootmix_jax.specs.reading import check_together, with_full_target
 from rootmix_jax.specs.samples import Samples, exact_rows
 from rootmix_jax.specs.statistics import AxisMoment, Statistics
+from rootmix_jax.specs.transformed.hints import hints_of_y, jacobian
 
 _OUTSIDE = "on or past a bound of `transform`, where there is no mass"
 
@@ -249,7 +252,7 @@ class Transformed(Wrapper):
                 target=jax.tree.map(partial(each_axis, self.axes, Transform.forward), moment.target)
             )
         mean = self._typical_x(event_shape)
-        stretch = _stretch(self.axes, mean)
+        stretch = jacobian(self.axes, mean)
 
         def variance(edge: Array) -> Array:
             square = positive_or(edge, 1.0) ** (2 / moment.order) - (moment.kind == "raw") * mean**2
@@ -273,7 +276,7 @@ class Transformed(Wrapper):
         return jnp.where(jnp.isfinite(x), x, jnp.nan_to_num(bounds_of(self.axes)[0], neginf=0.0))
 
     def hints(self, event_shape: Shape) -> Hints:
-        return _hints_of_y(self.spec.hints(event_shape), self.axes)
+        return hints_of_y(self.spec.hints(event_shape), self.axes)
 
 
 def _unstandardised(frame: Frame, z: Array) -> Array:
@@ -302,92 +305,3 @@ def _bound_rules(statistics: Statistics, axes: Axes) -> Iterator[Rule]:
         )
         yield Rule((part.p == 0) | (part.upper > least[part.axis]), message, part.upper)
         yield Rule((part.p == 1) | (part.lower < most[part.axis]), message, part.lower)
-
-
-def _stretch(axes: Axes, x: Float[Array, "... D"]) -> Float[Array, "... D"]:
-    """dy/dx, or zero on and past a bound."""
-    return jnp.exp(each_axis(axes, Transform.log_jacobian, x, jnp.zeros_like))
-
-
-def _inside(axes: Axes, x: Float[Array, "... D"]) -> tuple[Float[Array, "... D"], Bool[Array, "... D"]]:
-    """y, which is zero where it would be infinite, and where it is not."""
-    y = each_axis(axes, Transform.forward, x)
-    return jnp.where(jnp.isfinite(y), y, 0.0), jnp.isfinite(y)
-
-
-def _hints_of_y(hints: Hints, axes: Axes) -> Hints:
-    cdf_points, local_masses, bulk = [], [], []
-    cuts = [each_axis(axes, Transform.forward, x[..., None]) for x in hints.cuts]
-    for points in hints.cdf_points:
-        y, is_inside = _inside(axes, points.x)
-        cdf_points.append(points._replace(x=y, stated=points.stated & is_inside))
-        bulk.append(_collapsed(points.x, y, points.stated & is_inside))
-    for local in hints.local_masses:
-        local, one_sided = _masses_of_y(local, axes)
-        local_masses.append(local)
-        cdf_points += one_sided
-        cuts += [jnp.where(points.stated, points.x, jnp.inf) for points in one_sided]
-    # Lengths that come without a place shrink as the finest of the places do.
-    before, after = _finest(hints.local_masses, len(axes)), _finest(local_masses, len(axes))
-    ratio = jnp.where(before > 0, after / positive_or(before, 1.0), np.array([not axis for axis in axes]))
-    stretches = [_stretch(axes, local.x).max(0) for local in hints.local_masses]
-    swelling = jnp.prod(stretches[0]) ** (1 / len(axes)) if hints.volumes and stretches else 1.0
-    return hints._replace(
-        cdf_points=tuple(cdf_points),
-        local_masses=tuple(local_masses),
-        cuts=tuple(cuts),
-        confinements=tuple(
-            part._replace(ends=each_axis(axes, Transform.forward, part.ends[:, None])[:, 0])
-            for part in hints.confinements
-        ),
-        finest=tuple(ratio * length for length in hints.finest),
-        volumes=tuple(swelling * volume for volume in hints.volumes),
-        bulk=(*bulk, *((_inside(axes, x)[0], scale * _stretch(axes, x)) for x, scale in hints.bulk)),
-        probes=tuple((partial(_probe, axes, measure), target) for measure, target in hints.probes),
-        beyond_covariance=True,
-    )
-
-
-def _collapsed(x: Array, y: Array, stated: Array) -> tuple[Array, Array]:
-    """Where distinct x round to one y: that y, and a scale so small that `LOW_PRECISION` follows."""
-    (x_low, x_high), (low, high) = (
-        (jnp.where(stated, v, jnp.inf).min(0), jnp.where(stated, v, -jnp.inf).max(0)) for v in (x, y)
-    )
-    is_lost = (x_low < x_high) & (low == high)
-    return jnp.where(is_lost, low, 0.0), jnp.where(is_lost, jnp.finfo(y.dtype).eps, 0.0)
-
-
-def _probe(axes: Axes, measure: Callable[[Mixture], Array], mixture: Mixture) -> Array:
-    return measure(TransformedMixture(mixture, axes))
-
-
-def _masses_of_y(local: LocalMasses, axes: Axes) -> tuple[LocalMasses, list[CdfPoints]]:
-    """On a line, a stretch that reaches a bound becomes a point of the distribution function."""
-    half = math.sqrt(3) * local.width
-    # An end that was on a bound must not come out just within it.
-    half += jnp.where(half > 0, 8 * jnp.finfo(half.dtype).eps * (abs(local.x) + half), 0.0)
-    (start, has_start), (end, has_end) = _inside(axes, local.x - half), _inside(axes, local.x + half)
-    is_closed, is_cut = local.stated & has_start & has_end, local.stated & (has_start != has_end)
-    cuts, is_kept = [], is_closed
-    if len(axes) == 1:
-        cuts = [CdfPoints(start + end, jnp.where(has_end, local.mass, 1 - local.mass), is_cut)]
-    else:
-        is_kept = is_closed | is_cut
-        start, end = jnp.where(has_start, start, end - 2), jnp.where(has_end, end, start + 2)
-    fields = {
-        "x": start / 2 + end / 2,
-        "mass": local.mass,
-        "width": (end - start) / math.sqrt(12),
-        "widest": local.widest * _stretch(axes, local.x),
-    }
-    kept = {name: jnp.where(is_kept, value, 0.0) for name, value in fields.items()}
-    return local._replace(stated=is_kept, **kept), cuts
-
-
-def _finest(parts: Sequence[LocalMasses], dimension: int) -> Float[Array, " D"]:
-    """The least width among some places, or else the least gap between them."""
-    lengths = [jnp.zeros((1, dimension))]
-    for local in parts:
-        gaps = jnp.diff(jnp.sort(local.x, axis=0), axis=0)
-        lengths += [local.width, local.widest, jnp.where((local.width > 0).any(0), 0.0, gaps)]
-    return least_positive(jnp.concatenate(lengths))
