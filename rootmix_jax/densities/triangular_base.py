@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from rootmix_jax.densities.arguments import as_field, field_dtype, precision_advice
-from rootmix_jax.densities.base import Density
 from rootmix_jax.densities.batching import compiled
+from rootmix_jax.densities.density import Density
 from rootmix_jax.inputs import MAX_COMPONENTS, Rule, as_count, enforce, is_traced
 from rootmix_jax.kernels import hats
 from rootmix_jax.kernels.line import log_abs

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from rootmix_jax.densities.base import Density
+from rootmix_jax.densities.density import Density
 from rootmix_jax.densities.gaussian_mixture import GaussianMixture
 from rootmix_jax.families.gaussian.family import GaussianFamily
 from rootmix_jax.inputs import as_count, is_traced

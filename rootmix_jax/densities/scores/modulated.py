@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from rootmix_jax.densities.base import Density
 from rootmix_jax.densities.batching import compiled
+from rootmix_jax.densities.density import Density
 from rootmix_jax.densities.scalar import ScalarMixture, ScalarRoot
 from rootmix_jax.densities.summaries import integrals
 from rootmix_jax.kernels import hats

@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from rootmix_jax.densities.arguments import MAX_LOADING_LOSS, as_field, field_dtype, precision_advice
-from rootmix_jax.densities.base import Density
 from rootmix_jax.densities.batching import compiled
+from rootmix_jax.densities.density import Density
 from rootmix_jax.densities.scalar import ScalarMixture, ScalarRoot
 from rootmix_jax.inputs import Rule, as_count, enforce, is_traced
 

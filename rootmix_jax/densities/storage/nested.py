@@ -13,7 +13,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from rootmix_jax.densities.base import Density
+from rootmix_jax.densities.density import Density
 from rootmix_jax.densities.pools.base import Pool
 from rootmix_jax.densities.storage.archive import Archive
 from rootmix_jax.densities.storage.kinds import FLAT, NESTED, Fields, assemble, check_flat, fields_of
