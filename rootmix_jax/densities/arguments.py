@@ -14,6 +14,8 @@ from rootmix_jax.kernels.promotion import standard_promotion
 
 MAX_LOADING_LOSS = 1e-3
 """How much of a variance or standard deviation may be lost when a file is rounded to float32."""
+MAX_ROUNDING_SHIFT = 1e-2
+"""How far rounding to the working precision may move a point, relative to the width of the feature there."""
 
 
 def is_jax_float(value: Any) -> bool:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from rootmix_jax.densities.arguments import as_orders, check_bounds, precision_advice
+from rootmix_jax.densities.arguments import MAX_ROUNDING_SHIFT, as_orders, check_bounds, precision_advice
 from rootmix_jax.densities.batching import compiled, nan_if_failed, over_batch
 from rootmix_jax.densities.compiler import unoptimised_jit
 from rootmix_jax.densities.density import Density
@@ -275,7 +275,7 @@ class Mixture(Density):
 def _cell(k: Any, step: Any) -> tuple[Any, Any, Any]:
     """The ends of what rounds to `k`, and whether the precision keeps them a step apart."""
     lower, upper = k - step / 2, k + step / 2
-    return lower, upper, ~(abs(upper - lower - step) > 1e-2 * step)
+    return lower, upper, ~(abs(upper - lower - step) > MAX_ROUNDING_SHIFT * step)
 
 
 def _rounded_mass(mixture: Mixture, k: Array, step: Array) -> Array:

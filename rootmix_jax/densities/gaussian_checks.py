@@ -7,11 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from rootmix_jax.densities.arguments import MAX_LOADING_LOSS, precision_advice
+from rootmix_jax.densities.arguments import MAX_LOADING_LOSS, MAX_ROUNDING_SHIFT, precision_advice
 from rootmix_jax.inputs import MAX_DIMENSION, Rule, as_count, is_traced
-
-# The share of a standard deviation by which rounding to the working precision may move a mean.
-_MAX_ROUNDING_SHIFT = 1e-2
 
 
 def check_shapes(
@@ -68,7 +65,7 @@ def value_rules(weights: Array, means: Array, covariances: Array, dtype: Any) ->
         yield Rule(least > jnp.finfo(dtype).eps, f"`covariances` so near to singular {advice}")
     if "means" in known:
         moved = np.abs(known["means"].astype(dtype) - known["means"]).reshape(len(values), -1)
-        yield Rule(moved <= _MAX_ROUNDING_SHIFT * stds, f"`means` so large beside their spread {advice}")
+        yield Rule(moved <= MAX_ROUNDING_SHIFT * stds, f"`means` so large beside their spread {advice}")
 
 
 def as_axes(axes: Any, event_shape: tuple[int, ...]) -> tuple[int, ...]:

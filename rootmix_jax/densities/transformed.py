@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from rootmix_jax.densities.arguments import precision_advice
+from rootmix_jax.densities.arguments import MAX_ROUNDING_SHIFT, precision_advice
 from rootmix_jax.densities.base import Mixture, PointFunction
 from rootmix_jax.densities.batching import compiled
 from rootmix_jax.densities.gaussian_checks import as_axes
@@ -19,9 +19,6 @@ from rootmix_jax.densities.transforms import Axes, Log, Logit, Transform, as_tra
 from rootmix_jax.inputs import Rule, enforce, is_traced
 from rootmix_jax.kernels.mixtures import lognormal
 from rootmix_jax.kernels.moments import Order
-
-# The share of the density's spread by which rounding to the working precision may blur a point.
-_MAX_ROUNDING_SHIFT = 1e-2
 
 
 class TransformedMixture(Mixture):
@@ -304,7 +301,7 @@ def _with_given_bounds(axes: Sequence[Transform | None]) -> list[Transform | Non
 def _is_blurred(base: Mixture, axes: Sequence[Transform | None], dtype: Any) -> bool:
     """Whether numbers of this precision lie too far apart at a bound to resolve the density."""
     return any(
-        np.any(ratio * jnp.finfo(dtype).eps / 2 > _MAX_ROUNDING_SHIFT)
+        np.any(ratio * jnp.finfo(dtype).eps / 2 > MAX_ROUNDING_SHIFT)
         for ratio in _bounds_over_spreads(base, axes)
     )
 

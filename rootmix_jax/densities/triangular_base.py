@@ -7,15 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from rootmix_jax.densities.arguments import as_field, field_dtype, precision_advice
+from rootmix_jax.densities.arguments import MAX_ROUNDING_SHIFT, as_field, field_dtype, precision_advice
 from rootmix_jax.densities.batching import compiled
 from rootmix_jax.densities.density import Density
 from rootmix_jax.inputs import MAX_COMPONENTS, Rule, as_count, enforce, is_traced
 from rootmix_jax.kernels import hats
 from rootmix_jax.kernels.line import log_abs
-
-# The share of a cell's width by which rounding to the working precision may move one of its knots.
-_MAX_ROUNDING_SHIFT = 1e-2
 
 
 class HatSum(Density):
@@ -76,7 +73,7 @@ class HatSum(Density):
     def _float32_obstacle(self) -> str | None:
         single, knots, widths = np.finfo(np.float32), np.abs(self.knots), np.diff(self.knots)
         blur = np.maximum(single.eps / 2 * np.maximum(knots[..., :-1], knots[..., 1:]), single.tiny)
-        is_lost = (widths > 0) & (blur > _MAX_ROUNDING_SHIFT * widths)
+        is_lost = (widths > 0) & (blur > MAX_ROUNDING_SHIFT * widths)
         return "its knots are too close together for their size" if is_lost.any() else None
 
     def _pdf(self, x: Array) -> Array:
@@ -89,7 +86,7 @@ class HatSum(Density):
 def _knot_precision_rules(knots: Any, dtype: Any) -> Iterator[Rule]:
     moved, widths = np.abs(knots.astype(dtype) - knots), np.diff(knots)
     yield Rule(np.isfinite(moved), f"`knots` {precision_advice(dtype)}", knots)
-    is_kept = np.maximum(moved[..., :-1], moved[..., 1:]) <= _MAX_ROUNDING_SHIFT * widths
+    is_kept = np.maximum(moved[..., :-1], moved[..., 1:]) <= MAX_ROUNDING_SHIFT * widths
     is_kept &= widths >= jnp.finfo(dtype).tiny
     yield Rule(
         is_kept | (widths == 0), f"`knots` so close together {precision_advice(dtype)}", knots[..., 1:]

@@ -13,14 +13,12 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
 from rootmix_jax.densities.transformed import TransformedMixture
-from rootmix_jax.inputs import Rule, namespace
+from rootmix_jax.inputs import MATRIX_ROUNDING, SINGULAR_EPSILONS, Rule, namespace
 from rootmix_jax.kernels.mixtures.concordance import kendall_tau
 from rootmix_jax.specs.bands import Band, Target, TargetLike, as_target, limits, shape_of
 from rootmix_jax.specs.base import Candidate, Constraint, Frame, Shape, Spec
 from rootmix_jax.specs.hints import Hints
 
-_ROUNDING = 1e-5
-"""A matrix may be this far from symmetric, and its diagonal this far from 1."""
 _MOST_TRIANGLE_AXES = 32
 """Up to this dimension, every three axes are checked together."""
 _KENDALL_ACCURACY = 1e-4
@@ -80,16 +78,16 @@ class Correlation(Spec):
         if not lower.ndim:
             return
         message = "Correlation: `target` must have a diagonal of ones; Covariance takes a covariance matrix"
-        yield Rule(~is_diagonal | (abs(nearest - 1) <= _ROUNDING), message, nearest)
+        yield Rule(~is_diagonal | (abs(nearest - 1) <= MATRIX_ROUNDING), message, nearest)
         for edge in (lower, upper):
             yield Rule(
-                (edge == edge.T) | (abs(edge - edge.T) <= _ROUNDING),
+                (edge == edge.T) | (abs(edge - edge.T) <= MATRIX_ROUNDING),
                 "Correlation: `target` must be symmetric",
             )
         if not isinstance(self.target, Band):
             least = xp.linalg.eigvalsh(upper)[0]
             message = "Correlation: `target` must be positive definite, judged by its least eigenvalue"
-            yield Rule(least > 8 * xp.finfo(upper.dtype).eps, message, least)
+            yield Rule(least > SINGULAR_EPSILONS * xp.finfo(upper.dtype).eps, message, least)
         if self.kind == "kendall" and 3 <= len(lower) <= _MOST_TRIANGLE_AXES:
             yield _triangle_rule(lower, upper)
 

@@ -15,6 +15,11 @@ from jaxtyping import Array, Bool, Float
 from rootmix_jax.densities.base import Mixture
 from rootmix_jax.specs.bands import Target
 
+GAUSSIAN_SPAN = 6
+"""In standard deviations: a component fits in an interval if ±3σ does."""
+NOMINAL_MASS = 0.01
+"""For a place with no stated mass. Any positive value locates the density; a small one yields to others."""
+
 
 class CdfPoints(NamedTuple):
     """Points of each axis's distribution function."""

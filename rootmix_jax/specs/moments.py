@@ -12,7 +12,15 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
 from rootmix_jax.densities.base import Mixture
-from rootmix_jax.inputs import MAX_MOMENT_ORDER, Rule, as_floats, is_traced, namespace
+from rootmix_jax.inputs import (
+    MATRIX_ROUNDING,
+    MAX_MOMENT_ORDER,
+    SINGULAR_EPSILONS,
+    Rule,
+    as_floats,
+    is_traced,
+    namespace,
+)
 from rootmix_jax.kernels import small_matrices
 from rootmix_jax.specs.bands import Band, Target, TargetLike, as_target, limits, shape_of, typical
 from rootmix_jax.specs.base import Candidate, Constraint, Frame, Shape, Spec, fitting, scaled_edges
@@ -126,12 +134,12 @@ class Covariance(Spec):
         yield Rule(variances > 0, "Covariance: `target` must be positive definite, with a positive diagonal")
         sizes = xp.sqrt(xp.where(xp.isfinite(variances), variances, 1.0))
         for edge in (lower, upper):
-            is_close = (edge == edge.T) | (abs(edge - edge.T) <= 1e-5 * xp.outer(sizes, sizes))
+            is_close = (edge == edge.T) | (abs(edge - edge.T) <= MATRIX_ROUNDING * xp.outer(sizes, sizes))
             yield Rule(is_close, "Covariance: `target` must be symmetric")
         if not isinstance(self.target, Band):
             least = xp.linalg.eigvalsh(upper / xp.outer(sizes, sizes))[0]
             message = "Covariance: `target` must be positive definite, judged by its least eigenvalue"
-            yield Rule(least > 8 * xp.finfo(upper.dtype).eps, message, least)
+            yield Rule(least > SINGULAR_EPSILONS * xp.finfo(upper.dtype).eps, message, least)
 
     def event_shapes(self) -> dict[Shape, Shape]:
         return {shape_of(self.target)[:1]: shape_of(self.target)}

@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Float
 from rootmix_jax.inputs import Rule, as_count, as_floats, namespace
 from rootmix_jax.specs.bands import Target, TargetLike, as_target, limits, typical
 from rootmix_jax.specs.base import Candidate, Constraint, Frame, Shape, Spec, fitting, scaled_edges
-from rootmix_jax.specs.hints import Hints, LocalMasses, least_positive, positive_or
+from rootmix_jax.specs.hints import NOMINAL_MASS, Hints, LocalMasses, least_positive, positive_or
 
 MAX_DERIVATIVE_ORDER = 6
 
@@ -126,7 +126,9 @@ class Derivative(Spec):
             steepness = abs(jnp.clip(0.0, *limits(self.target))).reshape(-1, 1)
             width = (0.3 / positive_or(steepness, 1.0)) ** (1 / (1 + self.order))
             widest = jnp.where(steepness > 0, width, 0.0)
-        local_masses = LocalMasses(x, jnp.ones(x.shape, bool), nothing + 0.01 / len(x), nothing, widest)
+        local_masses = LocalMasses(
+            x, jnp.ones(x.shape, bool), nothing + NOMINAL_MASS / len(x), nothing, widest
+        )
         return Hints(local_masses=(local_masses,), finest=(least_positive(widest) / 2,), invites_needles=True)
 
     def _factor(self, frame: Frame) -> Float[Array, "..."]:

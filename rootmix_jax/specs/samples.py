@@ -16,12 +16,14 @@ from rootmix_jax.kernels.components import map_in_blocks
 from rootmix_jax.specs.bands import Band, Between, Target, limits, shape_of, target_rules, typical
 from rootmix_jax.specs.base import Candidate, Context, Frame, Loss, Shape, Spec
 from rootmix_jax.specs.hints import Hints, LocalMasses
-from rootmix_jax.specs.samples_summary import REMOTE, Summary, summarise
+from rootmix_jax.specs.samples_summary import REMOTE, SOLE_SHARE, Summary, summarise
 
 _COARSEST = 0.7
 """The widest default resolution that a family grants, in units of the scale."""
 _NUMBERS_A_BOX = 64
 """Roughly what the mass of a box holds in memory, for each component and axis beyond the first."""
+_UNDERFLOW_POWER = 0.4
+"""A mass below `tiny` to this power counts as underflowed: under ½, so that 1 / mass² stays finite."""
 
 
 class Samples(Spec):
@@ -139,7 +141,7 @@ class Samples(Spec):
 
     def _flat_direction(self) -> str:
         summary = self._summary
-        if self.weights.max() >= (1 - 1e-12) * self.weights.sum():
+        if self.weights.max() >= SOLE_SHARE * self.weights.sum():
             return " in any direction (all its weight is on one sample)"
         if not summary.scale.any():
             return " in any direction (the samples are all equal, up to rounding)"
@@ -228,12 +230,11 @@ def log_likelihoods(x: Target, candidate: Candidate) -> Float[Array, " N"]:
         lower, upper = box
         is_exact = (lower == upper).all()
         mass = mixture.probability(lower, jnp.where(is_exact, jnp.inf, upper))
-        # Where the mass underflows, the density at the box's nearest point still shows the way.
-        is_held = ~is_exact & (mass > jnp.finfo(mass.dtype).tiny ** 0.4)
+        # Where the mass underflows, log f at the box's nearest point still gives a direction of ascent.
+        tiny = jnp.finfo(mass.dtype).tiny
+        is_held = ~is_exact & (mass > tiny**_UNDERFLOW_POWER)
         nearest = candidate.log_prob(jnp.clip(middle, lower, upper))
-        fallback = jnp.where(
-            is_exact, nearest, jnp.minimum(nearest, 0.4 * np.log(jnp.finfo(mass.dtype).tiny))
-        )
+        fallback = jnp.where(is_exact, nearest, jnp.minimum(nearest, _UNDERFLOW_POWER * np.log(tiny)))
         return jnp.where(is_held, jnp.log(jnp.where(is_held, mass, 1.0)), fallback)
 
     numbers = max(leaf.size for leaf in jax.tree.leaves(mixture)) * _NUMBERS_A_BOX ** min(dimension - 1, 2)

@@ -24,6 +24,8 @@ _LATTICE_SHARE = 0.7
 """The share of the data that must lie on a lattice for it to count as rounded."""
 _SAMPLES_A_PARAMETER = 10
 """With fewer for one component, a thin piece of a cloud is more likely chance than shape."""
+SOLE_SHARE = 1 - 1e-12
+"""A sample with this share of the weight has all of it, up to the rounding of the sum."""
 _NORMAL_LENGTH = 2.9
 """Number of samples times their median spacing, for a standard normal."""
 
@@ -94,7 +96,7 @@ def summarise(
         resolution = xp.clip(is_lattice * _LEAST_STEPS * spacing, across, resolution)
     resolution = _positive_or(resolution, local_scale / 4)
 
-    has_spread &= (scale > 0).all() & ((shares.max() < 1 - 1e-12) | (blur > 0).all())
+    has_spread &= (scale > 0).all() & ((shares.max() < SOLE_SHARE) | (blur > 0).all())
     places, masses = _places(points, z, shares)
     flags = [xp.where(flag, 1.0, 0.0) for flag in (is_lattice.all(), has_spread)]
     return Summary(

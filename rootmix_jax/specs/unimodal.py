@@ -16,7 +16,7 @@ from rootmix_jax.densities.base import Mixture
 from rootmix_jax.densities.transformed import TransformedMixture
 from rootmix_jax.inputs import Rule, as_floats, default_tolerance, epsilon, namespace
 from rootmix_jax.specs.base import Candidate, Constraint, Frame, Shape, Spec
-from rootmix_jax.specs.hints import Hints, LocalMasses, positive_or
+from rootmix_jax.specs.hints import NOMINAL_MASS, Hints, LocalMasses, positive_or
 from rootmix_jax.specs.statistics import Statistics
 from rootmix_jax.specs.structures import Bumps, Guess, Limits, LogSlope, Part, Structure
 
@@ -112,7 +112,8 @@ class Unimodal(Spec):
         if self.mode is None:
             return Hints()
         x = jnp.reshape(self.mode, (1, 1))
-        return Hints(local_masses=(LocalMasses(x, jnp.ones((1, 1), bool), 0 * x + 0.01, 0 * x, 0 * x),))
+        place = LocalMasses(x, jnp.ones((1, 1), bool), 0 * x + NOMINAL_MASS, 0 * x, 0 * x)
+        return Hints(local_masses=(place,))
 
     def achieved(self, candidate: Candidate, frame: Frame) -> Float[Array, ""]:
         z, heights = _profile(Candidate(jax.lax.stop_gradient(candidate.mixture)), _CHECK_POINTS)

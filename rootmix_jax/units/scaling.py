@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float
 from rootmix_jax.inputs import default_tolerance
 from rootmix_jax.specs.bands import limits
 from rootmix_jax.specs.hints import (
+    GAUSSIAN_SPAN,
     CdfPoints,
     Hints,
     LocalMasses,
@@ -68,7 +69,7 @@ def scale_axes(statistics: Statistics, hints: Hints, dimension: int) -> Scaling:
     between, sides = None, jnp.zeros((0, dimension))
     if hints.cdf_points:
         between, sides, gap = _masses_between(_stack(hints.cdf_points))
-        parts, finest = [*parts, between], [*finest, gap / 6]
+        parts, finest = [*parts, between], [*finest, gap / GAUSSIAN_SPAN]
     local_masses = _stack(parts) if parts else None
     if local_masses is not None:
         sides = jnp.pad(sides, ((len(local_masses.x) - len(sides), 0), (0, 0)))

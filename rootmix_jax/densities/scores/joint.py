@@ -14,12 +14,22 @@ from rootmix_jax.densities.gaussian_mixture import GaussianMixture
 from rootmix_jax.densities.scores.laws import OfDensity, SinhArcsinh
 from rootmix_jax.densities.scores.transform import Scores
 from rootmix_jax.densities.transformed import TransformedMixture, untransformed
-from rootmix_jax.inputs import MAX_DIMENSION, Rule, all_hold, as_floats, enforce, is_traced, namespace
+from rootmix_jax.inputs import (
+    MATRIX_ROUNDING,
+    MAX_DIMENSION,
+    SINGULAR_EPSILONS,
+    Rule,
+    all_hold,
+    as_floats,
+    enforce,
+    epsilon,
+    is_traced,
+    namespace,
+)
 from rootmix_jax.kernels import loops
 from rootmix_jax.kernels.promotion import standard_promotion
 
 _KINDS = "kendall", "spearman", "pearson"
-_ASYMMETRY = 1e-5
 _HERMITE_TERMS = 32
 _LEAST_EIGENVALUE = 5e-3
 """Of the matrix that an error proposes, so that it stays valid when it is printed to four digits."""
@@ -106,11 +116,11 @@ def joint(
     rules = [
         Rule(is_diagonal | (abs(stated) < 1), "`correlation` must lie strictly between -1 and 1", stated),
         Rule(
-            ~is_diagonal | (abs(stated - 1) <= _ASYMMETRY),
+            ~is_diagonal | (abs(stated - 1) <= MATRIX_ROUNDING),
             "`correlation` must have a diagonal of ones",
             stated,
         ),
-        Rule(abs(stated - stated.T) <= _ASYMMETRY, "`correlation` must be symmetric"),
+        Rule(abs(stated - stated.T) <= MATRIX_ROUNDING, "`correlation` must be symmetric"),
     ]
     enforce(rules)
     axes, stated = [scores_of(density)[0][0] for density in densities], (stated + stated.T) / 2
@@ -121,7 +131,7 @@ def joint(
         copula = _copula_for_pearson(terms, stated)
     xp = namespace(copula)
     copula = xp.where(is_diagonal, 1.0, xp.asarray(copula))
-    is_valid = xp.linalg.eigvalsh(xp.nan_to_num(copula))[0] > 8 * jnp.finfo(jnp.result_type(float)).eps
+    is_valid = xp.linalg.eigvalsh(xp.nan_to_num(copula))[0] > SINGULAR_EPSILONS * epsilon()
     if is_traced(copula):
         copula = jnp.where(is_valid & all_hold(rules), copula, jnp.nan)
     elif not is_valid or np.isnan(copula).any():

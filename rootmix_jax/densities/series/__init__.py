@@ -8,7 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from rootmix_jax.densities.arguments import MAX_LOADING_LOSS, as_field, field_dtype, precision_advice
+from rootmix_jax.densities.arguments import (
+    MAX_LOADING_LOSS,
+    MAX_ROUNDING_SHIFT,
+    as_field,
+    field_dtype,
+    precision_advice,
+)
 from rootmix_jax.densities.batching import compiled
 from rootmix_jax.densities.density import Density
 from rootmix_jax.densities.scalar import ScalarMixture, ScalarRoot
@@ -94,7 +100,9 @@ class SeriesRoot(Series, ScalarRoot):
 
 
 def _precision_rule(place: Any, length: Any, dtype: Any) -> Rule:
-    is_held = (abs(place.astype(dtype) - place) <= 1e-2 * length) & np.isfinite(length.astype(dtype))
+    is_held = (abs(place.astype(dtype) - place) <= MAX_ROUNDING_SHIFT * length) & np.isfinite(
+        length.astype(dtype)
+    )
     return Rule(is_held & (length >= jnp.finfo(dtype).tiny), f"Such units {precision_advice(dtype)}")
 
 

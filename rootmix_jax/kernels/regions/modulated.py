@@ -10,14 +10,14 @@ from jaxtyping import Array, Bool, Float
 
 from rootmix_jax.kernels import hats, loops
 from rootmix_jax.kernels.line import clamp
-from rootmix_jax.kernels.regions.interval import normal_cdf, normal_pdf, standard_mass
+from rootmix_jax.kernels.regions.interval import FAR, normal_cdf, normal_pdf, standard_mass
 from rootmix_jax.kernels.regions.plackett import unit_legendre
 
 NODES = 10
 """On a cell across which φ falls by e¹⁸, this rule is exact to 1e-7."""
 RULE_NODES = 16
 """For expectations, which may rest on an outer cell, across which φ falls by e³⁶ or more."""
-TAIL = 40.0
+TAIL = FAR
 """The width of the outer cells, on which h is constant. φ underflows within it."""
 RULE_TAIL = 4.0
 """How much of those cells a quadrature covers."""

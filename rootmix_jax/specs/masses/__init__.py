@@ -27,6 +27,7 @@ from rootmix_jax.specs.bands import (
 )
 from rootmix_jax.specs.base import Candidate, Constraint, Frame, Shape, Spec, fitting
 from rootmix_jax.specs.hints import (
+    GAUSSIAN_SPAN,
     CdfPoints,
     Confinement,
     Hints,
@@ -58,7 +59,7 @@ def region_hints(lower: Float[Array, "K D"], upper: Float[Array, "K D"], mass: T
         local_masses=(
             LocalMasses(x, is_stated, needed, length / math.sqrt(12), widest_gaussian(length, per_axis)),
         ),
-        finest=(least_positive(length) / 6,),
+        finest=(least_positive(length) / GAUSSIAN_SPAN,),
     )
 
 
