@@ -58,7 +58,7 @@ class Frame(NamedTuple):
 
 
 class Candidate(NamedTuple):
-    """A density on trial. Point values come from the root where there is one, at O(R) and not O(R²)."""
+    """An iterate of the solver. Point values come from the root where there is one, at O(R) and not O(R²)."""
 
     mixture: Mixture
     root: Root | None = None
@@ -87,22 +87,22 @@ class Constraint(eqx.Module):
     lower: Float[Array, "..."]
     upper: Float[Array, "..."]
     unit: Float[Array, "..."] | float | None = 1.0
-    """The size against which a miss is judged. None lets the solver measure one."""
+    """What the residual is divided by. None lets the solver estimate it."""
     relative: bool = eqx.field(static=True, default=False)
     """Whether the measure is a mass or density, met relative to its own size. `unit` is then added to it."""
     rounding: Float[Array, "..."] | float = 0.0
-    """How much the edges lost to rounding on their way to standard units."""
+    """The rounding error of the limits in standard units."""
     accuracy: float = eqx.field(static=True, default=0.0)
-    """The miss that the last check must forgive, if the measure only approximates."""
+    """The error of a measure that only approximates, which the last check allows."""
     linear: bool = eqx.field(static=True, default=False)
     """Whether the measure of a mixture is the weighted mean of the measures of its components."""
     structure: Structure | None = None
     """For the convex core. It makes a `linear` constraint's rows local, and stands for any other."""
     idle: int = eqx.field(static=True, default=0)
-    """How many entries it has left off its end, because its frame `is_exact`."""
+    """How many trailing entries, which have no limits, are omitted because its frame `is_exact`."""
 
     def allowed_miss(self, rung: Array | int) -> Array | float:
-        """Its `accuracy`, or what its structure's rows may leave at this rung."""
+        """Its `accuracy`, or the violation that its structure's rows allow at this rung."""
         if self.structure is None:
             return self.accuracy
         return jnp.maximum(jnp.array(self.structure.tolerances).at[rung].get(mode="clip"), self.accuracy)
@@ -114,7 +114,7 @@ class Loss(eqx.Module):
     measure: Callable[[Candidate], Float[Array, ""]]
     """As for `Constraint`, a `Partial` that takes a candidate in standard units."""
     size: Float[Array, ""]
-    """How much the term changes when the density changes a lot."""
+    """Its order of magnitude: how much it changes when log f changes by one."""
 
 
 class Context(NamedTuple):
@@ -138,7 +138,7 @@ class Spec(eqx.Module):
 
     target: eqx.AbstractVar[Target | None]
     is_local: ClassVar[bool] = False
-    """Whether this speaks of masses or values in given places, which no far sliver could supply."""
+    """Whether this speaks of masses or values in given places, which a tiny, distant mass cannot supply."""
     needs_grid: ClassVar[bool] = False
     """Whether a few free Gaussians are a poor default, however few numbers are stated."""
 
@@ -295,7 +295,7 @@ def fitting(target: Target, readings: dict[Shape, Shape], name: str) -> dict[Sha
 
 
 def scaled_edges(target: Target, factor: ArrayLike, offset: ArrayLike = 0.0) -> tuple[Array, Array]:
-    """(edge - offset) * factor for both edges, with finite gradients at open ones."""
+    """(edge - offset) * factor for both limits, with finite gradients at open ones."""
 
     def scaled(edge: Array) -> Array:
         if not isinstance(target, Band):

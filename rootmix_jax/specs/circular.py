@@ -34,7 +34,7 @@ _INSTEAD: dict[Any, str] = {
     Along: "the specification itself",
 }
 _CUTS = 64
-"""Places at which to try cutting the circle open."""
+"""Equally spaced candidates for the branch cut. It need only miss the clusters, so a coarse set serves."""
 
 
 class CircularMoment(Spec):
@@ -101,7 +101,7 @@ class CircularMoment(Spec):
     def constraint(self, frame: Frame) -> Constraint:
         assert self._period is not None
         measure = Partial(_parts, 2 * math.pi * self.order / self._period, frame.centre, frame.scale)
-        # As for a mean on the line, a miss is judged against the density's width.
+        # As for a mean on the line, the residual is in standard deviations: that of exp(ikθ) is √(1 − |m|²).
         unit = (1 - (self.target**2).sum(-1, keepdims=True)) ** 0.5
         return Constraint(measure, self.target, self.target, unit, linear=True)
 
@@ -144,7 +144,7 @@ def on_circle(specs: Sequence[Spec], period: Float[Array, ""]) -> tuple[Spec, ..
                 f"{name}: arcs must be finite, and together span at most one `period` of the family. Write "
                 "an arc across the seam as (350, 370) or (-10, 10), and for degrees use FourierFamily(360)"
             )
-            enforce([Rule(lengths <= period * (1 + 1e-6), message, lengths)])
+            enforce([Rule(lengths <= period * (1 + 1e-6), message, lengths)])  # room for float32
         if isinstance(spec, CircularMoment):
             return eqx.tree_at(lambda spec: spec._period, spec, period, is_leaf=lambda x: x is None)
         return _cut_open(spec, period) if isinstance(spec, Samples) else spec

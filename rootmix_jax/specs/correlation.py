@@ -20,9 +20,9 @@ from rootmix_jax.specs.base import Candidate, Constraint, Frame, Shape, Spec
 from rootmix_jax.specs.hints import Hints
 
 _MOST_TRIANGLE_AXES = 32
-"""Up to this dimension, every three axes are checked together."""
+"""Up to this dimension, every three axes are checked together. The cost grows as D³."""
 _KENDALL_ACCURACY = 1e-4
-"""Of the search's rule, beside the finer one of the last check."""
+"""How far the search's quadrature may differ from the finer one of the last check."""
 
 
 class Correlation(Spec):
@@ -105,7 +105,7 @@ class Correlation(Spec):
         return above + above.T + jnp.eye(self._dimension)
 
     def hints(self, event_shape: Shape) -> Hints:
-        """The correlations of the Gaussian that has these, drawn towards zero if there is none."""
+        """Those of the Gaussian with these correlations, or if none does, shrunk to a least eigenvalue of 0.05."""
         pairs = jnp.clip(0.0, *self._edges())
         pairs = jnp.sin(np.pi / 2 * pairs) if self.kind == "kendall" else pairs
         least = jnp.linalg.eigvalsh(jax.lax.stop_gradient(self._matrix(pairs)))[0]
@@ -122,7 +122,7 @@ class Correlation(Spec):
 
 
 def _triangle_rule(lower: Float[Array, "D D"], upper: Float[Array, "D D"]) -> Rule:
-    """Of three signs two are equal, however some are flipped. Only a singular density could reach −1."""
+    """Any three signs have ab + ac + bc ≥ −1, also with one flipped. Equality needs a singular density."""
     a, b, c = np.array(list(itertools.combinations(range(len(lower)), 3))).T
     same = [upper[pair] for pair in ((a, b), (a, c), (b, c))]
     flipped = [-lower[pair] for pair in ((a, b), (a, c), (b, c))]

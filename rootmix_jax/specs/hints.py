@@ -1,7 +1,7 @@
 """What specifications reveal about where a density lies and how fine its detail is.
 
-The solver reads hints to choose units, default bounds and starting points. Only a `Confinement` bears
-on what is asked, by keeping a leak near the edge that it passes.
+The solver reads hints to choose units, default bounds and starting points. Only a `Confinement` changes
+the problem: it keeps the mass that is tolerated outside the support (the leak) near its ends.
 """
 
 from collections.abc import Callable, Iterable
@@ -37,7 +37,7 @@ class LocalMasses(NamedTuple):
     mass: Float[Array, "K D"]
     """Roughly how much mass must lie there; zero where none is needed."""
     width: Float[Array, "K D"]
-    """The standard deviation of that mass; zero where unknown."""
+    """The standard deviation of that mass, length / √12 for an interval; zero where unknown."""
     widest: Float[Array, "K D"]
     """The standard deviation of the widest Gaussian that could put it there; zero where there is no limit."""
 
@@ -63,7 +63,7 @@ class Hints(NamedTuple):
     volumes: tuple[Float[Array, ""], ...] = ()
     """Limits on the geometric mean of the axes' standard deviations; zero where there is none."""
     bulk: tuple[tuple[Float[Array, " D"], Float[Array, " D"]], ...] = ()
-    """A centre and a scale known outright, as from data. They outrank local masses unless the scale is 0."""
+    """A centre and a scale known outright, as from data. They override local masses unless the scale is 0."""
     rounded: tuple[Float[Array, ""], ...] = ()
     """One for samples that lie on a lattice, where any detail finer than `finest` would be a spike."""
     correlations: tuple[Float[Array, "D D"], ...] = ()
@@ -114,6 +114,6 @@ def least_positive(x: Float[Array, "K D"]) -> Float[Array, " D"]:
 
 def widest_gaussian(length: Array, mass: Array) -> Array:
     """Roughly the standard deviation at which a Gaussian puts `mass` on a central interval of this length."""
-    # Pólya's approximation of the normal distribution function, inverted: cheap to compile.
+    # Pólya's P(|z| < a)² ≈ 1 − exp(−2a² / π), which compiles faster than Φ⁻¹. The clip keeps 0 < σ < ∞.
     inside = jnp.clip(mass, 1e-12, 1 - 1e-4)
     return jnp.where(mass > 0, length / jnp.sqrt(-2 * np.pi * jnp.log1p(-(inside**2))), 0.0)

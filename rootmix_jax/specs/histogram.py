@@ -18,7 +18,7 @@ from rootmix_jax.specs.masses import region_hints
 from rootmix_jax.specs.structures import Bins
 
 _SUMS_TO_ONE, _ROUNDED = 1e-3, 0.05
-"""Shares whose sum is within the first of one are whole. Within the second they may have been rounded."""
+"""On |Σ shares − 1|. Within the first they are normalised; within the second they may have been rounded."""
 
 _AMBIGUITIES = (
     "Histogram: `counts` look like the heights of a density. If they are, pass `density=True`; if they are "
@@ -86,7 +86,7 @@ class Histogram(Spec):
                 [Rule((error >= 0) & (error < 1), "Histogram: `tolerance` must be a mass from 0 to 1", error)]
             )
             self.beyond = xp.asarray(error.min())
-        # The bins already say how much the rest is, so its own limit only has to leave it room.
+        # The bins already say how much the rest is, so its own limit is set too high to be active.
         self.beyond = xp.where(rest > 0, 2 * rest + (error + 0 * masses).sum(), self.beyond)
         self.target = Between(xp.maximum(masses - error, 0.0), masses + error)
 
@@ -156,10 +156,8 @@ class Histogram(Spec):
         """With bins of no width, which have no upper limit."""
         if self.counts.ndim > 1 or not (extra := (0, padded_size(len(self.counts)) - len(self.counts)))[1]:
             return self
-        lower, upper = (
-            np.pad(self.target.lower, extra),
-            np.pad(self.target.upper, extra, constant_values=np.inf),
-        )
+        lower = np.pad(self.target.lower, extra)
+        upper = np.pad(self.target.upper, extra, constant_values=np.inf)
         fields = np.pad(self.edges[-1], extra, "edge"), np.pad(self.counts, extra), lower, upper
         return eqx.tree_at(lambda h: (h.edges[0], h.counts, h.target.lower, h.target.upper), self, fields)
 
@@ -179,13 +177,13 @@ class Histogram(Spec):
         if event_shape:
             return region_hints(*self._bins(), masses.ravel() / masses.sum())
         (edges,), is_closed = self.edges, jnp.isfinite(self.edges[0])
-        outside = is_closed[np.array([0, -1])] * self.beyond / 4
+        outside = is_closed[np.array([0, -1])] * self.beyond / 4  # the middle of its band, half to each side
         below = jnp.cumsum(jnp.append(outside[0], masses)) / (masses.sum() + outside.sum())
         columns = jnp.where(is_closed, edges, 0.0), below, is_closed
-        # An open bin with no count is as good as the space beyond a closed edge.
-        is_held = (self.counts > 0) | ((most > 0) & is_closed[:-1] & is_closed[1:])
+        # An open bin with no count is treated as the space beyond a closed edge.
+        has_mass = (self.counts > 0) | ((most > 0) & is_closed[:-1] & is_closed[1:])
         ends = jnp.stack(
-            [jnp.where(is_held, edges[:-1], jnp.inf).min(), jnp.where(is_held, edges[1:], -jnp.inf).max()]
+            [jnp.where(has_mass, edges[:-1], jnp.inf).min(), jnp.where(has_mass, edges[1:], -jnp.inf).max()]
         )
         ends = jnp.where(most.sum() < 1 - _SUMS_TO_ONE, np.array([-np.inf, np.inf]), ends)
         points = CdfPoints(*(column[:, None] for column in columns))
@@ -202,8 +200,8 @@ class Histogram(Spec):
                 outside -= is_empty[-1] * 32 * epsilon()
             masses = jnp.append(candidate.mixture.probability(lower, upper), outside)
             masses = jnp.where(masses < 0, 0.0, masses)  # as rounding can leave a bin of no width
-            # Exact masses that sum to one leave no room for the leak that stands in for zero. Their shares
-            # of the rest do, and mass / (1 − leak) = target is linear in this form.
+            # An empty bin may hold a small leak, which masses that sum to one would forbid. So they are
+            # stated as mass / (1 − leak) = target, in the linear form mass + target · leak = target.
             leak = jnp.where(is_empty, masses, 0.0).sum()
             return jnp.where(is_empty, leak, masses + least * leak)
 

@@ -168,7 +168,7 @@ class Covariance(Spec):
         triangle = np.triu_indices(scale.size)
         whitening = identity = jnp.eye(scale.size)
         if not isinstance(self.target, Band):
-            # Whitened, the thin directions of a strongly correlated target are met as closely as the thick.
+            # Whitened, every eigenvalue of an ill-conditioned target is met to the same relative accuracy.
             whitening = small_matrices.whitening(upper)[0]
             lower = upper = identity
 
@@ -204,7 +204,7 @@ class _Standardised(_PerAxis):
         return self._measure(candidate)
 
     def constraint(self, frame: Frame) -> Constraint:
-        unit = jnp.maximum(_typical_size(self._order), abs(typical(self.target)))
+        unit = jnp.maximum(_normal_absolute_moment(self._order), abs(typical(self.target)))
         if frame.variance is None:
             return Constraint(Partial(self._measure), *limits(self.target), unit=unit)
         measure = Partial(self._linear_measure, frame.fixed_mean(), frame.variance / frame.scale**2)
@@ -313,7 +313,7 @@ class Moment(Spec):
     def constraint(self, frame: Frame) -> Constraint:
         exponents = self._exponents(frame.scale.shape)
         factor = 1 / _monomials(frame.scale, exponents)
-        unit = jnp.asarray([math.prod(_typical_size(k) for k in powers) for powers in exponents])
+        unit = jnp.asarray([math.prod(_normal_absolute_moment(k) for k in powers) for powers in exponents])
         terms = [[] if self.central else _lower_order_terms(powers, frame) for powers in exponents]
         offset = jnp.stack([-sum(row or [], jnp.zeros(())) for row in terms])
         largest = jnp.stack([jnp.max(abs(jnp.asarray(row or [0.0]))) for row in terms])
@@ -357,7 +357,7 @@ class Moment(Spec):
 def _lower_order_terms(powers: np.ndarray, frame: Frame) -> list[Array] | None:
     """The terms that turn E[x^k] into E[(x - centre)^k], or None unless all lower moments are fixed.
 
-    Far from the origin, raw moments are almost the same constraint; about the centre they are distinct.
+    Far from the origin the gradients of raw moments are nearly collinear; about the centre they are not.
     """
     if np.count_nonzero(powers) != 1:
         return None
@@ -379,7 +379,7 @@ def _monomials(x: Float[Array, "*event"], exponents: np.ndarray) -> Float[Array,
     )
 
 
-def _typical_size(order: int) -> float:
+def _normal_absolute_moment(order: int) -> float:
     """E|z|^order for a standard normal z, but at least one."""
     return max(1.0, 2 ** (order / 2) * math.gamma((order + 1) / 2) / math.sqrt(math.pi))
 

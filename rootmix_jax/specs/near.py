@@ -82,7 +82,7 @@ class Near(Spec):
             Partial(_relative_distance, given, _inner(given, given, False)),
             jnp.full_like(tolerance, -jnp.inf),
             tolerance,
-            # The square of the distance is a difference of numbers near one.
+            # d² is a difference of numbers near one, so d has an error of about eps / d.
             rounding=jnp.finfo(frame.scale.dtype).eps / tolerance,
         )
 

@@ -58,9 +58,8 @@ class Value(Spec):
         dimension = math.prod(event_shape)
         x = jnp.reshape(self.x, (-1, dimension))
         height = jnp.broadcast_to(positive_or(limits(self.target)[0], 0.0).reshape(-1, 1), x.shape)
-        widest = jnp.where(height > 0, positive_or(height, 1.0) ** (-1 / dimension), 0.0) / math.sqrt(
-            2 * math.pi
-        )
+        length = jnp.where(height > 0, positive_or(height, 1.0) ** (-1 / dimension), 0.0)
+        widest = length / math.sqrt(2 * math.pi)  # σ of the Gaussian whose peak has this height
         mass = height / positive_or(height.sum(0), 1.0)
         local_masses = LocalMasses(x, jnp.ones(x.shape, bool), mass, jnp.zeros_like(x), widest)
         if dimension > 1:
@@ -69,6 +68,7 @@ class Value(Spec):
             return Hints(
                 local_masses=(local_masses,), volumes=(least_positive(widest)[0],), invites_needles=True
             )
+        # Components must resolve neighbouring points and the highest peak. The two divisors are empirical.
         gap = least_positive(jnp.diff(jnp.sort(x, axis=0), axis=0))
         return Hints(
             local_masses=(local_masses,), finest=(gap / 2, least_positive(widest) / 4), invites_kinks=True
@@ -120,15 +120,14 @@ class Derivative(Spec):
     def hints(self, event_shape: Shape) -> Hints:
         dimension = math.prod(event_shape)
         x = jnp.reshape(self.x, (-1, dimension))
-        nothing = jnp.zeros_like(x)
-        widest = nothing
+        zeros = jnp.zeros_like(x)
+        widest = zeros
         if dimension == 1:
             steepness = abs(jnp.clip(0.0, *limits(self.target))).reshape(-1, 1)
+            # max |f⁽ᵏ⁾| of a Gaussian is c / σᵏ⁺¹, with c = 0.24 for k = 1 and 0.40 for k = 2.
             width = (0.3 / positive_or(steepness, 1.0)) ** (1 / (1 + self.order))
             widest = jnp.where(steepness > 0, width, 0.0)
-        local_masses = LocalMasses(
-            x, jnp.ones(x.shape, bool), nothing + NOMINAL_MASS / len(x), nothing, widest
-        )
+        local_masses = LocalMasses(x, jnp.ones(x.shape, bool), zeros + NOMINAL_MASS / len(x), zeros, widest)
         return Hints(local_masses=(local_masses,), finest=(least_positive(widest) / 2,), invites_needles=True)
 
     def _factor(self, frame: Frame) -> Float[Array, "..."]:

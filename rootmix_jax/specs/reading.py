@@ -98,7 +98,7 @@ def framed(
 
 
 def hints_of(specs: Sequence[Spec], event_shape: Shape, *more: Hints) -> Hints:
-    """What the specifications reveal together. A leak needs confining only if it could carry an integral."""
+    """The merged hints. A leak is confined only if moving it far out could help to meet a moment."""
     hints = Hints.merge([*(spec.hints(event_shape) for spec in specs), *more])
     return hints._replace(confinements=()) if all(spec.is_local for spec in specs) else hints
 

@@ -19,9 +19,9 @@ from rootmix_jax.specs.hints import Hints, LocalMasses
 from rootmix_jax.specs.samples_summary import REMOTE, SOLE_SHARE, Summary, summarise
 
 _COARSEST = 0.7
-"""The widest default resolution that a family grants, in units of the scale."""
+"""The widest default resolution that a family allows, in units of the scale."""
 _NUMBERS_A_BOX = 64
-"""Roughly what the mass of a box holds in memory, for each component and axis beyond the first."""
+"""Roughly the numbers in memory that the mass of a box takes, for each component and axis beyond the first."""
 _UNDERFLOW_POWER = 0.4
 """A mass below `tiny` to this power counts as underflowed: under ½, so that 1 / mass² stays finite."""
 
@@ -121,10 +121,12 @@ class Samples(Spec):
         least = xp.broadcast_to(context.resolution, summary.scale.shape)
         scales = {name: getattr(summary, name) for name in ("scale", "local_scale", "smoothing_scale")}
         summary = summary._replace(**{name: xp.where(s > 0, s, least) for name, s in scales.items()})
-        # An axis without spread has no default smoothing. This little leaves its width at the resolution.
-        slight = self.weights.sum() * least.reshape(context.event_shape) ** 2 / 100
+        # An axis without spread has no default smoothing. This one adds only resolution² / 50 to its variance.
+        least_smoothing = self.weights.sum() * least.reshape(context.event_shape) ** 2 / 100
         smoothing = (
-            xp.where(self.smoothing < np.inf, self.smoothing, slight) if self._has_axes else self.smoothing
+            xp.where(self.smoothing < np.inf, self.smoothing, least_smoothing)
+            if self._has_axes
+            else self.smoothing
         )
         return eqx.tree_at(lambda spec: (spec._summary, spec.smoothing), self, (summary, smoothing))
 
@@ -147,8 +149,10 @@ class Samples(Spec):
             return " in any direction (the samples are all equal, up to rounding)"
         if not summary.scale.all():
             return f" along axes {np.flatnonzero(summary.scale == 0).tolist()} (those columns are constant)"
-        matters = abs(summary.flattest * summary.scale) > 1e-6 * abs(summary.flattest * summary.scale).max()
-        direction = np.where(matters, summary.flattest, 0.0)
+        is_involved = (
+            abs(summary.flattest * summary.scale) > 1e-6 * abs(summary.flattest * summary.scale).max()
+        )
+        direction = np.where(is_involved, summary.flattest, 0.0)
         direction = direction / direction[np.argmax(abs(direction))]
         listed = ", ".join(f"{entry + 0.0:.4g}" for entry in direction)
         return f" in the direction ({listed}) (its columns are linearly dependent; rows are samples)"
@@ -161,7 +165,7 @@ class Samples(Spec):
             values, groups = np.unique(column, return_inverse=True)
             shares = np.bincount(groups, weights)
             first, second = np.sort(np.append(shares, 0.0))[[-1, -2]]
-            # Rounding gives neighbouring values like shares. A point mass stands out from all others.
+            # Rounding gives neighbouring values similar shares, and a point mass does not. Empirical limits.
             if first > 0.5 or (first > 0.2 and first > 3 * second):
                 where = f" on axis {axis}" if self.x.ndim > 1 else ""
                 yield (
@@ -172,12 +176,12 @@ class Samples(Spec):
 
     def hints(self, event_shape: Shape) -> Hints:
         summary = self._summary
-        nothing = jnp.zeros_like(summary.places)
-        masses = nothing + summary.masses[:, None]
-        # An outlier's width takes the reach well past it, so that its component does not sit on that bound.
+        zeros = jnp.zeros_like(summary.places)
+        masses = zeros + summary.masses[:, None]
+        # A width of 1 % of its distance extends the reach past an outlier, so that this bound is not active.
         offsets = abs(summary.places - summary.centre)
         widths = jnp.where(offsets > REMOTE * summary.scale, offsets / 100, 0.0)
-        local_masses = LocalMasses(summary.places, masses > 0, masses, widths, nothing)
+        local_masses = LocalMasses(summary.places, masses > 0, masses, widths, zeros)
         return Hints(
             local_masses=(local_masses,),
             finest=(summary.resolution,),
@@ -213,7 +217,7 @@ def _loss(x: Target, shares: Array, size: Array, excess: Array | None, candidate
 
 
 def _weighted_sum(x: Target, weights: Float[Array, " N"], candidate: Candidate) -> Float[Array, ""]:
-    # A row without weight may lie where the density is zero, so a weighty one takes its place.
+    # A row without weight may lie where the density is zero, so the heaviest row takes its place.
     is_used = (weights > 0).reshape(-1, *[1] * (len(shape_of(x)) - 1))
     x = jax.tree.map(lambda rows: jnp.where(is_used, rows, rows[jnp.argmax(weights)]), x)
     return weights @ log_likelihoods(x, candidate)
@@ -232,10 +236,10 @@ def log_likelihoods(x: Target, candidate: Candidate) -> Float[Array, " N"]:
         mass = mixture.probability(lower, jnp.where(is_exact, jnp.inf, upper))
         # Where the mass underflows, log f at the box's nearest point still gives a direction of ascent.
         tiny = jnp.finfo(mass.dtype).tiny
-        is_held = ~is_exact & (mass > tiny**_UNDERFLOW_POWER)
+        has_mass = ~is_exact & (mass > tiny**_UNDERFLOW_POWER)
         nearest = candidate.log_prob(jnp.clip(middle, lower, upper))
         fallback = jnp.where(is_exact, nearest, jnp.minimum(nearest, _UNDERFLOW_POWER * np.log(tiny)))
-        return jnp.where(is_held, jnp.log(jnp.where(is_held, mass, 1.0)), fallback)
+        return jnp.where(has_mass, jnp.log(jnp.where(has_mass, mass, 1.0)), fallback)
 
     numbers = max(leaf.size for leaf in jax.tree.leaves(mixture)) * _NUMBERS_A_BOX ** min(dimension - 1, 2)
     return map_in_blocks(of_row, limits(x), numbers)
@@ -257,13 +261,16 @@ def points_and_widths(x: Target) -> tuple[Float[Array, "N D"], Float[Array, "N D
     if not isinstance(x, Band):
         return points, np.zeros((1, points.shape[1]))  # pyright: ignore[reportReturnType]
     xp, (lower, upper) = namespace(x), (_as_rows(edge) for edge in limits(x))
-    is_finite, is_told = xp.isfinite(lower) & xp.isfinite(upper), xp.isfinite(lower) | xp.isfinite(upper)
-    mean = points.sum(0) / xp.maximum(is_told.sum(0), 1)
-    return xp.where(is_told, points, mean), xp.where(is_finite, upper, 0.0) - xp.where(is_finite, lower, 0.0)
+    is_finite, has_limit = xp.isfinite(lower) & xp.isfinite(upper), xp.isfinite(lower) | xp.isfinite(upper)
+    mean = points.sum(0) / xp.maximum(has_limit.sum(0), 1)
+    return xp.where(has_limit, points, mean), xp.where(is_finite, upper, 0.0) - xp.where(
+        is_finite, lower, 0.0
+    )
 
 
 def _precision(x: Any) -> float:
     """The relative difference below which two samples are the same number, by the type they came in."""
     leaves = jax.tree.leaves(x) if isinstance(x, Band) or is_traced(x) else [np.asarray(x)]
     is_single = any(getattr(leaf, "dtype", None) == np.float32 for leaf in leaves)
+    # Float64 has digits to spare for the error of earlier arithmetic, and float32 has none.
     return 2 * float(np.finfo(np.float32).eps) if is_single else 500 * float(np.finfo(np.float64).eps)

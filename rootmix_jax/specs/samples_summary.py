@@ -17,7 +17,7 @@ REMOTE = 20.0
 _PLACES = 12
 """Samples that stand for the bulk in starts: more than most roots have components."""
 _WINSOR = 4.0
-"""Deviations count up to this many robust standard deviations."""
+"""Deviations are winsorised at this many robust standard deviations. That spares a Gaussian."""
 _LEAST_STEPS = 0.85
 """Root components at least this many lattice steps wide cannot single out one value."""
 _LATTICE_SHARE = 0.7
@@ -26,7 +26,7 @@ _SAMPLES_A_PARAMETER = 10
 """With fewer for one component, a thin piece of a cloud is more likely chance than shape."""
 SOLE_SHARE = 1 - 1e-12
 """A sample with this share of the weight has all of it, up to the rounding of the sum."""
-_NORMAL_LENGTH = 2.9
+_NORMAL_SPACING = 2.9
 """Number of samples times their median spacing, for a standard normal."""
 
 
@@ -66,37 +66,44 @@ def summarise(
     centre = _quantile(columns, shares_of, 0.5)
     offsets = points - centre
     deviates = abs(offsets) > precision * abs(centre)
-    typical = _quantile(*_sorted(abs(offsets), shares[:, None] * deviates), 0.75) / 1.15  # a normal's
-    blur = (shares[:, None] * widths).sum(0) / np.sqrt(12)
-    unit = _positive_or(xp.maximum(typical, blur), 1.0)
+    # The upper quartile of |z| is 1.15 for a standard normal z.
+    typical = _quantile(*_sorted(abs(offsets), shares[:, None] * deviates), 0.75) / 1.15
+    rounding_std = (shares[:, None] * widths).sum(0) / np.sqrt(12)
+    unit = _positive_or(xp.maximum(typical, rounding_std), 1.0)
     clipped = xp.minimum(abs(offsets) / unit, _WINSOR) * deviates
-    scale = unit * _sqrt((shares[:, None] * clipped**2).sum(0) + (blur / unit) ** 2)
+    scale = unit * _sqrt((shares[:, None] * clipped**2).sum(0) + (rounding_std / unit) ** 2)
 
     unit = _positive_or(scale, 1.0)
     z = offsets * (scale > 0) / unit
-    correlation, flattest, has_spread = _shape(z, blur / unit, shares, precision * abs(centre) / unit)
+    correlation, flattest, has_spread = _robust_correlation(
+        z, rounding_std / unit, shares, precision * abs(centre) / unit
+    )
 
+    # Whole weights are repeats, and others give Kish's effective sample size.
     draws = xp.where((weights == xp.round(weights)).all(), weights.sum(), 1 / (shares**2).sum())
     distinct, spacing, is_lattice = _gaps(columns, shares_of, precision)
     counts = xp.where(is_lattice, draws, xp.minimum(draws, distinct))
     count = xp.where(is_lattice.all(), draws, xp.minimum(draws, _distinct_rows(z, distinct)))
-    local_scale = xp.clip(distinct * spacing / _NORMAL_LENGTH, xp.minimum(blur, scale), scale)
+    local_scale = xp.clip(distinct * spacing / _NORMAL_SPACING, xp.minimum(rounding_std, scale), scale)
     smoothing_scale = xp.minimum(local_scale, scale * xp.diagonal(xp.linalg.inv(correlation)) ** -0.5)
     # No component may be so narrow that it covers fewer than about √N / 2 samples.
     resolution = spacing * xp.maximum(distinct / xp.sqrt(counts) / 2, _LEAST_STEPS)
-    resolution = xp.where(blur > 0, xp.minimum(resolution, 1.5 * local_scale / xp.sqrt(counts)), resolution)
+    # Intervals cannot cause a spike, so there it is at most 1.5 standard errors of the mean (empirical).
+    resolution = xp.where(
+        rounding_std > 0, xp.minimum(resolution, 1.5 * local_scale / xp.sqrt(counts)), resolution
+    )
     if dimension > 1:
         # Here a spike on one sample costs almost no Fisher information.
         resolution = xp.maximum(resolution, local_scale * count ** (-1 / (dimension + 2)) / 2)
         # Across a thin cloud the samples lie closer together than any one axis shows.
-        thinness = smoothing_scale / _positive_or(local_scale, 1.0)
+        aspect = smoothing_scale / _positive_or(local_scale, 1.0)
         # If it is curved, its pieces are thinner than the whole, which only enough samples can show.
         enough = _SAMPLES_A_PARAMETER * (dimension + 1) * (dimension + 2) / 2
-        across = resolution * thinness * xp.clip(enough / count, thinness, 1.0)
+        across = resolution * aspect * xp.clip(enough / count, aspect, 1.0)
         resolution = xp.clip(is_lattice * _LEAST_STEPS * spacing, across, resolution)
     resolution = _positive_or(resolution, local_scale / 4)
 
-    has_spread &= (scale > 0).all() & ((shares.max() < SOLE_SHARE) | (blur > 0).all())
+    has_spread &= (scale > 0).all() & ((shares.max() < SOLE_SHARE) | (rounding_std > 0).all())
     places, masses = _places(points, z, shares)
     flags = [xp.where(flag, 1.0, 0.0) for flag in (is_lattice.all(), has_spread)]
     return Summary(
@@ -155,7 +162,8 @@ def _gaps(columns: Float[Array, "N D"], shares: Float[Array, "N D"], precision: 
     spacing = _quantile(*_sorted((before + after) / xp.maximum(steps_back + steps_on, 1), shares), 0.5)
     (before, steps_back), (after, steps_on) = neighbour(-1), neighbour(1)
     is_inner = (steps_back > 0) & (steps_on > 0)
-    # A lattice may be bent, as by a logarithm, or have most of its places empty.
+    # A lattice may be warped, as by a logarithm, or be mostly empty. Looser limits than these empirical ones
+    # would take more continuous samples for a lattice.
     is_even = is_inner & (abs(before - after) < (before + after) / 8)
     steps = after / xp.where(steps_on > 0, after, np.inf).min(0)
     is_multiple = is_inner & (abs(steps - xp.round(steps)) < 0.02) & (steps < 100)
@@ -172,14 +180,16 @@ def _distinct_rows(z: Float[Array, "N D"], on_axes: Float[Array, " D"]) -> Float
     return xp.maximum(1.0 + (xp.diff(along) > 1e-9).sum(), on_axes.max())  # closer ones differ by rounding
 
 
-def _shape(z: Float[Array, "N D"], blur: Array, shares: Array, noise: Array) -> tuple[Array, Array, Array]:
+def _robust_correlation(
+    z: Float[Array, "N D"], rounding_std: Array, shares: Array, noise: Array
+) -> tuple[Array, Array, Array]:
     """A robust correlation matrix, its flattest direction, and whether that has more spread than `noise`."""
-    xp, identity = namespace((z, blur, shares)), np.eye(z.shape[1])
+    xp, identity = namespace((z, rounding_std, shares)), np.eye(z.shape[1])
     # Weighting far samples down keeps the rank of the covariance, which clipping them would not.
     shares = shares / xp.maximum(abs(z).max(1) / _WINSOR, 1.0) ** 2
     shares = shares / shares.sum()
     z = z - shares @ z
-    covariance = (z.T * shares) @ z + identity * blur**2
+    covariance = (z.T * shares) @ z + identity * rounding_std**2
     stds = _positive_or(_sqrt(xp.diagonal(covariance)), 1.0)
     correlation = covariance / stds / stds[:, None]
     values, vectors = xp.linalg.eigh(_constant(correlation))
@@ -203,9 +213,12 @@ def _places(points: Float[Array, "N D"], z: Float[Array, "N D"], shares: Array) 
     xp = namespace((points, z, shares))
     order = xp.argsort(z[:, 0], stable=True)
     below = xp.cumsum(shares[order])
+    # Just below the midpoints, which equal weights could reach exactly.
     inner = order[xp.searchsorted(below, (np.arange(_PLACES) + 0.4999) / _PLACES * below[-1])]
     outer = xp.concatenate([z.argmin(0), z.argmax(0)])
-    # An outlier dominates the likelihood until a component sits on it, so starts must not overlook it.
+    # An outlier dominates the likelihood until a component sits on it, so it gets a large mass in starts.
     distances = abs(z[outer]).max(1)
-    urgency = xp.where(distances > REMOTE, 1.0, 1e-3 * (distances > 2)) / z.shape[1]
-    return points[xp.concatenate([inner, outer])], xp.concatenate([np.full(_PLACES, 1 / _PLACES), urgency])
+    outer_masses = xp.where(distances > REMOTE, 1.0, 1e-3 * (distances > 2)) / z.shape[1]
+    return points[xp.concatenate([inner, outer])], xp.concatenate(
+        [np.full(_PLACES, 1 / _PLACES), outer_masses]
+    )

@@ -155,7 +155,7 @@ def _moment_rules(
     shape |= {1: 0.0, 2: 1.0}
     if 4 in shape:
         yield _pearson_rule(shape.get(3, 0.0), shape[4], where)
-    if max(shape) > 4:  # Up to there, Pearson's inequality says it all.
+    if max(shape) > 4:  # Up to there, Pearson's inequality is sufficient.
         yield from _hankel_rules(shape, f"standardised moments{where}")
     if len(raw) < max(raw, default=0):
         yield from _hankel_rules(raw, f"raw moments{where}")

@@ -70,7 +70,7 @@ class Structure(eqx.Module):
     points: Float[Array, "..."]
 
     tolerances: ClassVar[tuple[float, ...]] = (0.0,)
-    """One for each of the ever weaker sets of rows that there are to try: the miss that those may leave."""
+    """For each rung, a successively relaxed set of rows: the violation that they allow."""
 
     @abc.abstractmethod
     def part(self, basis: Bumps, limits: Limits, guess: Guess, rung: Array) -> Part:
@@ -93,12 +93,12 @@ class Tails(Structure):
     def part(self, basis: Bumps, limits: Limits, guess: Guess, rung: Array) -> Part:
         size, is_upper = len(guess.weights), self.is_upper
         knots = _nearest(basis.places, self.points.ravel())
-        # Outward limits on the distribution function, of which the least at each knot holds.
+        # As (−lower, upper) on the distribution function, so that the tightest at each knot is a minimum.
         stated = OUTWARDS * jnp.where(is_upper, 1 - limits[::-1], limits)
         total = np.where(np.arange(size) == size - 1, OUTWARDS.astype(float), np.inf)
         merged = jnp.asarray(total, stated.dtype).at[:, knots].min(stated)
         lower, upper = OUTWARDS * merged
-        # Restarting the sum at each equality keeps its digits, and those of the multipliers.
+        # Restarting the sum at each equality avoids cancellation, in it and in the multipliers.
         restarts = lower == upper
         origins = loops.scan(
             lambda level, row: (jnp.where(row[0], row[1], level), level), 0 * lower[-1], (restarts, lower)
@@ -113,10 +113,11 @@ class Tails(Structure):
         def multipliers(_: Array, local: Array) -> Array:
             potentials = chain.potentials(local)
             jumps = jnp.where(restarts, local - potentials, local)[knots]
-            presses = stated == merged[:, knots]
-            presses = jnp.where(jumps > 0, presses[1], presses[0])
-            shares = jnp.zeros(size).at[knots].add(presses.astype(float))[knots]
-            return jnp.where(presses, jnp.where(is_upper, -jumps, jumps) / jnp.maximum(shares, 1), 0.0)
+            # A knot's multiplier is shared equally among the entries whose limit is active there.
+            is_active = stated == merged[:, knots]
+            is_active = jnp.where(jumps > 0, is_active[1], is_active[0])
+            shares = jnp.zeros(size).at[knots].add(is_active.astype(float))[knots]
+            return jnp.where(is_active, jnp.where(is_upper, -jumps, jumps) / jnp.maximum(shares, 1), 0.0)
 
         return Part(multipliers=multipliers, chain=chain)
 
@@ -138,15 +139,15 @@ class Bins(Structure):
         chain = Chain(cells, jnp.zeros(size, bool).at[knots].set(True), merged * OUTWARDS)
         entries = (hats.search(knots, np.arange(size), "right") - 1) % len(knots)
         leaks = self.is_empty[entries]
-        pools = jnp.stack([~leaks, entries == len(knots) - 1, leaks])
+        groups = jnp.stack([~leaks, entries == len(knots) - 1, leaks])
         most_leak = jnp.where(self.is_empty, limits[1], np.inf).min()
-        # Exact bins with nothing outside fix the total, and a redundant row would only cost digits.
+        # Exact bins with nothing outside fix the total, and a redundant row would make the system singular.
         is_fixed = self.is_empty[-1] & ((own[0] == own[1]) | (own[1] == np.inf)).all()
-        pooled = jnp.stack(
+        group_limits = jnp.stack(
             [jnp.where(is_fixed, unlimited()[:, 0], 1.0), own[:, -1], jnp.stack([-np.inf, most_leak])], 1
         )
 
         def multipliers(dense: Array, local: Array) -> Array:
             return jnp.append(has_cells * local[knots[1:]], dense[1])
 
-        return Part(jnp.stack([chain.form(pool) for pool in pools]), pooled, multipliers, chain)
+        return Part(jnp.stack([chain.form(group) for group in groups]), group_limits, multipliers, chain)

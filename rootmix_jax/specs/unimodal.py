@@ -21,20 +21,21 @@ from rootmix_jax.specs.statistics import Statistics
 from rootmix_jax.specs.structures import Bumps, Guess, Limits, LogSlope, Part, Structure
 
 _SEARCH_POINTS, _CHECK_POINTS = 192, 4096
+"""Collocation points. Each of the first is a constraint in every step; the second are evaluated once."""
 _GOLDEN = (5**0.5 - 1) / 2
 _LEAST_SLOPE = 0.02
-"""Of log f in standard units, at the search's points: room for what happens between them."""
+"""Of log f in standard units, at the collocation points: a margin against a rise between them."""
 _RUNGS = (0.0, 0.0, 0.0), (3e-3, 1e-5, 2e-3), (1e-2, 1e-4, 1e-2)
-"""Bins of one height need a flat shelf, and no sum of Gaussians is exactly flat. So later attempts give up
-this much of the margin against a basis's ripple, let log r go this far the wrong way from one function to the
-next, and allow this dip in log f."""
+"""Relaxations, since bins of one height need a constant density, which no sum of Gaussians is. Each has the
+cut in the margin against a basis's ripple, the slack in log r between neighbouring functions, and the dip in
+log f that is then allowed. The values are empirical: larger ones are feasible more often, and dip more."""
 _SHALLOW_DIP = 3e-2, 1e-3, np.inf
 """Where one peak is only preferred, a dip of some per cent is better than no rows at all."""
 _BESIDE_MODE = 0.1
 """In spacings: the density is the same this far to either side of a stated mode."""
 _BELOW_TOP, _BESIDE_TOP = 1e-3, 1e-4
-"""The last check lets log f at a stated mode lie the first below its greatest value, or else lets the second
-be the mass between them, as when the mode is on a bound."""
+"""The last check accepts a stated mode if log f there is within the first of its maximum, or if the mass
+between it and the maximiser is below the second, as when the mode is on a bound."""
 
 
 class Unimodal(Spec):
@@ -85,22 +86,19 @@ class Unimodal(Spec):
         )
 
     def conflict(self, known: Statistics) -> str:
-        p, lower, upper = (
-            np.concatenate([np.broadcast_arrays(*part[:3])[k].ravel() for part in known.quantiles]).astype(
-                float
-            )
-            for k in range(3)
-        )
+        """A bin's mean density cannot be below those of a bin on its left and a bin on its right."""
+        parts = [np.broadcast_arrays(*part[:3]) for part in known.quantiles]
+        p, lower, upper = (np.concatenate([x[k].ravel() for x in parts]).astype(float) for k in range(3))
         p, lower, upper = (column[np.argsort(p)] for column in (p, lower, upper))
         with np.errstate(divide="ignore", invalid="ignore"):
             least = np.nan_to_num(np.diff(p) / (upper[1:] - lower[:-1]))
             most = np.diff(p) / np.maximum(lower[1:] - upper[:-1], 0.0)
         before, after = np.maximum.accumulate(least), np.maximum.accumulate(least[::-1])[::-1]
-        if self.mode is not None:  # The peak is a rim for every bin that lies wholly to one side of it.
+        if self.mode is not None:  # It serves as the higher bin for those wholly to one side of it.
             before = np.where(lower[:-1] >= float(self.mode), np.inf, before)
             after = np.where(upper[1:] <= float(self.mode), np.inf, after)
-        rims = np.minimum(before, after)
-        if not (is_valley := most < rims * (1 - _BELOW_TOP)).any():
+        majorant = np.minimum(before, after)
+        if not (is_valley := most < majorant * (1 - _BELOW_TOP)).any():
             return ""
         first = is_valley.argmax()
         return (
@@ -130,7 +128,7 @@ class Unimodal(Spec):
 
 
 class UnimodalIfPossible(Unimodal):
-    """One mode if that `is_wanted`, which may be traced. On the convex path it gives way to a conflict."""
+    """One mode if that `is_wanted`, which may be traced. On the convex path it is dropped if infeasible."""
 
     is_wanted: Float[Array, ""] = eqx.field(kw_only=True)
     places: Float[Array, "3"] = eqx.field(kw_only=True)
@@ -180,16 +178,16 @@ class _Rises(Structure):
             mode, (top, slope) = self.mode, jax.value_and_grad(candidate.log_prob)(self.mode)
             at_mode = abs(slope) - _LEAST_SLOPE / 10
         outwards = jnp.where((z[:-1] < mode) & (mode < z[1:]), 0.0, jnp.sign(middles - mode))
-        # The margin fades towards the top, where the slope must pass through zero.
+        # The margin vanishes within about 0.1 of max log f, where the slope must pass through zero.
         depths = jnp.clip(top - jnp.maximum(heights[1:], heights[:-1]), 0.0, 1.0)
         rises = jnp.arcsinh(outwards * slopes) + abs(outwards) * _LEAST_SLOPE * jnp.tanh(10 * depths)
         return jnp.append(rises, at_mode)
 
     def _deepest_dip(self, mixture: Mixture) -> Float[Array, ""]:
-        """In log f, so that a sliver counts as much as any other mode."""
+        """The largest gap to the least unimodal majorant of log f, so that a light mode counts too."""
         z, heights = _profile(Candidate(mixture), _CHECK_POINTS)
-        rims = jnp.minimum(jax.lax.cummax(heights), jax.lax.cummax(heights, reverse=True))
-        dip = (rims - heights - 16 * epsilon() * abs(rims)).max()
+        majorant = jnp.minimum(jax.lax.cummax(heights), jax.lax.cummax(heights, reverse=True))
+        dip = (majorant - heights - 16 * epsilon() * abs(majorant)).max()
         if self.mode is None:
             return dip
         between = abs(jnp.diff(mixture.cdf(jnp.stack([self.mode, z[heights.argmax()]]))))[0]
@@ -199,22 +197,21 @@ class _Rises(Structure):
     def part(self, basis: Bumps, limits: Limits, guess: Guess, rung: Array) -> Part:
         z = basis.places
         ratios = basis.monotone_ratios(self.log_slope)
-        flat, margins, (waived, give, _) = (
-            ratios[0],
-            abs(ratios[1:] - ratios[0]),
-            jnp.asarray(self.rungs).at[rung].get(mode="clip"),
-        )
+        flat, margins = ratios[0], abs(ratios[1:] - ratios[0])
+        margin_cut, slack, _ = jnp.asarray(self.rungs).at[rung].get(mode="clip")
         # The support ends where a cell is too wide to be monotone.
         is_wide = (margins == np.inf) & (OUTWARDS * z > 0)
         first, last = jnp.where(is_wide[0], z, -np.inf).max(), jnp.where(is_wide[1], z, np.inf).min()
         is_free = (guess.weights > 0) & (jnp.append(z[0], z[:-1]) > first) & (z < last)
-        # Even the strictest rows need an interior, where exactly flat is the only answer.
-        ratios = flat - OUTWARDS * (jnp.maximum(margins - waived, 0.0) - give - default_tolerance() / 1000)
+        # A slack far below `tol` keeps a strict interior, also where only a constant density is feasible.
+        ratios = flat - OUTWARDS * (
+            jnp.maximum(margins - margin_cut, 0.0) - slack - default_tolerance() / 1000
+        )
         ratios = jnp.where(is_free & jnp.pad(is_free[1:], (0, 1)) & (margins < np.inf), ratios, unlimited())
         if self.mode is None:
-            return Part(order=Order(ratios, self._first_peak(z, guess)), is_free=is_free)
-        blur = 16 * epsilon() * (1 + abs(z))
-        holds = jnp.stack([jnp.append(z[1:], np.inf) <= self.mode + blur, z >= self.mode - blur])
+            return Part(order=Order(ratios, self._initial_mode(z, guess)), is_free=is_free)
+        rounding = 16 * epsilon() * (1 + abs(z))
+        holds = jnp.stack([jnp.append(z[1:], np.inf) <= self.mode + rounding, z >= self.mode - rounding])
         # Between two places, the density is the same to either side of the mode.
         is_between = ~holds.any(0)[:-1]
         mode = jnp.clip(self.mode, z[0], z[-1])  # It is infinite on the bound of a transform.
@@ -229,16 +226,15 @@ class _Rises(Structure):
             is_free=is_free,
         )
 
-    def _first_peak(self, z: Float[Array, " N"], guess: Guess) -> Int[Array, ""]:
-        """Amid the highest bin, if any is stated."""
+    def _initial_mode(self, z: Float[Array, " N"], guess: Guess) -> Int[Array, ""]:
+        """The index at which the search for the mode starts: the middle of the highest bin, if any is stated."""
         # A guess has heavy tails, which a transform could turn into its highest point.
         heights = 2 * jnp.log(guess.weights) - self.log_slope(z) - z**2 / 4
         left, right, masses = guess.bins
         if len(masses):
             slopes = self.log_slope(jnp.stack([left, left / 2 + right / 2, right]))
-            lengths = jax.nn.logsumexp(slopes, 0, np.array([[1], [4], [1]])) + jnp.log(
-                right - left
-            )  # Simpson
+            # The log of each bin's length in the caller's variable, by Simpson's rule, up to a constant.
+            lengths = jax.nn.logsumexp(slopes, 0, np.array([[1], [4], [1]])) + jnp.log(right - left)
             highest = jnp.where(masses > 0, jnp.log(masses) - lengths, -jnp.inf).argmax()
             heights = jnp.where(masses.any(), -abs(z - left[highest] / 2 - right[highest] / 2), heights)
         return jnp.where(guess.weights > 0, heights, -jnp.inf).argmax().astype(jnp.int32)
@@ -254,14 +250,14 @@ class _OptionalRises(_Rises):
 
     def __call__(self, candidate: Candidate) -> Float[Array, " M"]:
         met = jnp.full(_SEARCH_POINTS, -1.0)
-        # Nobody asked for it, so no answer fails by it. A note tells of a peak that the bins do not show.
+        # It is only preferred, so the last check passes. A note reports a peak that the bins do not show.
         return met if candidate.is_final else jnp.where(self.is_wanted > 0, super().__call__(candidate), met)
 
     @property
     def mode(self) -> None:
         return None
 
-    def _first_peak(self, z: Float[Array, " N"], guess: Guess) -> Int[Array, ""]:
+    def _initial_mode(self, z: Float[Array, " N"], guess: Guess) -> Int[Array, ""]:
         return abs(z - self.points[0]).argmin().astype(jnp.int32)
 
     def part(self, basis: Bumps, limits: Limits, guess: Guess, rung: Array) -> Part:
@@ -285,7 +281,7 @@ def _points(mixture: Any, count: int, is_exact: bool) -> Float[Array, " P"]:
     if (gaussians := mixture._gaussians) is not None:
         _, means, variances = gaussians
         each = max(-(-count // len(means)), 2)
-        # Components that coincide take different offsets, and so share the work.
+        # Points within ±4σ, with golden-ratio shifts so that equal components do not repeat them.
         offsets = (np.arange(each)[:, None] + np.arange(1, len(means) + 1) * _GOLDEN % 1) / each * 8 - 4
         marks = jnp.sort((means + jnp.sqrt(variances) * offsets.astype(means.dtype)).ravel())
     else:

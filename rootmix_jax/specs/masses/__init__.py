@@ -99,7 +99,7 @@ def _outside_union(mixture: Mixture, lower: Array, upper: Array) -> Float[Array,
 
 
 def _cancellation_floor() -> float:
-    """The size below which one minus a mass is judged absolutely, since subtraction has cost its digits."""
+    """Below this, 1 − mass is judged absolutely. Its error is eps, and the default `tol` times this is more."""
     return float(jnp.finfo(jnp.result_type(float)).eps) ** (1 / 3)
 
 
@@ -107,7 +107,7 @@ def _smaller_sides(target: Target) -> tuple[Array, Array, Array]:
     """Whether to state each mass through its complement, and the limits on what is then stated.
 
     A limit is met relative to its distance from 0 or from 1, whichever is less. A band that spans a half has
-    one limit of each kind, so `Between` gives two entries, of which the second is idle for other bands.
+    one limit of each kind, so `Between` gives two entries, of which the second has no limits for other bands.
     """
     least, most = limits(target)
     flip = jnp.where(least > 0, least, jnp.where(most < 1, most, 0.0)) > 0.5

@@ -19,11 +19,11 @@ from rootmix_jax.specs.base import Candidate, Constraint, Frame, Shape, Spec, fi
 from rootmix_jax.specs.hints import Hints, LocalMasses
 
 _TYPICAL_MASS = 0.03
-"""A search judges E[(x − target); interval] as if the interval held this much."""
+"""Divides the residual in place of the true mass, to keep it linear. Less makes `tol` stricter."""
 _ACCURACY = 1e-3
-"""In scales. The last check divides by the true mass, and forgives this."""
+"""In scales. The last check divides by the true mass, and allows this error in the mean."""
 _PANELS = np.array([-9.0, -5.0, -2.5, 0.0, 2.5, 5.0, 9.0])
-"""The ends of the panels of a Gaussian, in its standard deviations."""
+"""The ends of the panels of a Gaussian, in its standard deviations. Beyond them lies 2e-19 of its mass."""
 
 
 class MeanBetween(Spec):

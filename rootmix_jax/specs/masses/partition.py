@@ -1,7 +1,7 @@
 """Adjoining intervals whose exact masses sum to one, which says that the rest of the line is empty.
 
 No Gaussian mixture is empty anywhere. So the masses are restated as shares of what does not leak, and the
-largest, which the others then imply, gives up its entry to limit the leak.
+row of the largest, which the others then imply, is replaced by a limit on the leak.
 """
 
 from typing import NamedTuple
@@ -62,11 +62,13 @@ def occupied_ends(intervals: Intervals) -> Float[Array, "2"]:
     """The ends beyond which these masses leave nothing. Either may be infinite."""
     lower, upper, masses = intervals
     is_whole = _is_whole(intervals, masses >= 0)
-    is_held = jnp.where(is_whole, masses > 0, masses == 1)
-    held = jnp.stack([jnp.where(is_held, lower, jnp.inf).min(), jnp.where(is_held, upper, -jnp.inf).max()])
+    has_mass = jnp.where(is_whole, masses > 0, masses == 1)
+    occupied = jnp.stack(
+        [jnp.where(has_mass, lower, jnp.inf).min(), jnp.where(has_mass, upper, -jnp.inf).max()]
+    )
     first = jnp.where((masses == 0) & (lower == -jnp.inf), upper, -jnp.inf).max()
     last = jnp.where((masses == 0) & (upper == jnp.inf), lower, jnp.inf).min()
-    return jnp.where(is_held.any(), held, jnp.stack([first, last]))
+    return jnp.where(has_mass.any(), occupied, jnp.stack([first, last]))
 
 
 def _are_equal(first: Intervals, second: Intervals) -> Bool[Array, "K L"]:
@@ -77,5 +79,5 @@ def _is_whole(intervals: Intervals, is_member: Bool[Array, " K"]) -> Bool[Array,
     lower, upper, masses = jax.lax.stop_gradient(intervals)
     starts, ends = (jnp.sort(jnp.where(is_member, edge, jnp.inf)) for edge in (lower, upper))
     adjoin = ((ends[:-1] == starts[1:]) | (starts[1:] == jnp.inf)).all()
-    rounding = 4 * masses.size * jnp.finfo(masses.dtype).eps
+    rounding = 4 * masses.size * jnp.finfo(masses.dtype).eps  # of the masses and their sum
     return adjoin & (is_member.sum() > 1) & (abs(jnp.where(is_member, masses, 0.0).sum() - 1) < rounding)

@@ -18,7 +18,7 @@ from rootmix_jax.specs.statistics import AxisQuantiles, Statistics
 from rootmix_jax.specs.structures import Tails
 
 _PEAK_HALF_WIDTH = 0.005
-"""Of the range of the values. A tie that is not rounding is met to within this."""
+"""Of the range of the values: how closely a tie that is not rounding is met. Less needs a finer basis."""
 _OFF_LATTICE = 1e-3
 """In steps: how far a printed value may lie from its point of a lattice."""
 _NEAR_TIE = 1e-4
@@ -137,7 +137,7 @@ class Quantile(Spec):
             return self.p
         xp, is_inner = namespace(self), (self.p > 0) & (self.p < 1)
         nearest = xp.where(is_inner, xp.minimum(self.p, 1 - self.p), 0.5).min()
-        beyond = xp.minimum(1 / (self.samples + 1), nearest / 2)
+        beyond = xp.minimum(1 / (self.samples + 1), nearest / 2)  # The levels must stay in order.
         return xp.where(self.p == 0, beyond, xp.where(self.p == 1, 1 - beyond, self.p))
 
     def accepted(self) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
@@ -193,7 +193,7 @@ class Quantile(Spec):
     def achieved(self, candidate: Candidate, frame: Frame) -> Float[Array, "..."]:
         if self.samples is not None:
             return frame.centre + frame.scale * candidate.mixture.quantile(self._levels())
-        # An end of the support is wherever almost no mass lies beyond, so it need not be the nearest such.
+        # Any point with less than `tol` of the mass beyond it is an end of the support, the stated one too.
         leak, (lower, upper) = default_tolerance(), self.accepted()
         p = jnp.where(self.p == 0, leak, jnp.where(self.p == 1, 1 - leak, self.p))
         x = frame.centre + frame.scale * candidate.mixture.quantile(p)
@@ -213,7 +213,7 @@ class Quantile(Spec):
         """On the smaller tail's mass, which needs no root finding and keeps its relative accuracy.
 
         At most p lies beyond a band's outer limit, and at least p beyond its inner one. For an exact value
-        the first is an equality and the second is idle, since traced values may or may not be tied.
+        the first is an equality and the second has no limits, since traced values may or may not be tied.
         """
         if self.samples is not None:
             p, lower, upper = self._flat()
@@ -222,10 +222,8 @@ class Quantile(Spec):
             ).constraint()
         p, lower, upper = stated = jnp.stack(self._flat())
         is_upper, is_exact, sides = p > 0.5, lower == upper, 1 if frame.is_exact else 2
-        tail, is_repeat = (
-            jnp.where(is_upper, 1 - p, p),
-            jnp.pad((stated[:, 1:] == stated[:, :-1]).all(0), (1, 0)),
-        )
+        tail = jnp.where(is_upper, 1 - p, p)
+        is_repeat = jnp.pad((stated[:, 1:] == stated[:, :-1]).all(0), (1, 0))
         z = frame.standardise(jnp.where(is_upper, stated[:0:-1], stated[1:])[:sides])
         least = jnp.where(jnp.stack([is_exact, ~is_exact]) & ~is_repeat, tail, 0.0)[:sides]
         most = jnp.where(np.array([[True], [False]]) & ~is_repeat, tail, jnp.inf)[:sides]

@@ -52,9 +52,9 @@ class ChiSquare(Structure):
         return ChiSquare(jnp.stack([lower, upper])[:, order], p[order], _squared_radius(p, samples))
 
     def constraint(self) -> Constraint:
-        """χ² is at most its degrees of freedom. It squares small differences, so rounding shows."""
+        """χ² is at most its degrees of freedom. It squares small differences, which magnifies rounding."""
         measure = Partial(lambda chi_square, candidate: chi_square(candidate), self)
-        accuracy = 1e-4 if epsilon() < 1e-10 else 1e-2
+        accuracy = 1e-4 if epsilon() < 1e-10 else 1e-2  # float64, float32
         return Constraint(measure, jnp.array(-jnp.inf), jnp.ones(()), accuracy=accuracy, structure=self)
 
     @property
@@ -66,7 +66,7 @@ class ChiSquare(Structure):
         return self.p > 0.5
 
     def _tails(self, candidate: Candidate) -> Float[Array, " 2*K"]:
-        """The mass beyond each edge on the side of the smaller tail, which keeps its digits."""
+        """The mass beyond each edge on the side of the smaller tail, which avoids cancellation."""
         start, end = (
             jnp.where(self._is_upper, self.points, -jnp.inf),
             jnp.where(self._is_upper, jnp.inf, self.points),
@@ -92,7 +92,7 @@ class ChiSquare(Structure):
         own = jnp.stack([on_masses + on_shares, on_shares, -on_shares, 0 * on_shares], 1)
         own = own.reshape(len(own), 2, 2, -1).mT.reshape(len(own), 2, -1)
         forms = jnp.pad(signs[:, None] * basis.pair_measures(self._tails), ((0, 2), (0, 0), (0, 0)))
-        # An exact value needs one equality, and its second row is idle.
+        # An exact value needs one equality, and its second row has no limits.
         is_exact, unbounded = self.points[0] == self.points[1], jnp.full(count, jnp.inf)
         lower = [jnp.where(is_exact, 0.0, -unbounded), jnp.where(is_exact, -unbounded, 0.0), 1.0, limits[0]]
         upper = [jnp.zeros(count), unbounded, 1.0, limits[1]]
@@ -108,7 +108,7 @@ class ChiSquare(Structure):
 def _nearest_masses(p: Column, least: Column, most: Column) -> Float[Array, " K+1"]:
     """The bins' masses whose running sums lie within these limits and that are nearest the shares.
 
-    They are the rises of a string pulled taut through the limits, whichever convex distance is meant.
+    This is the taut-string problem, whose solution is the same for every convex φ in Σ share φ(mass / share).
     """
     levels, least, most = (jnp.append(column, 1.0) for column in (p, least, most))
     index = np.arange(len(levels))

@@ -45,7 +45,7 @@ def prepared_under(specs: Sequence[Spec], axes: Axes | None, context: Context) -
         own = axes if (axis := spec.marginal()) is None else (axes[axis],) * len(axes)  # pyright: ignore[reportCallIssue, reportArgumentType]
         if (moved := _moved(spec, own)) is not None:
             return moved.prepared(context)
-        return spec.prepared(context._replace(example=lambda: _example(context.example(), own)))
+        return spec.prepared(context._replace(example=lambda: _example_mixture(context.example(), own)))
 
     specs = tuple(with_full_target(prepared(*entry), context.event_shape) for entry in enumerate(specs))
     check_together(specs, context.event_shape)
@@ -73,7 +73,7 @@ def as_given(specs: Sequence[Spec]) -> tuple[Spec, ...]:
     return tuple(spec.given or spec if isinstance(spec, Moved) else spec for spec in specs)
 
 
-def _example(base: Mixture, axes: Axes) -> Mixture:
+def _example_mixture(base: Mixture, axes: Axes) -> Mixture:
     """Only its type and shapes matter, so its numbers are 0, 1, 2 and so on, and never traced."""
     leaves, structure = jax.tree.flatten(axes)
     blank = structure.unflatten([np.full(np.shape(leaf), float(index)) for index, leaf in enumerate(leaves)])
@@ -159,7 +159,7 @@ def with_smoothing(samples: Samples, smoothing: Any) -> Samples:
 
 
 class Transformed(Wrapper):
-    """Holds `spec` against the density of x that a candidate for y gives. What is linear stays linear.
+    """Measures `spec` on the density of x that a candidate for y gives. What is linear stays linear.
 
     Attributes:
         peers: all specifications of x, for the moments and masses that they fix together.
@@ -180,7 +180,7 @@ class Transformed(Wrapper):
 
     def achieved(self, candidate: Candidate, frame: Frame) -> Float[Array, "..."]:
         own = self._frame_of_x(frame)
-        return self.spec.achieved(_view(self.axes, frame[:2], own[:2], candidate), own)
+        return self.spec.achieved(_as_candidate_of_x(self.axes, frame[:2], own[:2], candidate), own)
 
     def constraint(self, frame: Frame) -> Constraint | None:
         own = self._frame_of_x(frame)
@@ -213,14 +213,14 @@ class Transformed(Wrapper):
             for z in map(jnp.asarray, jax.lax.stop_gradient(named))
         ]
         return Partial(
-            lambda measure, view, _, candidate: measure(view(candidate)),
+            lambda measure, to_x, _, candidate: measure(to_x(candidate)),
             measure,
-            Partial(_view, self.axes, frame[:2], own[:2]),
+            Partial(_as_candidate_of_x, self.axes, frame[:2], own[:2]),
             jax.lax.stop_gradient(places),
         )
 
     def _frame_of_x(self, frame: Frame) -> Frame:
-        """It starts at any lower bound, so that places near that keep their digits."""
+        """Its origin is the lower bound if there is one, so that points near that keep their digits."""
         axes, centre = jax.lax.stop_gradient((self.axes, frame.centre.reshape(-1)))
         origin = each_axis(
             axes, lambda axis, y: jnp.where(jnp.isinf(axis.lower), axis.inverse(y), axis.lower), centre
@@ -239,8 +239,8 @@ class Transformed(Wrapper):
         for moment in self.spec.statistics(event_shape).moments:
             if (moment.stated & is_plain).any():
                 moments.append(moment._replace(stated=moment.stated & is_plain))
-            is_telling = moment.kind != "standardised" and (moment.order == 1 or moment.order % 2 == 0)
-            if is_telling and (moment.stated & ~is_plain).any():
+            fixes_units = moment.kind != "standardised" and (moment.order == 1 or moment.order % 2 == 0)
+            if fixes_units and (moment.stated & ~is_plain).any():
                 moments.append(
                     self._moment_of_y(moment, event_shape)._replace(stated=moment.stated & ~is_plain)
                 )
@@ -252,11 +252,11 @@ class Transformed(Wrapper):
                 target=jax.tree.map(partial(each_axis, self.axes, Transform.forward), moment.target)
             )
         mean = self._typical_x(event_shape)
-        stretch = jacobian(self.axes, mean)
+        slope = jacobian(self.axes, mean)
 
         def variance(edge: Array) -> Array:
             square = positive_or(edge, 1.0) ** (2 / moment.order) - (moment.kind == "raw") * mean**2
-            finite = jnp.log1p(positive_or(square, 0.0) * stretch**2)
+            finite = jnp.log1p(positive_or(square, 0.0) * slope**2)
             return jnp.where((edge > 0) & (edge < jnp.inf), finite, edge)
 
         return AxisMoment(2, "central", jax.tree.map(variance, moment.target), moment.stated)
@@ -284,7 +284,7 @@ def _unstandardised(frame: Frame, z: Array) -> Array:
     return jnp.where(is_finite, frame.centre + frame.scale * jnp.where(is_finite, z, 0.0), z)
 
 
-def _view(axes: Axes, units: Any, units_of_x: Any, candidate: Candidate) -> Candidate:
+def _as_candidate_of_x(axes: Axes, units: Any, units_of_x: Any, candidate: Candidate) -> Candidate:
     """A candidate for y as one for x, each in its standard units."""
     centre, scale = units_of_x
     mixture = TransformedMixture(candidate.mixture.affine(*units), axes)

@@ -19,7 +19,9 @@ def jacobian(axes: Axes, x: Float[Array, "... D"]) -> Float[Array, "... D"]:
     return jnp.exp(each_axis(axes, Transform.log_jacobian, x, jnp.zeros_like))
 
 
-def _inside(axes: Axes, x: Float[Array, "... D"]) -> tuple[Float[Array, "... D"], Bool[Array, "... D"]]:
+def _finite_forward(
+    axes: Axes, x: Float[Array, "... D"]
+) -> tuple[Float[Array, "... D"], Bool[Array, "... D"]]:
     """y, which is zero where it would be infinite, and where it is not."""
     y = each_axis(axes, Transform.forward, x)
     return jnp.where(jnp.isfinite(y), y, 0.0), jnp.isfinite(y)
@@ -30,9 +32,9 @@ def hints_of_y(hints: Hints, axes: Axes) -> Hints:
     cdf_points, local_masses, bulk = [], [], []
     cuts = [each_axis(axes, Transform.forward, x[..., None]) for x in hints.cuts]
     for points in hints.cdf_points:
-        y, is_inside = _inside(axes, points.x)
+        y, is_inside = _finite_forward(axes, points.x)
         cdf_points.append(points._replace(x=y, stated=points.stated & is_inside))
-        bulk.append(_collapsed(points.x, y, points.stated & is_inside))
+        bulk.append(_bulk_if_unresolved(points.x, y, points.stated & is_inside))
     for local in hints.local_masses:
         local, one_sided = _masses_of_y(local, axes)
         local_masses.append(local)
@@ -41,8 +43,8 @@ def hints_of_y(hints: Hints, axes: Axes) -> Hints:
     # Lengths that come without a place shrink as the finest of the places do.
     before, after = _finest(hints.local_masses, len(axes)), _finest(local_masses, len(axes))
     ratio = jnp.where(before > 0, after / positive_or(before, 1.0), np.array([not axis for axis in axes]))
-    stretches = [jacobian(axes, local.x).max(0) for local in hints.local_masses]
-    swelling = jnp.prod(stretches[0]) ** (1 / len(axes)) if hints.volumes and stretches else 1.0
+    jacobians = [jacobian(axes, local.x).max(0) for local in hints.local_masses]
+    volume_ratio = jnp.prod(jacobians[0]) ** (1 / len(axes)) if hints.volumes and jacobians else 1.0
     return hints._replace(
         cdf_points=tuple(cdf_points),
         local_masses=tuple(local_masses),
@@ -52,14 +54,14 @@ def hints_of_y(hints: Hints, axes: Axes) -> Hints:
             for part in hints.confinements
         ),
         finest=tuple(ratio * length for length in hints.finest),
-        volumes=tuple(swelling * volume for volume in hints.volumes),
-        bulk=(*bulk, *((_inside(axes, x)[0], scale * jacobian(axes, x)) for x, scale in hints.bulk)),
+        volumes=tuple(volume_ratio * volume for volume in hints.volumes),
+        bulk=(*bulk, *((_finite_forward(axes, x)[0], scale * jacobian(axes, x)) for x, scale in hints.bulk)),
         probes=tuple((partial(_probe, axes, measure), target) for measure, target in hints.probes),
         beyond_covariance=True,
     )
 
 
-def _collapsed(x: Array, y: Array, stated: Array) -> tuple[Array, Array]:
+def _bulk_if_unresolved(x: Array, y: Array, stated: Array) -> tuple[Array, Array]:
     """Where distinct x round to one y: that y, and a scale so small that `LOW_PRECISION` follows."""
     (x_low, x_high), (low, high) = (
         (jnp.where(stated, v, jnp.inf).min(0), jnp.where(stated, v, -jnp.inf).max(0)) for v in (x, y)
@@ -73,17 +75,21 @@ def _probe(axes: Axes, measure: Callable[[Mixture], Array], mixture: Mixture) ->
 
 
 def _masses_of_y(local: LocalMasses, axes: Axes) -> tuple[LocalMasses, list[CdfPoints]]:
-    """On a line, a stretch that reaches a bound becomes a point of the distribution function."""
+    """On a line, an interval that reaches a bound becomes a point of the distribution function."""
     half = math.sqrt(3) * local.width
     # An end that was on a bound must not come out just within it.
     half += jnp.where(half > 0, 8 * jnp.finfo(half.dtype).eps * (abs(local.x) + half), 0.0)
-    (start, has_start), (end, has_end) = _inside(axes, local.x - half), _inside(axes, local.x + half)
+    (start, has_start), (end, has_end) = (
+        _finite_forward(axes, local.x - half),
+        _finite_forward(axes, local.x + half),
+    )
     is_closed, is_cut = local.stated & has_start & has_end, local.stated & (has_start != has_end)
     cuts, is_kept = [], is_closed
     if len(axes) == 1:
         cuts = [CdfPoints(start + end, jnp.where(has_end, local.mass, 1 - local.mass), is_cut)]
     else:
         is_kept = is_closed | is_cut
+        # An infinite end is put a nominal 2 from the other, so that the box still gives a place and a width.
         start, end = jnp.where(has_start, start, end - 2), jnp.where(has_end, end, start + 2)
     fields = {
         "x": start / 2 + end / 2,
