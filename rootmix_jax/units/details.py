@@ -11,9 +11,9 @@ from rootmix_jax.specs.hints import positive_or
 from rootmix_jax.units.scaling import Scaling
 
 _BULK_LENGTH = 2.0
-"""The distance, in scales, over which a Gaussian changes."""
+"""The distance, in scales, over which the root of a Gaussian, exp(−z² / 4), falls by a factor of e."""
 _WIDEST_BIN = 2.0
-"""Over an edge's distance from the centre. A bin that sets the scale itself is about this long."""
+"""Caps a bin's length at this times √(1 + edge²). A bin that sets the scale itself is about this long."""
 _POINT_WIDTH = 0.5
 """In scales. A first guess spreads the mass at a named point this far."""
 _LEAST_BULK = 1e-3
@@ -21,7 +21,7 @@ _LEAST_BULK = 1e-3
 
 
 class Bins(NamedTuple):
-    """Stretches of known mass, in standard units. An open one counts as long as it is far from the centre."""
+    """Intervals of known mass, in standard units. An open one counts as long as it is far from the centre."""
 
     left: Float[Array, " K"]
     right: Float[Array, " K"]
@@ -58,7 +58,7 @@ def least_variance(bins: Bins) -> Float[Array, ""]:
 
 
 def guessed_density(bins: Bins, z: Float[Array, " N"]) -> Float[Array, " N"]:
-    """A smooth, positive density with about these masses. Its tails are heavy, so they need only shrink."""
+    """A sum of Student-t kernels with about these masses. Its tails are heavy, so they need only shrink."""
     widths = jnp.append(positive_or((bins.right - bins.left) / 2, _POINT_WIDTH), 1.0)
     unplaced = bins.unplaced + _LEAST_BULK
     masses = jnp.append(bins.mass + unplaced / 2 * bins.point_mass, unplaced / 2)
@@ -69,7 +69,7 @@ def guessed_density(bins: Bins, z: Float[Array, " N"]) -> Float[Array, " N"]:
 def details(bins: Bins, point_length: Float[Array, ""]) -> tuple[Float[Array, " P"], Float[Array, " P"]]:
     """Places, and the distances over which the smoothest root changes there. The last stands for the bulk.
 
-    A root with slope s that meets a stretch of little mass m dies away within (2 m / s²)^(1/3), and a bin
+    A root with slope s that meets an interval of small mass m decays within (2 m / s²)^(1/3), and a bin
     of mass M and length l has s² of about M / l³.
     """
     left, right, mass, side, point_mass = bins
@@ -82,7 +82,7 @@ def details(bins: Bins, point_length: Float[Array, ""]) -> tuple[Float[Array, " 
         # Moments can hold the mass of a bin within a small part of it.
         spans = jnp.minimum(lengths, _WIDEST_BIN * jnp.hypot(1.0, edge))
         outwards = spans * jnp.cbrt(jnp.minimum(2 * (nearby + bins.unplaced + leak) / (mass + leak), 1.0))
-        # Unplaced mass may press on a bin that is almost empty.
+        # The same decay, from unplaced mass into a bin that is almost empty.
         inwards = jnp.hypot(1.0, edge) * jnp.cbrt(2 * (mass + leak) / (bins.unplaced + leak))
         length = jnp.where(lengths > 0, jnp.minimum(outwards, inwards), point_length)
         is_real &= (lengths > 0) | (point_mass > 0)

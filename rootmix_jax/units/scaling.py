@@ -26,11 +26,11 @@ from rootmix_jax.specs.hints import (
 from rootmix_jax.specs.statistics import AxisMoment, Statistics
 
 _LEAK_ROOM = 8.0
-"""In scales, times the cube root of a leak: about three times the distance within which it dies away, unless
-it moves out to carry a moment."""
+"""A leak m may spread this times m^(1/3) scales past an end: about three of the decay lengths derived in
+`details`. More room would let it move far out to meet a moment."""
 _TILT = 0.5
-"""A smooth slope across a bin moves its mean by about this many of its deviations."""
-_MOST_CARRYING = 10.0
+"""In a bin's standard deviations: how far a slope can move its mean. A linear density reaches 0.58."""
+_MOST_TAIL_DISTANCE = 10.0
 """In extents. An open end with next to no mass would otherwise stretch a grid without limit."""
 
 
@@ -39,7 +39,7 @@ class Scaling(NamedTuple):
 
     centre: Float[Array, " D"]
     scale: Float[Array, " D"]
-    """Zero where nothing fixes one."""
+    """Zero where zeros fixes one."""
     is_located: Bool[Array, " D"]
     extent: Float[Array, " D"]
     """The distance from the centre to the farthest place that is spoken of, or that moments force mass to."""
@@ -62,7 +62,7 @@ class Scaling(NamedTuple):
 
 
 def scale_axes(statistics: Statistics, hints: Hints, dimension: int) -> Scaling:
-    """Places give a first guess, data outranks them, and moments have the last word."""
+    """Local masses give an estimate. Data replace it, and it is then clipped to the stated moments."""
     centre = scale = extent = jnp.zeros(dimension)
     is_located = jnp.zeros(dimension, bool)
     parts, finest = list(hints.local_masses), list(hints.finest)
@@ -91,8 +91,8 @@ def scale_axes(statistics: Statistics, hints: Hints, dimension: int) -> Scaling:
         scale = jnp.maximum(spread, least_positive(local_masses.widest))
         extent = (offsets + math.sqrt(3) * local_masses.width).max(0)
     if between is not None and any(moment.order == 1 for moment in statistics.moments):
-        carrying = _carrying_distance(between, sides[-len(between.x) :], centre)
-        extent = jnp.clip(carrying, extent, _MOST_CARRYING * extent)
+        tail_distance = _tail_distance(between, sides[-len(between.x) :], centre)
+        extent = jnp.clip(tail_distance, extent, _MOST_TAIL_DISTANCE * extent)
     for _, bulk_scale in hints.bulk:
         scale = positive_or(bulk_scale, scale)
     is_pinned = np.zeros(dimension, bool)
@@ -127,18 +127,18 @@ def _masses_between(cdf_points: CdfPoints) -> tuple[LocalMasses, Float[Array, "K
     length = jnp.where(has_next, jnp.roll(x, -1, 0) - x, 0.0)
     mass = jnp.where(stated, jnp.maximum(jnp.where(has_next, jnp.roll(below, -1, 0), 1.0) - below, 0.0), 0.0)
     above = LocalMasses(x + length / 2, stated, mass, length / math.sqrt(12), widest_gaussian(length, mass))
-    nothing = jnp.zeros_like(x[:1])
-    lowest = LocalMasses(x[:1], stated[:1], jnp.where(stated[:1], below[:1], 0.0), nothing, nothing)
+    zeros = jnp.zeros_like(x[:1])
+    lowest = LocalMasses(x[:1], stated[:1], jnp.where(stated[:1], below[:1], 0.0), zeros, zeros)
     sides = jnp.concatenate([-1.0 * stated[:1], 1.0 * (stated & ~has_next)]).astype(x.dtype)
     return _stack([lowest, above]), sides, least_positive(length)
 
 
-def _carrying_distance(bins: LocalMasses, sides: Float[Array, "K D"], mean: Array) -> Float[Array, " D"]:
-    """How far out the mass of an open end must lie to give the mean, or else every bin would hold a spike."""
+def _tail_distance(bins: LocalMasses, sides: Float[Array, "K D"], mean: Array) -> Float[Array, " D"]:
+    """How far out an open bin's mass must lie to give the mean. Less room forces a spike in every bin."""
     shortfall = (bins.mass * (mean - bins.x)).sum(0)
     excess = jnp.maximum(abs(shortfall) - _TILT * (bins.mass * bins.width).sum(0), 0.0)
-    carriers = jnp.where(sides * shortfall > 0, bins.mass, 0.0).sum(0)
-    return (carriers > 0) * excess / positive_or(carriers, 1.0)
+    tail_mass = jnp.where(sides * shortfall > 0, bins.mass, 0.0).sum(0)
+    return (tail_mass > 0) * excess / positive_or(tail_mass, 1.0)
 
 
 def _scale_limits(moment: AxisMoment, statistics: Statistics) -> tuple[Array, Array, Array]:
@@ -175,6 +175,7 @@ def _share_volume(volume: Array, scale: Array, is_pinned: np.ndarray) -> tuple[A
     growth = jnp.where(is_missing.any(), growth, jnp.maximum(growth, 0.0))
     scale = jnp.where(grows, known * jnp.exp(growth), scale)
     remaining = (deficit - growth * grows.sum()) / len(scale)
+    # A root component of 0.7 σ squares to σ / 2, which leaves a factor of two in each width.
     return scale, jnp.where(volume > 0, 0.7 * scale * jnp.exp(remaining), 0.0)
 
 
@@ -193,19 +194,20 @@ def with_lines(axes: Scaling, directions: Float[Array, "K D"], lines: Sequence[S
         jnp.concatenate([getattr(line, name) for line in lines])
         for name in ("centre", "scale", "is_located", "extent", "finest")
     )
-    # A line of scale s limits each axis that it involves, and the tightest limit is the telling one.
+    # A line of scale s limits each axis that it involves, and the tightest limit holds.
     involved = (directions != 0).sum(1, keepdims=True)
     spans = jnp.where(directions != 0, 1 / positive_or(abs(directions) * jnp.sqrt(involved), 1.0), 0.0)
     scale = positive_or(axes.scale, least_positive(scales[:, None] * spans))
     units = positive_or(scale, 1.0)
     widths = jnp.sqrt(((directions * units) ** 2).sum(1))
-    # The least move of the unlocated axes that puts every located line at its centre.
+    # The least-norm move of the unlocated axes that puts every located line at its centre, by iterated
+    # Tikhonov regularisation, since the lines may be dependent.
     rows = located[:, None] * directions * units * ~axes.is_located / widths[:, None]
     gram = rows @ rows.T + math.sqrt(jnp.finfo(rows.dtype).eps) * jnp.eye(len(rows))
     inverse, centre = jnp.linalg.inv(gram), axes.centre
     for _ in range(4):
-        misses = located * (centres - directions @ centre) / widths
-        centre = centre + units * (rows.T @ (inverse @ misses))
+        residuals = located * (centres - directions @ centre) / widths
+        centre = centre + units * (rows.T @ (inverse @ residuals))
     distances = located * abs(centres - directions @ centre) + extents
     finest = jnp.stack(
         [axes.finest, units * least_positive(jnp.append(finests / widths, scales / widths / 2))]
