@@ -150,8 +150,8 @@ class Mixture(Density):
             enforce([Rule(np.isfinite(step) & (np.asarray(step) > 0), "`step` must be positive", step)])
         if not is_traced((k, step)):
             with np.errstate(invalid="ignore"):
-                is_held = _cell(np.asarray(k), np.asarray(step))[2]
-            enforce([Rule(is_held, f"`k` so large beside `step` {precision_advice(k.dtype)}", k)])
+                is_resolved = _cell(np.asarray(k), np.asarray(step))[2]
+            enforce([Rule(is_resolved, f"`k` so large beside `step` {precision_advice(k.dtype)}", k)])
         steps = namespace(step).broadcast_to(step, self.batch_shape if paired else ())
         return self._call(_rounded_mass, k, steps, paired=paired)
 
@@ -201,7 +201,7 @@ class Mixture(Density):
 
     @property
     def _cuts(self) -> int:
-        """How often adaptive quadrature may cut a panel. A derivative pays for all of them."""
+        """The most subdivisions in adaptive quadrature. A derivative evaluates all of them, used or not."""
         return 40
 
     @property
@@ -279,8 +279,8 @@ def _cell(k: Any, step: Any) -> tuple[Any, Any, Any]:
 
 
 def _rounded_mass(mixture: Mixture, k: Array, step: Array) -> Array:
-    lower, upper, is_held = _cell(k, step)
-    return jnp.where(is_held & (step > 0), mixture._mass_inside(lower, upper), jnp.nan)
+    lower, upper, is_resolved = _cell(k, step)
+    return jnp.where(is_resolved & (step > 0), mixture._mass_inside(lower, upper), jnp.nan)
 
 
 @functools.cache

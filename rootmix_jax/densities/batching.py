@@ -34,7 +34,7 @@ def take(tree: Any, batch: tuple[int, ...], index: Any) -> Any:
 @jax.jit
 def nan_if_failed(values: Float[Array, "..."], density: Any) -> Float[Array, "..."]:
     """NaN for each density that holds one, also where no parameter matters, as beyond the support."""
-    return over_batch(_spoiled, density, values)
+    return over_batch(_nan_where_failed, density, values)
 
 
 def has_nan(density: Any) -> Bool[Array, ""]:
@@ -42,16 +42,16 @@ def has_nan(density: Any) -> Bool[Array, ""]:
     return functools.reduce(jnp.logical_or, [jnp.isnan(leaf).any() for leaf in jax.tree.leaves(density)])
 
 
-def _spoiled(density: Any, results: Any) -> Any:
+def _nan_where_failed(density: Any, results: Any) -> Any:
     has_failed = has_nan(density)
 
-    def spoil(values: Array) -> Array:
+    def mask(values: Array) -> Array:
         if values.dtype == bool:
             return values & ~has_failed
         # A factor, so that derivatives are NaN too.
         return values * jnp.where(has_failed, jnp.nan, 1).astype(values.dtype)
 
-    return jax.tree.map(spoil, results)
+    return jax.tree.map(mask, results)
 
 
 @functools.cache
@@ -59,10 +59,10 @@ def checked(method: Function) -> Function:
     """A method of one density, with `nan_if_failed` in the same program. Its flags are then false."""
 
     @functools.wraps(method)
-    def spoiled(self: Any, *args: Any, **kwargs: Any) -> Any:
-        return _spoiled(self, method(self, *args, **kwargs))
+    def masked(self: Any, *args: Any, **kwargs: Any) -> Any:
+        return _nan_where_failed(self, method(self, *args, **kwargs))
 
-    return cast(Function, spoiled)
+    return cast(Function, masked)
 
 
 @functools.cache

@@ -19,7 +19,7 @@ from rootmix_jax.densities.compiler import is_inside_transform
 from rootmix_jax.inputs import Rule, as_floats, enforce, is_traced
 
 _BRIEF_WORK = 2**14
-"""The points of a call times the numbers in its density."""
+"""Points times parameters, up to which a call is compiled without optimisation, as compiling dominates."""
 
 
 class Density(eqx.Module):

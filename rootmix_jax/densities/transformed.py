@@ -46,11 +46,8 @@ class TransformedMixture(Mixture):
             )
         if base._turn is not None:
             raise TypeError("`base` must be a density on the line, not on a circle")
-        axes, batch, dtype = (
-            as_transforms(transform, base.event_shape),
-            base.batch_shape,
-            base._first_field.dtype,
-        )
+        axes = as_transforms(transform, base.event_shape)
+        batch, dtype = base.batch_shape, base._first_field.dtype
 
         def for_batch(axis: Transform) -> Transform:
             if (own := np.shape(jax.tree.leaves(axis)[0])) not in ((), batch):
@@ -64,10 +61,11 @@ class TransformedMixture(Mixture):
         self.base, self.transform = base, held if base.event_shape else held[0]
         if not batch and not is_traced((base, axes)):
             bounds = np.abs(np.array(jax.tree.leaves(_with_given_bounds(axes)), np.float64))
-            is_held = not (bounds > float(jnp.finfo(dtype).max) / 2).any() and not _is_blurred(
-                base, axes, dtype
+            overflows = (bounds > float(jnp.finfo(dtype).max) / 2).any()
+            is_valid = not overflows and not _is_unresolved(base, axes, dtype)
+            enforce(
+                [Rule(is_valid, f"Bounds so large beside the density's spread {precision_advice(dtype)}")]
             )
-            enforce([Rule(is_held, f"Bounds so large beside the density's spread {precision_advice(dtype)}")])
 
     @property
     def event_shape(self) -> tuple[int, ...]:
@@ -178,9 +176,8 @@ class TransformedMixture(Mixture):
         if any(
             axis and not given for axis, given in zip(self._axes, _with_given_bounds(self._axes), strict=True)
         ):
-            return jnp.exp(
-                self._log_prob(x)
-            )  # Far out on scores, one factor underflows and the other overflows.
+            # Far out on scores, one factor underflows and the other overflows.
+            return jnp.exp(self._log_prob(x))
         return self.base._pdf(y) * jnp.exp(jnp.minimum(log_jacobian, log_huge(y)))
 
     def _log_prob(self, x: Array) -> Array:
@@ -279,7 +276,7 @@ class TransformedMixture(Mixture):
         return _transformed_if_needed(self._gaussian.condition(axes, y), others)
 
     def _float32_obstacle(self) -> str | None:
-        if _is_blurred(self.base, self._axes, np.float32):
+        if _is_unresolved(self.base, self._axes, np.float32):
             return "its bounds are too large beside its spread"
         return self.base._float32_obstacle()
 
@@ -298,7 +295,7 @@ def _with_given_bounds(axes: Sequence[Transform | None]) -> list[Transform | Non
     return [axis if isinstance(axis, Log | Logit) else None for axis in axes]
 
 
-def _is_blurred(base: Mixture, axes: Sequence[Transform | None], dtype: Any) -> bool:
+def _is_unresolved(base: Mixture, axes: Sequence[Transform | None], dtype: Any) -> bool:
     """Whether numbers of this precision lie too far apart at a bound to resolve the density."""
     return any(
         np.any(ratio * jnp.finfo(dtype).eps / 2 > MAX_ROUNDING_SHIFT)

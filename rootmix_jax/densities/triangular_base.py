@@ -72,8 +72,8 @@ class HatSum(Density):
 
     def _float32_obstacle(self) -> str | None:
         single, knots, widths = np.finfo(np.float32), np.abs(self.knots), np.diff(self.knots)
-        blur = np.maximum(single.eps / 2 * np.maximum(knots[..., :-1], knots[..., 1:]), single.tiny)
-        is_lost = (widths > 0) & (blur > MAX_ROUNDING_SHIFT * widths)
+        rounding = np.maximum(single.eps / 2 * np.maximum(knots[..., :-1], knots[..., 1:]), single.tiny)
+        is_lost = (widths > 0) & (rounding > MAX_ROUNDING_SHIFT * widths)
         return "its knots are too close together for their size" if is_lost.any() else None
 
     def _pdf(self, x: Array) -> Array:

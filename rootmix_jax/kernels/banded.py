@@ -21,12 +21,9 @@ def neighbours(vector: Float[Array, " N"], diagonals: int, fill: float = 0.0) ->
 def lower_band(band: Float[Array, "... B N"]) -> Float[Array, "... B N"]:
     """The same entries by their columns: `[b, i]` is the entry (i − b, i)."""
     *batch, diagonals, size = band.shape
-    rows = jnp.pad(band, [(0, 0)] * (len(batch) + 1) + [(0, diagonals)]).reshape(
-        *batch, diagonals * (size + diagonals)
-    )
-    return rows[..., : diagonals * (size + diagonals - 1)].reshape(*batch, diagonals, size + diagonals - 1)[
-        ..., :size
-    ]
+    length = size + diagonals
+    rows = jnp.pad(band, [(0, 0)] * (len(batch) + 1) + [(0, diagonals)]).reshape(*batch, diagonals * length)
+    return rows[..., : diagonals * (length - 1)].reshape(*batch, diagonals, length - 1)[..., :size]
 
 
 def full_band(band: Float[Array, "... B N"]) -> Float[Array, "... 2*B-1 N"]:
@@ -71,9 +68,8 @@ class Factor(NamedTuple):
 
         def substitute(i: Array, solved: Array) -> Array:
             terms = jax.lax.dynamic_slice_in_dim(solved, i, width, allow_negative_indices=False)
-            terms *= jax.lax.dynamic_index_in_dim(rows, i, keepdims=False, allow_negative_indices=False)[
-                :, None
-            ]
+            row = jax.lax.dynamic_index_in_dim(rows, i, keepdims=False, allow_negative_indices=False)
+            terms *= row[:, None]
             return jax.lax.dynamic_update_index_in_dim(
                 solved, terms.sum(0), i + width - 1, 0, allow_negative_indices=False
             )
@@ -105,9 +101,8 @@ def factorise(band: Float[Array, "B N"]) -> Factor:
     def eliminate(updates: Array, row: Array) -> tuple[Array, Array]:
         row -= updates[0]
         later, pivot = jnp.pad(row[1:], (0, 1)), row[0] - row[1:].sum()
-        return jnp.pad(updates[1:, 1:], (0, 1)) + later[:, None] / pivot * jnp.where(
-            is_diagonal, row[0], later
-        ), row
+        pending = jnp.pad(updates[1:, 1:], (0, 1))
+        return pending + later[:, None] / pivot * jnp.where(is_diagonal, row[0], later), row
 
     rows = loops.scan(eliminate, jnp.zeros((len(band),) * 2, band.dtype), band.T)[1]
     pivots = rows[:, 0] - rows[:, 1:].sum(1)

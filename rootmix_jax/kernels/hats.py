@@ -210,7 +210,7 @@ def entropy(cells: Cells) -> Float[Array, ""]:
     is_empty = cells.masses < negligible
     high = jnp.where(is_empty, 1, high)
     q = jnp.where(is_empty, 0, low) / high
-    is_level = q > 0.97
+    is_level = q > 0.97  # log q / (1 − q) nears 0 / 0, and 12 terms of its series reach float64 accuracy.
     steep = jnp.where(is_level | (q * q < negligible), -1, q)
     series = -jnp.polyval(1 / jnp.arange(12, 0, -1, dtype=q.dtype), 1 - q)
     log_ratio = jnp.where(is_level, series, jnp.log(jnp.abs(steep)) / (1 - steep))

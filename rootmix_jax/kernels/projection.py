@@ -1,8 +1,8 @@
 """The root whose square is nearest to a Gaussian mixture in L², from one start, by Levenberg-Marquardt steps.
 
-The distance and its gradient are exact. The Gauss-Newton matrix ∫ ∂f ∂fᵀ only steers, so a coarse cubature
-serves, at far less cost than second derivatives over all pairs of pairs. Each step is taken in the
-components' own whitened coordinates, which makes it independent of units.
+The distance and its gradient are exact. The Gauss-Newton matrix ∫ ∂f ∂fᵀ only sets the direction, so a
+coarse cubature serves, at far less cost than second derivatives over all pairs of pairs. Each step is taken
+in the components' own whitened coordinates, which makes it independent of units.
 """
 
 from typing import NamedTuple
@@ -72,7 +72,7 @@ def _standard_nodes(count: int, dimension: int) -> Float[np.ndarray, "R K D"]:
     """Points of a Kronecker sequence, normally distributed, different for each component."""
     each = _NODES_PER_PARAMETER * parameter_count(dimension)
     ratio = 2.0
-    for _ in range(60):
+    for _ in range(60):  # to the root of x^(D + 1) = x + 1, the generalised golden ratio
         ratio = (1 + ratio) ** (1 / (dimension + 1))
     uniform = (0.5 + np.arange(1, count * each + 1)[:, None] * ratio ** -np.arange(1.0, dimension + 1)) % 1
     return ndtri(uniform).reshape(count, each, dimension)
@@ -103,7 +103,7 @@ class _Descent(NamedTuple):
     square: Float[Array, ""]
     gradient: Float[Array, "R P"]
     trial: FactoredComponents
-    promise: Float[Array, ""]
+    predicted_fall: Float[Array, ""]
     """The fall that the model predicts for the trial."""
     damping: Float[Array, ""]
     steps: Int[Array, ""]
@@ -122,8 +122,8 @@ def descend(
 ) -> tuple[FactoredComponents, Float[Array, ""]]:
     """A local minimum, and its squared relative distance from a mixture g with log ∫ g² = `log_norm`."""
     count, dimension = start.means.shape
-    rest = jnp.zeros((count, parameter_count(dimension)), start.means.dtype)
-    eps = float(jnp.finfo(rest.dtype).eps)
+    zero_step = jnp.zeros((count, parameter_count(dimension)), start.means.dtype)
+    eps = float(jnp.finfo(zero_step.dtype).eps)
 
     def square_after(step: Array, root: FactoredComponents) -> Array:
         squared = pairs.expand(_moved(root, step).as_root()).mixture
@@ -131,34 +131,35 @@ def descend(
         return jnp.expm1(own) - 2 * jnp.expm1(cross)
 
     def advance(state: _Descent) -> _Descent:
-        tried, gradient = jax.value_and_grad(square_after)(rest, state.trial)
+        tried, gradient = jax.value_and_grad(square_after)(zero_step, state.trial)
         is_better = (tried < state.square) & jnp.isfinite(gradient).all()
         root, square, gradient = jax.tree.map(
             lambda new, old: jnp.where(is_better, new, old), (state.trial, tried, gradient), state[:3]
         )
-        gain = jnp.where(state.steps > 0, (state.square - tried) / state.promise, 0.5)
+        gain = jnp.where(state.steps > 0, (state.square - tried) / state.predicted_fall, 0.5)
+        # Nielsen's update of the damping, from the gain ratio.
         factor = jnp.where(is_better, jnp.maximum(1 / 3, 1 - (2 * gain - 1) ** 3), 4.0)
         damping = jnp.maximum(state.damping * factor, 30 * eps)
 
         matrix = _gauss_newton(root)
-        # Damping a component by its own stiffness lets light ones move as far as heavy ones.
-        stiffness = jnp.diagonal(matrix).reshape(rest.shape).mean(1)
-        stiffness = jnp.repeat(stiffness + 1e-2 * stiffness.max(), rest.shape[1])
-        step = -cho_solve(cho_factor(matrix + jnp.diag(damping * stiffness)), gradient.ravel() / 2)
+        # Marquardt's scaling, by component, so that light ones move as far as heavy ones.
+        curvature = jnp.diagonal(matrix).reshape(zero_step.shape).mean(1)
+        curvature = jnp.repeat(curvature + 1e-2 * curvature.max(), zero_step.shape[1])
+        step = -cho_solve(cho_factor(matrix + jnp.diag(damping * curvature)), gradient.ravel() / 2)
         step /= jnp.maximum(1.0, abs(step).max())
-        promise = -step @ (gradient.ravel() + matrix @ step)
-        trial = _moved(root, step.reshape(rest.shape))
+        predicted_fall = -step @ (gradient.ravel() + matrix @ step)
+        trial = _moved(root, step.reshape(zero_step.shape))
         logs = jnp.maximum(trial.log_amplitudes - trial.log_amplitudes.max(), LEAST_LOG_AMPLITUDE)
 
         steps = state.steps + 1
-        looks = steps % _WINDOW == 0
-        is_done = (looks & ~(square < state.square_to_beat)) | (steps >= _MOST_STEPS)
-        is_done |= square < rounding_floor(rest.dtype)
-        to_beat = jnp.where(looks, (1 - _LEAST_GAIN) * square, state.square_to_beat)
+        ends_window = steps % _WINDOW == 0
+        is_done = (ends_window & ~(square < state.square_to_beat)) | (steps >= _MOST_STEPS)
+        is_done |= square < rounding_floor(zero_step.dtype)
+        to_beat = jnp.where(ends_window, (1 - _LEAST_GAIN) * square, state.square_to_beat)
         trial = trial._replace(log_amplitudes=logs)
-        return _Descent(root, square, gradient, trial, promise, damping, steps, to_beat, is_done)
+        return _Descent(root, square, gradient, trial, predicted_fall, damping, steps, to_beat, is_done)
 
-    far, zero = jnp.full((), jnp.inf, rest.dtype), jnp.zeros((), jnp.int32)
-    first = _Descent(start, far, rest, start, far, jnp.full_like(far, 0.1), zero, far, jnp.array(False))
+    far, zero = jnp.full((), jnp.inf, zero_step.dtype), jnp.zeros((), jnp.int32)
+    first = _Descent(start, far, zero_step, start, far, jnp.full_like(far, 0.1), zero, far, jnp.array(False))
     last = loops.while_loop(lambda state: ~state.is_done, advance, first)
     return last.root, last.square

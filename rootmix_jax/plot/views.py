@@ -69,8 +69,8 @@ class Curve:
         if self.gaussians is None:
             ends = np.asarray(mixture.quantile(np.array([0.0, 1.0])))
             breaks = np.append(knots, ends[np.isfinite(ends)])
-            hair = 4 * np.finfo(ends.dtype).eps * abs(breaks).max(initial=0.0)  # makes jumps upright
-            landmarks = np.concatenate([breaks - hair, breaks, breaks + hair])
+            offset = 4 * np.finfo(ends.dtype).eps * abs(breaks).max(initial=0.0)  # makes jumps upright
+            landmarks = np.concatenate([breaks - offset, breaks, breaks + offset])
         else:
             _, means, covariances = heaviest(self.gaussians, 100)
             landmarks = (means + np.sqrt(covariances[:, 0]) * np.linspace(-4, 4, 25)).ravel()

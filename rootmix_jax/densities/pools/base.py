@@ -18,6 +18,7 @@ from rootmix_jax.kernels.components import weighted_sum
 from rootmix_jax.kernels.regions.plackett import unit_legendre
 
 _CELL_LEVELS = ndtr(np.linspace(-5, 5, 81))
+"""Quadrature panels end at these quantiles, which leave out 6e-7 of the mass."""
 
 
 def weight_rules(weights: np.ndarray) -> Iterator[Rule]:

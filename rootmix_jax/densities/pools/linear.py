@@ -87,9 +87,8 @@ class LinearPool(Pool):
     def _support(self) -> tuple[Array, Array]:
         ends = self._each(lambda member: member._quantile(jnp.array([0, 1], self.weights.dtype)))
         has_weight = self.weights > 0
-        return jnp.where(has_weight, ends[:, 0], jnp.inf).min(), jnp.where(
-            has_weight, ends[:, 1], -jnp.inf
-        ).max()
+        lower = jnp.where(has_weight, ends[:, 0], jnp.inf).min()
+        return lower, jnp.where(has_weight, ends[:, 1], -jnp.inf).max()
 
     def _landmarks(self, levels: Array) -> Array:
         marks, middle = self._quantiles(levels), len(levels) // 2

@@ -164,7 +164,7 @@ def _pearson(terms: Any, copula: Any) -> Any:
 @jax.jit
 @standard_promotion
 def _copula_for_pearson(terms: Float[Array, "K D D"], stated: Float[Array, "D D"]) -> Float[Array, "D D"]:
-    """By bisection. An entry that no copula reaches ends at ±1."""
+    """By bisection, one step for each bit of a float64. An entry that no copula reaches ends at ±1."""
     fixed, goal = jax.lax.stop_gradient((terms, stated))
     copula = loops.fori_loop(
         1, 54, lambda k, copula: copula + jnp.sign(goal - _pearson(fixed, copula)) * 0.5**k, 0 * goal

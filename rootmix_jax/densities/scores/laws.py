@@ -136,10 +136,8 @@ class ExponentialTail(SinhArcsinh):
         share = clamp((plain - self.knee) / _BEND_LENGTH + 1, 0.0, 1.0)
         body = plain + self.bend * _BEND_LENGTH * share**2 / 2
         log_above = _log_above(self.start) - self.rate * jnp.maximum(excess, 0.0)
-        w, is_tail = (
-            -ndtri(jnp.maximum(jnp.exp(log_above), _least_tail(u))),
-            (self.has_tail > 0) & (excess > 0),
-        )
+        w = -ndtri(jnp.maximum(jnp.exp(log_above), _least_tail(u)))
+        is_tail = (self.has_tail > 0) & (excess > 0)
         return jnp.where(is_tail, w, body), jnp.where(
             is_tail,
             jnp.log(self.rate) + log_above - log_normal_pdf(w),
@@ -230,5 +228,5 @@ def _least_tail(like: Array) -> float:
 
 def _hypot(x: Array, square: Array | float) -> Array:
     """√(x² + square), without overflow."""
-    is_far = abs(x) > 1e9
+    is_far = abs(x) > 1e9  # where a square of order one is lost to rounding
     return jnp.where(is_far, abs(x), jnp.sqrt(jnp.where(is_far, 0.0, x) ** 2 + square))

@@ -55,8 +55,8 @@ class _Modulated(Density):
         knots, heights = self.knots, self.heights
         inside = clamp(x, knots[0], knots[-1])
         # A point on a closed end must not fall outside it by rounding.
-        blur = jnp.finfo(knots.dtype).eps ** 0.75 * (abs(inside) + knots[-1] - knots[0])
-        is_outside = jnp.isinf(x) | ((jnp.where(x < inside, *self.tails) == 0) & (abs(x - inside) > blur))
+        rounding = jnp.finfo(knots.dtype).eps ** 0.75 * (abs(inside) + knots[-1] - knots[0])
+        is_outside = jnp.isinf(x) | ((jnp.where(x < inside, *self.tails) == 0) & (abs(x - inside) > rounding))
         factor = hats.amplitude(hats.cells_of(knots, heights, jnp.ones(len(knots) - 1, bool)), inside)
         u = self._standardised(jnp.where(is_outside, inside, x))
         return jnp.where(

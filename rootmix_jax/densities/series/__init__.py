@@ -77,8 +77,8 @@ class Series(Density):
 
     def _float32_obstacle(self) -> str | None:
         place, length = self._units
-        is_blurred = np.finfo(np.float32).eps * abs(place) > MAX_LOADING_LOSS * length
-        is_lost = is_blurred | (length < np.finfo(np.float32).tiny)
+        is_unresolved = np.finfo(np.float32).eps * abs(place) > MAX_LOADING_LOSS * length
+        is_lost = is_unresolved | (length < np.finfo(np.float32).tiny)
         return "it is too narrow for its distance from zero" if is_lost.any() else None
 
 
@@ -100,10 +100,10 @@ class SeriesRoot(Series, ScalarRoot):
 
 
 def _precision_rule(place: Any, length: Any, dtype: Any) -> Rule:
-    is_held = (abs(place.astype(dtype) - place) <= MAX_ROUNDING_SHIFT * length) & np.isfinite(
+    fits = (abs(place.astype(dtype) - place) <= MAX_ROUNDING_SHIFT * length) & np.isfinite(
         length.astype(dtype)
     )
-    return Rule(is_held & (length >= jnp.finfo(dtype).tiny), f"Such units {precision_advice(dtype)}")
+    return Rule(fits & (length >= jnp.finfo(dtype).tiny), f"Such units {precision_advice(dtype)}")
 
 
 def _value_rules(known: dict[str, np.ndarray], place: str, length: str, dtype: Any) -> Iterator[Rule]:

@@ -56,7 +56,7 @@ class _FourierSeries(Series):
         return cast(Any, type(self))(self.weights, scale * self.period, shift + scale * self.start)
 
     def _slope_weights(self, weights: Array) -> Array:
-        # But for signs and order, which no sum of squares sees.
+        # Up to signs and order, on which their sum of squares does not depend.
         return 2 * math.pi / self.period * frequencies(len(weights)).astype(weights.dtype) * weights
 
     def _phases(self, x: Array, count: int) -> Float[Array, "... count"]:

@@ -27,7 +27,7 @@ _DECADES = {32: (1, 3, 7, 14, 24, 28), 64: (1, 3, 7, 14, 28, 56, 100, 120)}
 """Where further panels end, in multiples of the outermost quantile's distance from the median. A tail
 that is too heavy for a mean has not underflowed by the last."""
 MOST_ERROR = 2e-4
-"""The estimated error, beside the spread, above which there is no answer."""
+"""The estimated error, relative to the spread, above which there is no answer."""
 MOST_LEFT_OUT = 1e-5
 """The share of an integral in its outermost panel above which it has not converged."""
 
@@ -80,18 +80,20 @@ def _layout(density: "Mixture", dtype: Any) -> _Layout:
     scale = jnp.where(scale < jnp.inf, scale, 1)
     decades = np.array(_DECADES[info.bits], dtype) * math.log(10)
 
-    def ladder(distance: Array) -> Array:
+    def geometric_breaks(distance: Array) -> Array:
         log = jnp.log(jnp.maximum(distance, scale))
         return jnp.exp(log + decades * jnp.minimum((math.log(info.max) - 3 - log) / decades[-1], 1))
 
-    breaks = jnp.concatenate([centre - ladder(distances[0])[::-1], inner, centre + ladder(distances[-1])])
+    breaks = jnp.concatenate(
+        [centre - geometric_breaks(distances[0])[::-1], inner, centre + geometric_breaks(distances[-1])]
+    )
     breaks = _within(breaks, first, last)
     if jumps is not None:
         breaks = jnp.sort(jnp.concatenate([breaks, _within(jumps, breaks[0], breaks[-1])]))
     return _Layout(Mesh(breaks, centre, scale), first, last)
 
 
-def _about(
+def _integrate_about(
     fn: Callable[[Any, Array, Array], tuple[Array, ...]],
     parameters: Any,
     layout: _Layout,
@@ -135,7 +137,9 @@ def crps(density: "Mixture", y: Float[Array, "..."]) -> Answer:
 
     def at(y: Array) -> Answer:
         pivot = jnp.where(jnp.isfinite(y), y, layout.mesh.centre)
-        totals, *flags = _about(_squared_tail, density, layout, (-infinity, pivot, infinity), density._cuts)
+        totals, *flags = _integrate_about(
+            _squared_tail, density, layout, (-infinity, pivot, infinity), density._cuts
+        )
         return answer(jnp.where(jnp.isfinite(y), totals[0], abs(y)), False, *flags)
 
     return at_each(at, density, y.astype(dtype))
@@ -155,7 +159,7 @@ def _mean_within(
 
     # From the point nearest zero, the mean of a positive quantity is a sum of positive terms.
     pivot = _within(_within(jnp.zeros_like(lower), layout.first, layout.last), lower, upper)
-    totals, diverges, is_unresolved = _about(
+    totals, diverges, is_unresolved = _integrate_about(
         integrands, parameters, layout, (lower, pivot, upper), parameters[0]._cuts
     )
     return pivot + totals[0], totals[1], diverges, is_unresolved
@@ -183,19 +187,19 @@ def mean_between(density: "Mixture", lower: Float[Array, "..."], upper: Float[Ar
     return at_each(at, density, *jnp.broadcast_arrays(lower.astype(dtype), upper.astype(dtype)))
 
 
-def _share_of_poorest(parameters: Any, x: Array, is_above: Array) -> Array:
+def _share_of_lower_tail(parameters: Any, x: Array, is_above: Array) -> Array:
     density, p = parameters
     below, above = density._tails(x)
     return jnp.where(is_above, jnp.where(p > 0.5, above - (1 - p), p - below), below) / p
 
 
-def _poorest(
+def _lower_tail_means(
     density: "Mixture", layout: _Layout, p: Float[Array, " N"], quantiles: Float[Array, " N"]
 ) -> tuple[Array, ...]:
     """`_mean_within` for the lowest share p of the mass, the last being all of it, and the three flags."""
 
     def at(p: Array, upper: Array) -> tuple[Array, ...]:
-        return _mean_within(_share_of_poorest, (density, p), layout, jnp.full_like(p, -jnp.inf), upper)
+        return _mean_within(_share_of_lower_tail, (density, p), layout, jnp.full_like(p, -jnp.inf), upper)
 
     means, spreads, diverges, is_unresolved = at_each(at, density, p, quantiles)
     # A solve holds a bound only to its tolerance, and Gaussian components always leak.
@@ -207,7 +211,7 @@ def _poorest(
 def gini(density: "Mixture") -> Answer:
     """∫ F (1 − F) over the mean."""
     one = jnp.ones(1, density._first_field.dtype)
-    means, spreads, *flags = _poorest(density, _layout(density, one.dtype), one, jnp.inf * one)
+    means, spreads, *flags = _lower_tail_means(density, _layout(density, one.dtype), one, jnp.inf * one)
     return answer(spreads[0] / means[0], *flags)
 
 
@@ -218,7 +222,7 @@ def lorenz(density: "Mixture", p: Float[Array, "..."]) -> Answer:
     levels = jnp.where(is_inner, p, 0.5)
     quantiles = jnp.append(density._quantile(levels), jnp.inf)
     layout = _layout(density, p.dtype)
-    means, _, *flags = _poorest(density, layout, jnp.append(levels, 1), quantiles)
+    means, _, *flags = _lower_tail_means(density, layout, jnp.append(levels, 1), quantiles)
     shares = jnp.clip(levels * means[:-1].reshape(p.shape) / means[-1], 0, 1)
     # At 0 and 1 the slope is that end of the support over the mean, or is left out if that is infinite.
     level, slope = jax.lax.stop_gradient((p, jnp.where(p == 0, layout.first, layout.last) / means[-1]))

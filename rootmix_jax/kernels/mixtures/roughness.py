@@ -95,8 +95,8 @@ def fisher_information(mixture: Components) -> Float[Array, ""]:
         slopes = whitening.apply_transposed(whitened)
         own = weighted_sum(jnp.arange(mixture.size) == k, slopes)
         gap = weighted_sum(jax.nn.softmax(logs), slopes) - own
-        is_felt = logs.max() > -2 * _LOG_HUGE  # otherwise `gap` averages components that a does not hold
-        share = jnp.where(is_felt, jax.nn.sigmoid(jax.nn.logsumexp(logs)), 0)
+        has_wider = logs.max() > -2 * _LOG_HUGE  # otherwise `gap` averages components that a does not hold
+        share = jnp.where(has_wider, jax.nn.sigmoid(jax.nn.logsumexp(logs)), 0)
         return -(share * gap * gap).sum()
 
     precisions = whitening.precisions()

@@ -84,9 +84,8 @@ def _rule(fn: Integrand, parameters: Any, mesh: Mesh, starts: Array, widths: Arr
     # Scaled so that a constant is integrated exactly.
     weights = weights * jnp.exp(growth * width * (nodes - 1))
     weights = weights / weights.sum(-1, keepdims=True)
-    lengths = ((high - low) * (jnp.exp(growth * first) * (jnp.expm1(growth * width) / jnp.expm1(growth))))[
-        :, 0
-    ]
+    shares = jnp.exp(growth * first) * (jnp.expm1(growth * width) / jnp.expm1(growth))
+    lengths = ((high - low) * shares)[:, 0]
     values = jnp.stack(fn(parameters, x, index))
     means = (weights * values).sum(-1)
     residuals = (null[:, None] * weights * (values[0] - means[0, :, None])).sum(-1)

@@ -15,6 +15,7 @@ Objective = Callable[[Any, Array], Array]
 """From parameters and points to the logarithm of what is minimised. It closes over no tracer."""
 
 _HALVINGS = 40
+"""They place a minimum to 1e-12 of its cell."""
 
 
 def first_float(holds: Callable[[Array], Bool[Array, "..."]], low: Array, high: Array) -> Float[Array, "..."]:

@@ -177,5 +177,5 @@ def _plackett_inside(box: Box) -> Float[Array, ""]:
     precision = jnp.finfo(mass.dtype)
     least = max(_PLACKETT[len(box.lower)][1], 1e4 * precision.eps)
     fade = jnp.clip(lax.stop_gradient(mass) / size / least - 1, 0, 1)
-    trust = jnp.where(size > 0, fade**2 * (3 - 2 * fade), 1)
-    return trust * mass + (1 - trust) * lax.cond(trust < 1, tilted_mass, lambda _: jnp.zeros_like(mass), box)
+    blend = jnp.where(size > 0, fade**2 * (3 - 2 * fade), 1)
+    return blend * mass + (1 - blend) * lax.cond(blend < 1, tilted_mass, lambda _: jnp.zeros_like(mass), box)

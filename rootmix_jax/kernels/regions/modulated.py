@@ -101,7 +101,7 @@ def quantile(cells: NormalCells, tail: Float[Array, "..."], is_upper: Bool[Array
 
     t = loops.fori_loop(0, _NEWTON_STEPS, step, clamp(goal / (whole + tiny), 1e-6, 1.0))
     mass, slope = mass_and_slope(t, *own)
-    # A step of no length, for the implicit derivative.
+    # A Newton step whose value is subtracted again, which leaves the implicit derivative.
     change = (wanted - mass) * jax.lax.stop_gradient(jnp.where(slope > tiny, 1 / (slope + tiny), 0.0))
     inner = start + own[1] * (t + (change - jax.lax.stop_gradient(change)))
     level = jnp.where(is_outer, normal_cdf(start) + wanted / jnp.where(is_outer, first**2 + tiny, 1.0), 0.5)
