@@ -13,10 +13,6 @@ from jaxtyping import Array, Bool, Float
 MAX_COMPONENTS = 20_000
 MAX_DIMENSION = 256
 MAX_MOMENT_ORDER = 32
-MATRIX_ROUNDING = 1e-5
-"""How far from symmetric, or from a unit diagonal, a correlation matrix may be: room for float32 rounding."""
-SINGULAR_EPSILONS = 8
-"""A correlation matrix whose least eigenvalue is within this many epsilons of zero counts as singular."""
 
 
 def epsilon() -> float:

@@ -17,6 +17,10 @@ from rootmix_jax.kernels import loops
 from rootmix_jax.kernels.promotion import standard_promotion
 
 MAX_UNROLLED_DIMENSION = 3
+MATRIX_ROUNDING = 1e-5
+"""How far from symmetric, or from a unit diagonal, a correlation matrix may be: room for float32 rounding."""
+SINGULAR_EPSILONS = 8
+"""A correlation matrix whose least eigenvalue is within this many epsilons of zero counts as singular."""
 
 Planes = list[list[Array]]
 """A matrix as rows of planes. The rows of a triangular or symmetric one may stop at the diagonal."""

@@ -13,8 +13,9 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
 from rootmix_jax.densities.transformed import TransformedMixture
-from rootmix_jax.inputs import MATRIX_ROUNDING, SINGULAR_EPSILONS, Rule, namespace
+from rootmix_jax.inputs import Rule, namespace
 from rootmix_jax.kernels.mixtures.concordance import kendall_tau
+from rootmix_jax.kernels.small_matrices import MATRIX_ROUNDING, SINGULAR_EPSILONS
 from rootmix_jax.specs.bands import Band, Target, TargetLike, as_target, limits, shape_of
 from rootmix_jax.specs.base import Candidate, Constraint, Frame, Shape, Spec
 from rootmix_jax.specs.hints import Hints
@@ -105,7 +106,7 @@ class Correlation(Spec):
         return above + above.T + jnp.eye(self._dimension)
 
     def hints(self, event_shape: Shape) -> Hints:
-        """Those of the Gaussian with these correlations, or if none does, shrunk to a least eigenvalue of 0.05."""
+        """Those of the Gaussian that meets the target, shrunk to a least eigenvalue of 0.05 if none does."""
         pairs = jnp.clip(0.0, *self._edges())
         pairs = jnp.sin(np.pi / 2 * pairs) if self.kind == "kendall" else pairs
         least = jnp.linalg.eigvalsh(jax.lax.stop_gradient(self._matrix(pairs)))[0]

@@ -12,16 +12,9 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
 from rootmix_jax.densities.base import Mixture
-from rootmix_jax.inputs import (
-    MATRIX_ROUNDING,
-    MAX_MOMENT_ORDER,
-    SINGULAR_EPSILONS,
-    Rule,
-    as_floats,
-    is_traced,
-    namespace,
-)
+from rootmix_jax.inputs import MAX_MOMENT_ORDER, Rule, as_floats, is_traced, namespace
 from rootmix_jax.kernels import small_matrices
+from rootmix_jax.kernels.small_matrices import MATRIX_ROUNDING, SINGULAR_EPSILONS
 from rootmix_jax.specs.bands import Band, Target, TargetLike, as_target, limits, shape_of, typical
 from rootmix_jax.specs.base import Candidate, Constraint, Frame, Shape, Spec, fitting, scaled_edges
 from rootmix_jax.specs.hints import Hints, positive_or

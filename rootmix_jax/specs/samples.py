@@ -21,7 +21,7 @@ from rootmix_jax.specs.samples_summary import REMOTE, SOLE_SHARE, Summary, summa
 _COARSEST = 0.7
 """The widest default resolution that a family allows, in units of the scale."""
 _NUMBERS_A_BOX = 64
-"""Roughly the numbers in memory that the mass of a box takes, for each component and axis beyond the first."""
+"""Roughly the array entries that the mass of a box takes, for each component and axis beyond the first."""
 _UNDERFLOW_POWER = 0.4
 """A mass below `tiny` to this power counts as underflowed: under ½, so that 1 / mass² stays finite."""
 
@@ -121,7 +121,7 @@ class Samples(Spec):
         least = xp.broadcast_to(context.resolution, summary.scale.shape)
         scales = {name: getattr(summary, name) for name in ("scale", "local_scale", "smoothing_scale")}
         summary = summary._replace(**{name: xp.where(s > 0, s, least) for name, s in scales.items()})
-        # An axis without spread has no default smoothing. This one adds only resolution² / 50 to its variance.
+        # An axis without spread has no default smoothing. This adds only resolution² / 50 to its variance.
         least_smoothing = self.weights.sum() * least.reshape(context.event_shape) ** 2 / 100
         smoothing = (
             xp.where(self.smoothing < np.inf, self.smoothing, least_smoothing)

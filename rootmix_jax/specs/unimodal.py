@@ -227,7 +227,7 @@ class _Rises(Structure):
         )
 
     def _initial_mode(self, z: Float[Array, " N"], guess: Guess) -> Int[Array, ""]:
-        """The index at which the search for the mode starts: the middle of the highest bin, if any is stated."""
+        """Where the search for the mode starts: the middle of the highest bin, if any is stated."""
         # A guess has heavy tails, which a transform could turn into its highest point.
         heights = 2 * jnp.log(guess.weights) - self.log_slope(z) - z**2 / 4
         left, right, masses = guess.bins

@@ -15,9 +15,7 @@ from rootmix_jax.densities.scores.laws import OfDensity, SinhArcsinh
 from rootmix_jax.densities.scores.transform import Scores
 from rootmix_jax.densities.transformed import TransformedMixture, untransformed
 from rootmix_jax.inputs import (
-    MATRIX_ROUNDING,
     MAX_DIMENSION,
-    SINGULAR_EPSILONS,
     Rule,
     all_hold,
     as_floats,
@@ -28,6 +26,7 @@ from rootmix_jax.inputs import (
 )
 from rootmix_jax.kernels import loops
 from rootmix_jax.kernels.promotion import standard_promotion
+from rootmix_jax.kernels.small_matrices import MATRIX_ROUNDING, SINGULAR_EPSILONS
 
 _KINDS = "kendall", "spearman", "pearson"
 _HERMITE_TERMS = 32

@@ -99,7 +99,7 @@ def _outside_union(mixture: Mixture, lower: Array, upper: Array) -> Float[Array,
 
 
 def _cancellation_floor() -> float:
-    """Below this, 1 − mass is judged absolutely. Its error is eps, and the default `tol` times this is more."""
+    """Below this, 1 − mass is judged absolutely. The default `tol` times this exceeds its error, eps."""
     return float(jnp.finfo(jnp.result_type(float)).eps) ** (1 / 3)
 
 
