@@ -19,7 +19,7 @@ from rootmix_jax.kernels.regions import normal_cdf
 
 def sample(mixture: Components, key: PRNGKeyArray, count: int) -> Float[Array, "count D"]:
     """Independent draws."""
-    return _reparameterised(mixture, _draws(jax.lax.stop_gradient(mixture), key, count))
+    return _following(mixture, _draws(jax.lax.stop_gradient(mixture), key, count))
 
 
 def _draws(mixture: Components, key: PRNGKeyArray, count: int) -> Float[Array, "count D"]:
@@ -36,17 +36,17 @@ def _draws(mixture: Components, key: PRNGKeyArray, count: int) -> Float[Array, "
 
 
 @jax.custom_jvp
-def _reparameterised(mixture: Components, draws: Float[Array, "N D"]) -> Float[Array, "N D"]:
-    """The draws as they are, with their implicit derivative in the mixture."""
+def _following(mixture: Components, draws: Float[Array, "N D"]) -> Float[Array, "N D"]:
+    """The draws as they are, with their implicit derivative. The name is part of pickled jaxprs' digests."""
     return draws
 
 
-@_reparameterised.defjvp
+@_following.defjvp
 @standard_promotion
-def _reparameterised_jvp(
+def _following_jvp(
     primals: tuple[Components, Array], tangents: tuple[Components, Array]
 ) -> tuple[Array, Array]:
-    mixture, draws = primals[0], _reparameterised(*primals)
+    mixture, draws = primals[0], _following(*primals)
 
     def displacements(changed: Components) -> Array:
         def of_draw(x: Array) -> Array:
