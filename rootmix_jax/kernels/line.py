@@ -21,6 +21,11 @@ def clamp(x: Array, low: Array | float, high: Array | float) -> Array:
     return jnp.where(x < low, low, jnp.where(x > high, high, x))
 
 
+def affine_points(x: Array, shift: Array | float, scale: Array) -> Array:
+    """`shift + scale * x`, with finite gradients where x is infinite."""
+    return jnp.where(jnp.isinf(x), x, shift + scale * jnp.where(jnp.isinf(x), 0.0, x))
+
+
 def log_abs(values: Float[Array, "..."]) -> Float[Array, "..."]:
     """log |values|, which is −∞ with a zero derivative at zero."""
     values = jnp.abs(values)

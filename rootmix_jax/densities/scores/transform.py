@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from rootmix_jax.densities.scores.laws import Law
 from rootmix_jax.densities.transforms import Transform, log_huge
-from rootmix_jax.kernels.line import clamp
+from rootmix_jax.kernels.line import affine_points, clamp
 
 
 class Scores(Transform):
@@ -62,7 +62,7 @@ class Scores(Transform):
 
     def _affine(self, shift: Array, scale: Array) -> tuple[Self, Array, Array]:
         first, *change = (None, shift, scale) if self.first is None else self.first._affine(shift, scale)
-        lower, upper = (_moved(end, shift, scale) for end in (self.lower, self.upper))
+        lower, upper = (affine_points(end, shift, scale) for end in (self.lower, self.upper))
         moved = dataclasses.replace(self, law=self.law.affine(*change), first=first, lower=lower, upper=upper)
         return moved, jnp.zeros_like(scale), jnp.ones_like(scale)
 
@@ -143,14 +143,9 @@ class Clipped(Transform):
 
     def _affine(self, shift: Array, scale: Array) -> tuple[Self, Array, Array]:
         (has_lower, *_), (has_upper, *_) = self._sides
-        bounds = (_moved(bound, shift, scale) for bound in (self.lower, self.upper))
-        margins = (_moved(margin, 0.0, scale) for margin in (self.lower_margin, self.upper_margin))
+        bounds = (affine_points(bound, shift, scale) for bound in (self.lower, self.upper))
+        margins = (affine_points(margin, 0.0, scale) for margin in (self.lower_margin, self.upper_margin))
         has_term, log_scale = has_lower | has_upper, jnp.log(scale)
         offset = jnp.where(has_lower, log_scale, 0.0) - jnp.where(has_upper, log_scale, 0.0)
         moved = type(self)(*bounds, *margins)
         return moved, jnp.where(has_term, offset, shift), jnp.where(has_term, 1.0, scale)
-
-
-def _moved(x: Array, shift: Array | float, scale: Array) -> Array:
-    """`shift + scale * x`, with finite gradients where x is infinite."""
-    return jnp.where(jnp.isinf(x), x, shift + scale * jnp.where(jnp.isinf(x), 0.0, x))

@@ -16,6 +16,7 @@ from rootmix_jax.densities.base import Mixture
 from rootmix_jax.densities.transformed import TransformedMixture
 from rootmix_jax.densities.transforms import Axes, Transform, bounds_of, each_axis, in_float64
 from rootmix_jax.inputs import Rule, enforce, namespace
+from rootmix_jax.kernels.line import affine_points
 from rootmix_jax.specs.along import Along
 from rootmix_jax.specs.bands import Band, Between, limits, typical
 from rootmix_jax.specs.base import Candidate, Constraint, Context, Frame, Loss, Shape, Spec, Wrapper
@@ -194,7 +195,7 @@ class Transformed(Wrapper):
         if constraint.structure is not None and not frame.centre.ndim:
             axis: Any = self.axes[0]
             structure = constraint.structure.moved(
-                lambda z: frame.standardise(axis.forward(_unstandardised(own, z))),
+                lambda z: frame.standardise(axis.forward(affine_points(z, own.centre, own.scale))),
                 Partial(lambda axis, centre, scale, z: axis._log_slope(centre + scale * z), axis, *frame[:2]),
             )
         rounding = jnp.maximum(constraint.rounding, spacing)
@@ -277,11 +278,6 @@ class Transformed(Wrapper):
 
     def hints(self, event_shape: Shape) -> Hints:
         return hints_of_y(self.spec.hints(event_shape), self.axes)
-
-
-def _unstandardised(frame: Frame, z: Array) -> Array:
-    is_finite = jnp.isfinite(z)
-    return jnp.where(is_finite, frame.centre + frame.scale * jnp.where(is_finite, z, 0.0), z)
 
 
 def _as_candidate_of_x(axes: Axes, units: Any, units_of_x: Any, candidate: Candidate) -> Candidate:
