@@ -270,7 +270,7 @@ class _OptionalRises(_Rises):
 
 
 def _profile(candidate: Candidate, count: int) -> tuple[Float[Array, " P"], Float[Array, " P"]]:
-    """At least `count` increasing points that cover every component, and log f there, floored to be finite."""
+    """At least `count` increasing points that cover every component, and a finite log f there."""
     z = _points(candidate.mixture, count, is_exact=count == _SEARCH_POINTS)
     return z, jnp.maximum(candidate.log_prob(z), -(jnp.finfo(z.dtype).max ** 0.25))
 
