@@ -137,3 +137,8 @@ def test_a_joint_is_bent_to_a_stated_chance_of_two_overruns():
         float(LOGNORMAL.quantile(0.99)), rel=0.15
     )
     assert 0 < solution.relative_information < 0.1
+
+
+def test_a_modulated_base_without_a_transform_has_its_own_crps():
+    base = ModulatedRoot(*map(jnp.array, ([-1.0, 1.0], [1.0, 1.0], 0.0, 1.0, [1.0, 1.0]))).expand()
+    np.testing.assert_allclose(rmx.TransformedMixture(base, None).crps(0.5), NORMAL.crps(0.5), 1e-4)
