@@ -7,14 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from rootmix_jax.densities.arguments import as_field, field_dtype, precision_advice
-from rootmix_jax.densities.base import Density
+from rootmix_jax.densities.arguments import MAX_ROUNDING_SHIFT, as_field, field_dtype, precision_advice
 from rootmix_jax.densities.batching import compiled
+from rootmix_jax.densities.density import Density
 from rootmix_jax.inputs import MAX_COMPONENTS, Rule, as_count, enforce, is_traced
 from rootmix_jax.kernels import hats
-
-# The share of a cell's width by which rounding to the working precision may move one of its knots.
-_MAX_ROUNDING_SHIFT = 1e-2
+from rootmix_jax.kernels.line import log_abs
 
 
 class HatSum(Density):
@@ -74,21 +72,21 @@ class HatSum(Density):
 
     def _float32_obstacle(self) -> str | None:
         single, knots, widths = np.finfo(np.float32), np.abs(self.knots), np.diff(self.knots)
-        blur = np.maximum(single.eps / 2 * np.maximum(knots[..., :-1], knots[..., 1:]), single.tiny)
-        is_lost = (widths > 0) & (blur > _MAX_ROUNDING_SHIFT * widths)
+        rounding = np.maximum(single.eps / 2 * np.maximum(knots[..., :-1], knots[..., 1:]), single.tiny)
+        is_lost = (widths > 0) & (rounding > MAX_ROUNDING_SHIFT * widths)
         return "its knots are too close together for their size" if is_lost.any() else None
 
     def _pdf(self, x: Array) -> Array:
         return hats.amplitude(self._unit_cells, x) ** 2
 
     def _log_prob(self, x: Array) -> Array:
-        return 2 * hats.log_amplitude(self._unit_cells, x)
+        return 2 * log_abs(hats.amplitude(self._unit_cells, x))
 
 
 def _knot_precision_rules(knots: Any, dtype: Any) -> Iterator[Rule]:
     moved, widths = np.abs(knots.astype(dtype) - knots), np.diff(knots)
     yield Rule(np.isfinite(moved), f"`knots` {precision_advice(dtype)}", knots)
-    is_kept = np.maximum(moved[..., :-1], moved[..., 1:]) <= _MAX_ROUNDING_SHIFT * widths
+    is_kept = np.maximum(moved[..., :-1], moved[..., 1:]) <= MAX_ROUNDING_SHIFT * widths
     is_kept &= widths >= jnp.finfo(dtype).tiny
     yield Rule(
         is_kept | (widths == 0), f"`knots` so close together {precision_advice(dtype)}", knots[..., 1:]

@@ -9,8 +9,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from rootmix_jax.kernels.line import clamp, log_abs
+from rootmix_jax.kernels.line import clamp
 from rootmix_jax.kernels.regions.interval import normal_pdf, standard_bounds, standard_mass
+from rootmix_jax.kernels.regions.plackett import unit_legendre
 
 # Below this many comparisons, making them all beats the loop of a binary search.
 _SMALL_SEARCH = 2**14
@@ -110,11 +111,6 @@ def amplitude(cells: Cells, x: Float[Array, "..."]) -> Float[Array, "..."]:
     return jnp.where((x < cell.starts) | (x > cell.stops), 0, cell.line(inside))
 
 
-def log_amplitude(cells: Cells, x: Float[Array, "..."]) -> Float[Array, "..."]:
-    """log |r(x)|, which is −∞ with a zero derivative where r is zero."""
-    return log_abs(amplitude(cells, x))
-
-
 def running_masses(masses: Float[Array, "... C"]) -> tuple[Float[Array, "... R"], Float[Array, "... R"]]:
     """The mass below and the mass above each knot, each summed from its own tail."""
     sums = jnp.cumsum(jnp.stack([masses, masses[..., ::-1]]), -1)
@@ -195,8 +191,7 @@ def quadrature(
 
     Every node lies in the support, so g need not be defined elsewhere.
     """
-    t, weights = np.polynomial.legendre.leggauss(count)
-    t, weights = (jnp.asarray(v, cells.widths.dtype) for v in ((t + 1) / 2, weights / 2))
+    t, weights = (jnp.asarray(v, cells.widths.dtype) for v in unit_legendre(count))
     host = _latest(cells.is_live)
     values = cells.left[:, None] * (1 - t) + cells.right[:, None] * t
     nodes = (cells.starts[host] - origin)[:, None] + cells.widths[host][:, None] * t
@@ -215,7 +210,7 @@ def entropy(cells: Cells) -> Float[Array, ""]:
     is_empty = cells.masses < negligible
     high = jnp.where(is_empty, 1, high)
     q = jnp.where(is_empty, 0, low) / high
-    is_level = q > 0.97
+    is_level = q > 0.97  # log q / (1 − q) nears 0 / 0, and 12 terms of its series reach float64 accuracy.
     steep = jnp.where(is_level | (q * q < negligible), -1, q)
     series = -jnp.polyval(1 / jnp.arange(12, 0, -1, dtype=q.dtype), 1 - q)
     log_ratio = jnp.where(is_level, series, jnp.log(jnp.abs(steep)) / (1 - steep))

@@ -15,16 +15,15 @@ from jaxtyping import Array, Float
 from rootmix_jax.densities.transformed import TransformedMixture
 from rootmix_jax.inputs import Rule, namespace
 from rootmix_jax.kernels.mixtures.concordance import kendall_tau
+from rootmix_jax.kernels.small_matrices import MATRIX_ROUNDING, SINGULAR_EPSILONS
 from rootmix_jax.specs.bands import Band, Target, TargetLike, as_target, limits, shape_of
 from rootmix_jax.specs.base import Candidate, Constraint, Frame, Shape, Spec
 from rootmix_jax.specs.hints import Hints
 
-_ROUNDING = 1e-5
-"""A matrix may be this far from symmetric, and its diagonal this far from 1."""
 _MOST_TRIANGLE_AXES = 32
-"""Up to this dimension, every three axes are checked together."""
+"""Up to this dimension, every three axes are checked together. The cost grows as D³."""
 _KENDALL_ACCURACY = 1e-4
-"""Of the search's rule, beside the finer one of the last check."""
+"""How far the search's quadrature may differ from the finer one of the last check."""
 
 
 class Correlation(Spec):
@@ -80,16 +79,16 @@ class Correlation(Spec):
         if not lower.ndim:
             return
         message = "Correlation: `target` must have a diagonal of ones; Covariance takes a covariance matrix"
-        yield Rule(~is_diagonal | (abs(nearest - 1) <= _ROUNDING), message, nearest)
+        yield Rule(~is_diagonal | (abs(nearest - 1) <= MATRIX_ROUNDING), message, nearest)
         for edge in (lower, upper):
             yield Rule(
-                (edge == edge.T) | (abs(edge - edge.T) <= _ROUNDING),
+                (edge == edge.T) | (abs(edge - edge.T) <= MATRIX_ROUNDING),
                 "Correlation: `target` must be symmetric",
             )
         if not isinstance(self.target, Band):
             least = xp.linalg.eigvalsh(upper)[0]
             message = "Correlation: `target` must be positive definite, judged by its least eigenvalue"
-            yield Rule(least > 8 * xp.finfo(upper.dtype).eps, message, least)
+            yield Rule(least > SINGULAR_EPSILONS * xp.finfo(upper.dtype).eps, message, least)
         if self.kind == "kendall" and 3 <= len(lower) <= _MOST_TRIANGLE_AXES:
             yield _triangle_rule(lower, upper)
 
@@ -107,7 +106,7 @@ class Correlation(Spec):
         return above + above.T + jnp.eye(self._dimension)
 
     def hints(self, event_shape: Shape) -> Hints:
-        """The correlations of the Gaussian that has these, drawn towards zero if there is none."""
+        """Those of the Gaussian that meets the target, shrunk to a least eigenvalue of 0.05 if none does."""
         pairs = jnp.clip(0.0, *self._edges())
         pairs = jnp.sin(np.pi / 2 * pairs) if self.kind == "kendall" else pairs
         least = jnp.linalg.eigvalsh(jax.lax.stop_gradient(self._matrix(pairs)))[0]
@@ -124,7 +123,7 @@ class Correlation(Spec):
 
 
 def _triangle_rule(lower: Float[Array, "D D"], upper: Float[Array, "D D"]) -> Rule:
-    """Of three signs two are equal, however some are flipped. Only a singular density could reach −1."""
+    """Any three signs have ab + ac + bc ≥ −1, also with one flipped. Equality needs a singular density."""
     a, b, c = np.array(list(itertools.combinations(range(len(lower)), 3))).T
     same = [upper[pair] for pair in ((a, b), (a, c), (b, c))]
     flipped = [-lower[pair] for pair in ((a, b), (a, c), (b, c))]

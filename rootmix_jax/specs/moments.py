@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 from rootmix_jax.densities.base import Mixture
 from rootmix_jax.inputs import MAX_MOMENT_ORDER, Rule, as_floats, is_traced, namespace
 from rootmix_jax.kernels import small_matrices
+from rootmix_jax.kernels.small_matrices import MATRIX_ROUNDING, SINGULAR_EPSILONS
 from rootmix_jax.specs.bands import Band, Target, TargetLike, as_target, limits, shape_of, typical
 from rootmix_jax.specs.base import Candidate, Constraint, Frame, Shape, Spec, fitting, scaled_edges
 from rootmix_jax.specs.hints import Hints, positive_or
@@ -30,6 +31,12 @@ def _variance(mean: Array | None, candidate: Candidate) -> Float[Array, "*event"
     """About a mean that is fixed, it is linear in the density."""
     mixture = candidate.mixture
     return mixture.variance() if mean is None else mixture.variance() + (mixture.mean() - mean) ** 2
+
+
+def _variance_constraint(target: Target, frame: Frame) -> Constraint:
+    lower, upper = scaled_edges(target, frame.scale**-2)
+    mean = frame.fixed_mean()
+    return Constraint(Partial(_variance, mean), lower, upper, 0.0, relative=True, linear=mean is not None)
 
 
 class _PerAxis(Spec):
@@ -88,9 +95,7 @@ class Variance(_PerAxis):
         return frame.scale**2 * candidate.mixture.variance()
 
     def constraint(self, frame: Frame) -> Constraint:
-        lower, upper = scaled_edges(self.target, frame.scale**-2)
-        mean = frame.fixed_mean()
-        return Constraint(Partial(_variance, mean), lower, upper, 0.0, relative=True, linear=mean is not None)
+        return _variance_constraint(self.target, frame)
 
 
 class Covariance(Spec):
@@ -122,12 +127,12 @@ class Covariance(Spec):
         yield Rule(variances > 0, "Covariance: `target` must be positive definite, with a positive diagonal")
         sizes = xp.sqrt(xp.where(xp.isfinite(variances), variances, 1.0))
         for edge in (lower, upper):
-            is_close = (edge == edge.T) | (abs(edge - edge.T) <= 1e-5 * xp.outer(sizes, sizes))
+            is_close = (edge == edge.T) | (abs(edge - edge.T) <= MATRIX_ROUNDING * xp.outer(sizes, sizes))
             yield Rule(is_close, "Covariance: `target` must be symmetric")
         if not isinstance(self.target, Band):
             least = xp.linalg.eigvalsh(upper / xp.outer(sizes, sizes))[0]
             message = "Covariance: `target` must be positive definite, judged by its least eigenvalue"
-            yield Rule(least > 8 * xp.finfo(upper.dtype).eps, message, least)
+            yield Rule(least > SINGULAR_EPSILONS * xp.finfo(upper.dtype).eps, message, least)
 
     def event_shapes(self) -> dict[Shape, Shape]:
         return {shape_of(self.target)[:1]: shape_of(self.target)}
@@ -149,18 +154,14 @@ class Covariance(Spec):
 
     def constraint(self, frame: Frame) -> Constraint:
         if not frame.scale.ndim:
-            mean = frame.fixed_mean()
-            lower, upper = scaled_edges(self.target, frame.scale**-2)
-            return Constraint(
-                Partial(_variance, mean), lower, upper, 0.0, relative=True, linear=mean is not None
-            )
+            return _variance_constraint(self.target, frame)
         scale = frame.scale.reshape(-1)
         symmetric = jax.tree.map(lambda x: x / 2 + x.T / 2, self._matrices())
         lower, upper = scaled_edges(symmetric, 1 / jnp.outer(scale, scale))
         triangle = np.triu_indices(scale.size)
         whitening = identity = jnp.eye(scale.size)
         if not isinstance(self.target, Band):
-            # Whitened, the thin directions of a strongly correlated target are met as closely as the thick.
+            # Whitened, every eigenvalue of an ill-conditioned target is met to the same relative accuracy.
             whitening = small_matrices.whitening(upper)[0]
             lower = upper = identity
 
@@ -196,7 +197,7 @@ class _Standardised(_PerAxis):
         return self._measure(candidate)
 
     def constraint(self, frame: Frame) -> Constraint:
-        unit = jnp.maximum(_typical_size(self._order), abs(typical(self.target)))
+        unit = jnp.maximum(_normal_absolute_moment(self._order), abs(typical(self.target)))
         if frame.variance is None:
             return Constraint(Partial(self._measure), *limits(self.target), unit=unit)
         measure = Partial(self._linear_measure, frame.fixed_mean(), frame.variance / frame.scale**2)
@@ -305,7 +306,7 @@ class Moment(Spec):
     def constraint(self, frame: Frame) -> Constraint:
         exponents = self._exponents(frame.scale.shape)
         factor = 1 / _monomials(frame.scale, exponents)
-        unit = jnp.asarray([math.prod(_typical_size(k) for k in powers) for powers in exponents])
+        unit = jnp.asarray([math.prod(_normal_absolute_moment(k) for k in powers) for powers in exponents])
         terms = [[] if self.central else _lower_order_terms(powers, frame) for powers in exponents]
         offset = jnp.stack([-sum(row or [], jnp.zeros(())) for row in terms])
         largest = jnp.stack([jnp.max(abs(jnp.asarray(row or [0.0]))) for row in terms])
@@ -349,7 +350,7 @@ class Moment(Spec):
 def _lower_order_terms(powers: np.ndarray, frame: Frame) -> list[Array] | None:
     """The terms that turn E[x^k] into E[(x - centre)^k], or None unless all lower moments are fixed.
 
-    Far from the origin, raw moments are almost the same constraint; about the centre they are distinct.
+    Far from the origin the gradients of raw moments are nearly collinear; about the centre they are not.
     """
     if np.count_nonzero(powers) != 1:
         return None
@@ -371,7 +372,7 @@ def _monomials(x: Float[Array, "*event"], exponents: np.ndarray) -> Float[Array,
     )
 
 
-def _typical_size(order: int) -> float:
+def _normal_absolute_moment(order: int) -> float:
     """E|z|^order for a standard normal z, but at least one."""
     return max(1.0, 2 ** (order / 2) * math.gamma((order + 1) / 2) / math.sqrt(math.pi))
 

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from rootmix_jax.inputs import Rule, all_hold, enforce, is_traced, namespace
+from rootmix_jax.inputs import Rule, all_hold, is_traced, namespace
 from rootmix_jax.specs.bands import Band, Target, limits
 
 _HANKEL_ROUNDING = 450
@@ -122,10 +122,6 @@ class Statistics(NamedTuple):
         for axis in {quantiles.axis for quantiles in self.quantiles}:
             yield _order_rule([quantiles for quantiles in self.quantiles if quantiles.axis == axis])
 
-    def check(self) -> None:
-        """Raise `ValueError` if no density has these moments or quantiles, as far as they are concrete."""
-        enforce(self.rules())
-
 
 def _add(known: KnownMoments, order: int, values: Array, stated: np.ndarray) -> None:
     if order in known:
@@ -159,7 +155,7 @@ def _moment_rules(
     shape |= {1: 0.0, 2: 1.0}
     if 4 in shape:
         yield _pearson_rule(shape.get(3, 0.0), shape[4], where)
-    if max(shape) > 4:  # Up to there, Pearson's inequality says it all.
+    if max(shape) > 4:  # Up to there, Pearson's inequality is sufficient.
         yield from _hankel_rules(shape, f"standardised moments{where}")
     if len(raw) < max(raw, default=0):
         yield from _hankel_rules(raw, f"raw moments{where}")

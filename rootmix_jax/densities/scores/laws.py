@@ -12,7 +12,7 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, Float
 
 from rootmix_jax.kernels.line import clamp
-from rootmix_jax.kernels.regions.interval import normal_cdf
+from rootmix_jax.kernels.regions.interval import log_normal_pdf, normal_cdf
 
 _LEAST_RATE = 1e-2
 """Added in quadrature to the rates of Johnson's curves, whose formulas are 0 / 0 at the Gaussian."""
@@ -136,10 +136,8 @@ class ExponentialTail(SinhArcsinh):
         share = clamp((plain - self.knee) / _BEND_LENGTH + 1, 0.0, 1.0)
         body = plain + self.bend * _BEND_LENGTH * share**2 / 2
         log_above = _log_above(self.start) - self.rate * jnp.maximum(excess, 0.0)
-        w, is_tail = (
-            -ndtri(jnp.maximum(jnp.exp(log_above), _least_tail(u))),
-            (self.has_tail > 0) & (excess > 0),
-        )
+        w = -ndtri(jnp.maximum(jnp.exp(log_above), _least_tail(u)))
+        is_tail = (self.has_tail > 0) & (excess > 0)
         return jnp.where(is_tail, w, body), jnp.where(
             is_tail,
             jnp.log(self.rate) + log_above - log_normal_pdf(w),
@@ -220,11 +218,6 @@ class OfDensity(Law):
         return jnp.where(is_outside, -sign * jnp.inf, w), log_prob - log_normal_pdf(w)
 
 
-def log_normal_pdf(w: Array) -> Array:
-    """log φ(w)."""
-    return -(w * w + math.log(2 * math.pi)) / 2
-
-
 def _log_above(w: Array) -> Array:
     return jnp.log(jnp.maximum(normal_cdf(-w), _least_tail(w)))
 
@@ -235,5 +228,5 @@ def _least_tail(like: Array) -> float:
 
 def _hypot(x: Array, square: Array | float) -> Array:
     """√(x² + square), without overflow."""
-    is_far = abs(x) > 1e9
+    is_far = abs(x) > 1e9  # where a square of order one is lost to rounding
     return jnp.where(is_far, abs(x), jnp.sqrt(jnp.where(is_far, 0.0, x) ** 2 + square))

@@ -7,15 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from rootmix_jax.densities.base import Density
 from rootmix_jax.densities.batching import compiled
+from rootmix_jax.densities.density import Density
 from rootmix_jax.densities.scalar import ScalarMixture, ScalarRoot
-from rootmix_jax.densities.scores.laws import log_normal_pdf
 from rootmix_jax.densities.summaries import integrals
 from rootmix_jax.kernels import hats
 from rootmix_jax.kernels.line import clamp, log_abs
 from rootmix_jax.kernels.regions import modulated
-from rootmix_jax.kernels.regions.interval import normal_pdf
+from rootmix_jax.kernels.regions.interval import log_normal_pdf, normal_pdf
 
 
 class _Modulated(Density):
@@ -56,8 +55,8 @@ class _Modulated(Density):
         knots, heights = self.knots, self.heights
         inside = clamp(x, knots[0], knots[-1])
         # A point on a closed end must not fall outside it by rounding.
-        blur = jnp.finfo(knots.dtype).eps ** 0.75 * (abs(inside) + knots[-1] - knots[0])
-        is_outside = jnp.isinf(x) | ((jnp.where(x < inside, *self.tails) == 0) & (abs(x - inside) > blur))
+        rounding = jnp.finfo(knots.dtype).eps ** 0.75 * (abs(inside) + knots[-1] - knots[0])
+        is_outside = jnp.isinf(x) | ((jnp.where(x < inside, *self.tails) == 0) & (abs(x - inside) > rounding))
         factor = hats.amplitude(hats.cells_of(knots, heights, jnp.ones(len(knots) - 1, bool)), inside)
         u = self._standardised(jnp.where(is_outside, inside, x))
         return jnp.where(
@@ -134,8 +133,10 @@ class ModulatedMixture(_Modulated, ScalarMixture):
     def _tails(self, x: Array) -> tuple[Array, Array]:
         return hats.tail_masses(self._cells, self._standardised(x))
 
-    def _crps_under(self, transform: Any, y: Array) -> integrals.Answer:
+    def _crps_as_base(self, transformed: Any, y: Array) -> integrals.Answer:
         """By a fixed rule on the cells, so that scoring a table costs less than building it."""
+        if (transform := transformed.transform) is None:
+            return self._crps(y)
         y = y.astype(jnp.result_type(y, self.loc))
         knots = self._standardised(self._breaks).astype(y.dtype)
         heights = jnp.pad(self.heights, 1, "edge").astype(y.dtype)

@@ -37,7 +37,7 @@ def _draws(mixture: Components, key: PRNGKeyArray, count: int) -> Float[Array, "
 
 @jax.custom_jvp
 def _following(mixture: Components, draws: Float[Array, "N D"]) -> Float[Array, "N D"]:
-    """The draws as they are, with the derivative that makes them follow the mixture."""
+    """The draws as they are, with their implicit derivative. The name is part of pickled jaxprs' digests."""
     return draws
 
 

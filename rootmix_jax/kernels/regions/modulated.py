@@ -10,13 +10,14 @@ from jaxtyping import Array, Bool, Float
 
 from rootmix_jax.kernels import hats, loops
 from rootmix_jax.kernels.line import clamp
-from rootmix_jax.kernels.regions.interval import normal_cdf, normal_pdf, standard_mass
+from rootmix_jax.kernels.regions.interval import FAR, normal_cdf, normal_pdf, standard_mass
+from rootmix_jax.kernels.regions.plackett import unit_legendre
 
 NODES = 10
 """On a cell across which φ falls by e¹⁸, this rule is exact to 1e-7."""
 RULE_NODES = 16
 """For expectations, which may rest on an outer cell, across which φ falls by e³⁶ or more."""
-TAIL = 40.0
+TAIL = FAR
 """The width of the outer cells, on which h is constant. φ underflows within it."""
 RULE_TAIL = 4.0
 """How much of those cells a quadrature covers."""
@@ -24,9 +25,8 @@ _NEWTON_STEPS, _CRPS_NODES = 9, 5
 
 
 def unit_rule(count: int, like: Array) -> tuple[Float[np.ndarray, " count"], Float[np.ndarray, " count"]]:
-    """Gauss and Legendre's nodes and weights on [0, 1]."""
-    t, weights = np.polynomial.legendre.leggauss(count)
-    return ((t + 1) / 2).astype(like.dtype), (weights / 2).astype(like.dtype)
+    """`unit_legendre` in the precision of an array."""
+    return unit_legendre(count, like.dtype)
 
 
 def _quadrature(start: Array, stop: Array, first: Array, last: Array) -> Array:
@@ -101,7 +101,7 @@ def quantile(cells: NormalCells, tail: Float[Array, "..."], is_upper: Bool[Array
 
     t = loops.fori_loop(0, _NEWTON_STEPS, step, clamp(goal / (whole + tiny), 1e-6, 1.0))
     mass, slope = mass_and_slope(t, *own)
-    # A step of no length, for the implicit derivative.
+    # A Newton step whose value is subtracted again, which leaves the implicit derivative.
     change = (wanted - mass) * jax.lax.stop_gradient(jnp.where(slope > tiny, 1 / (slope + tiny), 0.0))
     inner = start + own[1] * (t + (change - jax.lax.stop_gradient(change)))
     level = jnp.where(is_outer, normal_cdf(start) + wanted / jnp.where(is_outer, first**2 + tiny, 1.0), 0.5)

@@ -27,6 +27,7 @@ from rootmix_jax.specs.bands import (
 )
 from rootmix_jax.specs.base import Candidate, Constraint, Frame, Shape, Spec, fitting
 from rootmix_jax.specs.hints import (
+    GAUSSIAN_SPAN,
     CdfPoints,
     Confinement,
     Hints,
@@ -58,7 +59,7 @@ def region_hints(lower: Float[Array, "K D"], upper: Float[Array, "K D"], mass: T
         local_masses=(
             LocalMasses(x, is_stated, needed, length / math.sqrt(12), widest_gaussian(length, per_axis)),
         ),
-        finest=(least_positive(length) / 6,),
+        finest=(least_positive(length) / GAUSSIAN_SPAN,),
     )
 
 
@@ -70,15 +71,13 @@ def probability_rules(name: str, target: Target) -> Iterator[Rule]:
         yield Rule(is_open | (edge <= 1), f"{name} is a probability from 0 to 1, not a percentage", edge)
 
 
-def _bound_rules(name: str, lower: Array, upper: Array) -> Iterator[Rule]:
+def _region_rules(name: str, lower: Array, upper: Array, union: bool) -> Iterator[Rule]:
     message = "`lower` must be below `upper`, and neither NaN (on a circle, write 350 to 10 as 350 to 370)"
     yield Rule(lower < upper, f"{name}: {message}", lower)
-
-
-def _disjoint(name: str, lower: Array, upper: Array) -> Rule:
-    lower, upper = lower.reshape(len(lower), -1), upper.reshape(len(upper), -1)
-    apart = ((upper[:, None] <= lower[None]) | (upper[None] <= lower[:, None])).any(-1)
-    return Rule(apart | np.eye(len(lower), dtype=bool), f"{name}: the regions of a union must not overlap")
+    if union:
+        lower, upper = lower.reshape(len(lower), -1), upper.reshape(len(upper), -1)
+        apart = ((upper[:, None] <= lower[None]) | (upper[None] <= lower[:, None])).any(-1)
+        yield Rule(apart | np.eye(len(lower), dtype=bool), f"{name}: the regions of a union must not overlap")
 
 
 def _union_event_shape(name: str, lower: Array) -> Shape:
@@ -100,7 +99,7 @@ def _outside_union(mixture: Mixture, lower: Array, upper: Array) -> Float[Array,
 
 
 def _cancellation_floor() -> float:
-    """The size below which one minus a mass is judged absolutely, since subtraction has cost its digits."""
+    """Below this, 1 − mass is judged absolutely. The default `tol` times this exceeds its error, eps."""
     return float(jnp.finfo(jnp.result_type(float)).eps) ** (1 / 3)
 
 
@@ -108,7 +107,7 @@ def _smaller_sides(target: Target) -> tuple[Array, Array, Array]:
     """Whether to state each mass through its complement, and the limits on what is then stated.
 
     A limit is met relative to its distance from 0 or from 1, whichever is less. A band that spans a half has
-    one limit of each kind, so `Between` gives two entries, of which the second is idle for other bands.
+    one limit of each kind, so `Between` gives two entries, of which the second has no limits for other bands.
     """
     least, most = limits(target)
     flip = jnp.where(least > 0, least, jnp.where(most < 1, most, 0.0)) > 0.5
@@ -149,9 +148,7 @@ class Probability(Spec):
     def rules(self) -> Iterator[Rule]:
         yield from super().rules()
         yield from probability_rules("Probability: `target`", self.target)
-        yield from _bound_rules("Probability", self.lower, self.upper)
-        if self.union:
-            yield _disjoint("Probability", self.lower, self.upper)
+        yield from _region_rules("Probability", self.lower, self.upper, self.union)
 
     def event_shapes(self) -> dict[Shape, Shape]:
         shape = self.lower.shape
@@ -249,9 +246,7 @@ class Support(Spec):
     def rules(self) -> Iterator[Rule]:
         yield from super().rules()
         yield from probability_rules("Support: `leak`", self.target)
-        yield from _bound_rules("Support", self.lower, self.upper)
-        if self.union:
-            yield _disjoint("Support", self.lower, self.upper)
+        yield from _region_rules("Support", self.lower, self.upper, self.union)
 
     def event_shapes(self) -> dict[Shape, Shape]:
         if self.union:

@@ -1,8 +1,7 @@
 """Specifications of x, restated for the density of y = transform.forward(x), which is what a solve finds."""
 
 import dataclasses
-import math
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -11,19 +10,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from rootmix_jax.densities.base import Mixture
 from rootmix_jax.densities.transformed import TransformedMixture
 from rootmix_jax.densities.transforms import Axes, Transform, bounds_of, each_axis, in_float64
 from rootmix_jax.inputs import Rule, enforce, namespace
+from rootmix_jax.kernels.line import affine_points
 from rootmix_jax.specs.along import Along
-from rootmix_jax.specs.bands import Band, Between, Target, limits, typical
-from rootmix_jax.specs.base import Candidate, Constraint, Context, Frame, Loss, Shape, Spec
-from rootmix_jax.specs.hints import CdfPoints, Hints, LocalMasses, least_positive, positive_or
+from rootmix_jax.specs.bands import Band, Between, limits, typical
+from rootmix_jax.specs.base import Candidate, Constraint, Context, Frame, Loss, Shape, Spec, Wrapper
+from rootmix_jax.specs.hints import CdfPoints as CdfPoints
+from rootmix_jax.specs.hints import Hints, positive_or
+from rootmix_jax.specs.hints import LocalMasses as LocalMasses
+from rootmix_jax.specs.hints import least_positive as least_positive
 from rootmix_jax.specs.reading import check_together, with_full_target
 from rootmix_jax.specs.samples import Samples, exact_rows
 from rootmix_jax.specs.statistics import AxisMoment, Statistics
+from rootmix_jax.specs.transformed.hints import hints_of_y, jacobian
 
 _OUTSIDE = "on or past a bound of `transform`, where there is no mass"
 
@@ -42,7 +46,7 @@ def prepared_under(specs: Sequence[Spec], axes: Axes | None, context: Context) -
         own = axes if (axis := spec.marginal()) is None else (axes[axis],) * len(axes)  # pyright: ignore[reportCallIssue, reportArgumentType]
         if (moved := _moved(spec, own)) is not None:
             return moved.prepared(context)
-        return spec.prepared(context._replace(example=lambda: _example(context.example(), own)))
+        return spec.prepared(context._replace(example=lambda: _example_mixture(context.example(), own)))
 
     specs = tuple(with_full_target(prepared(*entry), context.event_shape) for entry in enumerate(specs))
     check_together(specs, context.event_shape)
@@ -70,49 +74,14 @@ def as_given(specs: Sequence[Spec]) -> tuple[Spec, ...]:
     return tuple(spec.given or spec if isinstance(spec, Moved) else spec for spec in specs)
 
 
-def _example(base: Mixture, axes: Axes) -> Mixture:
+def _example_mixture(base: Mixture, axes: Axes) -> Mixture:
     """Only its type and shapes matter, so its numbers are 0, 1, 2 and so on, and never traced."""
     leaves, structure = jax.tree.flatten(axes)
     blank = structure.unflatten([np.full(np.shape(leaf), float(index)) for index, leaf in enumerate(leaves)])
     return TransformedMixture(base, blank) if any(axes) else base
 
 
-class _Wrapper(Spec):
-    """Has the shapes and the name of `spec`."""
-
-    spec: Spec
-
-    @property
-    def target(self) -> Target | None:
-        return self.spec.target
-
-    def event_shapes(self) -> dict[Shape, Shape]:
-        return self.spec.event_shapes()
-
-    def shape_for(self, event_shape: Shape) -> Shape | None:
-        return self.spec.shape_for(event_shape)
-
-    def accepted(self) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
-        return self.spec.accepted()
-
-    def count(self, event_shape: Shape) -> int:
-        return self.spec.count(event_shape)
-
-    def marginal(self) -> Hashable | None:
-        return self.spec.marginal()
-
-    def has_bands(self) -> bool:
-        return self.spec.has_bands()
-
-    @property
-    def is_local(self) -> bool:
-        return self.spec.is_local
-
-    def label(self) -> str:
-        return self.spec.label()
-
-
-class Moved(_Wrapper):
+class Moved(Wrapper):
     """A specification that speaks of y itself.
 
     Attributes:
@@ -190,8 +159,8 @@ def with_smoothing(samples: Samples, smoothing: Any) -> Samples:
     return eqx.tree_at(lambda spec: spec.smoothing, samples, smoothing)
 
 
-class Transformed(_Wrapper):
-    """Holds `spec` against the density of x that a candidate for y gives. What is linear stays linear.
+class Transformed(Wrapper):
+    """Measures `spec` on the density of x that a candidate for y gives. What is linear stays linear.
 
     Attributes:
         peers: all specifications of x, for the moments and masses that they fix together.
@@ -212,7 +181,7 @@ class Transformed(_Wrapper):
 
     def achieved(self, candidate: Candidate, frame: Frame) -> Float[Array, "..."]:
         own = self._frame_of_x(frame)
-        return self.spec.achieved(_view(self.axes, frame[:2], own[:2], candidate), own)
+        return self.spec.achieved(_as_candidate_of_x(self.axes, frame[:2], own[:2], candidate), own)
 
     def constraint(self, frame: Frame) -> Constraint | None:
         own = self._frame_of_x(frame)
@@ -226,7 +195,7 @@ class Transformed(_Wrapper):
         if constraint.structure is not None and not frame.centre.ndim:
             axis: Any = self.axes[0]
             structure = constraint.structure.moved(
-                lambda z: frame.standardise(axis.forward(_unstandardised(own, z))),
+                lambda z: frame.standardise(axis.forward(affine_points(z, own.centre, own.scale))),
                 Partial(lambda axis, centre, scale, z: axis._log_slope(centre + scale * z), axis, *frame[:2]),
             )
         rounding = jnp.maximum(constraint.rounding, spacing)
@@ -245,14 +214,14 @@ class Transformed(_Wrapper):
             for z in map(jnp.asarray, jax.lax.stop_gradient(named))
         ]
         return Partial(
-            lambda measure, view, _, candidate: measure(view(candidate)),
+            lambda measure, to_x, _, candidate: measure(to_x(candidate)),
             measure,
-            Partial(_view, self.axes, frame[:2], own[:2]),
+            Partial(_as_candidate_of_x, self.axes, frame[:2], own[:2]),
             jax.lax.stop_gradient(places),
         )
 
     def _frame_of_x(self, frame: Frame) -> Frame:
-        """It starts at any lower bound, so that places near that keep their digits."""
+        """Its origin is the lower bound if there is one, so that points near that keep their digits."""
         axes, centre = jax.lax.stop_gradient((self.axes, frame.centre.reshape(-1)))
         origin = each_axis(
             axes, lambda axis, y: jnp.where(jnp.isinf(axis.lower), axis.inverse(y), axis.lower), centre
@@ -271,8 +240,8 @@ class Transformed(_Wrapper):
         for moment in self.spec.statistics(event_shape).moments:
             if (moment.stated & is_plain).any():
                 moments.append(moment._replace(stated=moment.stated & is_plain))
-            is_telling = moment.kind != "standardised" and (moment.order == 1 or moment.order % 2 == 0)
-            if is_telling and (moment.stated & ~is_plain).any():
+            fixes_units = moment.kind != "standardised" and (moment.order == 1 or moment.order % 2 == 0)
+            if fixes_units and (moment.stated & ~is_plain).any():
                 moments.append(
                     self._moment_of_y(moment, event_shape)._replace(stated=moment.stated & ~is_plain)
                 )
@@ -284,11 +253,11 @@ class Transformed(_Wrapper):
                 target=jax.tree.map(partial(each_axis, self.axes, Transform.forward), moment.target)
             )
         mean = self._typical_x(event_shape)
-        stretch = _stretch(self.axes, mean)
+        slope = jacobian(self.axes, mean)
 
         def variance(edge: Array) -> Array:
             square = positive_or(edge, 1.0) ** (2 / moment.order) - (moment.kind == "raw") * mean**2
-            finite = jnp.log1p(positive_or(square, 0.0) * stretch**2)
+            finite = jnp.log1p(positive_or(square, 0.0) * slope**2)
             return jnp.where((edge > 0) & (edge < jnp.inf), finite, edge)
 
         return AxisMoment(2, "central", jax.tree.map(variance, moment.target), moment.stated)
@@ -308,15 +277,10 @@ class Transformed(_Wrapper):
         return jnp.where(jnp.isfinite(x), x, jnp.nan_to_num(bounds_of(self.axes)[0], neginf=0.0))
 
     def hints(self, event_shape: Shape) -> Hints:
-        return _hints_of_y(self.spec.hints(event_shape), self.axes)
+        return hints_of_y(self.spec.hints(event_shape), self.axes)
 
 
-def _unstandardised(frame: Frame, z: Array) -> Array:
-    is_finite = jnp.isfinite(z)
-    return jnp.where(is_finite, frame.centre + frame.scale * jnp.where(is_finite, z, 0.0), z)
-
-
-def _view(axes: Axes, units: Any, units_of_x: Any, candidate: Candidate) -> Candidate:
+def _as_candidate_of_x(axes: Axes, units: Any, units_of_x: Any, candidate: Candidate) -> Candidate:
     """A candidate for y as one for x, each in its standard units."""
     centre, scale = units_of_x
     mixture = TransformedMixture(candidate.mixture.affine(*units), axes)
@@ -337,92 +301,3 @@ def _bound_rules(statistics: Statistics, axes: Axes) -> Iterator[Rule]:
         )
         yield Rule((part.p == 0) | (part.upper > least[part.axis]), message, part.upper)
         yield Rule((part.p == 1) | (part.lower < most[part.axis]), message, part.lower)
-
-
-def _stretch(axes: Axes, x: Float[Array, "... D"]) -> Float[Array, "... D"]:
-    """dy/dx, or zero on and past a bound."""
-    return jnp.exp(each_axis(axes, Transform.log_jacobian, x, jnp.zeros_like))
-
-
-def _inside(axes: Axes, x: Float[Array, "... D"]) -> tuple[Float[Array, "... D"], Bool[Array, "... D"]]:
-    """y, which is zero where it would be infinite, and where it is not."""
-    y = each_axis(axes, Transform.forward, x)
-    return jnp.where(jnp.isfinite(y), y, 0.0), jnp.isfinite(y)
-
-
-def _hints_of_y(hints: Hints, axes: Axes) -> Hints:
-    cdf_points, local_masses, bulk = [], [], []
-    cuts = [each_axis(axes, Transform.forward, x[..., None]) for x in hints.cuts]
-    for points in hints.cdf_points:
-        y, is_inside = _inside(axes, points.x)
-        cdf_points.append(points._replace(x=y, stated=points.stated & is_inside))
-        bulk.append(_collapsed(points.x, y, points.stated & is_inside))
-    for local in hints.local_masses:
-        local, one_sided = _masses_of_y(local, axes)
-        local_masses.append(local)
-        cdf_points += one_sided
-        cuts += [jnp.where(points.stated, points.x, jnp.inf) for points in one_sided]
-    # Lengths that come without a place shrink as the finest of the places do.
-    before, after = _finest(hints.local_masses, len(axes)), _finest(local_masses, len(axes))
-    ratio = jnp.where(before > 0, after / positive_or(before, 1.0), np.array([not axis for axis in axes]))
-    stretches = [_stretch(axes, local.x).max(0) for local in hints.local_masses]
-    swelling = jnp.prod(stretches[0]) ** (1 / len(axes)) if hints.volumes and stretches else 1.0
-    return hints._replace(
-        cdf_points=tuple(cdf_points),
-        local_masses=tuple(local_masses),
-        cuts=tuple(cuts),
-        confinements=tuple(
-            part._replace(ends=each_axis(axes, Transform.forward, part.ends[:, None])[:, 0])
-            for part in hints.confinements
-        ),
-        finest=tuple(ratio * length for length in hints.finest),
-        volumes=tuple(swelling * volume for volume in hints.volumes),
-        bulk=(*bulk, *((_inside(axes, x)[0], scale * _stretch(axes, x)) for x, scale in hints.bulk)),
-        probes=tuple((partial(_probe, axes, measure), target) for measure, target in hints.probes),
-        beyond_covariance=True,
-    )
-
-
-def _collapsed(x: Array, y: Array, stated: Array) -> tuple[Array, Array]:
-    """Where distinct x round to one y: that y, and a scale so small that `LOW_PRECISION` follows."""
-    (x_low, x_high), (low, high) = (
-        (jnp.where(stated, v, jnp.inf).min(0), jnp.where(stated, v, -jnp.inf).max(0)) for v in (x, y)
-    )
-    is_lost = (x_low < x_high) & (low == high)
-    return jnp.where(is_lost, low, 0.0), jnp.where(is_lost, jnp.finfo(y.dtype).eps, 0.0)
-
-
-def _probe(axes: Axes, measure: Callable[[Mixture], Array], mixture: Mixture) -> Array:
-    return measure(TransformedMixture(mixture, axes))
-
-
-def _masses_of_y(local: LocalMasses, axes: Axes) -> tuple[LocalMasses, list[CdfPoints]]:
-    """On a line, a stretch that reaches a bound becomes a point of the distribution function."""
-    half = math.sqrt(3) * local.width
-    # An end that was on a bound must not come out just within it.
-    half += jnp.where(half > 0, 8 * jnp.finfo(half.dtype).eps * (abs(local.x) + half), 0.0)
-    (start, has_start), (end, has_end) = _inside(axes, local.x - half), _inside(axes, local.x + half)
-    is_closed, is_cut = local.stated & has_start & has_end, local.stated & (has_start != has_end)
-    cuts, is_kept = [], is_closed
-    if len(axes) == 1:
-        cuts = [CdfPoints(start + end, jnp.where(has_end, local.mass, 1 - local.mass), is_cut)]
-    else:
-        is_kept = is_closed | is_cut
-        start, end = jnp.where(has_start, start, end - 2), jnp.where(has_end, end, start + 2)
-    fields = {
-        "x": start / 2 + end / 2,
-        "mass": local.mass,
-        "width": (end - start) / math.sqrt(12),
-        "widest": local.widest * _stretch(axes, local.x),
-    }
-    kept = {name: jnp.where(is_kept, value, 0.0) for name, value in fields.items()}
-    return local._replace(stated=is_kept, **kept), cuts
-
-
-def _finest(parts: Sequence[LocalMasses], dimension: int) -> Float[Array, " D"]:
-    """The least width among some places, or else the least gap between them."""
-    lengths = [jnp.zeros((1, dimension))]
-    for local in parts:
-        gaps = jnp.diff(jnp.sort(local.x, axis=0), axis=0)
-        lengths += [local.width, local.widest, jnp.where((local.width > 0).any(0), 0.0, gaps)]
-    return least_positive(jnp.concatenate(lengths))
