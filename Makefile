@@ -69,7 +69,7 @@ notebooks: $(VENV)/.dev
 	$(BIN)/jupyter-execute --inplace notebooks/*.ipynb
 
 clean:
-	rm -rf $(VENV) build dist
+	rm -rf $(VENV) .cache build dist
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

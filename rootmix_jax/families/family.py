@@ -13,7 +13,7 @@ from rootmix_jax.densities.base import Mixture, Root, Tandem
 from rootmix_jax.densities.transforms import Axes
 from rootmix_jax.inputs import Rule, enforce
 from rootmix_jax.specs.base import Shape, Spec
-from rootmix_jax.specs.hints import Hints, positive_or
+from rootmix_jax.specs.hints import COARSEST_RESOLUTION, Hints, positive_or
 from rootmix_jax.units.scaling import Scaling
 
 Parameters = Float[Array, " N"]
@@ -24,13 +24,13 @@ PRESSING = 1e-4
 """The end of a basis shapes the answer if I would fall at this relative rate as it moved out."""
 CONFINED_SENSITIVITY = 0.003
 """On that rate at an end that confines a leak, on which every leak presses a little."""
-_RESOLUTION, _RESOLUTION_AGAINST_NEEDLES = 0.15, 0.7
-"""In scales. The first rounds off the kink at a density value; the second is too wide to be a needle."""
+_RESOLUTION = 0.15
+"""In scales. It rounds off the kink at a density value."""
 
 
 def default_resolution(scaling: Scaling) -> Float[Array, " D"]:
     """The least standard deviation of a root component, in standard units."""
-    coarsest = _RESOLUTION_AGAINST_NEEDLES if scaling.hints.invites_needles else _RESOLUTION
+    coarsest = COARSEST_RESOLUTION if scaling.hints.invites_narrow_bumps else _RESOLUTION
     return jnp.minimum(coarsest, positive_or(scaling.finest / scaling.scale, coarsest))
 
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from rootmix_jax.specs.hints import positive_or
+from rootmix_jax.specs.hints import GAUSSIAN_SPAN, positive_or
 from rootmix_jax.units.details import bins_of, details
 from rootmix_jax.units.scaling import Scaling
 
@@ -28,7 +28,7 @@ def centred_on_detail(scaling: Scaling) -> Scaling:
 def details_of(scaling: Scaling) -> tuple[Float[Array, " P"], Float[Array, " P"]]:
     """Places in standard units, and the distances over which the smoothest root changes there."""
     finest = positive_or(scaling.finest[0] / scaling.scale[0], jnp.inf)
-    return details(bins_of(scaling), jnp.minimum(6 * finest, 1.0))
+    return details(bins_of(scaling), jnp.minimum(GAUSSIAN_SPAN * finest, 1.0))
 
 
 class Grading(NamedTuple):

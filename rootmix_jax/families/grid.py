@@ -118,7 +118,7 @@ class GridFamily(BasisFamily):
         resolution = None
         if self.resolution is not None:
             resolution = jnp.full(LEVELS, self.resolution / scale)
-        elif scaling.hints.invites_kinks or scaling.hints.invites_needles:
+        elif scaling.hints.invites_kinks or scaling.hints.invites_narrow_bumps:
             # Empty bins need their fine detail, whatever else is stated.
             resolution = jnp.minimum(_COARSENING * default_resolution(scaling)[0], lengths.min() / 4) / easing
         grading = Grading.of(places, lengths)

@@ -77,7 +77,7 @@ def _on_atoms(specs: Sequence[Spec], axes: Axes | None, centre: Array, scale: Ar
     stated = {
         index: constraint
         for index, constraint in constraints_of(specs, centre, scale).items()
-        if constraint.linear and not (hints[index].invites_kinks or hints[index].invites_needles)
+        if constraint.linear and not (hints[index].invites_kinks or hints[index].invites_narrow_bumps)
     }
     named = [cuts for hint in hints for cuts in (*hint.cuts, *(points.x for points in hint.cdf_points))] + [
         local.x + side * 3**0.5 * local.width

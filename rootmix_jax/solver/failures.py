@@ -120,7 +120,7 @@ def _at_points_outside(solution: Any, axes: Axes) -> list[int]:
     (lower, upper), found = bounds_of(axes), []
     for index in np.flatnonzero(solution._memory.is_missed):
         hints = solution.specs[index].hints(np.shape(solution.centre))
-        if (hints.invites_kinks or hints.invites_needles) and any(
+        if (hints.invites_kinks or hints.invites_narrow_bumps) and any(
             (local.stated & (local.mass > 0) & ((local.x <= lower) | (local.x >= upper))).any()
             for local in hints.local_masses
         ):

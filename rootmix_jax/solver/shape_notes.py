@@ -96,7 +96,7 @@ def _survey(specs: Sequence[Spec], mixture: Any) -> _Survey:
         jnp.ptp(forward(quantiles[np.array(_QUARTILES)])),
         x,
         mixture.pdf(x),
-        bool(merged.invites_kinks or merged.invites_needles or merged.probes or merged.bulk),
+        bool(merged.invites_kinks or merged.invites_narrow_bumps or merged.probes or merged.bulk),
     )
 
 

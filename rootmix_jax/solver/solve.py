@@ -61,8 +61,8 @@ def solve(
         init: an earlier solution or a root to start from. It may have fewer components. Without `family`,
             a solution brings its own, unless that is free Gaussians too few for these specifications.
         key: varies the starts. Without it the result is deterministic.
-        starts: how many starts to compare. By default the family decides, or one if `init` is given. Starts
-            that fail before any has succeeded are made up for.
+        starts: how many starts to compare. By default one if `init` is given, and otherwise as many as the
+            family and the duality gap call for. Starts that fail before any has succeeded are made up for.
         optimizer: an Optax optimiser in place of the built-in one. Reuse the object, or it compiles anew.
         tol: the largest miss of a specification, in units of the density's own scale, and relative for
             masses, density values and variances. By default 1e-6 in float64 and 1e-4 in float32. An

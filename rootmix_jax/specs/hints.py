@@ -15,6 +15,8 @@ from jaxtyping import Array, Bool, Float
 from rootmix_jax.densities.base import Mixture
 from rootmix_jax.specs.bands import Target
 
+COARSEST_RESOLUTION = 0.7
+"""In scales: the default where narrow bumps would meet the specifications almost for free."""
 GAUSSIAN_SPAN = 6
 """In standard deviations: a component fits in an interval if ±3σ does."""
 NOMINAL_MASS = 0.01
@@ -73,7 +75,7 @@ class Hints(NamedTuple):
     """Whether those measures take only mixtures of the solution's own type and size."""
     invites_kinks: bool = False
     """Whether the smoothest density has kinks, which a default resolution should round off."""
-    invites_needles: bool = False
+    invites_narrow_bumps: bool = False
     """Whether a narrow bump could meet a specification at almost no cost in Fisher information."""
     beyond_covariance: bool = True
     """False if only means and covariances are stated, so that a Gaussian is the smoothest answer."""

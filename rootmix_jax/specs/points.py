@@ -66,7 +66,7 @@ class Value(Spec):
             # Height fixes only the product of the axes' scales; the solver shares it out.
             local_masses = local_masses._replace(widest=jnp.zeros_like(x))
             return Hints(
-                local_masses=(local_masses,), volumes=(least_positive(widest)[0],), invites_needles=True
+                local_masses=(local_masses,), volumes=(least_positive(widest)[0],), invites_narrow_bumps=True
             )
         # Components must resolve neighbouring points and the highest peak. The two divisors are empirical.
         gap = least_positive(jnp.diff(jnp.sort(x, axis=0), axis=0))
@@ -128,7 +128,9 @@ class Derivative(Spec):
             width = (0.3 / positive_or(steepness, 1.0)) ** (1 / (1 + self.order))
             widest = jnp.where(steepness > 0, width, 0.0)
         local_masses = LocalMasses(x, jnp.ones(x.shape, bool), zeros + NOMINAL_MASS / len(x), zeros, widest)
-        return Hints(local_masses=(local_masses,), finest=(least_positive(widest) / 2,), invites_needles=True)
+        return Hints(
+            local_masses=(local_masses,), finest=(least_positive(widest) / 2,), invites_narrow_bumps=True
+        )
 
     def _factor(self, frame: Frame) -> Float[Array, "..."]:
         factor = jnp.prod(frame.scale)

@@ -15,11 +15,9 @@ from rootmix_jax.inputs import MAX_DIMENSION, Rule, as_floats, enforce, is_trace
 from rootmix_jax.kernels.components import map_in_blocks
 from rootmix_jax.specs.bands import Band, Between, Target, limits, shape_of, target_rules, typical
 from rootmix_jax.specs.base import Candidate, Context, Frame, Loss, Shape, Spec
-from rootmix_jax.specs.hints import Hints, LocalMasses
+from rootmix_jax.specs.hints import COARSEST_RESOLUTION, Hints, LocalMasses
 from rootmix_jax.specs.samples_summary import REMOTE, SOLE_SHARE, Summary, summarise
 
-_COARSEST = 0.7
-"""The widest default resolution that a family allows, in units of the scale."""
 _NUMBERS_A_BOX = 64
 """Roughly the array entries that the mass of a box takes, for each component and axis beyond the first."""
 _UNDERFLOW_POWER = 0.4
@@ -185,10 +183,10 @@ class Samples(Spec):
         return Hints(
             local_masses=(local_masses,),
             finest=(summary.resolution,),
-            bulk=((summary.centre, jnp.maximum(summary.scale, summary.resolution / _COARSEST)),),
+            bulk=((summary.centre, jnp.maximum(summary.scale, summary.resolution / COARSEST_RESOLUTION)),),
             rounded=(summary.is_rounded,),
             correlations=(summary.correlation,) if len(summary.scale) > 1 else (),
-            invites_needles=True,
+            invites_narrow_bumps=True,
         )
 
     def achieved(self, candidate: Candidate, frame: Frame) -> Float[Array, ""]:

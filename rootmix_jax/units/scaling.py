@@ -218,7 +218,7 @@ def with_lines(axes: Scaling, directions: Float[Array, "K D"], lines: Sequence[S
         extent=jnp.maximum(axes.extent, units * (distances / widths).max()),
         finest=least_positive(finest),
         hints=axes.hints._replace(
-            invites_needles=any(scaling.hints.invites_needles for scaling in [axes, *lines]),
+            invites_narrow_bumps=any(scaling.hints.invites_narrow_bumps for scaling in [axes, *lines]),
             beyond_covariance=any(scaling.hints.beyond_covariance for scaling in [axes, *lines]),
         ),
     )

@@ -167,7 +167,7 @@ def _allows_shifts(spec: Spec) -> bool:
 def _linear_constraint(index: int, spec: Spec, frame: Frame) -> Constraint:
     constraint = spec.constraint(frame)
     # What a needle can meet at no cost, such as a derivative, has no bearing on the infimum.
-    if constraint is None or spec.loss(frame) is not None or spec.hints(()).invites_needles:
+    if constraint is None or spec.loss(frame) is not None or spec.hints(()).invites_narrow_bumps:
         raise _refusal(index, spec)
     if constraint.linear:
         return constraint
