@@ -3,8 +3,9 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 EXTRA := dev
+MARKS := quick
 
-.PHONY: demo test test-oldest test-newest other-environments environment lint test-install docs pictures bench notebooks clean
+.PHONY: demo test test-thorough test-oldest test-newest other-environments environment lint test-install docs pictures bench notebooks clean
 
 demo: $(VENV)/.plot
 	$(BIN)/python -m examples.demo build/demo.png
@@ -20,7 +21,10 @@ test: export GLIBC_TUNABLES ?= glibc.malloc.hugetlb=1:glibc.malloc.tcache_count=
 # Installs leave the bytecode to the first import, and the tests start many processes.
 test: export PYTHONDONTWRITEBYTECODE =
 test: $(VENV)/.$(EXTRA)
-	XLA_FLAGS="$${XLA_FLAGS-$$($(QUICK_FLAGS))}" $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal $(TESTS)
+	XLA_FLAGS="$${XLA_FLAGS-$$($(QUICK_FLAGS))}" $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal -m "$(MARKS)" $(TESTS)
+
+test-thorough:
+	$(MAKE) test MARKS="not quick"
 
 # The main job, and what leans most on JAX's interfaces, on the oldest versions that pyproject.toml allows and
 # on the newest. The newest JAX compiles the whole suite in twice the time: `make test-newest NEWEST_TESTS=`.
@@ -31,10 +35,10 @@ NEWEST_TESTS = tests/families/test_grid.py tests/solver/test_jax_idioms.py $(INT
 OLDEST = VENV=build/oldest PYTHON="$$($(PYTHON) .ci/versions.py oldest)" EXTRA=test PINS="$$($(PYTHON) .ci/versions.py pins)"
 NEWEST = VENV=build/newest PYTHON="$$($(PYTHON) .ci/versions.py newest)"
 test-oldest:
-	$(MAKE) test $(OLDEST) TESTS="$(OLDEST_TESTS)"
+	$(MAKE) test $(OLDEST) MARKS= TESTS="$(OLDEST_TESTS)"
 
 test-newest:
-	$(MAKE) test $(NEWEST) TESTS="$(NEWEST_TESTS)"
+	$(MAKE) test $(NEWEST) MARKS= TESTS="$(NEWEST_TESTS)"
 
 other-environments:
 	$(MAKE) environment $(OLDEST)

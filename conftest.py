@@ -24,6 +24,15 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """The mark that `make test` selects by."""
+    for item in items:
+        mark, case = item.get_closest_marker("thorough"), getattr(item, "callspec", None)
+        if mark is None or (case is not None and case.id in mark.kwargs.get("but", ())):
+            item.add_marker("quick")
+
+
 @pytest.fixture(autouse=True)
 def quick_compilation(request, monkeypatch):
     """Most tests compile for far longer than they run, so only the others get optimised machine code."""

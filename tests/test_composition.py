@@ -304,6 +304,7 @@ def checks_of(name, folder):
     return special.get(name) or [functools.partial(check_problem, key) for key in problems]
 
 
+@pytest.mark.thorough(but=["to_root", "sweep", "TriangularMixture", "AtLeast", "pool", "interop", "Solution"])
 @pytest.mark.parametrize("name", rmx.__all__)
 def test_every_public_name_composes(name, tmp_path):
     checks = checks_of(name, tmp_path)

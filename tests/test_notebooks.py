@@ -20,6 +20,7 @@ def case(path):
     return pytest.param(path, id=path.stem, marks=[pytest.mark.long_running] * ("layer" in path.stem))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("path", [case(path) for path in NOTEBOOKS])
 def test_notebook(path):
     notebook = nbformat.read(path, as_version=4)

@@ -35,6 +35,7 @@ def test_it_covers_both_families(tmp_path):
     assert cells == [("gaussian", 3, 1), ("gaussian", 3, 2), ("grid", 96, 1)]
 
 
+@pytest.mark.thorough
 def test_a_grid_solve_and_its_gradient_lower_for_cuda(float32):
     def density(quartiles):
         specs = rmx.Quantile(np.array([0.25, 0.5, 0.75]), quartiles)

@@ -60,6 +60,7 @@ def least_by_scipy(programme, start, *more):
     return optimize.minimize(lambda v: -couplings @ np.diff(v) ** 2, start, **options)
 
 
+@pytest.mark.thorough
 @given(SEEDS)
 def test_local_and_dense_rows_reach_scipys_minimum(seed):
     programme, feasible = hats(seed)
@@ -97,6 +98,7 @@ def test_a_conflict_ends_in_a_certificate():
     assert (excess[:, :-1] > 0).all()
 
 
+@pytest.mark.thorough
 def test_derivatives_agree_with_differences():
     programme = hats(1)[0]
 

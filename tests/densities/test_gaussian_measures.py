@@ -101,6 +101,7 @@ def runnalls_stages(mixture):
     yield stage
 
 
+@pytest.mark.thorough
 @given(st.integers(0, 10**6))
 def test_reduction_is_runnalls_and_keeps_the_moments(seed):
     mixture = random_mixture(seed, 14, "diagonal", spread=4)
@@ -125,6 +126,7 @@ def test_reduction_of_empty_and_identical_components():
     assert mixture.reduce(9).mixture.weights.shape == (5,)
 
 
+@pytest.mark.thorough
 @given(st.integers(0, 10**6), st.floats(0.1, 20))
 def test_entropy_lies_between_its_bounds(seed, spread):
     mixture = random_mixture(seed, spread=spread)

@@ -131,6 +131,7 @@ def test_each_density_of_a_batch_gets_its_own_draws():
     assert (first != second).all()
 
 
+@pytest.mark.thorough
 def test_a_component_of_no_weight_changes_nothing():
     def summary(mixture):
         values = mixture.log_prob(0.3), mixture.expectation(jnp.exp), mixture.entropy(), mixture.curvature()

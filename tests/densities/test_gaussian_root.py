@@ -88,6 +88,7 @@ def summary(root):
     return axis_fisher.sum() + log_mass + mixture.variance().sum() + mixture.log_prob(root.means[0])
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("dimension", "form"), [(1, "scalar"), (2, "full")])
 def test_derivatives_match_differences_and_stay_finite(dimension, form):
     root = random_root(3, 4, dimension, form)

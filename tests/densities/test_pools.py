@@ -40,6 +40,7 @@ def test_an_average_of_normal_quantiles_is_normal(float32):
     assert_allclose(pooled.variance(), truth.var(), 1e-5)
 
 
+@pytest.mark.thorough
 def test_pools_of_mixed_families_with_a_point_mass_and_a_gap():
     members = [censored(0.5), lognormal(1.0), rmx.TriangularMixture([1, 2, 8, 9], [1, 1, 1, 1], [1, 0, 1])]
 
@@ -61,6 +62,7 @@ def test_pools_of_mixed_families_with_a_point_mass_and_a_gap():
     assert_allclose(averaged.pdf(x), [*(2e-6 / (quantile(levels + 1e-6) - quantile(levels - 1e-6))), 0], 1e-6)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("method", METHODS)
 def test_gradients_in_the_weights_pass_over_a_failed_member(method):
     def exact(weights):

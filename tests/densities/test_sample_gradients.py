@@ -29,6 +29,7 @@ CASES = {
 }
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("name", "x64"), [*((name, True) for name in CASES), ("scalar", False), ("full", False)]
 )
@@ -59,6 +60,7 @@ def two_modes(w, gap=4.0):
     return rmx.GaussianMixture(jnp.array([1 - w, w], float), [0, gap], [1, 1])
 
 
+@pytest.mark.thorough
 def test_a_weight_moves_the_mean_of_the_draws():
     slope = jax.jit(jax.grad(lambda w: two_modes(w).sample(KEY, 100_000).mean()))(0.3)
     assert slope == pytest.approx(4, rel=0.02)
@@ -66,6 +68,7 @@ def test_a_weight_moves_the_mean_of_the_draws():
     assert at_zero == pytest.approx(0.5, rel=0.02)
 
 
+@pytest.mark.thorough
 def test_a_draw_moves_as_its_quantile_to_second_order():
     levels = two_modes(0.3).cdf(two_modes(0.3).sample(KEY, 5))
     found, exact = (
@@ -75,6 +78,7 @@ def test_a_draw_moves_as_its_quantile_to_second_order():
     np.testing.assert_allclose(found, exact, 1e-8)
 
 
+@pytest.mark.thorough
 def test_draws_are_those_of_plain_ancestral_sampling():
     choice_key, noise_key = jax.random.split(KEY)
     chosen = jax.random.choice(choice_key, 2, (50,), p=jnp.array([0.7, 0.3]))
@@ -89,6 +93,7 @@ def test_draws_are_those_of_plain_ancestral_sampling():
     assert "erfc" not in program
 
 
+@pytest.mark.thorough
 def test_far_apart_components_and_batches_keep_exact_gradients(float32):
     def total(means):
         batch = jax.vmap(lambda means: rmx.GaussianMixture([0.5, 0.5], means, [1, 1]))(means)

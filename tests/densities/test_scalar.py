@@ -51,6 +51,7 @@ class SineRoot(SineSeries, ScalarRoot):
         return SineMixture(self.weights, self.start, self.width)
 
 
+@pytest.mark.thorough(but=["False"])
 @pytest.mark.parametrize("x64", [True, False])
 def test_one_term_is_the_raised_cosine(x64):
     truth, x, p = stats.cosine(2, 1 / np.pi), np.array([-np.inf, 0, 1.2, 2, 2.7, 4]), [0, 1e-4, 0.3, 0.9, 1]
@@ -73,6 +74,7 @@ def test_one_term_is_the_raised_cosine(x64):
         assert stats.kstest(mixture.sample(jax.random.key(0), 300), truth.cdf).pvalue > 0.01
 
 
+@pytest.mark.thorough
 @given(st.integers(0, 10**6))
 def test_signed_series_agree_with_quadrature(seed):
     random = np.random.default_rng(seed)
@@ -88,6 +90,7 @@ def test_signed_series_agree_with_quadrature(seed):
     assert mixture.fisher_information() == pytest.approx(exact, 1e-9)
 
 
+@pytest.mark.thorough
 def test_quantiles_differentiate_in_every_field():
     def quantiles(v):
         return SineMixture(v[:3], v[3], v[4]).quantile(jnp.array([0, v[5], 0.9, 1]))

@@ -68,6 +68,7 @@ def test_mass_within_a_margin_lies_on_its_bound(bounds):
     assert np.isfinite(density.log_prob(np.clip([0.0, 2.0], *bounds))).all()
 
 
+@pytest.mark.thorough(but=["float32-tails1"])
 @pytest.mark.parametrize("tails", [(1, 1), (0, 1)])
 def test_the_modulated_gaussian_agrees_with_quadrature(tails, precision):
     knots = 1 + 2 * np.linspace(-7 if tails[0] else -1, 7, 30)
@@ -91,6 +92,7 @@ def test_the_modulated_gaussian_agrees_with_quadrature(tails, precision):
     assert np.isfinite(density.log_prob([-1e3, 1e3])).tolist() == [bool(tails[0]), True]
 
 
+@pytest.mark.thorough
 def test_a_joint_keeps_five_marginals_and_their_tau():
     marginals = [NORMAL, LOGNORMAL, TWO_PEAKS, TRIANGLE, TRIANGLE.affine(5.0, 2.0)]
     both = rmx.joint(marginals, 0.75 + 0.25 * np.eye(5))

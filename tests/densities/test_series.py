@@ -28,6 +28,7 @@ KINDS = {
 }
 
 
+@pytest.mark.thorough(but=["float32-hermite"])
 @pytest.mark.parametrize("kind", KINDS)
 @given(seed=st.integers(0, 10**6))
 def test_signed_series_agree_with_quadrature(kind, precision, seed):

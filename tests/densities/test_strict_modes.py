@@ -69,6 +69,7 @@ def total_of(results):
     return lambda density: sum(leaf.sum() for leaf in jax.tree.leaves(list(results(density))))
 
 
+@pytest.mark.thorough(but=["gaussian only-True", "box-False", "large root-True", "hat root-True"])
 @pytest.mark.parametrize("x64", [True, False])
 @pytest.mark.parametrize("name", CASES)
 def test_methods_and_gradients_need_no_promotion(name, x64):
@@ -84,6 +85,7 @@ def of_own_rules(m):
     yield from (m.cdf([-1, 0.4, np.inf]), m.probability(-np.inf, 0.4))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("name", "x64"), [("scalar", False), ("hats", True), ("log", False)])
 def test_gradients_hold_no_nan(name, x64):
     # Not under `jit`, so that a NaN in anything kept for the reverse pass is seen.

@@ -17,6 +17,7 @@ inf, LEVELS = np.inf, np.array([0, 1e-4, 0.3, 0.99, 1])
 Phi, phi = stats.norm.cdf, stats.norm.pdf
 
 
+@pytest.mark.thorough
 def test_a_normal_density_far_into_its_tails(precision):
     density, far = normal(), 9 if precision == "float32" else 35
     y, lower = np.array([0, -1.3, 40, 1e9]), np.array([stats.norm.ppf(0.975), far, -inf, 1])
@@ -29,6 +30,7 @@ def test_a_normal_density_far_into_its_tails(precision):
     assert_allclose(normal(1e4).mean_between(lower[2:3].repeat(4), 1e4 - 3) - 1e4, -phi(3) / Phi(-3), 1e-3)
 
 
+@pytest.mark.thorough
 def test_lognormal_densities(float32):
     for std in (0.05, 1.0, 4.0):
         density = lognormal(std)
@@ -41,6 +43,7 @@ def test_lognormal_densities(float32):
         assert_allclose(density.interval(0.9), ends, 1e-4, 1e-8)
 
 
+@pytest.mark.thorough
 def test_power_laws(precision):
     for a in (1.25, 3.0):
         density, y = pareto(a), np.array([1.0, 2.0, 1e4])
@@ -72,6 +75,7 @@ def test_a_point_mass_on_a_bound(float32):
     assert_allclose(censored(6.0).mode(), 6, 1e-6)
 
 
+@pytest.mark.thorough
 @given(seed=st.integers(0, 10**6))
 def test_mixtures_with_gaps_and_narrow_peaks(seed):
     random = np.random.default_rng(seed)
@@ -91,6 +95,7 @@ def test_mixtures_with_gaps_and_narrow_peaks(seed):
     assert upper - lower <= (x[reached] - x[: len(reached)]).min() * (1 + 1e-6)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "density",
     [
@@ -110,6 +115,7 @@ def test_other_families_against_quadrature(density):
     assert_allclose(density.mode(), x[heights.argmax()], atol=2e-4)
 
 
+@pytest.mark.thorough
 def test_gradients_at_a_kink_and_at_the_ends_of_the_support():
     def answers(t):
         tent, ramp = (
@@ -122,6 +128,7 @@ def test_gradients_at_a_kink_and_at_the_ends_of_the_support():
     assert_allclose(jax.jit(jax.jacfwd(answers))(3.0), [1, 1, 0.5, 0.75, 1.5], 1e-6)
 
 
+@pytest.mark.thorough
 def test_gradients_agree_with_finite_differences():
     def total(t):
         return lognormal(t[0]).interval(t[1])[1] + censored(0.5, t[2]).crps(t[3])
@@ -131,6 +138,7 @@ def test_gradients_agree_with_finite_differences():
     assert_allclose(jax.jit(jax.grad(total))(t), differences, 1e-4)
 
 
+@pytest.mark.thorough
 def test_a_batch_has_nan_in_rows_that_failed_or_have_no_answer():
     batch = jax.vmap(normal)(jnp.array([9.0, np.nan, 0.0]))
     assert_allclose(batch.gini(), [1 / (9 * np.pi**0.5), np.nan, np.nan], 1e-5)

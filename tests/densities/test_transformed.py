@@ -33,6 +33,7 @@ def vector(last=Logit(0.0, 2.0)):  # noqa: B008
     return TransformedMixture(base, [Log(1.0), None, last])
 
 
+@pytest.mark.thorough(but=["logit-False"])
 @pytest.mark.parametrize(("name", "x64"), [("log", True), ("logit", True), ("log", False), ("logit", False)])
 def test_scalar_methods_agree_with_scipy(name, x64):
     transform, parts = COMPONENTS[name]
@@ -145,6 +146,7 @@ def test_vector_points_boxes_marginals_and_conditionals():
         mixture.condition(0, 1.0)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("make", [lambda v: Log(v[0]), lambda v: Logit(v[0], v[1])])
 def test_gradients_match_differences_and_stay_finite_at_the_bounds(make):
     def results(v, x):
@@ -170,6 +172,7 @@ def test_gradients_match_differences_and_stay_finite_at_the_bounds(make):
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(on_bounds))
 
 
+@pytest.mark.thorough
 def test_draws_stay_inside_and_follow_the_bounds(float32):
     wide = TransformedMixture(GaussianMixture([1], [0], [1e4]), Logit())
     assert np.isfinite(wide.log_prob(wide.sample(jax.random.key(0), 500))).all()

@@ -45,6 +45,7 @@ def expect(fn, *bounds, **options):
     return integral(lambda x, r, _: fn(x, r * r / mass) * r * r / mass, *bounds, **options)
 
 
+@pytest.mark.thorough
 @given(seed=st.integers(0, 10**6))
 def test_closed_forms_match_quadrature(seed):
     random = np.random.default_rng(seed)
@@ -151,6 +152,7 @@ def values_and_gradient(arguments, cotangent):
     return values, pullback(cotangent)
 
 
+@pytest.mark.thorough
 def test_gradients_match_differences():
     random = np.random.default_rng(0)
     knots, heights = KNOTS + 0.05 * np.arange(8), HEIGHTS + 0.1
@@ -179,6 +181,7 @@ def test_gradients_are_finite_at_every_edge(x64):
     np.testing.assert_allclose(values, expected, rtol=1e-5, atol=1e-6)
 
 
+@pytest.mark.thorough
 def test_batches_map_their_methods_and_a_bad_lane_spoils_no_other():
     heights = np.stack([HEIGHTS, HEIGHTS, np.zeros(8)])
     connected = np.stack([CONNECTED, np.ones(7, bool), CONNECTED])

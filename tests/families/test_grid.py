@@ -41,6 +41,7 @@ def modes(mixture, x):
     return ((heights[1:-1] > heights[:-2]) & (heights[1:-1] > heights[2:])).sum()
 
 
+@pytest.mark.thorough
 def test_seven_skewed_quantiles_give_one_mode_near_the_least_information(precision):
     solution = rmx.solve(rmx.Quantile(P, SKEWED))
     np.testing.assert_allclose(cdf(solution.mixture, SKEWED), P, rtol=1e-4)
@@ -68,6 +69,7 @@ def test_any_increasing_quantiles_are_met_in_any_units(log_gaps, shift, log_scal
     assert solution.fisher_information == pytest.approx(information, rel=0.01)
 
 
+@pytest.mark.thorough(but=["float64-q3-half_widths3-ties at 0 were read as a narrow peak"])
 @pytest.mark.parametrize(
     ("q", "half_widths", "reading"),
     [
@@ -112,6 +114,7 @@ def test_transforms_and_sweeps_give_the_eager_answers():
     assert [note[:10] for note in solutions.notes] == ["Problem 1:"]
 
 
+@pytest.mark.thorough
 def test_a_warm_start_stays_on_the_grid_and_finds_the_cold_answer():
     first = rmx.solve(rmx.Quantile(P, SKEWED))
     moved = rmx.Quantile(P, SKEWED**1.02)
@@ -132,6 +135,7 @@ def outputs(q):
 slopes_at = jax.jit(jax.jacrev(outputs, has_aux=True))
 
 
+@pytest.mark.thorough
 def test_gradients_agree_with_differences_and_with_the_multipliers():
     slopes, (_, multipliers) = slopes_at(SKEWED)
     steps = 1e-3 * np.diag(SKEWED)
@@ -141,6 +145,7 @@ def test_gradients_agree_with_differences_and_with_the_multipliers():
     np.testing.assert_allclose(-multipliers * SKEWED, slopes[0] * SKEWED, atol=0.02)
 
 
+@pytest.mark.thorough
 def test_answers_and_gradients_move_continuously_into_the_tails():
     tops = np.linspace(200, 320, 61)
     results = [slopes_at(np.append(SKEWED[:-1], top)) for top in tops]
@@ -149,12 +154,14 @@ def test_answers_and_gradients_move_continuously_into_the_tails():
     assert (abs(misses[:, 1:]) < 0.03 * abs(slopes[:, 1:]).max(0)).all()
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", ["skewed", "quartiles", "confined", "fourth_moment"])
 def test_reference_minima(name):
     excess = rmx.solve(specs_of(name), family=GRID).fisher_information / PROBLEMS[name]["minimum"] - 1
     assert -1e-5 < excess < 2e-3
 
 
+@pytest.mark.thorough
 def test_values_are_met_without_sharp_kinks():
     solution = rmx.solve(specs_of("values_and_variance"))
     np.testing.assert_allclose(pdf(solution.mixture, np.arange(-2.0, 2)), [0.1, 0.25, 0.25, 0.4], rtol=1e-6)
@@ -164,6 +171,7 @@ def test_values_are_met_without_sharp_kinks():
     assert solution.resolution >= 0.15 * 1.5**0.5 * (1 - 1e-9)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("draw", range(12))
 @pytest.mark.parametrize("layout", [("bins", 16, 1), ("quantiles", 7, 0)], ids=["bins", "quantiles"])
 def test_generated_tables_and_forecasts(layout, draw, precision):
@@ -177,6 +185,7 @@ def test_the_information_is_that_of_the_root_whose_means_float32_has_rounded():
     assert solution.fisher_information == pytest.approx(information_of(solution.root), rel=5e-5)
 
 
+@pytest.mark.thorough
 def test_a_closed_edge_with_much_mass_leaves_a_bump_that_a_free_edge_does_not():
     """The smoothest density must rise from zero at the edge, and overshoots within the first bin."""
     table = rmx.Histogram([0, 20, 40, 90, 200, inf], [8000, 14000, 76000, 50000, 900])
@@ -187,6 +196,7 @@ def test_a_closed_edge_with_much_mass_leaves_a_bump_that_a_free_edge_does_not():
     assert (np.diff(np.sign(np.diff(heights[heights > 1e-6]))) != 0).sum() == 1
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("top_mean", [1150, 2700])
 @pytest.mark.parametrize("side", [1, -1])
 def test_a_mean_that_needs_a_far_tail_leaves_the_bins_smooth(top_mean, side):
@@ -198,6 +208,7 @@ def test_a_mean_that_needs_a_far_tail_leaves_the_bins_smooth(top_mean, side):
     assert rmx.solve(specs).fisher_information < 1.02 * rmx.lower_bound(specs, window=(-1e5, 1e5)).value
 
 
+@pytest.mark.thorough
 def test_option_prices():
     strikes = np.array([60, 70, 80, 90, 100, 110, 120, 135, 150, 175, 200])
     prices = [40.929, 31.896, 23.669, 16.76, 11.498, 7.833, 5.436, 3.364, 2.261, 1.298, 0.785]
@@ -220,6 +231,7 @@ def test_given_bounds_hold_and_are_reported():
     assert "`resolution` that you gave" in message and "conflict" not in message
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("optimizer", [None, optax.lbfgs()], ids=["built in", "lbfgs"])
 def test_nonlinear_specifications_and_a_callers_optimiser(optimizer):
     """Without a mean, the variance is not linear in the density."""
@@ -234,6 +246,7 @@ def size_of(specs, **options):
     return roots, solution.mixture.weights.shape[0] == roots * (roots + 1) // 2
 
 
+@pytest.mark.thorough
 def test_the_default_family_follows_from_shapes():
     seven = rmx.Quantile(P, SKEWED)
     assert (

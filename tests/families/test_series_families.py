@@ -16,6 +16,7 @@ COMPASS, HERMITE, DEGREES = rmx.FourierFamily(360), rmx.HermiteFamily(), np.aran
 MATHIEU = {0.3: 0.187669, 0.5: 0.569900, 0.8: 2.233075}
 
 
+@pytest.mark.thorough
 @given(direction=st.floats(0, 360), length=st.sampled_from(list(MATHIEU)))
 def test_a_rotated_moment_gives_the_rotated_mathieu_density(precision, direction, length):
     plain, rotated = (
@@ -28,6 +29,7 @@ def test_a_rotated_moment_gives_the_rotated_mathieu_density(precision, direction
     np.testing.assert_allclose(rotated.mixture.pdf(DEGREES + direction), heights, atol=tol * heights.max())
 
 
+@pytest.mark.thorough
 def test_no_specifications_give_the_uniform_density():
     np.testing.assert_allclose(rmx.solve([], family=COMPASS).mixture.pdf(DEGREES), 1 / 360)
 
@@ -48,6 +50,7 @@ def test_arcs_cross_the_seam_and_conflict_there():
         rmx.solve(rmx.Probability([330, 0], [380, 10], [0.2, 0.5]), family=COMPASS)
 
 
+@pytest.mark.thorough
 def test_an_optax_optimiser_reaches_the_same_minimum():
     solution = rmx.solve(
         rmx.CircularMoment(1, 0.5), 8, family=rmx.FourierFamily(), optimizer=optax.adam(0.02)
@@ -91,11 +94,13 @@ def test_fit_to_degrees_ignores_the_seam_and_the_lattice(step):
     plt.close("all")
 
 
+@pytest.mark.thorough
 def test_one_hermite_term_is_the_gaussian():
     solution, x = rmx.solve([rmx.Mean(3.0), rmx.Variance(4.0)], 1, family=HERMITE), np.arange(-20.0, 20)
     np.testing.assert_allclose(solution.mixture.log_prob(x), stats.norm(3, 2).logpdf(x), 1e-12)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("third", "fourth", "least"), [(0, 2, 1.752632), (0.6, 2.8, 1.550144)])
 def test_hermite_terms_reach_the_reference_minima(third, fourth, least):
     solution = rmx.solve(rmx.Moment([1, 2, 3, 4], [0, 1, third, fourth]), 24, family=HERMITE)

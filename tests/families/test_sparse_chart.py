@@ -21,6 +21,7 @@ def solve_on(root, pairs, mean=0.0, std=1.0, **options):
     return rmx.solve(specs, len(root.weights), family=rmx.GaussianFamily(pairs=pairs), init=root, **options)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("mean", "std"), [(0.0, 1.0), (1e4, 1e-2)])
 def test_the_returned_mixture_is_short_and_meets_the_specifications(mean, std):
     root = chain(40, mean, std)

@@ -19,6 +19,7 @@ def solve(specs, *family, knots=KNOTS, **options):
     return rmx.solve(specs, knots, family=rmx.TriangularFamily(*family), **options)
 
 
+@pytest.mark.thorough
 def test_zero_edges_give_the_squared_cosine():
     solution = solve([], (-1, 1))
     x = np.linspace(-1, 1, 41)
@@ -27,6 +28,7 @@ def test_zero_edges_give_the_squared_cosine():
     assert not solution.at_reach
 
 
+@pytest.mark.thorough
 @given(st.floats(-1e3, 1e3), st.floats(1e-3, 1e3))
 def test_free_edges_give_the_uniform_density_with_exact_ends(lower, length):
     ends = np.array([lower, lower + length])
@@ -37,6 +39,7 @@ def test_free_edges_give_the_uniform_density_with_exact_ends(lower, length):
     np.testing.assert_array_equal(solution.mixture.cdf(ends), [0, 1])
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("edges", "least", "which"), [("zero", 7.57442, 0), ("free", 0.62663, 1)])
 def test_a_mean_on_the_half_line_gives_the_squared_airy_function(edges, least, which):
     solution = solve([rmx.Mean(1.0)], (0, inf), edges)
@@ -54,6 +57,7 @@ def test_units_and_remote_ends_do_not_matter(end, log_scale, side, length):
     assert solution.fisher_information * step**2 == pytest.approx(0.62663, rel=1e-3)
 
 
+@pytest.mark.thorough
 def test_four_hundred_knots_resolve_the_kinks_of_values():
     solution = solve(specs_of("values_and_variance"), (-inf, inf), knots=400)
     assert 1 <= solution.fisher_information / PROBLEMS["values_and_variance"]["minimum"] < 1.001
@@ -119,6 +123,7 @@ def test_given_knots_match_the_generalised_eigenproblem():
     assert solution.fisher_information == pytest.approx(least, rel=1e-8)
 
 
+@pytest.mark.thorough
 def test_gradients_reach_the_ends_the_named_points_and_the_targets():
     def outputs(numbers):
         lower, x, value = numbers
@@ -132,12 +137,14 @@ def test_gradients_reach_the_ends_the_named_points_and_the_targets():
     np.testing.assert_allclose(slopes_at(numbers)[0], np.transpose(differences), rtol=2e-3)
 
 
+@pytest.mark.thorough
 def test_a_bad_traced_support_spoils_only_its_own_lane():
     solutions = jax.vmap(lambda upper: solve([], (0.0, upper)))(jnp.array([2.0, -1.0, 4.0]))
     assert solutions.status.tolist() == [0, rmx.Status.BAD_INPUT, 0]
     np.testing.assert_allclose(solutions.fisher_information[::2], [np.pi**2, np.pi**2 / 4], rtol=1e-3)
 
 
+@pytest.mark.thorough
 def test_many_knots_start_from_few_and_use_limited_memory():
     coarse = solve([rmx.Mean(1.0)], (0, inf), "zero")
     fine = solve([rmx.Mean(1.0)], (0, inf), "zero", knots=1500, init=coarse)

@@ -1,6 +1,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -24,6 +25,7 @@ knots_for = jax.jit(
 )
 
 
+@pytest.mark.thorough
 @given(st.lists(st.integers(-40, 60), min_size=8, max_size=8), st.sampled_from([6, 9, 40]))
 def test_knots_increase_within_the_support_and_hold_the_named_points(tenths, count):
     points = np.array(tenths) / 10

@@ -28,6 +28,7 @@ def drifting_quantiles(count):
     return np.c_[np.zeros(count), np.cumsum(np.diff(stats.norm.ppf(LEVELS)) * np.exp(logs), 1)] - 1.6
 
 
+@pytest.mark.thorough
 def test_a_long_filter_stays_near_the_cold_solves():
     def step(previous, quantiles):
         solution = solve(quantiles, previous)
@@ -41,6 +42,7 @@ def test_a_long_filter_stays_near_the_cold_solves():
     assert successes.all() and excess.mean() < 0.005 and excess.max() < 0.03
 
 
+@pytest.mark.thorough
 def test_weightless_components_come_back_and_a_converged_answer_restarts_at_once():
     quantiles = np.array([-1.3, -0.7, -0.15, 0.55, 3.0])
     cold = solve(quantiles)

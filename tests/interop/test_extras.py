@@ -25,6 +25,7 @@ for use in (
 """
 
 
+@pytest.mark.thorough
 def test_extras_are_imported_late_and_named_when_missing():
     output = subprocess.run(
         [sys.executable, "-c", WITHOUT_EXTRAS], capture_output=True, text=True, check=True

@@ -36,6 +36,7 @@ def test_a_root_is_refused():
         to_numpyro(rmx.GaussianRootMixture([1], [0], [1]))
 
 
+@pytest.mark.thorough
 def test_nuts_finds_the_posterior_under_a_prior_from_three_quantiles():
     prior = rmx.solve(rmx.Quantile([0.1, 0.5, 0.9], [1.0, 2.0, 5.0]), 3).mixture
 

@@ -21,6 +21,7 @@ X = RNG.normal(size=(120, 2)) * [1, 2] + np.resize([-3, 3], 120)[:, None]
 TYPES = ["full", "tied", "diag", "spherical"]
 
 
+@pytest.mark.thorough(but=["RootMixtureDensity()-check_estimators_dtypes"])
 @parametrize_with_checks([RootMixtureDensity()])
 def test_estimator_checks(estimator, check):
     check(estimator)

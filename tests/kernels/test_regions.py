@@ -154,6 +154,7 @@ def test_no_jumps_along_a_path_through_zero_correlation_and_into_the_tail(dimens
         assert mass_of(*box) == pytest.approx(inside, abs=1e-12)
 
 
+@pytest.mark.thorough
 def test_gradient_in_four_dimensions_in_the_bulk_and_in_the_tail():
     loadings, step = np.array([0.9, -0.8, 0.7, 0.5]), np.array([1e-5, 0, 0, 0])
     upper = np.array([INF, INF, 4, INF])

@@ -10,6 +10,7 @@ GAUSSIAN_INFORMATION = 3**0.5
 ASCENT = optax.chain(optax.contrib.normalize(), optax.sgd(1e-3))
 
 
+@pytest.mark.thorough(but=["lookahead"])
 @pytest.mark.parametrize(
     "optimizer",
     [

@@ -33,6 +33,7 @@ def gaussian(variance, components=5):
     return rmx.solve([rmx.Mean(0.0), rmx.Variance(variance)], components)
 
 
+@pytest.mark.thorough
 def test_gaussian_with_redundant_components():
     jacobian = jax.jacfwd(lambda v: summary(gaussian(v)))(2.0)
     density = stats.norm.pdf(X, scale=np.sqrt(2))
@@ -42,17 +43,20 @@ def test_gaussian_with_redundant_components():
     assert jax.grad(lambda v: gaussian(v).fisher_information)(2.0) == pytest.approx(-1 / 4, rel=1e-8)
 
 
+@pytest.mark.thorough
 def test_second_derivatives():
     second = jax.hessian(lambda v: summary(gaussian(v, 1))[:2])(2.0)
     pdf = jax.hessian(lambda v: jax.scipy.stats.norm.pdf(X[0], scale=jnp.sqrt(v)))(2.0)
     np.testing.assert_allclose(second, [2 / 8, pdf], rtol=1e-6)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", ["skewed", "paper_values", "quartiles"])
 def test_reference_problems(name):
     assert max(gradient_errors(name)) < 1e-3
 
 
+@pytest.mark.thorough
 def test_every_number_of_a_specification_with_active_and_slack_bands():
     def fn(p):
         specs = [
@@ -70,6 +74,7 @@ def test_every_number_of_a_specification_with_active_and_slack_bands():
     assert is_felt.tolist() == [True, False, True, True, True, True, True, False, True, True]
 
 
+@pytest.mark.thorough
 def test_a_binding_resolution():
     def fn(p):
         family = rmx.GaussianFamily(resolution=p[0])
@@ -80,6 +85,7 @@ def test_a_binding_resolution():
     assert assert_matches_differences(fn, np.array([0.4, 0.5, 0.1]))[0, 0] > 0.01
 
 
+@pytest.mark.thorough
 def test_arrays_closed_over_by_functions():
     def information(p):
         specs = [rmx.Expectation(lambda x: p[0] * x**2, 2.0), rmx.Custom(lambda m: m.mean() - p[1], 0.0)]
@@ -90,6 +96,7 @@ def test_arrays_closed_over_by_functions():
     np.testing.assert_allclose(jax.grad(information)(point), exact, rtol=1e-6)
 
 
+@pytest.mark.thorough
 def test_vector_densities_with_very_different_axes():
     def information(variances):
         return rmx.solve([rmx.Mean([0, 0]), rmx.Variance(variances)], 2).fisher_information
@@ -98,6 +105,7 @@ def test_vector_densities_with_very_different_axes():
     np.testing.assert_allclose(jax.grad(information)(variances), -(variances**-2), rtol=1e-4)
 
 
+@pytest.mark.thorough
 def test_a_failed_solve_has_nan_gradients_in_its_own_lane_only():
     def fn(p):
         solution = rmx.solve([rmx.Mean(0.0), rmx.Variance(p[0]), rmx.Probability(1.5, jnp.inf, p[1])], 3)
@@ -109,6 +117,7 @@ def test_a_failed_solve_has_nan_gradients_in_its_own_lane_only():
     assert np.isfinite(jacobians[0]).all() and np.isnan(jacobians[1:]).all()
 
 
+@pytest.mark.thorough
 def test_training_a_network_through_solve():
     """The network maps a feature to a mean and a variance. The optimum is the data's own entropy."""
     features = jnp.linspace(-1, 1, 6)[:, None]

@@ -12,6 +12,7 @@ def solve_scalar(objective, mean, std, components):
     return rmx.solve([rmx.Mean(mean), rmx.Variance(std**2)], components, objective=objective).mixture
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("objective", ["fisher", "entropy"])
 @pytest.mark.parametrize(("mean", "std"), UNITS)
 def test_fisher_information_and_entropy_give_the_gaussian(objective, mean, std):
@@ -20,6 +21,7 @@ def test_fisher_information_and_entropy_give_the_gaussian(objective, mean, std):
     np.testing.assert_allclose(heights, stats.norm.pdf(z), atol=1e-3)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("mean", "std"), UNITS)
 def test_curvature_approaches_the_triweight(mean, std):
     z, step = np.linspace(-12, 12, 4801, retstep=True)
@@ -28,12 +30,14 @@ def test_curvature_approaches_the_triweight(mean, std):
     assert 0.9999 * 35 / 243 < curvature < 1.02 * 35 / 243
 
 
+@pytest.mark.thorough
 def test_entropy_in_the_plane_gives_the_gaussian():
     specs = [rmx.Mean([1.0, 2.0]), rmx.Covariance(COVARIANCE)]
     mixture = rmx.solve(specs, 1, objective="entropy").mixture
     assert mixture.entropy() == pytest.approx(stats.multivariate_normal(cov=COVARIANCE).entropy(), abs=1e-5)
 
 
+@pytest.mark.thorough
 def test_curvature_in_the_plane_is_that_of_the_callers_units():
     # Only the sum of the variances is fixed, so the best Gaussian is round whatever units the solver picks.
     total = rmx.Expectation(lambda x: x @ x, 8.0)

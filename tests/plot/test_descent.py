@@ -7,6 +7,7 @@ from matplotlib.ticker import MultipleLocator
 import rootmix_jax as rmx
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "prepare",
     [

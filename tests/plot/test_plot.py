@@ -105,6 +105,7 @@ def test_a_narrow_peak_is_drawn_at_its_full_height(draw):
     assert heights.max() == pytest.approx(mixture.pdf(0.123))
 
 
+@pytest.mark.thorough
 def test_a_triangular_density_has_upright_edges(draw):
     ((x, heights),) = lines(
         draw(rmx.TriangularMixture([0, 1, 3, 4], [1] * 4, connected=[1, 0, 1])), "density"

@@ -27,6 +27,7 @@ def calls(strikes, bids, asks):
     ]
 
 
+@pytest.mark.thorough
 def test_a_spread_worth_more_than_its_strikes_differ_names_its_two_quotes(precision):
     line, _ = failure(
         calls([20, 30, 96, 100, 104, 108], [80.1, 69, 4.5, 1.9, 0.5, 0.05], [81, 70.05, 4.7, 2.1, 0.7, 0.15])
@@ -50,6 +51,7 @@ def test_the_cores_certificate_ends_the_solve():
     assert line.count("Quantile[") <= 2 and solution.steps < 30
 
 
+@pytest.mark.thorough
 @pytest.mark.long_running
 def test_a_variance_below_the_least_that_quantiles_allow():
     line, solution = failure([rmx.Quantile(LEVELS, G), rmx.Variance(100.0)])
@@ -83,6 +85,7 @@ class Height(Spec):
         return Constraint(measure, self.target * frame.scale, self.target * frame.scale, linear=True)
 
 
+@pytest.mark.thorough(but=["narrow2"])
 @pytest.mark.parametrize(
     "narrow",
     [
@@ -127,6 +130,7 @@ def test_a_start_keeps_its_family_at_any_size_unless_that_is_too_small():
     assert after(few, few, components=64, family=rmx.GaussianFamily()) == (64, 2080)
 
 
+@pytest.mark.thorough
 def test_a_failed_row_is_nan_where_nothing_can_raise():
     def specs(variance):
         return [rmx.Quantile(LEVELS, G), rmx.Mean(103.0), rmx.Variance(variance)]

@@ -25,6 +25,7 @@ def miss_of_quantiles(mixture, q):
     return Problem([], np.stack([q - inf, q]), np.stack([P, P]), np.zeros(0), "").miss(mixture)
 
 
+@pytest.mark.thorough
 @given(st.lists(st.floats(-6, 0), min_size=6, max_size=6), st.floats(-100, 100), st.floats(-6, 6))
 def test_hats_resolve_nearly_tied_quantiles_in_any_units(log_gaps, shift, log_scale):
     q = (shift + np.cumsum([0, *10 ** np.array(log_gaps)])) * 10**log_scale
@@ -33,18 +34,21 @@ def test_hats_resolve_nearly_tied_quantiles_in_any_units(log_gaps, shift, log_sc
     assert 1 <= solution.fisher_information / rmx.lower_bound(rmx.Quantile(P, q)).value < 1.05
 
 
+@pytest.mark.thorough
 def test_hats_are_near_the_least_information(precision):
     solution = rmx.solve(rmx.Quantile(P, SKEWED), family=HATS)
     assert solution.fisher_information == pytest.approx(0.025968, rel=0.005)
     assert solution.notes == () and not solution.at_reach
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("draw", range(8))
 def test_hats_meet_generated_tables(draw, precision):
     problem = scalar_problem(LAYOUTS.index(("bins", 16, 1)), draw, seed=7)
     assert problem.miss(rmx.solve(problem.specs, family=HATS).mixture) < 2e-4
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("law", "transform"),
     [(stats.lognorm(0.7), rmx.Log()), (stats.beta(2, 5), rmx.Logit())],
@@ -68,6 +72,7 @@ def test_hats_take_every_linear_kind_at_once_under_a_transform(law, transform):
     np.testing.assert_allclose(found, [0.1, 0.6, law.mean(), law.var(), law.expect(np.sqrt)], rtol=1e-3)
 
 
+@pytest.mark.thorough
 @BOTH
 @pytest.mark.long_running
 def test_the_augmented_lagrangian_finds_the_cores_answer(family):
@@ -84,6 +89,7 @@ def test_the_augmented_lagrangian_finds_the_cores_answer(family):
     np.testing.assert_allclose(np.hstack(core.multipliers), np.hstack(general.multipliers), atol=0.02)
 
 
+@pytest.mark.thorough
 def test_gradients_on_hats_agree_with_differences_and_with_the_multipliers():
     def outputs(q):
         solution = rmx.solve(rmx.Quantile(P, q), family=HATS)
@@ -98,6 +104,7 @@ def test_gradients_on_hats_agree_with_differences_and_with_the_multipliers():
     np.testing.assert_allclose(-multipliers * SKEWED, slopes[0] * SKEWED, atol=0.02)
 
 
+@pytest.mark.thorough
 @BOTH
 def test_nothing_calls_lapack(family):
     def mean(q):
@@ -107,6 +114,7 @@ def test_nothing_calls_lapack(family):
     assert "lapack" not in jax.jit(jax.grad(mean)).lower(SKEWED).as_text()
 
 
+@pytest.mark.thorough
 def test_local_rows_take_memory_linear_in_their_number():
     def bytes_for(bins):
         def information(counts):
@@ -122,6 +130,7 @@ def test_local_rows_take_memory_linear_in_their_number():
     assert bytes_for(800) < 4.1 * bytes_for(200)
 
 
+@pytest.mark.thorough(but=["bins"])
 @pytest.mark.parametrize(
     ("family", "make"),
     [
@@ -153,6 +162,7 @@ def gamma_table():
     return [rmx.Histogram(edges, masses), rmx.Mean(mean), rmx.Variance(variance)]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "specs",
     [
@@ -169,6 +179,7 @@ def test_a_tolerated_leak_carries_no_moment_at_any_reach(specs):
     assert far.mixture.weights[is_outside] @ far.mixture.means[is_outside] ** 2 < 1e-6
 
 
+@pytest.mark.thorough
 @pytest.mark.long_running
 def test_nor_does_it_among_free_gaussians():
     specs = [rmx.Histogram([0, 1, 2], [300, 300]), rmx.Mean(1.0), rmx.Variance(0.4)]
@@ -188,6 +199,7 @@ def deepest_dip(mixture, q):
     ).max()
 
 
+@pytest.mark.thorough
 @BOTH
 @pytest.mark.parametrize(
     ("gaps", "is_shelf"),

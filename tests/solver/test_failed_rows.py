@@ -23,6 +23,7 @@ def is_density(node):
     return hasattr(node, "pdf")
 
 
+@pytest.mark.thorough(but=["FourierMixture", "HermiteRootMixture", "TriangularRootMixture"])
 @pytest.mark.parametrize("name", DENSITIES)
 def test_every_method_of_a_failed_row_gives_nan(name):
     for density in DENSITIES[name]():
@@ -61,6 +62,7 @@ def assert_refused_as_eager(make_specs, rows, *arguments, **options):
     return messages
 
 
+@pytest.mark.thorough
 def test_rows_of_quantiles():
     rows = [GOOD, GOOD[::-1], np.nan * GOOD, np.full(7, 3.0), GOOD - 70, [62, 76, 88, 104.02, 104, 131, 160]]
     messages = assert_refused_as_eager(lambda row: rmx.Quantile(LEVELS, row), rows, transform=rmx.Log())
@@ -107,6 +109,7 @@ def test_rules_among_specifications_judge_traced_numbers_alike(make_specs, good,
         rmx.solve(make_specs(bad))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("offset", [1e8, 1.7e9, 1e11])
 def test_quantiles_that_float32_cannot_tell_apart(offset, float32):
     with pytest.raises(ValueError, match="Enable float64"):

@@ -19,6 +19,7 @@ def mass(solution, lower, upper):
     return Mixture.of(solution.mixture).probability([lower], [upper])
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("lower", "upper", "band"),
     [(7, inf, (5e-9, inf)), (7, inf, (5e-9, 1)), (-inf, 7, (0, 1 - 5e-9)), (-inf, 7, (1e-9, 1 - 5e-9))],
@@ -28,6 +29,7 @@ def test_a_band_meets_its_small_limit_relatively(lower, upper, band):
     assert mass(solution, 7, inf) >= 5e-9 * (1 - 1e-5)
 
 
+@pytest.mark.thorough
 def test_a_least_tail_mass_is_met_relatively(precision):
     assert mass(rmx.solve([*UNIT, rmx.Probability(7, inf, rmx.AtLeast(5e-9))]), 7, inf) >= 5e-9 * (1 - 2e-4)
 
@@ -85,6 +87,7 @@ def test_percentages_and_point_masses_get_a_note():
     assert not list(rmx.Samples(np.round(x)).notes()) and not list(rmx.Histogram([0, 1, 2], [30, 70]).notes())
 
 
+@pytest.mark.thorough
 def test_an_infeasible_step_does_not_ease_the_bounds_of_later_ones():
     def specs(tail):
         return [*UNIT, rmx.Probability(1.5, inf, tail)]
@@ -102,6 +105,7 @@ def test_every_start_that_is_asked_for_is_tried():
     assert many > few + 95 * 10
 
 
+@pytest.mark.thorough
 def test_a_traced_tolerance_is_checked():
     statuses = jax.vmap(lambda tol: rmx.solve(UNIT, 1, tol=tol).status)(jnp.array([1e-6, 0, -1, 5, np.nan]))
     assert statuses.tolist() == [0, *[rmx.Status.BAD_INPUT] * 4]
@@ -122,6 +126,7 @@ def test_float32_is_named_where_it_is_the_cause(float32):
         rmx.solve(rmx.Quantile(np.arange(1, 8) / 8, q))
 
 
+@pytest.mark.thorough
 def test_notes_name_a_sliver_and_too_few_components():
     (note,) = rmx.solve([*UNIT, rmx.Skewness(1.0)]).notes
     assert "sliver" in note and "Skewness" in note and "Mean" not in note
@@ -130,6 +135,7 @@ def test_notes_name_a_sliver_and_too_few_components():
     assert rmx.solve(UNIT, 1).notes == ()
 
 
+@pytest.mark.thorough
 def test_second_derivatives_pass_through_an_array_of_powers():
     def cubed_variance(v):
         powers = rmx.Expectation(lambda x: x ** jnp.array([1.0, 2.0]), jnp.stack([0.0, v]))
@@ -138,6 +144,7 @@ def test_second_derivatives_pass_through_an_array_of_powers():
     assert jax.hessian(cubed_variance)(2.0) == pytest.approx(12, rel=1e-5)
 
 
+@pytest.mark.thorough
 def test_a_failure_on_a_near_tie_names_a_rounding_that_works():
     p, values = np.arange(1, 8) / 8, [300, 400, 550, 651.6407, 651.6409, 700, 900]
     with jax.enable_x64(False):

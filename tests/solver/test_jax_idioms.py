@@ -27,6 +27,7 @@ def grid(scale):
     return solution.mixture.log_prob(0.0), solution
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("model", [free, grid])
 def test_a_solve_and_its_gradient_pass_every_check(model, float32, frozen_heap):
     with contextlib.ExitStack() as modes:
@@ -40,6 +41,7 @@ def test_a_solve_and_its_gradient_pass_every_check(model, float32, frozen_heap):
     assert np.isinf(solution.history.steps[-1])
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("model", [free, grid])
 def test_no_product_has_an_accelerators_default_precision(model, float32):
     program = jax.jit(jax.grad(model, has_aux=True)).lower(jnp.float32(2.0)).as_text()
@@ -79,6 +81,7 @@ with jax.set_mesh(mesh):
 """
 
 
+@pytest.mark.thorough
 def test_explicit_axes_and_checked_shard_maps():
     flags = os.environ.get("XLA_FLAGS", "") + " --xla_force_host_platform_device_count=2"
     subprocess.run([sys.executable, "-c", SHARDED], env=os.environ | {"XLA_FLAGS": flags}, check=True)

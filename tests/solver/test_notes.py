@@ -26,6 +26,7 @@ def only_note(specs, **options):
     return note
 
 
+@pytest.mark.thorough
 @each_family
 def test_a_heavy_open_bin(options):
     edges = [0, 50, 65, 75, 85, inf]
@@ -34,6 +35,7 @@ def test_a_heavy_open_bin(options):
     assert rmx.solve(rmx.Histogram(edges, [400, 1100, 1800, 2700, 600]), **options).notes == ()
 
 
+@pytest.mark.thorough
 def test_an_open_bin_below_until_a_mean_holds_it():
     bins = rmx.Histogram([-inf, 4, 5, 6, inf], [0.9, 0.09, 0.01, 0])
     assert "open bin below 4 holds 90 %" in only_note(bins)
@@ -49,6 +51,7 @@ def test_a_closed_full_bin_and_what_frees_it():
         assert freed.notes == () and counts.sum() * freed.mixture.cdf(1.0) == pytest.approx(1000, rel=0.2)
 
 
+@pytest.mark.thorough
 @each_family
 def test_a_peak_that_the_bins_do_not_show(options):
     assert "`Unimodal()`" in only_note(rmx.Quantile(FIVE, [12, 24, 36, 39, 44]), **options)
@@ -82,6 +85,7 @@ def test_a_needle_and_a_comb():
     assert "uneven gaps" in only_note(rmx.Quantile(DECILES, [0, 1, 4, 5, 8, 9, 12, 13, 16]))
 
 
+@pytest.mark.thorough
 def test_quotes_that_need_a_tail_are_no_sliver():
     strikes = np.arange(40.0, 161.0, 10.0)
 
@@ -112,6 +116,7 @@ def test_a_sliver_is_found_on_hats_and_under_an_expectation():
     assert "SUCCESS" in str(stale)
 
 
+@pytest.mark.thorough
 def test_a_reach_that_shapes_the_answer():
     solution = rmx.solve(rmx.Mean(0.0), family=rmx.GridFamily(reach=5.0))
     (note,) = solution.notes

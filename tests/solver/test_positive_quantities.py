@@ -22,6 +22,7 @@ def gamma_specs(mean, variance):
     return [rmx.Mean(mean), rmx.Variance(variance)]
 
 
+@pytest.mark.thorough
 @given(st.floats(0.3, 3.0), st.floats(-20.0, 20.0), st.sampled_from([0.0, -3.0, 5.0]))
 def test_quantiles_of_a_lognormal_give_it_back(sigma, log_median, offset):
     median = np.exp(log_median)
@@ -69,6 +70,7 @@ def test_a_mean_and_a_variance_give_the_gamma_density():
         rmx.solve(solution.specs, init=solution)
 
 
+@pytest.mark.thorough
 def test_a_sweep_under_logit_gives_beta_densities(float32):
     shapes = np.array([[2.0, 3.0], [8.0, 1.5], [50.0, 50.0]])
     truth = stats.beta(*shapes.T[..., None], scale=100)
@@ -79,6 +81,7 @@ def test_a_sweep_under_logit_gives_beta_densities(float32):
     np.testing.assert_allclose(solutions.fisher_information, shapes.prod(1) / (shapes.sum(1) + 1), rtol=2e-3)
 
 
+@pytest.mark.thorough
 def test_derivatives_in_the_targets_and_in_the_bound_from_a_warm_start():
     earlier = rmx.solve(gamma_specs(33.0, 300.0), transform=rmx.Log())
 

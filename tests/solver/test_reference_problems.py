@@ -17,6 +17,7 @@ def paper_values(components):
     return rmx.solve([rmx.Mean(0.0), rmx.Value(PAPER_X, PAPER_VALUES)], components)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("components", [3, 5, 10])
 @pytest.mark.parametrize("name", reference.PROBLEMS)
 def test_reference_problem(name, components):
@@ -30,6 +31,7 @@ def test_reference_problem(name, components):
     assert np.sqrt(solution.root.covariances.min()) >= reference.RESOLUTION * (1 - 1e-12)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("components", [1, 3, 4, 5])
 def test_first_example_is_the_gaussian(components):
     solution = rmx.solve([rmx.Mean(0.0), rmx.Variance(1.0)], components)
@@ -39,6 +41,7 @@ def test_first_example_is_the_gaussian(components):
     assert not solution.at_reach and not solution.at_resolution
 
 
+@pytest.mark.thorough
 def test_second_example_gets_smoother_with_more_components():
     solutions = [paper_values(components) for components in (3, 4, 5)]
     for solution in solutions:
@@ -47,6 +50,7 @@ def test_second_example_gets_smoother_with_more_components():
     assert informations[0] > 1.001 * informations[1] > 1.002 * informations[2]
 
 
+@pytest.mark.thorough
 def test_examples_in_float32():
     exact = float(paper_values(5).fisher_information)
     with jax.enable_x64(False):
@@ -58,6 +62,7 @@ def test_examples_in_float32():
     assert float(second.fisher_information) == pytest.approx(exact, rel=0.01)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("epsilon", "inverse"), [(0.05, 1.25612), (0.1, 1.48985), (0.2, 2.04553)])
 def test_hubers_least_informative_density(epsilon, inverse):
     grid = np.linspace(-6, 6, 121)
@@ -67,6 +72,7 @@ def test_hubers_least_informative_density(epsilon, inverse):
     assert np.all(solution.mixture.pdf(grid) >= floor * (1 - 1e-6))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("dimension", [2, 3, 6, 10])
 def test_mean_and_covariance_give_the_gaussian(dimension):
     rng = np.random.default_rng(dimension)
@@ -80,6 +86,7 @@ def test_mean_and_covariance_give_the_gaussian(dimension):
     )
 
 
+@pytest.mark.thorough
 def test_fifty_dimensions_with_diagonal_covariances():
     variances = np.linspace(0.5, 3, 50)
     specs = [rmx.Mean(np.arange(50)), rmx.Variance(variances)]
@@ -96,6 +103,7 @@ def test_spherical_components_stay_spherical_in_the_callers_units():
     assert 1 + 1 / 1.5 <= solution.fisher_information <= 1.001 * (1 + 1 / 1.5)
 
 
+@pytest.mark.thorough
 def test_constraints_that_separate_along_rotated_directions():
     along, across = np.array([np.cos(0.5), np.sin(0.5)]), np.array([-np.sin(0.5), np.cos(0.5)])
     specs = [
@@ -108,6 +116,7 @@ def test_constraints_that_separate_along_rotated_directions():
     assert Mixture.of(solution.mixture).project(along).moment([4]) == pytest.approx(2, abs=1e-6)
 
 
+@pytest.mark.thorough
 def test_a_single_descent_finds_any_correlation():
     """Each start is far too wide, and correlated the wrong way."""
     for correlation in (-0.95, 0.6):

@@ -20,6 +20,7 @@ def relative_information(density, reference, x):
     return np.diff(density.cdf(x)) @ (np.diff(ratios) / np.diff(w)) ** 2
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("family", FAMILIES.values(), ids=FAMILIES)
 def test_gaussians_relative_to_the_standard_normal(family):
     def solved(mean, std):
@@ -40,6 +41,7 @@ def test_the_lower_bound_is_relative_too():
     assert bound.value == pytest.approx(0.49 + 2.25, rel=1e-3) and bound.value <= 0.49 + 2.25
 
 
+@pytest.mark.thorough(but=["float64"])
 def test_three_quantiles_of_a_lognormal_give_its_far_tail(precision):
     law = stats.lognorm(0.8, scale=5)
     solution = rmx.solve(rmx.Quantile(LEVELS, law.ppf(LEVELS)), transform=rmx.Log(), reference="skewed")
@@ -49,6 +51,7 @@ def test_three_quantiles_of_a_lognormal_give_its_far_tail(precision):
     assert solution.relative_information < 1e-5 and "relative information" in repr(solution)
 
 
+@pytest.mark.thorough
 def test_the_relative_information_is_what_quadrature_and_the_bound_give():
     spec = rmx.Quantile([0.05, 0.25, 0.5, 0.75, 0.95], [1.0, 3.0, 4.5, 6.0, 15.0])
     solution = rmx.solve(spec, transform=rmx.Log(), reference="skewed")
@@ -60,6 +63,7 @@ def test_the_relative_information_is_what_quadrature_and_the_bound_give():
     assert bound <= found <= 1.03 * bound
 
 
+@pytest.mark.thorough
 def test_any_density_is_returned_if_it_meets_the_specifications_and_else_bent():
     earlier = rmx.TransformedMixture(rmx.GaussianMixture([0.6, 0.4], [0.0, 1.5], [0.2, 0.1]), rmx.Log())
     x, quantiles = np.geomspace(0.2, 15, 400), np.asarray(earlier.quantile(LEVELS))
@@ -78,6 +82,7 @@ def test_a_band_counts_the_mass_past_the_last_knot():
     assert density.sf(120) == pytest.approx(0.02, rel=1e-6)
 
 
+@pytest.mark.thorough
 def test_a_support_stays_in_the_callers_units_and_its_free_edge_costs_nothing():
     law, family = stats.truncnorm(-0.5, inf), rmx.TriangularFamily((-1.0, inf), edges="free")
     wide = rmx.solve(rmx.Mean(2 * law.mean()), family=family, reference=NORMAL.affine(0.0, 2.0))
@@ -86,6 +91,7 @@ def test_a_support_stays_in_the_callers_units_and_its_free_edge_costs_nothing():
     np.testing.assert_allclose(wide.mixture.pdf(x), law.pdf(x / 2) / 2, rtol=5e-3)
 
 
+@pytest.mark.thorough
 def test_a_sweep_fits_a_reference_to_each_row_and_a_bad_row_fails_alone():
     rows = np.array([[1.0, 2.0, 4.0], [3.0, 2.0, 1.0], [10.0, 30.0, 40.0]])
     solutions = rmx.sweep(lambda row: rmx.Quantile(LEVELS, row), rows, reference="skewed")
@@ -122,6 +128,7 @@ def test_what_cannot_work_is_refused_by_name(specs, options, message):
         rmx.solve(specs, **options)
 
 
+@pytest.mark.thorough
 def test_a_fitted_reference_needs_a_scale():
     with pytest.raises(ValueError, match="fix no scale"):
         rmx.solve(rmx.Mean(1.0), reference="gaussian")

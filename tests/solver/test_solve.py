@@ -18,6 +18,7 @@ def with_tail(threshold, mass, **options):
     return rmx.solve([*UNIT, rmx.Probability(threshold, np.inf, mass)], **options)
 
 
+@pytest.mark.thorough
 def test_contradictory_specifications_are_named():
     with pytest.raises(rmx.SolveError, match=r"INFEASIBLE.*Variance.*Probability") as caught:
         with_tail(3.0, 0.4)
@@ -56,6 +57,7 @@ def test_results_are_deterministic_and_keys_vary_the_starts():
     assert keyed.fisher_information == pytest.approx(float(first.fisher_information), rel=2e-3)
 
 
+@pytest.mark.thorough
 def test_warm_starts_save_steps_and_may_add_components():
     small, cold = rmx.solve(reference.specs_of("skewed"), 3, family=FINE), with_tail(1.5, 0.121)
     warm = with_tail(1.5, 0.121, init=with_tail(1.5, 0.12))
@@ -64,6 +66,7 @@ def test_warm_starts_save_steps_and_may_add_components():
     assert rmx.solve(reference.specs_of("skewed"), 5, family=FINE, init=small.root).fisher_information < 1.551
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "specs",
     [[rmx.Mean(0.0)], [], [rmx.Mean(0.0), rmx.Variance(rmx.AtLeast(1.0))], [rmx.Quantile(0.5, 3.0)]],
@@ -74,6 +77,7 @@ def test_specifications_that_fix_no_scale(specs):
         rmx.solve(specs, 1, throw=False)
 
 
+@pytest.mark.thorough
 def test_reach_fixes_a_scale_and_is_reported():
     solution = rmx.solve(rmx.Mean(2.0), 1, family=rmx.GaussianFamily(reach=3.0))
     assert solution.at_reach and solution.fisher_information == pytest.approx(2 / 9)
@@ -86,6 +90,7 @@ def test_a_given_resolution_is_never_eased():
     assert not rmx.solve(specs, 3, family=rmx.GaussianFamily(resolution=0.6), throw=False).success
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("skewness", "kurtosis"), [(0.8, 3.0), (0.0, 6.0), (0.0, 400.0)])
 def test_heavy_tails_look_like_tails(skewness, kurtosis):
     solution = rmx.solve([*UNIT, rmx.Skewness(skewness), rmx.ExcessKurtosis(kurtosis)])
@@ -96,6 +101,7 @@ def test_heavy_tails_look_like_tails(skewness, kurtosis):
     assert np.all(solution.mixture.pdf(np.r_[-30:-4:0.1, 4:30:0.1]) < solution.mixture.pdf(0.0) / 40)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("optimizer", [optax.adam(0.02), optax.lbfgs()], ids=["adam", "lbfgs"])
 def test_a_callers_optimiser(optimizer):
     solution = rmx.solve(reference.specs_of("skewed"), 3, optimizer=optimizer, starts=2)
@@ -103,6 +109,7 @@ def test_a_callers_optimiser(optimizer):
     assert solution.fisher_information == pytest.approx(1.552762, rel=0.005)
 
 
+@pytest.mark.thorough
 def test_an_optimiser_that_does_not_move_is_no_success():
     rough = rmx.GaussianRootMixture([1, 1], [-0.3, 0.3], [0.02, 0.02])
     specs = rmx.Variance(rmx.AtMost(1.0))

@@ -26,6 +26,7 @@ def traces(monkeypatch):
     return calls
 
 
+@pytest.mark.thorough
 def test_new_numbers_never_recompile(traces):
     def solve(variance, power, offset, **options):
         specs = [
@@ -42,6 +43,7 @@ def test_new_numbers_never_recompile(traces):
     assert (solution.mixture.mean(), solution.mixture.variance()) == pytest.approx((2, 2))
 
 
+@pytest.mark.thorough(but=["float32"])
 def test_one_bad_lane_spoils_no_other(precision):
     loosely = 1 if precision == "float64" else 3000
     masses = jnp.array([0.12, 0.9, jnp.nan, 0.04])
@@ -58,6 +60,7 @@ def test_one_bad_lane_spoils_no_other(precision):
         )
 
 
+@pytest.mark.thorough
 def test_warm_starts_in_a_scan_and_its_gradient():
     def path(masses):
         def step(previous, mass):
@@ -73,6 +76,7 @@ def test_warm_starts_in_a_scan_and_its_gradient():
     np.testing.assert_allclose(gradient, -multipliers, rtol=1e-4)
 
 
+@pytest.mark.thorough
 def test_jvp_of_vmap(precision):
     information = jax.vmap(lambda v: rmx.solve([rmx.Mean(0.0), rmx.Variance(v)], 1).fisher_information)
     variances = jnp.array([1.0, 2.0])
@@ -85,6 +89,7 @@ def test_constant_specifications_inside_jit_raise_nothing():
     assert jax.jit(lambda: rmx.solve(rmx.Mean(0.0), 1).status)() == rmx.Status.NO_SCALE
 
 
+@pytest.mark.thorough
 def test_it_lowers_for_cuda_without_callbacks():
     fn = jax.jit(jax.value_and_grad(lambda mass: with_tail(mass).mixture.pdf(0.0)))
     module = jax.export.export(fn, platforms=["cuda"])(0.12).mlir_module()
@@ -93,6 +98,7 @@ def test_it_lowers_for_cuda_without_callbacks():
     assert not any("callback" in target or "lapack" in target for target in targets)
 
 
+@pytest.mark.thorough
 def test_the_persistent_cache_serves_a_second_process(tmp_path):
     program = """
 import jax, rootmix_jax as rmx

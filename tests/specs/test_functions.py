@@ -67,6 +67,7 @@ def test_nor_do_those_that_differ_in_the_rule_of_a_rule():
     assert [bend(traced(fn)) for fn in functions] == [6, 15]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("fn", [lambda x: x**2.0, square_with_vjp(lambda x: 2 * x)], ids=["power", "vjp"])
 def test_forward_and_second_derivatives(fn):
     def variance(target):
@@ -97,6 +98,7 @@ def test_a_literal_needs_no_derivative():
     assert jax.jvp(lambda fn, x: fn(x), (fn, 0.5), (still, 1.0))[1] == pytest.approx(12 * 0.5**3)
 
 
+@pytest.mark.thorough
 def test_gradients_reach_what_a_function_closes_over(precision):
     square = square_with_vjp(lambda x: 2 * x)
     value, slope = jax.value_and_grad(lambda a: information(lambda x: square(a * x), 2.0))(3.0)
@@ -111,11 +113,13 @@ class Square(eqx.Module):
         return self.factor * x * x
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("fn", [jax.tree_util.Partial(jnp.square), Square(np.array(1.0))])
 def test_functions_may_be_pytrees(fn):
     assert information(fn, 2.0) == pytest.approx(0.5)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("kind", [rmx.Expectation, rmx.Custom])
 def test_a_solve_lets_go_of_the_closure(kind):
     def solve():
@@ -133,6 +137,7 @@ def test_a_solve_lets_go_of_the_closure(kind):
     assert [first[0](), second[0](), second[1]()] == [None] * 3
 
 
+@pytest.mark.thorough
 def test_solutions_can_be_copied_and_pickled():
     specs = [rmx.Expectation(lambda x: x * x, 2.0), rmx.Custom(lambda mixture: mixture.mean(), 0.0)]
     solution = rmx.solve(specs, 1)
@@ -141,6 +146,7 @@ def test_solutions_can_be_copied_and_pickled():
         assert twin.specs[0].fn(3.0) == 9
 
 
+@pytest.mark.thorough
 def test_another_process_gets_back_the_functions_that_can_be_pickled():
     information(lambda x: jnp.square(x), 2.0)  # the same program, first met as a lambda
     specs = [rmx.Expectation(fn, 2.0) for fn in (jnp.square, lambda x: x * x)]
@@ -160,6 +166,7 @@ unnamed.specs[1].fn(3.0)
     assert b"State the specification again" in result.stderr
 
 
+@pytest.mark.thorough
 def test_a_kink_is_met_to_the_accuracy_that_the_solution_reports():
     solution = rmx.solve([rmx.Mean(0.0), rmx.Expectation(lambda x: jnp.maximum(x - 0.3, 0), 0.25)], 1)
     deviation = float(solution.mixture.variance()) ** 0.5
@@ -169,6 +176,7 @@ def test_a_kink_is_met_to_the_accuracy_that_the_solution_reports():
     assert solution.max_violation == pytest.approx(miss, abs=3e-6)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("lines", [(0, 1), ([1.0, 0.0], [0.0, 1.0])], ids=["axes", "directions"])
 def test_expectations_along_lines_fix_the_scales(lines, precision):
     for variances in ([1.0, 1.0], [1e-6, 1e6]):
@@ -177,6 +185,7 @@ def test_expectations_along_lines_fix_the_scales(lines, precision):
         np.testing.assert_allclose(solution.mixture.variance(), variances, rtol=1e-3)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("lines", [(0, 1), ([1.0, 1.0], [1.0, -1.0])], ids=["axes", "directions"])
 def test_expectations_along_lines_fix_the_centres(lines):
     moments = [rmx.Expectation(lambda x: jnp.array([x, x**2]), [m, m**2 + 900]) for m in (1e4, -300.0)]

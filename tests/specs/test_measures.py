@@ -129,6 +129,7 @@ def test_histogram_bands_are_the_sampling_error():
     np.testing.assert_array_equal(masses.lower, masses.upper)
 
 
+@pytest.mark.thorough
 def test_a_histogram_in_two_dimensions():
     spec = rmx.Histogram([[0, 2, INF], [-INF, 0, 1, 2]], np.ones((2, 3)))
     achieved, value, *_ = measured(spec, PLANAR, np.ones(2), np.array([2.0, 0.5]))

@@ -16,6 +16,7 @@ def distance_on(grid, mixture, given):
     return np.linalg.norm(found - asked) / np.linalg.norm(asked)
 
 
+@pytest.mark.thorough
 def test_more_components_give_a_smoother_density_at_the_tolerance():
     informations = [GIVEN.fisher_information()]
     for tolerance in (0.02, 0.1):
@@ -58,6 +59,7 @@ def test_a_family_without_a_closed_form_is_measured_by_cubature(monkeypatch):
     assert float(achieved(hats)) == pytest.approx(distance_on(3 * X, hats, GIVEN), rel=1e-3)
 
 
+@pytest.mark.thorough
 def test_triangular_family():
     solution = rmx.solve(rmx.Near(GIVEN, 0.1), 30, family=rmx.TriangularFamily((-4, 3)))
     assert distance_on(X, solution.mixture, GIVEN) == pytest.approx(0.1, abs=1e-5)

@@ -62,6 +62,7 @@ def test_the_extremes_of_draws_are_not_the_ends_of_the_support():
     np.testing.assert_allclose(achieved, x, atol=1e-9)
 
 
+@pytest.mark.thorough
 def test_quantiles_of_draws_spend_their_sampling_error(precision):
     truth = stats.gamma(3)
     draws = truth.rvs(1000, random_state=0)
@@ -76,6 +77,7 @@ def test_quantiles_of_draws_spend_their_sampling_error(precision):
     assert "rounding" in tied.notes[0] and tied.fisher_information < solution.fisher_information
 
 
+@pytest.mark.thorough
 def test_derivatives_in_the_quantiles_and_the_count_of_draws():
     @jax.jit
     def outputs(t):
@@ -106,6 +108,7 @@ def test_the_last_check_finds_any_other_mode(mode, weights, means, variances, is
     assert (misses.max() <= 1e-6) == is_met
 
 
+@pytest.mark.thorough
 @given(SEEDS)
 def test_three_quantiles_of_a_positive_quantity_have_one_mode_or_a_valley(seed):
     p, q = np.array([0.1, 0.5, 0.9]), np.exp(np.cumsum(np.random.default_rng(seed).uniform(0.05, 3, 3)))
@@ -121,6 +124,7 @@ def test_three_quantiles_of_a_positive_quantity_have_one_mode_or_a_valley(seed):
             assert deepest_dip(base, is_logarithm=True) < 1e-6
 
 
+@pytest.mark.thorough
 def test_a_stated_mode_turns_a_sliver_into_a_tail_and_is_differentiable():
     def outputs(t):
         solution = rmx.solve([rmx.Mean(0.0), rmx.Variance(1.0), rmx.Skewness(t[0]), rmx.Unimodal(t[1])])
@@ -136,6 +140,7 @@ def test_a_stated_mode_turns_a_sliver_into_a_tail_and_is_differentiable():
     np.testing.assert_allclose(slopes, (ahead - behind) / 2e-4, rtol=0.01)
 
 
+@pytest.mark.thorough
 def test_hats_have_one_mode_where_the_smoothest_density_has_two():
     def solved(skewness, kurtosis):
         moments = [rmx.Mean(0.0), rmx.Variance(1.0), rmx.Skewness(skewness), rmx.ExcessKurtosis(kurtosis)]
@@ -173,6 +178,7 @@ def test_kendall_tau_of_a_gaussian(rho, precision):
     assert measured(rmx.Correlation(0.0), mixture)[1] == pytest.approx(2 / np.pi * np.arcsin(rho), abs=1e-5)
 
 
+@pytest.mark.thorough(but=["kendall"])
 @pytest.mark.long_running
 @pytest.mark.parametrize("kind", ["kendall", "pearson"])
 def test_only_pearson_is_met_by_a_sliver(kind):

@@ -26,6 +26,7 @@ def peaks(density):
     return ((f[1:-1] > f[2:]) & (f[1:-1] > f[:-2]) & (f[1:-1] > f.max() / 20)).sum()
 
 
+@pytest.mark.thorough
 def test_achieved_is_the_weighted_log_likelihood_in_the_callers_units():
     x, weights = 40 + 7 * Z, np.linspace(0, 3, N)
     solution = solved(x, weights)
@@ -52,6 +53,7 @@ def test_units_do_not_matter(shift, scale):
     np.testing.assert_allclose(moved, solved(Z).mixture.pdf(GRID), atol=1e-3)
 
 
+@pytest.mark.thorough
 def test_axes_may_differ_in_scale_by_a_million():
     scale = np.array([1e-3, 1e3])
     unit, scaled = (rmx.solve([rmx.Samples(x)], 1) for x in (PAIRS, PAIRS * scale))
@@ -91,6 +93,7 @@ def test_ties_make_no_spikes(x, most):
     assert solution.mixture.pdf(GRID).max() < 0.8
 
 
+@pytest.mark.thorough
 @pytest.mark.long_running
 def test_an_outlier_leaves_the_bulk_alone():
     solution = solved(np.append(Z[1:], 1e4))
@@ -184,6 +187,7 @@ def test_boxes_count_with_their_mass():
     assert jax.jit(lambda: spec.achieved(candidate, frame))() == pytest.approx(np.log(masses).sum())
 
 
+@pytest.mark.thorough
 def test_traced_lanes_report_bad_data_and_good_ones_have_gradients():
     def variance(x):
         solution = rmx.solve([rmx.Samples(x, smoothing=2.0)], 1)

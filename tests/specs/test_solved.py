@@ -14,12 +14,14 @@ from benchmarks.random_problems import random_problem
 from benchmarks.stress import judge
 
 
+@pytest.mark.thorough
 def test_redundancy_is_no_error():
     bins = rmx.Probability([-np.inf, -1, 1], [-1, 1, np.inf], [0.2, 0.6, 0.2])
     solution = rmx.solve([bins, rmx.Mean(0), bins], 3)
     assert Mixture.of(solution.mixture).probability([-1], [1]) == pytest.approx(0.6, abs=1e-7)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("p", "x"),
     [([0.75, 0.25, 0.5], [2, -1, 0]), ([0.25, 0.5, 0.6], [10, 400, 405]), ([0.1, 0.5, 0.9], [1e-2, 1, 1e2])],
@@ -50,6 +52,7 @@ def test_histograms(edges, counts):
     assert 1 - masses.sum() <= float(spec.beyond) + 1e-6
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("edges", "masses"),
     [([0, 1, 2, 3, 4], [0.1, 0.6, 0.2, 0.1]), ([-np.inf, 0, 1, 2, np.inf], [0, 0.3, 0.7, 0])],
@@ -61,6 +64,7 @@ def test_probabilities_that_sum_to_one_and_leave_no_room(edges, masses):
     )
 
 
+@pytest.mark.thorough
 def test_a_partition_may_span_specifications_and_hides_no_conflict():
     def bins(masses):
         ends = [(2, 4), (0, 1), (1, 2), (1, 2)]
@@ -73,16 +77,19 @@ def test_a_partition_may_span_specifications_and_hides_no_conflict():
         rmx.solve(bins([0.3, 0.2, 0.5, 0.45]), max_steps=3000)
 
 
+@pytest.mark.thorough
 def test_support_of_two_intervals():
     mixture = Mixture.of(rmx.solve(rmx.Support([0, 3], [1, 5], leak=0.01, union=True), 4).mixture)
     assert mixture.probability([0], [1]) + mixture.probability([3], [5]) == pytest.approx(0.99, abs=1e-7)
 
 
+@pytest.mark.thorough
 def test_expectations_alone_find_their_own_scale():
     solution = rmx.solve(rmx.Expectation(lambda x: jnp.array([x, x**2]), [1e4, 1e8 + 900]), 2)
     assert solution.fisher_information == pytest.approx(1 / 900, rel=1e-4)
 
 
+@pytest.mark.thorough
 def test_an_indicator_expectation_fails_and_reports_its_true_miss():
     """Its cubature has no slope in x, and one component has no weights to move."""
     with pytest.raises(rmx.SolveError, match="Expectation") as caught:
@@ -92,6 +99,7 @@ def test_an_indicator_expectation_fails_and_reports_its_true_miss():
     assert nearest.achieved[2] == pytest.approx(tail, abs=2e-3) and abs(tail - 0.12) > 0.01
 
 
+@pytest.mark.thorough
 def test_a_steep_smooth_step_stands_in_for_an_indicator():
     step = rmx.Expectation(lambda x: jax.nn.sigmoid(20 * (x - 1.5)), 0.12)
     mixture = rmx.solve([rmx.Variance(1), rmx.Mean(0), step], 2).mixture
@@ -99,6 +107,7 @@ def test_a_steep_smooth_step_stands_in_for_an_indicator():
     assert np.trapezoid(special.expit(20 * (x - 1.5)) * mixture.pdf(x), x) == pytest.approx(0.12, abs=1e-4)
 
 
+@pytest.mark.thorough
 def test_a_derivative_gets_no_needle():
     solution = rmx.solve([rmx.Mean(0), rmx.Variance(1), rmx.Derivative(0.0, 0.15)])
     x = np.linspace(-4, 4, 801)
@@ -113,6 +122,7 @@ def test_values_in_two_dimensions_get_no_needle():
     assert mixture.pdf(np.array([[1.2, 0], [0.8, 0], [1, 0.2], [1, -0.2]])).mean() > 0.9 * 0.16
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("layout", [1, 2, 4])
 def test_random_feasible_problems(layout):
     assert [judge(random_problem(layout, draw, seed=7))[0] for draw in range(3)] == ["good"] * 3

@@ -29,6 +29,7 @@ def gaussian(mean, variance):
     return rmx.solve([rmx.Mean(mean), rmx.Variance(variance)])
 
 
+@pytest.mark.thorough
 @given(st.floats(-6, 6), st.floats(-6, 6), st.sampled_from([-1, 1]))
 def test_shifting_and_scaling_a_problem_shifts_and_scales_the_answer(log_scale, log_shift, sign):
     scale = 10.0**log_scale
@@ -55,6 +56,7 @@ def test_float32_refuses_only_what_it_cannot_hold():
         assert float(gaussian(0.0, variance).fisher_information) * variance == pytest.approx(1, rel=1e-4)
 
 
+@pytest.mark.thorough
 def test_axes_whose_scales_differ_by_a_million():
     scales = np.array([1e-3, 1e3])
     specs = [rmx.Mean([0, 0]), rmx.Variance(scales**2), rmx.Along(1, rmx.ExcessKurtosis(-1.0))]
@@ -62,6 +64,7 @@ def test_axes_whose_scales_differ_by_a_million():
     np.testing.assert_allclose(per_axis, [1, 1.752632], rtol=0.005)
 
 
+@pytest.mark.thorough
 def test_the_objective_weighs_axes_in_the_callers_units():
     # Least 1/a + 1/b with a + 16 b = 20 is at a = 4, b = 1.
     total = rmx.Custom(lambda mixture: mixture.variance() @ np.array([1.0, 16.0]), 20.0)
@@ -69,6 +72,7 @@ def test_the_objective_weighs_axes_in_the_callers_units():
     np.testing.assert_allclose(solution.mixture.variance(), [4, 1], rtol=1e-4)
 
 
+@pytest.mark.thorough
 def test_raw_moments_far_from_the_origin():
     solution = rmx.solve([rmx.Moment(1, 200), rmx.Moment(2, 40009)])
     assert Mixture.of(solution.mixture).covariance()[0, 0] == pytest.approx(9, rel=1e-7)
@@ -84,6 +88,7 @@ def test_four_raw_moments_far_from_the_origin():
     assert solution.fisher_information == pytest.approx(1.752666, rel=1e-4)
 
 
+@pytest.mark.thorough
 def test_any_container_gives_the_same_answer_and_is_left_alone():
     x, values = np.array([-2, -1, 0, 1]), np.array([0.1, 0.25, 0.25, 0.4])
     frozen = values.copy()

@@ -61,6 +61,7 @@ def test_scores_are_those_of_held_out_gaussians():
         assert score == pytest.approx(np.concatenate(logs).mean() + 1 / len(x), abs=5e-3)
 
 
+@pytest.mark.thorough
 def test_the_objective_approaches_that_of_the_exact_exponential_spline():
     x, smoothing = TWO[:6], 1.0
 
@@ -106,6 +107,7 @@ def test_units_of_each_axis_do_not_matter():
     np.testing.assert_allclose(scaled.root.log_prob(x * scale), unit.root.log_prob(x), atol=1e-3)
 
 
+@pytest.mark.thorough
 def test_an_outlier_or_a_thin_direction_does_not_blur_two_dimensions():
     x = np.c_[Z, Z + np.roll(Z, 7) / 1000]
     assert rmx.fit(x).mixture.project([1, -1]).variance() < 1.5e-6
@@ -161,6 +163,7 @@ def test_outliers_leave_the_bulk_alone(outliers):
     assert np.isfinite(result.mixture.log_prob(np.array([-1e6, 5e3, 1e4]))).all()
 
 
+@pytest.mark.thorough
 def test_intervals_undo_rounding_and_censoring():
     z = np.random.default_rng(3).normal(size=1000)
     lower = np.minimum(np.floor(z), 1.0)
@@ -181,6 +184,7 @@ def test_other_specifications_hold_or_fail_loudly():
     assert not error.value.solution.success
 
 
+@pytest.mark.thorough(but=["truth0-support0"])
 @pytest.mark.parametrize(("truth", "support"), [(stats.uniform(), (0, 1)), (stats.expon(), (0, np.inf))])
 def test_free_edges_have_no_mass_outside_and_no_sag(truth, support):
     family = rmx.TriangularFamily(support, edges="free")
@@ -221,11 +225,13 @@ def test_all_sizes_folds_and_smoothings_share_one_program(caplog):
     assert "jit(_solve)" not in caplog.text and "jit(_measure)" not in caplog.text
 
 
+@pytest.mark.thorough
 def test_a_plain_fit_needs_no_solve(monkeypatch, precision):
     monkeypatch.delattr("rootmix_jax.workflows.fit.trials.solve")
     assert rmx.fit(TWO).success and rmx.fit(np.append(TWO, 1e4)).success
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("x", [PAIRS, np.round(PAIRS / [2, 200])])
 def test_a_plain_fit_reports_what_solve_does(x):
     ours = rmx.fit(x, components=2)
@@ -334,6 +340,7 @@ def test_the_overlaps_of_starts_match_quadrature():
     np.testing.assert_allclose(np.diag(starts._overlaps(root, root)), 1.0)
 
 
+@pytest.mark.thorough
 def test_a_grid_of_fixed_gaussians_finds_two_modes():
     result = rmx.fit(TWO, family=rmx.GridFamily())
     assert result.success and result.components == len(result.root.weights)
@@ -342,6 +349,7 @@ def test_a_grid_of_fixed_gaussians_finds_two_modes():
     assert ours < kernel / 2
 
 
+@pytest.mark.thorough
 def test_a_curved_cloud_is_fitted_thinner_than_it_is_as_a_whole():
     u, noise = np.random.default_rng(0).normal(size=(2, 2600))
     x = np.c_[u, u + 0.05 * u**2 + 0.003 * noise]

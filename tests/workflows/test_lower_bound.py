@@ -23,11 +23,13 @@ def assert_tight(bound, least, within=1e-3):
     assert 0 < bound.error < within * least
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", [name for name, problem in PROBLEMS.items() if problem["attained"]])
 def test_reference_minima(name):
     assert_tight(rmx.lower_bound(specs_of(name)), PROBLEMS[name]["minimum"])
 
 
+@pytest.mark.thorough
 def test_a_minimum_that_is_not_attained_is_approached_as_the_window_grows():
     problem = PROBLEMS["paper_values"]
     default, wide = (rmx.lower_bound(specs_of("paper_values"), window) for window in (None, (-3e3, 3e3)))
@@ -36,6 +38,7 @@ def test_a_minimum_that_is_not_attained_is_approached_as_the_window_grows():
     assert wide.window == (-3e3, 3e3)
 
 
+@pytest.mark.thorough(but=["specs7-None-free-1000000000000.0"])
 @pytest.mark.parametrize(
     ("specs", "window", "edges", "least"),
     [
@@ -66,11 +69,13 @@ def test_the_uniform_density_has_none():
     assert rmx.lower_bound([], (0, 1)).value == 0
 
 
+@pytest.mark.thorough
 def test_hubers_least_favourable_density():
     x = np.linspace(-1.5, 1.5, 61)
     assert_tight(rmx.lower_bound(rmx.Value(x, rmx.AtLeast(0.9 * norm.pdf(x)))), 1 / 1.48985)
 
 
+@pytest.mark.thorough
 def test_bins_far_narrower_than_the_scale():
     """Two distant bins share the mass equally, so each is a single bin with twice its mass."""
     apart = rmx.lower_bound(rmx.Probability([0, 100], [1e-3, 100.001], [0.4, 0.4]))
@@ -81,6 +86,7 @@ def test_float32_changes_nothing(float32):
     assert_tight(rmx.lower_bound([rmx.Moment([1, 2], [5e6, 25e12 + 4])]), 0.25)
 
 
+@pytest.mark.thorough
 def test_a_tiny_mass_with_an_open_upper_limit_is_kept():
     """Beyond 20 the Gaussian has no mass to speak of, so the sliver takes 4e-4 of the variance."""
     free, bound = (
@@ -112,6 +118,7 @@ def test_a_new_linear_specification_has_a_bound():
     assert_tight(rmx.lower_bound(Heights(np.zeros(2), np.array(2.0)), (-9, 13)), 4.0)
 
 
+@pytest.mark.thorough
 @given(st.integers(0, 10**6))
 def test_any_multipliers_prove_a_bound(seed):
     """On four nodes, against heights that meet the constraints by construction."""

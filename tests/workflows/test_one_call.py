@@ -32,6 +32,7 @@ def total_variation(density, law, lower, upper):
     return np.trapezoid(abs(density.pdf(x) - law.pdf(x)), x) / 2
 
 
+@pytest.mark.thorough
 @given(st.lists(st.floats(0.05, 20), min_size=5, max_size=5), st.floats(-1e3, 1e3), st.booleans())
 def test_any_increasing_quantiles_are_met_with_a_finite_log_density(gaps, origin, is_bounded):
     x = origin + np.cumsum(gaps)
@@ -42,6 +43,7 @@ def test_any_increasing_quantiles_are_met_with_a_finite_log_density(gaps, origin
     assert np.isfinite(density.log_prob(far)).tolist() == [True] * 3 + [not is_bounded] * 2
 
 
+@pytest.mark.thorough
 def test_one_peak_where_the_bins_show_one_and_only_there():
     for x in [12, 24, 36, 39, 44], [10, 17.5, 30, 42.5, 50], [25, 50, 55, 60, 70], [17, 24, 25, 25.2, 41]:
         assert peaks(bounded(x).mixture, -10, 90) == 1
@@ -62,6 +64,7 @@ def test_samples_leave_the_reference_its_room_for_one_peak():
     np.testing.assert_allclose(widened.specs[-1].spec.x, scores.forward(draws.x))
 
 
+@pytest.mark.thorough
 def test_quantiles_on_a_bound_are_a_point_mass_with_no_pole():
     rain = bounded([0, 0, 0, 2, 9], 0).mixture
     assert 0.5 <= rain.cdf(0) < 0.75 and rain.cdf(-1e-9) == 0
@@ -89,6 +92,7 @@ def test_the_crps_agrees_with_quadrature_on_and_past_point_masses():
         )
 
 
+@pytest.mark.thorough
 def test_a_table_of_counts_in_which_a_bad_row_fails_alone(precision):
     rows = [
         [0, 0, 0, 0, 0],
@@ -122,6 +126,7 @@ def test_sorted_quantiles_make_no_needle_and_clean_ones_stay():
     )
 
 
+@pytest.mark.thorough
 def test_gradients_under_jit_and_vmap_agree_with_differences():
     def score(x):
         return bounded(x, 0.0, unimodal=False).mixture.quantile(0.99)
@@ -173,6 +178,7 @@ def test_one_bad_problem_raises_with_its_cause(call, message):
 EDGES = np.array([0, 25, 50, 100, inf])
 
 
+@pytest.mark.thorough
 def test_closed_edges_are_free_and_every_share_is_exact(precision):
     edges = np.array(
         [[0, 10, 20, 40, 90], [0, 10, 20, 40, inf], [-inf, 1, 2, 3, inf], [-inf, 1, 2, 3, 4], [0, 1, 2, 3, 4]]
@@ -218,6 +224,7 @@ def test_bracket_averages_give_the_top_incomes():
     np.testing.assert_allclose(integrate.simpson(f * x, x=x) / integrate.simpson(f, x=x), means[2], rtol=1e-5)
 
 
+@pytest.mark.thorough
 def test_four_moments_give_back_known_laws(precision):
     laws = [
         stats.t(7),

@@ -117,6 +117,7 @@ def test_threads_keep_within_a_containers_quota(threads, tmp_path, files, expect
     assert threads(2, 2) == expected
 
 
+@pytest.mark.thorough
 def test_nested_lists_are_rows_and_a_list_of_arrays_is_columns(precision):
     table = [[1.0, 2.0], [3.0, 4.0]]
     rows, columns = (
@@ -128,6 +129,7 @@ def test_nested_lists_are_rows_and_a_list_of_arrays_is_columns(precision):
     np.testing.assert_allclose([columns.mean(), columns.variance()], table, rtol=1e-3)
 
 
+@pytest.mark.thorough
 def test_pytree_parameters_and_gradients():
     def specs_for(mean, variance):
         return [rmx.Mean(mean), rmx.Expectation(lambda x: (x - mean) ** 2 / variance, 1.0)]
@@ -163,6 +165,7 @@ def assert_agree(processes, devices, singles):
         np.testing.assert_allclose(informations, singles, rtol=1e-7)
 
 
+@pytest.mark.thorough
 def test_four_devices(singles):
     assert_agree([launch(flags="--xla_force_host_platform_device_count=4")], 4, singles)
 
@@ -180,6 +183,7 @@ def check(found, expected=1 / variances):
 """
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "program",
     [
@@ -214,6 +218,7 @@ def test_the_callers_own_placement(program):
     assert process.returncode == 0
 
 
+@pytest.mark.thorough
 def test_two_processes_on_loopback(singles):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

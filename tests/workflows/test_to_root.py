@@ -22,6 +22,7 @@ def distance_on(grid, density, mixture):
     return np.linalg.norm(found - asked) / np.linalg.norm(asked)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("size", "event_shape"), [(5, ()), (3, (2,))])
 @given(seed=st.integers(0, 10**6))
 def test_a_shuffled_expansion_is_recovered_in_any_units(size, event_shape, seed):
@@ -49,6 +50,7 @@ def test_components_of_no_weight_and_far_apart():
     assert rmx.to_root(mixture, 5).distance < 1e-5
 
 
+@pytest.mark.thorough
 def test_the_distance_has_a_gradient_and_the_root_has_none():
     def fit(gap):
         root, distance = rmx.to_root(rmx.GaussianMixture([0.5, 0.5], [0.0, gap], [1, 1]), 1)
@@ -61,6 +63,7 @@ def test_the_distance_has_a_gradient_and_the_root_has_none():
     assert np.isnan(root_slope)
 
 
+@pytest.mark.thorough
 def test_float32_with_more_components_than_the_mixture(float32):
     mixture = rmx.GaussianMixture([0.4, 0.6], [-1, 1], [0.3, 0.5])
     root, distance = rmx.to_root(mixture, 4)
