@@ -1,4 +1,4 @@
-"""What a descent's multipliers prove about a scalar problem whose constraints are linear in the density.
+"""The duality gap of a descent, for a scalar problem whose constraints are linear in the density.
 
 With multipliers μ, the Lagrangian of a root r of unit norm is ⟨r, H r⟩ − μ·c, where H = −4 d²/dx² + Σ μₖ gₖ.
 No density does better than the least eigenvalue of H, so ⟨r, H r⟩ less that eigenvalue is the duality gap.
@@ -69,9 +69,8 @@ class Hamiltonian(NamedTuple):
         root = problem.chart.decode(optimum.parameters).amplitude(mesh.nodes)
         potential = mesh.measures @ (optimum.multipliers * problem.multiplier_units(optimum))
         slopes = jnp.pad(mesh.couplings * jnp.diff(root) ** 2, (0, 1))
-        mass, roughness, energy = jnp.stack(
-            [mesh.cells * root**2, slopes, mesh.cells * potential * root**2]
-        ).sum(1)
+        masses = mesh.cells * root**2
+        mass, roughness, energy = jnp.stack([masses, slopes, masses * potential]).sum(1)
         information = problem.objective_value(optimum.cost) / problem.objective_factor
         return Hamiltonian(
             mesh,
@@ -82,7 +81,7 @@ class Hamiltonian(NamedTuple):
         )
 
     def has_gap_below(self, share: Float[Array, ""]) -> Bool[Array, ""]:
-        """Whether A + share · I is positive definite, by the signs of its pivots."""
+        """Whether the gap is below this share of I: then A plus that much has only positive pivots."""
 
         def eliminate(state: tuple[Array, Array], node: Array) -> tuple[tuple[Array, Array], None]:
             (update, least), (row_sum, coupling) = state, node

@@ -55,9 +55,8 @@ class GaussianChart(Chart):
     gaussian_suffices: bool = eqx.field(static=True)
 
     def _limit(self, index: int) -> Float[Array, " D"]:
-        return jax.lax.dynamic_index_in_dim(self.limits, self.level, 0, False, allow_negative_indices=False)[
-            index
-        ]
+        limits = jax.lax.dynamic_index_in_dim(self.limits, self.level, 0, False, allow_negative_indices=False)
+        return limits[index]
 
     @property
     def resolution(self) -> Float[Array, " D"]:
@@ -204,13 +203,12 @@ def eased_limits(
     is_spherical: bool,
 ) -> Float[Array, "levels 3 D"]:
     """For each level: the resolution, the reach, and the width parameter that spans them."""
-    finer, farther = (
-        EASING ** (np.arange(LEVELS)[:, None] * eases).astype(reach.dtype) for eases in is_default
-    )
+    easing = (EASING ** np.arange(LEVELS)[:, None]).astype(reach.dtype)
+    finer, farther = (easing if eases else np.ones_like(easing) for eases in is_default)
     resolution, reach = resolution / finer, reach * farther
-    ratio = (
-        reach.min(1, keepdims=True) / resolution.max(1, keepdims=True) if is_spherical else reach / resolution
-    )
+    ratio = reach / resolution
+    if is_spherical:
+        ratio = reach.min(1, keepdims=True) / resolution.max(1, keepdims=True)
     widest = jnp.arccosh(jnp.maximum(ratio, 1 + 1e-6))  # `_geometry` divides by it
     return jnp.stack(jnp.broadcast_arrays(resolution, reach, widest), 1)
 
