@@ -40,7 +40,7 @@ def test_numpyro_broadcasts_points_against_a_batch():
     prior = pickle.loads(pickle.dumps(to_numpyro(jax.vmap(ramp)(ends))))
     truth = stats.beta(3, 1, scale=ends)
     assert_allclose(jax.jit(lambda prior, x: prior.log_prob(x))(prior, X[:, None]), truth.logpdf(X[:, None]))
-    assert_allclose(prior.icdf(0.3), truth.ppf(0.3))
+    assert_allclose([prior.icdf(0.3), prior.mean], [truth.ppf(0.3), truth.mean()])
     assert_allclose(prior.sample(jax.random.key(0), (2000,)).mean(0), truth.mean(), 0.02)
     assert isinstance(prior.support, constraints.interval)
     assert_allclose(biject_to(prior.support)(0.0), ends / 2)

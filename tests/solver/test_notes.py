@@ -116,7 +116,6 @@ def test_a_sliver_is_found_on_hats_and_under_an_expectation():
     assert "SUCCESS" in str(stale)
 
 
-@pytest.mark.thorough
 def test_a_reach_that_shapes_the_answer():
     solution = rmx.solve(rmx.Mean(0.0), family=rmx.GridFamily(reach=5.0))
     (note,) = solution.notes

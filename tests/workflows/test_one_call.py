@@ -82,6 +82,7 @@ def test_quantiles_on_a_bound_are_a_point_mass_with_no_pole():
     assert cloud.cdf(1) == 1 and cloud.cdf(1 - 1e-9) <= 0.75
 
 
+@pytest.mark.thorough
 def test_the_crps_agrees_with_quadrature_on_and_past_point_masses():
     for x, upper in ([0, 0, 1, 4, 9], inf), ([0, 0, 0.3, 1, 1], 1), ([2, 3, 4.5, 9, 60], inf):
         density, y = bounded(x, 0, upper).mixture, np.array([-1.0, 0.0, 0.5, 1.0, 40.0, 1e12])
@@ -197,6 +198,7 @@ def test_closed_edges_are_free_and_every_share_is_exact(precision):
     assert np.isfinite(density.log_prob(1e9)).tolist() == [False, True, True, False, False]
 
 
+@pytest.mark.thorough
 def test_a_full_outer_bin_is_used_up_to_its_edge_and_one_closed_bin_is_enough(precision):
     counts = np.array([[25, 28, 8, 5], [60, 20, 10, 5], [4, 20, 2, 5], [0, 7, 0, 0], [7, 0, 0, 0]])
     density = rmx.from_bins(np.tile([0, 10, 20, 40, inf], (5, 1)), counts).mixture
