@@ -152,7 +152,6 @@ def test_further_knowledge_is_met_with_the_point_mass_counted():
         (lambda: bounded([1, 3, 2, 4, 5]), 'crossing="sort"'),
         (lambda: bounded([-1, 1, 2, 3, 4], 0), "from `lower` to `upper`"),
         (lambda: bounded([1, 2, nan, 4, 5]), "`x` must be finite"),
-        (lambda: bounded([2, 2, 2, 2, 2]), "`rounding`"),
         (lambda: bounded([1, 2, 3, 4, 5], 9, 0), "less than `upper`"),
         (lambda: bounded([1, 2, 3]), r"shape \(\.\.\., K\)"),
         (lambda: bounded(np.ones((3, 5)), [0, 0]), "one batch shape"),
@@ -171,9 +170,15 @@ def test_further_knowledge_is_met_with_the_point_mass_counted():
         (lambda: rmx.from_moments(0, 1, 0, 2, lower=-2, upper=2), "kurtosis must be below"),
     ],
 )
-def test_one_bad_problem_raises_with_its_cause(call, message):
+def test_one_bad_problem_raises_with_its_cause_before_any_solve(call, message, monkeypatch):
+    monkeypatch.delattr("rootmix_jax.workflows.one_call.table._solve_row")
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_refused_solve_raises_the_error_of_its_specification():
+    with pytest.raises(ValueError, match="`rounding`"):
+        rmx.from_quantiles(P[::2], [2, 2, 2], lower=0)
 
 
 EDGES = np.array([0, 25, 50, 100, inf])

@@ -12,18 +12,18 @@ from jaxtyping import Array, ArrayLike, Float
 from rootmix_jax.densities.scores.laws import SinhArcsinh
 from rootmix_jax.densities.scores.transform import Clipped, Scores
 from rootmix_jax.families.triangular.modulated import ModulatedFamily
-from rootmix_jax.inputs import Rule, as_floats, default_tolerance, enforce, namespace
+from rootmix_jax.inputs import Rule, as_floats, default_tolerance, namespace
 from rootmix_jax.solver.reference import Reference
 from rootmix_jax.solver.reference.fitting import fitted
 from rootmix_jax.solver.reference.pareto import with_pareto_tail
-from rootmix_jax.solver.request import Request
+from rootmix_jax.solver.request import Request, make_request
 from rootmix_jax.solver.solution import Solution
 from rootmix_jax.specs.base import Spec
 from rootmix_jax.specs.hints import positive_or
 from rootmix_jax.specs.histogram import Histogram
 from rootmix_jax.specs.masses.mean_between import MeanBetween
 from rootmix_jax.specs.moments import Mean
-from rootmix_jax.workflows.one_call.table import Builder, request_of, solve_table
+from rootmix_jax.workflows.one_call.table import Builder, solve_table
 
 _PAST_EDGE = 0.1
 """Past a closed edge the reference has at least this share of the outer bin's mass, or it would leave part of
@@ -72,14 +72,11 @@ def from_bins(
             f"`bin_means` needs one entry for each of {counts.shape[-1]} bins, got shape {bin_means.shape}"
         )
     columns = {"edges": (edges, 1), "counts": (counts, 1), "mean": (mean, 0), "bin_means": (bin_means, 1)}
-    return solve_table(Builder(_request), columns, specs, progress)
+    return solve_table(Builder(_request, _rules), columns, specs, progress)
 
 
 def _request(*, edges: Array, counts: Array, mean: Any, bin_means: Any, specs: tuple[Spec, ...]) -> Request:
-    xp = namespace((edges, counts, mean, bin_means))
-    shares = counts / xp.where(counts.sum() > 0, counts.sum(), 1.0)
-    is_known: Any = None if bin_means is None else ~xp.isnan(bin_means) & (counts > 0)
-    enforce(rules := list(_rules(edges, counts, shares, mean, bin_means, is_known)))
+    xp, (shares, is_known) = namespace((edges, counts, mean, bin_means)), _shares(counts, bin_means)
     own: list[Spec] = [Histogram(edges, shares, 0.0), *([] if mean is None else [Mean(mean)])]
     if bin_means is not None:
         # An entry that states nothing repeats one that does, so that shapes stay fixed.
@@ -87,13 +84,19 @@ def _request(*, edges: Array, counts: Array, mean: Any, bin_means: Any, specs: t
         own.append(MeanBetween(edges[:-1][index], edges[1:][index], bin_means[index]))
         bin_means = jnp.where(is_known, bin_means, jnp.nan)
     reference, family = _reference(own[:2], jnp.asarray(edges), jnp.asarray(shares), mean, bin_means)
-    return request_of([*own, *specs], rules, reference, family)
+    return make_request([*own, *specs], family=family, reference=reference)
 
 
-def _rules(
-    edges: Array, counts: Array, shares: Array, mean: Any, bin_means: Any, is_known: Any
-) -> Iterator[Rule]:
+def _shares(counts: Array, bin_means: Any) -> tuple[Float[Array, " K"], Any]:
+    """The shares, and which of any `bin_means` state something."""
+    xp = namespace((counts, bin_means))
+    is_known = None if bin_means is None else ~xp.isnan(bin_means) & (counts > 0)
+    return counts / xp.where(counts.sum() > 0, counts.sum(), 1.0), is_known
+
+
+def _rules(*, edges: Array, counts: Array, mean: Any, bin_means: Any) -> Iterator[Rule]:
     xp, starts, stops = namespace((edges, counts, mean, bin_means)), edges[:-1], edges[1:]
+    shares, is_known = _shares(counts, bin_means)
     yield Rule(starts < stops, "`edges` must increase", stops)
     yield Rule((counts >= 0) & (counts < np.inf), "`counts` must be finite and not negative", counts)
     yield Rule(counts.sum() > 0, "`counts` must not all be zero")

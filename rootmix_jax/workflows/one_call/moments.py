@@ -9,15 +9,15 @@ from jaxtyping import Array, ArrayLike
 
 from rootmix_jax.densities.scores.transform import Clipped, Scores
 from rootmix_jax.families.triangular.modulated import ModulatedFamily
-from rootmix_jax.inputs import Rule, enforce, namespace
+from rootmix_jax.inputs import Rule, namespace
 from rootmix_jax.solver.reference import Reference
 from rootmix_jax.solver.reference.fitting import fitted
-from rootmix_jax.solver.request import Request
+from rootmix_jax.solver.request import Request, make_request
 from rootmix_jax.solver.solution import Solution
 from rootmix_jax.specs.base import Spec
 from rootmix_jax.specs.moments import ExcessKurtosis, Mean, Skewness, Variance
 from rootmix_jax.specs.reading import check_together
-from rootmix_jax.workflows.one_call.table import Builder, bounds_of, request_of, solve_table
+from rootmix_jax.workflows.one_call.table import Builder, bounds_of, order_rule, solve_table
 
 
 def from_moments(
@@ -49,38 +49,35 @@ def from_moments(
         raise TypeError("`mean` and `variance` must be given")
     given = {"mean": mean, "variance": variance, "skewness": skewness, "excess_kurtosis": excess_kurtosis}
     columns = {name: (value, 0) for name, value in (given | {"lower": lower, "upper": upper}).items()}
-    return solve_table(Builder(_request), columns, specs, progress)
+    return solve_table(Builder(_request, _rules), columns, specs, progress)
 
 
-def _request(
-    *,
-    mean: Array,
-    variance: Array,
-    skewness: Any,
-    excess_kurtosis: Any,
-    lower: Any,
-    upper: Any,
-    specs: tuple[Spec, ...],
-) -> Request:
-    own: list[Spec] = [Mean(mean), Variance(variance)]
-    own += [kind(x) for kind, x in ((Skewness, skewness), (ExcessKurtosis, excess_kurtosis)) if x is not None]
-    check_together(own, ())
+def _stated(mean: Array, variance: Array, skewness: Any, excess_kurtosis: Any) -> list[Spec]:
+    given = (Mean, mean), (Variance, variance), (Skewness, skewness), (ExcessKurtosis, excess_kurtosis)
+    return [kind(x) for kind, x in given if x is not None]
+
+
+def _request(*, lower: Any, upper: Any, specs: tuple[Spec, ...], **moments: Any) -> Request:
+    own = _stated(**moments)
     if lower is None and upper is None:
-        return request_of([*own, *specs], [], "skewed")
-    lower, upper, rule = bounds_of(lower, upper)
-    with np.errstate(all="ignore"):
-        rules = [rule, *_bound_rules(mean, variance, skewness, excess_kurtosis, lower, upper)]
-    enforce(rules)
-    ends, has_shape = jnp.stack([lower, upper]), len(own) > 2
+        return make_request([*own, *specs], reference="skewed")
+    ends, has_shape = jnp.stack(bounds_of(lower, upper)), len(own) > 2
     first = Clipped(*ends, *jnp.full(2, np.inf if has_shape else 0.0))
     if not has_shape:
-        return request_of([*own, *specs], rules, "gaussian", transform=first)
+        return make_request([*own, *specs], transform=first, reference="gaussian")
     (curve,), correlation, has_scale = fitted(own, None, (), True)
     scores = Scores.of(curve.law, first)
     family = ModulatedFamily(jnp.where(jnp.isinf(ends), ends, scores._at_point(ends)[0]))
-    return request_of(
-        [*own, *specs], rules, Reference((scores,), correlation, has_scale, jnp.array(True)), family
-    )
+    reference = Reference((scores,), correlation, has_scale, jnp.array(True))
+    return make_request([*own, *specs], family=family, reference=reference)
+
+
+def _rules(*, lower: Any, upper: Any, **moments: Any) -> Iterator[Rule]:
+    check_together(_stated(**moments), ())  # The solve does so for traced ones.
+    if lower is not None or upper is not None:
+        lower, upper = bounds_of(lower, upper)
+        yield order_rule(lower, upper)
+        yield from _bound_rules(**moments, lower=lower, upper=upper)
 
 
 def _bound_rules(

@@ -1,7 +1,7 @@
 """A density from quantiles."""
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any, Literal
 
 import equinox as eqx
@@ -15,13 +15,13 @@ from rootmix_jax.densities.scores.transform import Clipped
 from rootmix_jax.inputs import Rule, as_floats, default_tolerance, enforce, epsilon, namespace
 from rootmix_jax.solver.reference import ReferenceLike, as_reference
 from rootmix_jax.solver.reference.fitting import OnePeak
-from rootmix_jax.solver.request import Request
+from rootmix_jax.solver.request import Request, make_request
 from rootmix_jax.solver.solution import Solution
 from rootmix_jax.specs.base import Spec
 from rootmix_jax.specs.hints import positive_or
 from rootmix_jax.specs.masses.quantile import Quantile
 from rootmix_jax.specs.unimodal import Unimodal, UnimodalIfPossible
-from rootmix_jax.workflows.one_call.table import Builder, bounds_of, request_of, solve_table
+from rootmix_jax.workflows.one_call.table import Builder, bounds_of, order_rule, solve_table
 
 _FEW = 9
 """Up to this many quantiles, "auto" may ask for one peak. More determine the shape themselves."""
@@ -63,8 +63,8 @@ def from_quantiles(
         progress: whether a table draws a bar on standard error. By default one of 20,000 rows or more does.
 
     >>> import rootmix_jax as rmx
-    >>> rain = rmx.from_quantiles([0.1, 0.3, 0.5, 0.7, 0.9], [0, 0, 1.2, 4.0, 13.0], lower=0).mixture
-    >>> float(rain.quantile(0.3)), round(float(rain.quantile(0.7)), 3)
+    >>> rain = rmx.from_quantiles([0.3, 0.7, 0.9], [0, 4.0, 13.0], lower=0).mixture
+    >>> float(rain.quantile(0.2)), round(float(rain.quantile(0.7)), 3)
     (0.0, 4.0)
     """
     if crossing not in ("refuse", "sort"):
@@ -86,7 +86,22 @@ def from_quantiles(
     (options if isinstance(reference, str | None) else shared)["reference"] = reference
     columns = {"x": (x, 1), "rounding": (rounding, min(np.ndim(rounding), 1))}  # pyright: ignore[reportArgumentType]
     columns |= {"lower": (lower, 0), "upper": (upper, 0), "samples": (samples, 0)}
-    return solve_table(Builder(_request, shared, tuple(options.items())), columns, specs, progress)
+    return solve_table(Builder(_request, _rules, shared, tuple(options.items())), columns, specs, progress)
+
+
+def _rules(
+    *, p: Array, x: Array, lower: Any, upper: Any, rounding: Any, is_sorted: bool, **_: Any
+) -> Iterator[Rule]:
+    xp, (lower, upper) = namespace((p, x, lower, upper, rounding)), bounds_of(lower, upper)
+    steps = xp.zeros(p.shape) + (0.0 if rounding is None else rounding)
+    yield order_rule(lower, upper)
+    yield Rule(xp.isfinite(x), "`x` must be finite", x)
+    yield Rule((steps >= 0) & (steps < np.inf), "`rounding` must be finite and not negative", steps)
+    if not is_sorted:
+        yield Rule((x >= lower) & (x <= upper), "`x` must lie from `lower` to `upper`", x)
+        falls = (p[:, None] > p) & ((x + steps / 2)[:, None] < x - steps / 2)
+        advice = 'For the output of a quantile regression, use crossing="sort"'
+        yield Rule(~falls.any(1), f"`x` must not fall as `p` rises. {advice}", x)
 
 
 def _request(
@@ -103,24 +118,12 @@ def _request(
     specs: tuple[Spec, ...],
 ) -> Request:
     is_bounded, xp = lower is not None or upper is not None, namespace((p, x, lower, upper, rounding))
-    lower, upper, rule = bounds_of(lower, upper)
+    lower, upper = bounds_of(lower, upper)
     steps = xp.zeros(p.shape) + (0.0 if rounding is None else rounding)
-    rules = [
-        rule,
-        Rule(xp.isfinite(x), "`x` must be finite", x),
-        Rule((steps >= 0) & (steps < np.inf), "`rounding` must be finite and not negative", steps),
-        Rule(is_sorted | ((x >= lower) & (x <= upper)), "`x` must lie from `lower` to `upper`", x),
-    ]
-    enforce(rules)
     order = xp.argsort(p)
     p, x, steps = (xp.asarray(column)[order] for column in (p, x, steps))
     if is_sorted:
         x = xp.where(xp.isfinite(x).all(), xp.clip(xp.sort(x), lower, upper), x)
-    else:
-        message = (
-            '`x` must not fall as `p` rises. For the output of a quantile regression, use crossing="sort"'
-        )
-        enforce([Rule(xp.diff(x, prepend=x[0]) >= -steps, message, x)])
     on_bounds = [(x == bound) & ((x == bound) & (p != end)).any() for bound, end in ((lower, 0), (upper, 1))]
     is_on_bound, given = on_bounds[0] | on_bounds[1], None if rounding is None else steps
     if is_sorted:
@@ -140,7 +143,7 @@ def _request(
     if shape and len(p) > 2:
         is_wanted = (getattr(shape[0], "is_wanted", 1.0) > 0) & ~is_on_bound.any()
         peak = OnePeak(quantiles.p, quantiles.target + quantiles.ties.offsets, is_wanted)  # pyright: ignore[reportOperatorIssue]
-    request = request_of([quantiles, *shape, *specs], rules, reference, transform=transform, peak=peak)
+    request = make_request([quantiles, *shape, *specs], transform=transform, reference=reference, peak=peak)
     if request.reference is None:
         return request
     # Beside a point mass, the margin is a scale.

@@ -11,11 +11,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from rootmix_jax.families.family import Family
-from rootmix_jax.inputs import Rule, all_hold, as_floats, is_traced, namespace
+from rootmix_jax.inputs import Rule, all_hold, as_floats, enforce, is_traced, namespace
 from rootmix_jax.solver.compilation import QuicklyCompiled, is_inside_transform
-from rootmix_jax.solver.reference.fitting import OnePeak
-from rootmix_jax.solver.request import Request, make_request
+from rootmix_jax.solver.request import Request
 from rootmix_jax.solver.solution import Solution, raise_unless_solved
 from rootmix_jax.solver.stages import solve_one
 from rootmix_jax.solver.status import Status
@@ -29,14 +27,19 @@ _ROWS_WITH_A_BAR = 20_000
 
 
 class Builder(eqx.Module):
-    """`build(**row, **shared, **options)`. Only its arrays are leaves, so equal calls compile once."""
+    """Two functions of `**row, **shared, **options`. Only arrays are leaves, so equal calls compile once."""
 
     build: Callable[..., Request] = eqx.field(static=True)
+    rules: Callable[..., Iterable[Rule]] = eqx.field(static=True)
     shared: dict[str, Any] = eqx.field(default_factory=dict)
     options: tuple[tuple[str, Any], ...] = eqx.field(static=True, default=())
 
+    def rules_of(self, row: dict[str, Any]) -> Iterable[Rule]:
+        return self.rules(**row, **self.shared, **dict(self.options))
+
     def __call__(self, row: dict[str, Any], specs: tuple[Spec, ...] = ()) -> Request:
-        return self.build(**row, **self.shared, **dict(self.options), specs=specs)
+        request = self.build(**row, **self.shared, **dict(self.options), specs=specs)
+        return dataclasses.replace(request, is_valid=all_hold(self.rules_of(row)))
 
 
 def solve_table(
@@ -62,6 +65,8 @@ def solve_table(
         return namespace(array).broadcast_to(array, batch + own).reshape(count, *own) if batch else array
 
     rows = dict.fromkeys(columns) | {name: rows_of(*column) for name, column in given.items()}
+    if not batch and not is_traced((builder, rows)):
+        enforce(builder.rules_of(rows))  # so that bad input does not wait for the compiler
     compiled: Any = builder
     if specs:  # They may hold a caller's functions, which only tracing turns into arrays.
         compiled = TracedFunction(
@@ -80,7 +85,7 @@ def solve_table(
         not is_traced((solution.status, solution.fisher_information))
         and int(solution.status) != Status.SUCCESS
     ):
-        builder(rows, specs)  # On concrete numbers its checks raise, and name the cause.
+        builder(rows, specs)  # On concrete numbers the specifications' own checks raise, and name the cause.
         raise_unless_solved(solution, True)
     return solution
 
@@ -90,24 +95,11 @@ def _solve_row(builder: Callable[[Any], Request], row: Any, *, is_eager: bool) -
     return solve_one(dataclasses.replace(builder(row), shows_attempt=is_eager))
 
 
-def request_of(
-    specs: Iterable[Spec],
-    rules: Iterable[Rule],
-    reference: Any,
-    family: Family | None = None,
-    transform: Any = None,
-    peak: OnePeak | None = None,
-) -> Request:
-    """With default settings. If traced numbers break the rules, the solve is refused."""
-    request = make_request(specs, family=family, transform=transform, reference=reference, peak=peak)
-    return dataclasses.replace(request, is_valid=all_hold(rules))
-
-
-def bounds_of(lower: Any, upper: Any) -> tuple[Float[Array, ""], Float[Array, ""], Rule]:
-    """With infinity for None, and the rule on their order."""
+def bounds_of(lower: Any, upper: Any) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """With infinity for None."""
     xp = namespace((lower, upper))
-    lower, upper = (
-        xp.asarray(-np.inf if lower is None else lower),
-        xp.asarray(np.inf if upper is None else upper),
-    )
-    return lower, upper, Rule(lower < upper, "`lower` must be less than `upper`, and neither NaN")
+    return xp.asarray(-np.inf if lower is None else lower), xp.asarray(np.inf if upper is None else upper)
+
+
+def order_rule(lower: Array, upper: Array) -> Rule:
+    return Rule(lower < upper, "`lower` must be less than `upper`, and neither NaN")
