@@ -72,6 +72,10 @@ class Density(eqx.Module):
         enforce(self._affine_rules(shift, scale))
         return compiled(type(self)._affine)(self, shift, scale)
 
+    def _in_units(self, centre: Array, scale: Array) -> Self:
+        """The density of (x − centre) / scale. In one step, rounding would lose it far from zero."""
+        return self.affine(-centre, 1.0).affine(0.0, 1 / scale)
+
     @abc.abstractmethod
     def fisher_information(self) -> Float[Array, ""]:
         """∫ |∇f|² / f."""

@@ -80,7 +80,7 @@ def _on_atoms(specs: Sequence[Spec], axes: Axes | None, centre: Array, scale: Ar
         if constraint.linear and not (hints[index].invites_kinks or hints[index].invites_narrow_bumps)
     }
     named = [cuts for hint in hints for cuts in (*hint.cuts, *(points.x for points in hint.cdf_points))] + [
-        local.x + side * 3**0.5 * local.width
+        local.x + side * local.half_length
         for hint in hints
         for local in hint.local_masses
         for side in (-1, 1)

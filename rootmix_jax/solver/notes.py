@@ -67,7 +67,7 @@ def _violations(
 ) -> dict[int, Array]:
     stated = constraints_of(restated(specs, axes), centre, scale)
     constraints = joined(list(stated.values()))
-    values = constraints(Candidate(mixture.affine(-centre, 1.0).affine(0.0, 1 / scale)))
+    values = constraints(Candidate(mixture._in_units(centre, scale)))
     parts = constraints.split(constraints.violations(values))
     return {index: part.max(initial=0.0) for index, part in zip(stated, parts, strict=True)}
 

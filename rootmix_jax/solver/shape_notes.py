@@ -69,7 +69,7 @@ def _survey(specs: Sequence[Spec], mixture: Any) -> _Survey:
     hints, rows = [spec.hints(()) for spec in specs], [jnp.full((1, 3), jnp.nan)]
     for index, hint in enumerate(hints):
         places = [(points.x, points.below, points.stated) for points in hint.cdf_points] + [
-            (local.x + side * 3**0.5 * local.width, jnp.nan * local.x, local.stated & (local.width > 0))
+            (local.x + side * local.half_length, jnp.nan * local.x, local.stated & (local.width > 0))
             for local in (() if hint.bulk else hint.local_masses)
             for side in (-1, 1)
         ]

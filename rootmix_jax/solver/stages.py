@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from rootmix_jax.densities.base import Density
 from rootmix_jax.densities.transformed import TransformedMixture
 from rootmix_jax.families.family import LEVELS
 from rootmix_jax.optimise import convex_path, search
@@ -23,13 +22,13 @@ from rootmix_jax.solver.standardise import Setup, set_up
 from rootmix_jax.solver.status import Status
 from rootmix_jax.specs.bands import shape_of
 from rootmix_jax.specs.base import Candidate
-from rootmix_jax.specs.reading import AXES, Units, framed, stated_constraints, statistics_of
+from rootmix_jax.specs.reading import AXES, framed, stated_constraints, statistics_of
 from rootmix_jax.specs.transformed import as_given, restated
 
 _DEFAULT_STEPS = 20_000
 """Enough for the default starts, the failures at every level of easing, and a polish."""
-_AGREEING_STARTS = 5
-"""By default, if this many starts end at one minimum, no more are tried."""
+_AGREEING_STARTS = 4
+"""By default, once this many starts end as low as the best, no more are tried. Three miss better minima."""
 _STARTS_WITH_GAP = 40
 """The default where the duality gap ends the search. Only a gap above 15 % lets it take them all."""
 _MOST_WARM_MULTIPLIER = 1e4
@@ -61,7 +60,7 @@ def _max_steps(request: Request, setup: Setup) -> Int[Array, ""]:
 def _encoded_init(request: Request, setup: Setup, level: Array) -> Array:
     chart, init, units = jax.lax.stop_gradient((setup.problem.chart, request.init, setup.units))
     assert init is not None
-    return chart.loosened(level).encode(_standardised(init, units)).astype(float)
+    return chart.loosened(level).encode(init._in_units(*units[AXES])).astype(float)
 
 
 def launch(request: Request, setup: Setup) -> search.Job:
@@ -85,11 +84,6 @@ def launch(request: Request, setup: Setup) -> search.Job:
     plan = search.Plan(setup.tol, counts[0], counts[1], _max_steps(request, setup), seed, asked == 0)
     is_refused = _refusal(setup) != Status.SUCCESS
     return search.Job(problem, setup.method, plan, start, is_refused, setup.has_conflict, mesh)
-
-
-def _standardised(density: Density, units: Units) -> Any:
-    centre, scale = units[AXES]
-    return density.affine(-centre, 1.0).affine(0.0, 1 / scale)
 
 
 def _first_of(*cases: tuple[Bool[Array, ""], Status | Array]) -> Int[Array, ""]:
@@ -197,12 +191,12 @@ def conclude(request: Request, setup: Setup, found: Found) -> Solution:
         if request.event_shape:  # What the floor on the axes' weights adds has no envelope.
             source += information - problem.roughness(candidate, tandem) * problem.objective_factor
         # Of the root as it is returned, since rounding its means can roughen a fine grid.
-        returned = jax.lax.stop_gradient(problem.chart.tandem(_standardised(root, units)))
+        returned = jax.lax.stop_gradient(problem.chart.tandem(root._in_units(centre, scale)))
         information = with_tangent_of((returned.axis_fisher / scale**2).sum(), source)
 
     # By default the answer need not be more exact than the floating-point type could state the question.
     tol = setup.tol + jnp.where(request.settings[0] > 0, 0.0, 10 * setup.rounding)
-    checked = Candidate(_standardised(mixture, units), is_final=True)
+    checked = Candidate(mixture._in_units(centre, scale), is_final=True)
     audit = _audit(
         request, setup, checked, optimum.multipliers * problem.cost_unit(optimum.cost), tol, found.rung
     )

@@ -43,6 +43,11 @@ class LocalMasses(NamedTuple):
     widest: Float[Array, "K D"]
     """The standard deviation of the widest Gaussian that could put it there; zero where there is no limit."""
 
+    @property
+    def half_length(self) -> Float[Array, "K D"]:
+        """From `x` to each end of an interval."""
+        return 3**0.5 * self.width
+
 
 class Confinement(NamedTuple):
     """A scalar density is meant to lie between two ends, and only a leak is tolerated beyond them."""

@@ -76,7 +76,7 @@ class Near(Spec):
         return self.constraint(frame).measure(candidate)
 
     def constraint(self, frame: Frame) -> Constraint:
-        given = self.mixture.affine(-frame.centre, 1.0).affine(0.0, 1 / frame.scale)
+        given = self.mixture._in_units(frame.centre, frame.scale)
         tolerance = jnp.asarray(self.target.upper)
         return Constraint(
             Partial(_relative_distance, given, _inner(given, given, False)),

@@ -25,11 +25,13 @@ _SEARCH_POINTS, _CHECK_POINTS = 192, 4096
 _GOLDEN = (5**0.5 - 1) / 2
 _LEAST_SLOPE = 0.02
 """Of log f in standard units, at the collocation points: a margin against a rise between them."""
-_RUNGS = (0.0, 0.0, 0.0), (3e-3, 1e-5, 2e-3), (1e-2, 1e-4, 1e-2)
+_RUNGS = (0.0, 0.0), (3e-3, 1e-5), (1e-2, 1e-4)
 """Relaxations, since bins of one height need a constant density, which no sum of Gaussians is. Each has the
-cut in the margin against a basis's ripple, the slack in log r between neighbouring functions, and the dip in
-log f that is then allowed. The values are empirical: larger ones are feasible more often, and dip more."""
-_SHALLOW_DIP = 3e-2, 1e-3, np.inf
+cut in the margin against a basis's ripple, and the slack in log r between neighbouring functions. The values
+are empirical: larger ones are feasible more often, and dip more."""
+_ALLOWED_DIPS = 0.0, 2e-3, 1e-2
+"""In log f, for each rung."""
+_SHALLOW_DIP = 3e-2, 1e-3
 """Where one peak is only preferred, a dip of some per cent is better than no rows at all."""
 _BESIDE_MODE = 0.1
 """In spacings: the density is the same this far to either side of a stated mode."""
@@ -159,7 +161,7 @@ class _Rises(Structure):
     log_slope: LogSlope = Partial(jnp.zeros_like)
 
     rungs: ClassVar[tuple[tuple[float, ...], ...]] = _RUNGS
-    tolerances: ClassVar[tuple[float, ...]] = tuple(rung[2] for rung in _RUNGS)
+    tolerances: ClassVar[tuple[float, ...]] = _ALLOWED_DIPS
 
     @property
     def mode(self) -> Float[Array, ""] | None:
@@ -198,7 +200,7 @@ class _Rises(Structure):
         z = basis.places
         ratios = basis.monotone_ratios(self.log_slope)
         flat, margins = ratios[0], abs(ratios[1:] - ratios[0])
-        margin_cut, slack, _ = jnp.asarray(self.rungs).at[rung].get(mode="clip")
+        margin_cut, slack = jnp.asarray(self.rungs).at[rung].get(mode="clip")
         # The support ends where a cell is too wide to be monotone.
         is_wide = (margins == np.inf) & (OUTWARDS * z > 0)
         first, last = jnp.where(is_wide[0], z, -np.inf).max(), jnp.where(is_wide[1], z, np.inf).min()

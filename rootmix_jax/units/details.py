@@ -1,6 +1,5 @@
 """Where a scalar density has its mass and its fine detail, as far as the specifications tell."""
 
-import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -44,7 +43,7 @@ def bins_of(scaling: Scaling) -> Bins:
         return Bins(*[jnp.zeros(0)] * 5)
     centre, scale, is_stated = scaling.centre[0], scaling.scale[0], local.stated[:, 0]
     x = jnp.where(is_stated, local.x[:, 0] - centre, 0.0) / scale
-    half = jnp.where(is_stated, math.sqrt(3) * local.width[:, 0], 0.0) / scale
+    half = jnp.where(is_stated, local.half_length[:, 0], 0.0) / scale
     side, mass, open_length = scaling.open_sides[:, 0], local.mass[:, 0], jnp.hypot(1.0, x)
     left, right = x - jnp.where(side < 0, open_length, half), x + jnp.where(side > 0, open_length, half)
     points = jnp.where(right > left, 0.0, mass)

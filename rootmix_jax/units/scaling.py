@@ -89,7 +89,7 @@ def scale_axes(statistics: Statistics, hints: Hints, dimension: int) -> Scaling:
         shares = local_masses.mass / positive_or(local_masses.mass.sum(0), 1.0)
         spread = _root((shares * (offsets**2 + local_masses.width**2)).sum(0), 2)
         scale = jnp.maximum(spread, least_positive(local_masses.widest))
-        extent = (offsets + math.sqrt(3) * local_masses.width).max(0)
+        extent = (offsets + local_masses.half_length).max(0)
     if between is not None and any(moment.order == 1 for moment in statistics.moments):
         tail_distance = _tail_distance(between, sides[-len(between.x) :], centre)
         extent = jnp.clip(tail_distance, extent, _MOST_TAIL_DISTANCE * extent)

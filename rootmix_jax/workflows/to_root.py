@@ -69,7 +69,7 @@ def _to_root(mixture: GaussianMixture, starts: Int[Array, ""], count: int) -> Ne
     with jax.default_matmul_precision("highest"):
         fixed = jax.lax.stop_gradient(mixture)
         centre, scale = fixed.mean(), jnp.sqrt(fixed.variance())
-        standard = fixed.affine(-centre, 1.0).affine(0.0, 1 / scale)._components.as_full()
+        standard = fixed._in_units(centre, scale)._components.as_full()
         found = per_device(
             lambda mixture, starts: _search(mixture, count, starts), standard, starts
         ).as_root()

@@ -6,6 +6,8 @@ import pytest
 from scipy import integrate, stats
 
 import rootmix_jax as rmx
+from rootmix_jax.solver.reference.fitting import _VARIANCE_SCORE
+from rootmix_jax.solver.request import make_request
 
 inf = np.inf
 NORMAL = rmx.GaussianMixture([1.0], [0.0], [1.0])
@@ -132,3 +134,15 @@ def test_what_cannot_work_is_refused_by_name(specs, options, message):
 def test_a_fitted_reference_needs_a_scale():
     with pytest.raises(ValueError, match="fix no scale"):
         rmx.solve(rmx.Mean(1.0), reference="gaussian")
+
+
+def test_a_stated_variance_widens_a_reference_that_the_quantiles_leave_narrow():
+    quartiles = rmx.Quantile([0.25, 0.5, 0.75], stats.norm.ppf([0.25, 0.5, 0.75]))
+    scores = np.array([-_VARIANCE_SCORE, _VARIANCE_SCORE])
+
+    def far_points(variance):
+        request = make_request([quartiles, rmx.Mean(0.0), rmx.Variance(variance)], reference="skewed")
+        return request.transform[0].inverse(scores)
+
+    np.testing.assert_allclose(far_points(0.8), scores, rtol=1e-3)  # the quartiles' own Gaussian
+    assert (far_points(9.0) / scores >= 3).all() and (far_points(9.0) / scores < 3.5).all()

@@ -134,7 +134,7 @@ class GaussianFamily(Family):
     def chart(self, scaling: Scaling, components: int, event_shape: Shape) -> Chart:
         if self.pairs is not None:
             centre, scale = scaling.centre.reshape(event_shape), scaling.scale.reshape(event_shape)
-            return SparseChart(self.pairs, self.pairs._root.affine(-centre, 1.0).affine(0.0, 1 / scale))
+            return SparseChart(self.pairs, self.pairs._root._in_units(centre, scale))
         scale, hints = scaling.scale, scaling.hints
         correlation = hints.correlations[0] if hints.correlations else None
         if self.resolution is None:

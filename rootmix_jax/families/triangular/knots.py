@@ -39,9 +39,7 @@ def is_within(intervals: Float[Any, "K 2"], x: Float[Any, " P"], margin: Array |
 def _named_points(scaling: Scaling, room: int) -> Float[Array, " P"]:
     """The cuts, and then the ends of the local masses. Of too many, every so many."""
     ends = [
-        jnp.where(
-            local.stated, local.x + math.sqrt(3) * local.width * np.array([-1, 1], local.x.dtype), jnp.inf
-        )
+        jnp.where(local.stated, local.x + local.half_length * np.array([-1, 1], local.x.dtype), jnp.inf)
         for local in scaling.hints.local_masses
     ]
     kept = [jnp.zeros(0)]

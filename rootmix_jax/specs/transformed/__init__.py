@@ -284,7 +284,7 @@ def _as_candidate_of_x(axes: Axes, units: Any, units_of_x: Any, candidate: Candi
     """A candidate for y as one for x, each in its standard units."""
     centre, scale = units_of_x
     mixture = TransformedMixture(candidate.mixture.affine(*units), axes)
-    return Candidate(mixture.affine(-centre, 1.0).affine(0.0, 1 / scale), is_final=candidate.is_final)
+    return Candidate(mixture._in_units(centre, scale), is_final=candidate.is_final)
 
 
 def _bound_rules(statistics: Statistics, axes: Axes) -> Iterator[Rule]:

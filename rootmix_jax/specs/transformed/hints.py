@@ -76,7 +76,7 @@ def _probe(axes: Axes, measure: Callable[[Mixture], Array], mixture: Mixture) ->
 
 def _masses_of_y(local: LocalMasses, axes: Axes) -> tuple[LocalMasses, list[CdfPoints]]:
     """On a line, an interval that reaches a bound becomes a point of the distribution function."""
-    half = math.sqrt(3) * local.width
+    half = local.half_length
     # An end that was on a bound must not come out just within it.
     half += jnp.where(half > 0, 8 * jnp.finfo(half.dtype).eps * (abs(local.x) + half), 0.0)
     (start, has_start), (end, has_end) = (
