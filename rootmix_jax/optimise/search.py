@@ -21,7 +21,7 @@ from rootmix_jax.optimise.lagrangian import Goal, Method, Outcome, Run, advance,
 from rootmix_jax.optimise.problem import Found, Optimum, Problem
 
 _ROUGH_VIOLATION, _ROUGH_STALL = 1e-3, 1e-5
-"""Enough to rank starts, whose minima differ by more than `_AGREEMENT`."""
+"""Enough to tell apart minima that differ by a tenth of `_AGREEMENT`."""
 _LOOSEST_VIOLATION_GOAL = 1e-7
 """The last digits of a violation take a step or two, so a loose `tol` saves steps on the objective alone."""
 _STALL_PER_TOL, _LOOSEST_STALL = 1e10, 1e-4
@@ -31,8 +31,8 @@ _MOST_ROUGH_STEPS, _MOST_FINE_STEPS = 400, 5000
 """So that no one descent takes the budget of the others."""
 _STEPS_BEFORE_PRUNING, _PRUNING_FACTOR = 15, 15.0
 """After these steps, a start is dropped if it trails the best by this many times its recent progress."""
-_AGREEMENT = 3e-4
-"""Starts that end this near each other have found the same minimum."""
+_AGREEMENT = 1e-3
+"""Starts whose costs end this near each other are as good. In several dimensions many minima tie so."""
 _FIRST_GAP, _STARTS_PER_DOUBLING = 0.005, 8
 """The search ends at a duality gap below this share of I. A gap that outlasts many starts is more likely
 the family's own than that of a local minimum, so the share doubles after each so many."""
@@ -48,8 +48,8 @@ class Plan(NamedTuple):
 
     tol: Float[Array, ""]
     starts: Int[Array, ""]
-    least_starts: Int[Array, ""]
-    """If this many all end at one minimum, the rest are skipped."""
+    agreeing_starts: Int[Array, ""]
+    """Once this many have ended as low as the best, the rest are skipped."""
     max_steps: Int[Array, ""]
     seed: Float[Array, ""]
     stops_within_gap: Bool[Array, ""]
@@ -101,8 +101,8 @@ class Search(NamedTuple):
     attempts: Int[Array, ""]
     compared: Int[Array, ""]
     """Starts since the first that met the specifications, with that one."""
-    has_several_minima: Bool[Array, ""]
-    """Whether any of those has ended away from the best."""
+    agreeing: Int[Array, ""]
+    """Those of them that ended as low as the best."""
     failures: Int[Array, ""]
     steps: Int[Array, ""]
     """Of the descents that have ended."""
@@ -126,7 +126,7 @@ def open_search(job: Job) -> Search:
         run = run._replace(outcome=zero + Outcome.INFEASIBLE)
     best = _answer(run, zero, run.violation, no)
     return Search(
-        run, best, zero, zero, zero, no, zero - (not is_begun), zero, no, jnp.ones(()), job.is_refused
+        run, best, zero, zero, zero, zero, zero - (not is_begun), zero, no, jnp.ones(()), job.is_refused
     )
 
 
@@ -212,6 +212,10 @@ def _record(job: Job, search: Search) -> Search:
     has_failed = jnp.where(is_fine, ~is_solved, ~is_feasible & (search.compared == 0))
     # A failed polish shows that roughly feasible was not feasible, and so counts for a whole level.
     failures = search.failures + has_failed * jnp.where(search.is_polishing, _FAILURES_PER_LEVEL, 1)
+    gain = jnp.where(search.compared > 0, best.score - score, jnp.inf)
+    agreeing = jnp.where(
+        is_better & (gain > _AGREEMENT), 1, search.agreeing + (is_feasible & (gain > -_AGREEMENT))
+    )
     steps = search.steps + run.steps
     is_spent = (steps >= plan.max_steps) | (
         failures >= jnp.where(job.has_conflict, 1, _FAILURES_PER_LEVEL * LEVELS)
@@ -219,8 +223,7 @@ def _record(job: Job, search: Search) -> Search:
     return search._replace(
         best=select(replaces, _answer(run, search.level, score, is_feasible), best),
         compared=jnp.where(has_failed, 0, search.compared + 1),
-        has_several_minima=search.has_several_minima
-        | ((search.compared > 0) & ~(abs(run.merit - best.score) < _AGREEMENT)),
+        agreeing=jnp.where(has_failed, 0, agreeing),
         failures=failures.astype(jnp.int32),
         steps=steps,
         is_done=is_solved | is_spent,
@@ -230,9 +233,9 @@ def _record(job: Job, search: Search) -> Search:
 def _begin_next(job: Job, search: Search) -> Search:
     plan, best, has_best = job.plan, search.best, search.compared > 0
     eased = jnp.clip(search.failures // _FAILURES_PER_LEVEL, search.level, LEVELS - 1)
-    enough = jnp.where(search.has_several_minima, plan.starts, plan.least_starts)
     attempt = Attempt(search.attempts, plan.seed, best.parameters, has_best)
-    has_explored = (search.compared >= enough) | (2 * search.steps >= plan.max_steps)
+    has_enough = (search.compared >= plan.starts) | (search.agreeing >= plan.agreeing_starts)
+    has_explored = has_enough | (2 * search.steps >= plan.max_steps)
     patience = search.patience
     if job.mesh is not None:
         optimum = Optimum(best.parameters, best.multipliers, best.cost)

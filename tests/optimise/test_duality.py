@@ -79,7 +79,7 @@ def test_a_small_gap_ends_the_search_unless_starts_are_given(capfd):
 
 @pytest.mark.parametrize("index", [33, 35])
 def test_every_key_finds_the_far_sliver_of_the_best_of_many_starts(index):
-    entries = list(optimum.random_problems(0))[index]
-    excess, _ = optimum.excesses(entries, 3)
+    specs = reference.specs_from(list(optimum.random_problems(0))[index])
+    excess, _ = optimum.excesses(specs, 3)
     assert excess.max() <= optimum.GOOD
-    assert rmx.solve(reference.specs_from(entries), 3, family=optimum.FAMILY).at_reach
+    assert rmx.solve(specs, 3, family=optimum.FAMILY).at_reach

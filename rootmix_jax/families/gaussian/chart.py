@@ -22,7 +22,7 @@ from rootmix_jax.kernels.projection import FactoredComponents
 from rootmix_jax.specs.base import Shape
 
 _STARTS = 20
-"""Enough to come within 0.5 % of the best of many more. The search stops sooner if the first ones agree."""
+"""Enough to come within 0.5 % of the best of many more. The search stops sooner if some agree."""
 FOLD_MARGIN = 0.05
 """How far from a fold parameters start, since the gradient vanishes there."""
 NEAR_BOUND = 1.02
