@@ -15,6 +15,8 @@ demo: $(VENV)/.plot
 QUICK_FLAGS = $(BIN)/python -c 'from rootmix_jax.solver.compilation import quick_flags; print(quick_flags())'
 test: export JAX_COMPILATION_CACHE_DIR ?= $(abspath build/compilation-cache)
 test: export JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS ?= 0.1
+# Lowering would otherwise write a Python traceback for every operation.
+test: export JAX_TRACEBACK_IN_LOCATIONS_LIMIT ?= 0
 test: export OPENBLAS_NUM_THREADS ?= 1
 # Compiling allocates much and briefly. Other C libraries ignore this.
 test: export GLIBC_TUNABLES ?= glibc.malloc.hugetlb=1:glibc.malloc.tcache_count=2000

@@ -33,6 +33,11 @@ def pytest_collection_modifyitems(items):
             item.add_marker("quick")
 
 
+def pytest_sessionfinish():
+    """The collections at exit would walk JAX's caches several times, which takes many seconds."""
+    gc.freeze()
+
+
 @pytest.fixture(autouse=True)
 def quick_compilation(request, monkeypatch):
     """Most tests compile for far longer than they run, so only the others get optimised machine code."""
