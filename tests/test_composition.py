@@ -152,6 +152,7 @@ def check_problem(name):
     assert_lowers_with_gradient(lambda t: rmx.solve(specs(t), **options(t)))
 
 
+@functools.cache
 def check_sweep(name):
     specs, options = PROBLEMS[name]
     earlier = as_in_a_solution(name)
@@ -233,7 +234,7 @@ def check_earlier_solution():
 
 
 def check_results():
-    solution = rmx.solve(spread(1.0), 1, max_steps=1, throw=False)
+    solution = rmx.solve([rmx.Mean(0.0), rmx.Variance(1.0)], 3, max_steps=1, throw=False)
     error = pickle.loads(pickle.dumps(rmx.SolveError(solution)))
     jax.tree.map(np.testing.assert_array_equal, error.solution, solution)
     assert str(error) == str(rmx.SolveError(solution))
@@ -304,7 +305,12 @@ def checks_of(name, folder):
     return special.get(name) or [functools.partial(check_problem, key) for key in problems]
 
 
-@pytest.mark.thorough(but=["to_root", "sweep", "TriangularMixture", "AtLeast", "pool", "interop", "Solution"])
+@pytest.mark.parametrize("name", ["grid", "relative"])
+def test_a_sweep_on_the_convex_path_composes(name):
+    check_sweep(name)
+
+
+@pytest.mark.thorough(but=["to_root", "TriangularMixture", "SolveError"])
 @pytest.mark.parametrize("name", rmx.__all__)
 def test_every_public_name_composes(name, tmp_path):
     checks = checks_of(name, tmp_path)

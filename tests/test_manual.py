@@ -12,7 +12,7 @@ import rootmix_jax.plot
 from examples.pages import PAGES, ROOT, agrees, examples, run
 
 
-@pytest.mark.thorough(but=["README.md", "start.md"])
+@pytest.mark.thorough(but=["README.md"])
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
 def test_examples_give_what_the_page_shows(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -105,9 +105,9 @@ def test_transforms_and_sweeps_give_the_eager_answers():
     table = np.array([SKEWED, [0, 0, 1, 2, 4, 4, 12], np.ones(7), 5 - SKEWED[::-1]])
     solutions = rmx.sweep(lambda q: rmx.Quantile(P, q), table)
     assert solutions.batch_shape == (4,) and solutions.status.tolist() == [0, 0, rmx.Status.BAD_INPUT, 0]
-    for index in (0, 1):
-        alone = rmx.solve(rmx.Quantile(P, table[index]))
-        np.testing.assert_allclose(solutions[index].mixture.pdf(3.0), alone.mixture.pdf(3.0), rtol=1e-6)
+    for solution, row in zip(solutions[:2], table[:2], strict=True):
+        alone = rmx.solve(rmx.Quantile(P, row))
+        np.testing.assert_allclose(solution.mixture.pdf(3.0), alone.mixture.pdf(3.0), rtol=1e-6)
     np.testing.assert_allclose(
         solutions[3].mixture.pdf(5 - SKEWED), solutions[0].mixture.pdf(SKEWED), rtol=1e-5
     )

@@ -77,6 +77,7 @@ def test_what_has_no_meaning_on_a_circle_is_refused(specs, options, advice):
         rmx.solve(specs, **{"family": COMPASS} | options)
 
 
+@pytest.mark.thorough(but=["22.5"])
 @pytest.mark.parametrize("step", [1e-9, 22.5])
 def test_fit_to_degrees_ignores_the_seam_and_the_lattice(step):
     angles = np.degrees(np.random.default_rng(0).vonmises(0.0, 2.0, 500))
@@ -121,6 +122,14 @@ def test_an_outlier_leaves_the_bulk_of_a_hermite_fit_alone():
     mixture = rmx.fit(samples, family=HERMITE).mixture
     assert np.trapezoid(abs(mixture.pdf(x) - stats.norm.pdf(x)), x) / 2 < 0.06
     assert np.isfinite(mixture.log_prob(1e4))
+
+
+def test_a_flat_plot_marks_the_mean_direction():
+    plt.switch_backend("agg")
+    ax = rmx.solve(rmx.CircularMoment(1, 0.5j), family=COMPASS).plot(plt.subplots()[1])
+    (mark,) = (lines for lines in ax.collections if lines.get_label() == "mean direction")
+    assert ax.get_xlim() == (0, 360) and mark.get_segments()[0][0, 0] == pytest.approx(90)
+    plt.close("all")
 
 
 def test_growth_on_a_circle_claims_no_bound():

@@ -1,3 +1,5 @@
+import pickle
+
 import jax
 import numpy as np
 import pytest
@@ -22,6 +24,7 @@ def test_scipy_agrees_with_the_mixture(seed):
 
 def test_float32_and_zero_weights(float32):
     variable = to_scipy(rmx.GaussianMixture([0.1, 0.2, 0.7, 0], [0, 0, 0, 9], [4, 4, 4, 1]))
+    variable = pickle.loads(pickle.dumps(variable))
     assert variable.icdf(0.975) == pytest.approx(2 * 1.959964)
     assert variable.logpdf(1.0) == pytest.approx(stats.norm.logpdf(1.0, scale=2))
 

@@ -71,7 +71,9 @@ def test_a_small_gap_ends_the_search_unless_starts_are_given(capfd):
         solution = rmx.solve(specs, 3, family=optimum.FAMILY, progress=True, **options)
         jax.effects_barrier()
         assert solution.fisher_information == pytest.approx(1.681203, rel=1e-4)
-        return capfd.readouterr().err.count("descent")
+        printed = capfd.readouterr().err
+        assert printed.startswith("descent 1: ")
+        return printed.count("descent")
 
     assert descents() == 1 + 1  # and the polish
     assert descents(starts=7) == 7 + 1

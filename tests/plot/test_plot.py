@@ -224,6 +224,11 @@ def test_ties_are_drawn_as_bands_with_their_note(draw):
     assert "read as rounding" in notes(ax)
 
 
+def test_a_point_mass_is_noted():
+    rain = rmx.from_quantiles([0.4, 0.7, 0.95], [0, 3, 18], lower=0)
+    assert "40 % of the mass of x lies on its bound at 0." in notes(rain.plot())
+
+
 def test_mass_out_of_view_is_noted(draw):
     normal = rmx.GaussianMixture([1], [0], [1])
     assert notes(draw(normal, limits=(-1, 1))) == "Note: 32 % of the mass of x lies out of view."

@@ -38,6 +38,7 @@ def test_a_spread_worth_more_than_its_strikes_differ_names_its_two_quotes(precis
     assert "components" not in line and "No density" not in line
 
 
+@pytest.mark.thorough
 def test_a_call_below_its_intrinsic_value_is_in_a_least_set():
     line, solution = failure(
         calls([50, 60, 70, 90, 100, 110], [49.5, 29, 29.7, 11.5, 5, 1.6], [50.6, 30, 30.6, 11.9, 5.3, 1.8])
@@ -102,8 +103,8 @@ def test_what_more_components_would_meet_is_no_conflict(narrow):
 
 
 def test_a_start_brings_its_support():
-    first = rmx.solve([rmx.Mean(0.2), rmx.Variance(0.03)], family=rmx.TriangularFamily((0, 1)))
-    specs = [rmx.Mean(0.21), rmx.Variance(0.03)]
+    first = rmx.solve([rmx.Mean(0.2)], 80, family=rmx.TriangularFamily((0, 1), "free"))
+    specs = [rmx.Mean(0.21)]
     np.testing.assert_array_equal(rmx.solve(specs, init=first).mixture.cdf([0.0, 1.0]), [0, 1])
     with pytest.raises(ValueError, match="pass its `family`"):
         rmx.solve(specs, init=first.root)

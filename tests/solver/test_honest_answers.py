@@ -60,8 +60,9 @@ def test_heights_of_a_table():
 
 
 def test_masses_that_sum_to_less_leave_the_rest_outside():
-    solution = rmx.solve(rmx.Histogram([0, 1, 2], [0.3, 0.5]), 3)
-    np.testing.assert_allclose([mass(solution, 0, 1), mass(solution, 1, 2)], [0.3, 0.5], rtol=1e-5)
+    masses = [0.05, 0.1, 0.2, 0.2, 0.15, 0.1]
+    solution = rmx.solve(rmx.Histogram(np.arange(7), masses))
+    np.testing.assert_allclose([mass(solution, k, k + 1) for k in range(6)], masses, rtol=1e-5)
     assert "sum to 0.8" in solution.notes[0]
 
 
@@ -111,9 +112,13 @@ def test_a_traced_tolerance_is_checked():
     assert statuses.tolist() == [0, *[rmx.Status.BAD_INPUT] * 4]
 
 
-def test_a_conflict_is_claimed_only_where_it_is_shown():
+def test_a_conflict_is_named():
     with pytest.raises(rmx.SolveError, match=r"they conflict: .*Variance.*Probability"):
         rmx.solve([*UNIT, rmx.Probability(3.0, inf, 0.4)])
+
+
+@pytest.mark.thorough
+def test_too_few_components_are_no_conflict():
     p = np.arange(1, 8) / 8
     with pytest.raises(rmx.SolveError, match=r"3 parameters for the 7 numbers.*GridFamily") as caught:
         rmx.solve(rmx.Quantile(p, scipy.stats.lognorm(1).ppf(p)), 1)

@@ -12,7 +12,8 @@ import rootmix_jax as rmx
 
 inf = np.inf
 FIVE = [0.05, 0.25, 0.5, 0.75, 0.95]
-DECILES = np.arange(1, 10) / 10
+DECILES, NEEDLE = np.arange(1, 10) / 10, np.array([62, 75, 86, 94, 104, 104.02, 116, 127, 141])
+AGES, PEOPLE = np.array([0, 10, 20, 30, 40, 60, 90]), np.array([10000, 10000, 9500, 9000, 14000, 7000])
 FAMILIES = {
     "default": {},
     "log": {"transform": rmx.Log()},
@@ -42,13 +43,16 @@ def test_an_open_bin_below_until_a_mean_holds_it():
     assert rmx.solve([bins, rmx.Mean(2.7)]).notes == ()
 
 
-def test_a_closed_full_bin_and_what_frees_it():
-    edges, counts = np.array([0, 10, 20, 30, 40, 60, 90]), np.array([10000, 10000, 9500, 9000, 14000, 7000])
-    assert "closed edge at 0 " in only_note(rmx.Histogram(edges, counts))
-    assert "closed edge at 90 " in only_note(rmx.Histogram(90 - edges[::-1], counts[::-1]))
+def test_a_closed_full_bin():
+    assert "closed edge at 0 " in only_note(rmx.Histogram(AGES, PEOPLE))
+    assert "closed edge at 90 " in only_note(rmx.Histogram(90 - AGES[::-1], PEOPLE[::-1]))
+
+
+@pytest.mark.thorough
+def test_what_frees_a_closed_full_bin():
     for remedy in ({"family": rmx.TriangularFamily((0, 90), edges="free")}, {"transform": rmx.Log()}):
-        freed = rmx.solve(rmx.Histogram(edges, counts), **remedy)
-        assert freed.notes == () and counts.sum() * freed.mixture.cdf(1.0) == pytest.approx(1000, rel=0.2)
+        freed = rmx.solve(rmx.Histogram(AGES, PEOPLE), **remedy)
+        assert freed.notes == () and PEOPLE.sum() * freed.mixture.cdf(1.0) == pytest.approx(1000, rel=0.2)
 
 
 @pytest.mark.thorough
@@ -59,6 +63,7 @@ def test_a_peak_that_the_bins_do_not_show(options):
     assert rmx.solve(rmx.Quantile(FIVE, [12, 16, 30, 40, 44]), **options).notes == ()
 
 
+@pytest.mark.thorough(but=["default", "log"])
 @each_family
 def test_plain_quantiles_have_no_note(options):
     for truth in (
@@ -78,11 +83,14 @@ def test_a_solution_prints_under_jit_and_debug_nans():
 
 
 def test_a_needle_and_a_comb():
-    deciles = np.array([62, 75, 86, 94, 104, 104.02, 116, 127, 141])
-    note = only_note(rmx.Quantile(DECILES, deciles))
+    note = only_note(rmx.Quantile(DECILES, NEEDLE))
     assert "between 104 and 104.02, a needle" in note and "Between" in note
-    assert rmx.solve(rmx.Quantile(DECILES, rmx.Between(deciles - 4, deciles + 4))).notes == ()
     assert "uneven gaps" in only_note(rmx.Quantile(DECILES, [0, 1, 4, 5, 8, 9, 12, 13, 16]))
+
+
+@pytest.mark.thorough
+def test_bands_remove_a_needle():
+    assert rmx.solve(rmx.Quantile(DECILES, rmx.Between(NEEDLE - 4, NEEDLE + 4))).notes == ()
 
 
 @pytest.mark.thorough

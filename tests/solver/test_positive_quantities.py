@@ -46,9 +46,9 @@ def test_zeros_are_read_as_rounded_or_refused():
 
 
 def test_a_tail_without_a_mean_is_noted():
+    p = [0.01, 0.1, 0.25, 0.5, 0.75, 0.9, 0.99]
     light, heavy = (
-        rmx.solve(rmx.Quantile(LEVELS, stats.lognorm(sigma).ppf(LEVELS)), transform=rmx.Log())
-        for sigma in (0.8, 3.0)
+        rmx.solve(rmx.Quantile(p, stats.lognorm(sigma).ppf(p)), transform=rmx.Log()) for sigma in (0.8, 3.0)
     )
     assert light.notes == ()
     assert "of the mean" in heavy.notes[0]

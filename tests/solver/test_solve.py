@@ -117,22 +117,16 @@ def test_an_optimiser_that_does_not_move_is_no_success():
     assert not solution.success
 
 
-def test_it_prints_only_when_asked(capsys):
-    solution = rmx.solve(UNIT, 1)
+def test_it_prints_nothing_and_shows_as_a_table(capsys):
+    solution = rmx.solve(UNIT, 3)
     assert capsys.readouterr() == ("", "")
-    rmx.solve(UNIT, 1, progress=True)
-    jax.effects_barrier()
-    assert "descent 1" in capsys.readouterr().err
     assert str(solution).splitlines()[-1].split() == ["Variance", "1", "1"]
     assert "<td>Variance</td>" in solution._repr_html_()
 
 
-def test_labels_stay_text_in_notebooks():
-    class Marked(rmx.Variance):
-        def label(self):
-            return "<b>spread</b>"
-
-    table = rmx.solve([rmx.Mean(0.0), Marked(1.0)], 1)._repr_html_()
+def test_labels_stay_text_in_notebooks(monkeypatch):
+    monkeypatch.setattr(rmx.Variance, "label", lambda _: "<b>spread</b>")
+    table = rmx.solve(UNIT, 3)._repr_html_()
     assert "&lt;b&gt;spread" in table and "<b>" not in table
 
 

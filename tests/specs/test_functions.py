@@ -200,6 +200,7 @@ def test_an_axis_that_no_expectation_speaks_of_has_no_scale():
         rmx.solve([rmx.Mean([0, 0]), rmx.Along(0, rmx.Expectation(lambda x: x**2, 1.0))], 1)
 
 
+@pytest.mark.thorough(but=["line1"])
 @pytest.mark.parametrize("line", [1, [0.0, 2.0]])
 def test_samples_along_a_line_take_its_share_of_the_resolution(line):
     specs = [rmx.Along(0, rmx.Mean(0.0)), rmx.Along(0, rmx.Variance(1.0))]

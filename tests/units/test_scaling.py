@@ -26,7 +26,7 @@ def mixed_problem(shift, scale):
 
 
 def gaussian(mean, variance):
-    return rmx.solve([rmx.Mean(mean), rmx.Variance(variance)])
+    return rmx.solve([rmx.Mean(mean), rmx.Variance(variance)], 3)
 
 
 @pytest.mark.thorough

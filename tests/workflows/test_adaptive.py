@@ -26,6 +26,7 @@ def test_many_numbers_take_the_grid_that_solve_would_choose():
     assert solution.bound.value < 1 / 3  # the logistic density's own
 
 
+@pytest.mark.thorough
 def test_a_grid_grows():
     solution = rmx.solve_adaptive(LOGISTIC, family=rmx.GridFamily(), components=16)
     assert solution.stopped == "gap" and len(solution.root.weights) == 48
@@ -55,6 +56,7 @@ def test_the_bound_takes_the_familys_support_and_edges():
     assert solution.gap == pytest.approx(float(solution.fisher_information) / np.pi**2 - 1, abs=1e-5)
 
 
+@pytest.mark.thorough
 def test_a_bound_of_zero_can_be_reached():
     solution = rmx.solve_adaptive([], family=rmx.TriangularFamily((0, 1), "free"), components=80)
     assert solution.stopped == "gap" and solution.gap < 1e-3

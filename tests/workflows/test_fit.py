@@ -172,6 +172,7 @@ def test_intervals_undo_rounding_and_censoring():
     assert result.mixture.variance() == pytest.approx(z.var(), abs=0.06)
 
 
+@pytest.mark.thorough
 def test_other_specifications_hold_or_fail_loudly():
     x = np.random.default_rng(4).gamma(3, size=120)
     result = rmx.fit(x, specs=[rmx.Mean(3.0), rmx.Probability(-np.inf, 0.0, rmx.AtMost(0.01))])

@@ -154,9 +154,11 @@ def statements_about(mixture, centre, scale, slack):
     ]
 
 
+@pytest.mark.thorough(but=["triangles"])
+@pytest.mark.parametrize("family", ["triangles", "gaussians"])
 @settings(max_examples=8)
 @given(st.integers(0, 10**6), st.floats(-6, 6), st.floats(-1e3, 1e3), st.sampled_from([0.0, 0.02, 0.2]))
-def test_never_above_a_feasible_density_of_either_family(seed, log_scale, offset, slack):
+def test_never_above_a_feasible_density(family, seed, log_scale, offset, slack):
     random, scale = np.random.default_rng(seed), 10**log_scale
     root = rmx.GaussianRootMixture(
         random.uniform(0.2, 1, 3), random.normal(size=3), random.uniform(0.3, 2, 3)
@@ -164,14 +166,15 @@ def test_never_above_a_feasible_density_of_either_family(seed, log_scale, offset
     root = root.affine(offset * scale, scale)
     specs = statements_about(root.expand(), offset * scale, scale, slack)
     bound = rmx.lower_bound(specs)
-    gaussian = rmx.solve(specs, 4, init=root)
-    triangular = rmx.solve(specs, 120, family=rmx.TriangularFamily((-inf, inf)))
     assert bound.value <= root.fisher_information()
-    assert bound.value <= gaussian.fisher_information <= (1 + 1e-6) * root.fisher_information()
-    assert bound.value <= triangular.fisher_information < 1.02 * bound.value
-    assert (
-        bound.window[0] <= gaussian.centre - gaussian.reach and triangular.root.knots[-1] <= bound.window[1]
-    )
+    if family == "gaussians":
+        gaussian = rmx.solve(specs, 4, init=root)
+        assert bound.value <= gaussian.fisher_information <= (1 + 1e-6) * root.fisher_information()
+        assert bound.window[0] <= gaussian.centre - gaussian.reach
+    else:
+        triangular = rmx.solve(specs, 120, family=rmx.TriangularFamily((-inf, inf)))
+        assert bound.value <= triangular.fisher_information < 1.02 * bound.value
+        assert triangular.root.knots[-1] <= bound.window[1]
 
 
 def test_covers_the_leak_that_solve_allows_in_an_empty_bin():

@@ -110,12 +110,13 @@ def test_a_table_of_counts_in_which_a_bad_row_fails_alone(precision):
     assert (solutions.mixture.cdf(-1e-6)[:4] == 0).all()
 
 
-def test_a_bad_row_is_refused_without_a_reference_too():
-    rows = [[1.0, 2.0, 3.0], [1.0, 2.0, 4.0]]
+def test_rows_without_a_reference_take_further_knowledge_and_fail_alone():
+    rows, mean = [[1.0, 2.0, 3.0], [1.0, 2.0, 4.0]], rmx.Mean(1.5)
     solutions = rmx.from_quantiles(
-        [0.25, 0.5, 0.75], rows, upper=3.8, rounding=1, reference=None, unimodal=False
+        [0.25, 0.5, 0.75], rows, upper=3.8, rounding=1, reference=None, unimodal=False, specs=mean
     )
     assert solutions.status.tolist() == [0, rmx.Status.BAD_INPUT]
+    assert solutions[0].mixture.mean() == pytest.approx(1.5, rel=1e-4)
 
 
 def test_sorted_quantiles_make_no_needle_and_clean_ones_stay():
@@ -137,6 +138,7 @@ def test_gradients_under_jit_and_vmap_agree_with_differences():
     np.testing.assert_allclose(slopes[0], (values[1:6] - values[6:]) / 2e-4, rtol=1e-3, atol=1e-4)
 
 
+@pytest.mark.thorough
 def test_further_knowledge_is_met_with_the_point_mass_counted():
     payoff = rmx.Expectation(lambda x: x**2, 45.0)
     rain = bounded([0, 0, 1, 4, 9], 0, specs=[rmx.Mean(3.3), payoff]).mixture
