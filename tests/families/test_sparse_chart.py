@@ -42,6 +42,7 @@ def test_a_list_that_leaves_out_pairs_which_matter_is_reported():
     assert attempt.fisher_information > 1.01 * attempt.root.fisher_information()
 
 
+@pytest.mark.thorough
 def test_hundreds_of_components():
     root = chain(400)
     solution = solve_on(root, root.pairs(threshold=1e-12), tol=1e-4)

@@ -35,6 +35,7 @@ def test_quantiles_of_a_lognormal_give_it_back(sigma, log_median, offset):
     assert solution.fisher_information == pytest.approx(sigma**-2, rel=0.01)
 
 
+@pytest.mark.thorough
 def test_zeros_are_read_as_rounded_or_refused():
     counts = stats.nbinom(1, 0.25).ppf(LEVELS)
     solution = rmx.solve(rmx.Quantile(LEVELS, counts), transform=rmx.Log())
@@ -112,6 +113,7 @@ def test_each_axis_has_its_own_transform():
     np.testing.assert_allclose(solution.mixture.base.variance(), [0.25, 4], rtol=1e-4)
 
 
+@pytest.mark.thorough
 def test_mass_past_a_bound_is_shown_to_conflict():
     specs = [rmx.Histogram([-1, 0, 1, 2, np.inf], [100, 300, 200, 100]), rmx.Mean(1.5)]
     with pytest.raises(rmx.SolveError, match=r"within the bounds of `transform` .* specs\[0\] Histogram"):

@@ -43,14 +43,14 @@ def test_the_lower_bound_is_relative_too():
     assert bound.value == pytest.approx(0.49 + 2.25, rel=1e-3) and bound.value <= 0.49 + 2.25
 
 
-@pytest.mark.thorough(but=["float64"])
+@pytest.mark.thorough
 def test_three_quantiles_of_a_lognormal_give_its_far_tail(precision):
     law = stats.lognorm(0.8, scale=5)
     solution = rmx.solve(rmx.Quantile(LEVELS, law.ppf(LEVELS)), transform=rmx.Log(), reference="skewed")
     assert solution.mixture.quantile(0.9999) == pytest.approx(law.ppf(0.9999), rel=1e-3)
     assert solution.mixture.mean() == pytest.approx(law.mean(), rel=1e-3)
     np.testing.assert_allclose(solution.mixture.log_prob([1e-9, 1e9]), law.logpdf([1e-9, 1e9]), rtol=1e-3)
-    assert solution.relative_information < 1e-5 and "relative information" in repr(solution)
+    assert solution.relative_information < 1e-5
 
 
 @pytest.mark.thorough
@@ -80,8 +80,9 @@ def test_any_density_is_returned_if_it_meets_the_specifications_and_else_bent():
 
 def test_a_band_counts_the_mass_past_the_last_knot():
     specs = [rmx.Mean(50.0), rmx.Quantile(0.5, 42.0), rmx.Probability(120, inf, rmx.AtMost(0.02))]
-    density = rmx.solve(specs, transform=rmx.Log(), reference="skewed").mixture
-    assert density.sf(120) == pytest.approx(0.02, rel=1e-6)
+    solution = rmx.solve(specs, transform=rmx.Log(), reference="skewed")
+    assert solution.mixture.sf(120) == pytest.approx(0.02, rel=1e-6)
+    assert "relative information" in repr(solution) and "<= 0.02" in str(solution)
 
 
 @pytest.mark.thorough

@@ -84,6 +84,7 @@ def test_reach_fixes_a_scale_and_is_reported():
     assert (solution.centre, solution.reach) == (2, pytest.approx(3))
 
 
+@pytest.mark.thorough
 def test_a_given_resolution_is_never_eased():
     specs = reference.specs_of("confined")
     assert rmx.solve(specs, 3, family=rmx.GaussianFamily(resolution=0.3)).at_resolution

@@ -81,6 +81,7 @@ def test_raw_moments_far_from_the_origin():
     np.testing.assert_allclose(solution.multipliers, [-400 / 81, 1 / 81], rtol=1e-5)
 
 
+@pytest.mark.thorough
 def test_four_raw_moments_far_from_the_origin():
     c = 50.0
     raw = [c, c**2 + 1, c**3 + 3 * c, c**4 + 6 * c**2 + 2]

@@ -9,13 +9,13 @@ INTERVAL = rmx.TriangularFamily((-1.0, 1.0))
 LOGISTIC = rmx.Quantile(np.arange(1, 8) / 8, np.log(np.arange(1, 8) / np.arange(7, 0, -1)))
 
 
+@pytest.mark.thorough
 def test_gaussians_grow_until_the_gap_closes(capsys):
     solution = rmx.solve_adaptive(specs_of("quartiles"), progress=True)
     assert isinstance(solution, rmx.Solution) and solution.success
     assert solution.stopped == "gap" and len(solution.root.weights) > 5
     assert 0 < solution.fisher_information / PROBLEMS["quartiles"]["minimum"] - 1 <= solution.gap <= 1e-3
     assert solution.gap == pytest.approx(float(solution.fisher_information) / solution.bound.value - 1)
-    assert "above the lower bound" in repr(solution) and "gap is closed" in solution._repr_html_()
     assert capsys.readouterr().err.startswith("5 components: Fisher information")
 
 
@@ -54,6 +54,7 @@ def test_the_bound_takes_the_familys_support_and_edges():
     solution = rmx.solve_adaptive([], family=INTERVAL)
     assert solution.bound.window == (-1, 1) and solution.stopped == "gap"
     assert solution.gap == pytest.approx(float(solution.fisher_information) / np.pi**2 - 1, abs=1e-5)
+    assert "above the lower bound" in repr(solution) and "gap is closed" in solution._repr_html_()
 
 
 @pytest.mark.thorough

@@ -177,6 +177,7 @@ def test_never_above_a_feasible_density(family, seed, log_scale, offset, slack):
         assert triangular.root.knots[-1] <= bound.window[1]
 
 
+@pytest.mark.thorough
 def test_covers_the_leak_that_solve_allows_in_an_empty_bin():
     specs = [rmx.Probability([-inf, 1.0], [0.0, inf], [0.0, 0.0])]
     solution = rmx.solve(specs, 80, family=rmx.TriangularFamily((-1, 2)))
