@@ -21,7 +21,7 @@ from rootmix_jax.optimise.lagrangian import Goal, Method, Outcome, Run, advance,
 from rootmix_jax.optimise.problem import Found, Optimum, Problem
 
 _ROUGH_VIOLATION, _ROUGH_STALL = 1e-3, 1e-5
-"""Enough to tell apart minima that differ by a tenth of `_AGREEMENT`."""
+"""Enough to rank starts to within `_AGREEMENT`."""
 _LOOSEST_VIOLATION_GOAL = 1e-7
 """The last digits of a violation take a step or two, so a loose `tol` saves steps on the objective alone."""
 _STALL_PER_TOL, _LOOSEST_STALL = 1e10, 1e-4
