@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from rootmix_jax.kernels import loops
+from rootmix_jax.kernels.promotion import standard_promotion
 from rootmix_jax.optimise.search import Answer, Job, Search, descend, found, open_search, turn
 from rootmix_jax.solver.request import Request
 from rootmix_jax.solver.solution import Solution
@@ -49,6 +50,7 @@ def default_lanes(request: Request, platform: str) -> int:
 
 
 @jax.jit
+@standard_promotion
 def _opening(request: Request) -> tuple[Job, Search] | None:
     """None on the convex path."""
     if (setup := set_up(request)).method is None:

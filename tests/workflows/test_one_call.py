@@ -119,6 +119,14 @@ def test_rows_without_a_reference_take_further_knowledge_and_fail_alone():
     assert solutions[0].mixture.mean() == pytest.approx(1.5, rel=1e-4)
 
 
+def test_a_table_with_further_knowledge_traces_under_strict_promotion():
+    def table(x):
+        return rmx.from_quantiles(P, x, lower=0, specs=rmx.Mean(0.5))
+
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        assert jax.eval_shape(table, np.stack([P, P])).status.shape == (2,)
+
+
 def test_sorted_quantiles_make_no_needle_and_clean_ones_stay():
     p, clean = np.arange(1, 10) / 10, stats.lognorm(0.8).ppf(np.arange(1, 10) / 10)
     crossed = rmx.from_quantiles(p, [62, 75, 86, 94, 104.02, 104, 116, 127, 141], crossing="sort").mixture

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from rootmix_jax.inputs import Rule, all_hold, as_floats, enforce, is_traced, namespace
+from rootmix_jax.kernels.promotion import standard_promotion
 from rootmix_jax.solver.compilation import QuicklyCompiled, is_inside_transform
 from rootmix_jax.solver.request import Request
 from rootmix_jax.solver.solution import Solution, raise_unless_solved
@@ -37,6 +38,7 @@ class Builder(eqx.Module):
     def rules_of(self, row: dict[str, Any]) -> Iterable[Rule]:
         return self.rules(**row, **self.shared, **dict(self.options))
 
+    @standard_promotion
     def __call__(self, row: dict[str, Any], specs: tuple[Spec, ...] = ()) -> Request:
         request = self.build(**row, **self.shared, **dict(self.options), specs=specs)
         return dataclasses.replace(request, is_valid=all_hold(self.rules_of(row)))
