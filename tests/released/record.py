@@ -54,6 +54,30 @@ def since_0_2(version):
     }
 
 
+def mean_and_median(mixture):
+    return jnp.stack([mixture.mean(), mixture.quantile(0.5)])
+
+
+def since_0_3(version):
+    """Solutions of the `from_` calls, a function of such an answer, and a pool in a file."""
+    three = [0.1, 0.5, 0.9]
+    calls = {
+        "prior": rmx.from_quantiles(three, [1.0, 2.0, 5.0], lower=0),
+        "counts": rmx.from_quantiles(three, [[0, 1, 3], [2, 2, 6]], lower=0, rounding=1),
+        "incomes": rmx.from_bins([0, 1, 2, np.inf], [30, 45, 25], mean=1.7),
+        "returns": rmx.from_moments(1.0, 1.0, 0.5, 1.0),
+    }
+    pooled = rmx.pool([calls["prior"].mixture, calls["incomes"].mixture])
+    rmx.save(HERE / f"{version}-pool.npz", pooled)
+    custom = rmx.Custom(mean_and_median, rmx.AtLeast([0.0, 0.0]))
+    return {
+        "calls": calls,
+        "calls_densities": {name: np.asarray(call.mixture.pdf(POINTS)) for name, call in calls.items()},
+        "pool_densities": np.asarray(pooled.pdf(POINTS)),
+        "told": rmx.from_quantiles(three, [1.0, 2.0, 5.0], lower=0, unimodal=False, specs=custom),
+    }
+
+
 def record():
     version = getattr(rmx, "__version__", "0.1.0")
     jax.config.update("jax_enable_x64", True)
@@ -69,5 +93,6 @@ def record():
         "bound": rmx.lower_bound(specs),
     }
     objects |= since_0_2(version) if version != "0.1.0" else {}
+    objects |= since_0_3(version) if version not in ("0.1.0", "0.2.0") else {}
     (HERE / f"{version}.pickle").write_bytes(pickle.dumps(objects))
     (HERE / f"{version}.json").write_text(json.dumps(signatures(), indent=0) + "\n")

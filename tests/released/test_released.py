@@ -57,3 +57,27 @@ def test_pickled_functions_come_back(version):
     expectation, custom = old["functions"].specs
     assert expectation.fn(3.0) == 9
     assert custom.fn(rmx.GaussianMixture([1.0], [0.0], [1.0])) == pytest.approx(0.8413447)
+
+
+@pytest.mark.parametrize("version", VERSIONS[2:])
+def test_solutions_of_the_from_calls_open_and_can_be_used(version):
+    old = unpickled(version)
+    for name, solution in old["calls"].items():
+        np.testing.assert_allclose(solution.mixture.pdf(POINTS), old["calls_densities"][name], rtol=1e-12)
+        assert "SUCCESS" in str(solution) and not solution.notes
+    np.testing.assert_allclose(
+        rmx.load(HERE / f"{version}-pool.npz").pdf(POINTS), old["pool_densities"], rtol=1e-12
+    )
+    prior = old["calls"]["prior"]
+    assert "Mode" in str(prior)
+    again = rmx.solve(prior.specs, transform=rmx.Log(), reference="skewed")
+    np.testing.assert_allclose(again.mixture.cdf(POINTS), prior.mixture.cdf(POINTS), atol=0.01)
+
+
+@pytest.mark.parametrize("version", VERSIONS[2:])
+def test_a_pickled_function_of_such_an_answer_comes_back(version):
+    old = unpickled(version)
+    if old["jax"] != jax.__version__:
+        pytest.skip("Another JAX traces it differently")
+    told = old["told"]
+    np.testing.assert_allclose(told.specs[1].fn(told.mixture), told.achieved[1], rtol=1e-6)
