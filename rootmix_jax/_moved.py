@@ -1,4 +1,4 @@
-"""Earlier names of modules whose classes users hold, so that their pickles keep opening."""
+"""Earlier names of modules and classes that users hold, so that their pickles keep opening."""
 
 import importlib
 import sys
@@ -13,7 +13,13 @@ _MOVED = {
 }
 
 
+_RENAMED = {("specs.unimodal", "UnimodalIfPossible"): "Mode"}
+
+
 def register() -> None:
-    """Make each earlier name stand for today's module."""
+    """Make each earlier name stand for today's."""
     for earlier, current in _MOVED.items():
         sys.modules[f"rootmix_jax.{earlier}"] = importlib.import_module(f"rootmix_jax.{current}")
+    for (module, earlier), current in _RENAMED.items():
+        home = importlib.import_module(f"rootmix_jax.{module}")
+        setattr(home, earlier, getattr(home, current))

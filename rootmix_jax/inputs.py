@@ -1,7 +1,7 @@
 """Turning what callers bring into arrays, and refusing what is wrong or too large."""
 
 import operator
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple, cast
 
 import jax
@@ -10,6 +10,8 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, Bool, Float
 
+from rootmix_jax.backend import xp
+
 MAX_COMPONENTS = 20_000
 MAX_DIMENSION = 256
 MAX_MOMENT_ORDER = 32
@@ -17,12 +19,12 @@ MAX_MOMENT_ORDER = 32
 
 def epsilon() -> float:
     """The rounding error of the working precision."""
-    return float(jnp.finfo(jnp.result_type(float)).eps)
+    return float(xp.finfo(xp.result_type(float)).eps)
 
 
 def default_tolerance() -> float:
     """The `tol` of the working precision. Half of it is the mass that counts as none."""
-    return 1e-6 if jnp.result_type(float) == np.float64 else 1e-4
+    return 1e-6 if xp.result_type(float) == np.float64 else 1e-4
 
 
 def is_traced(tree: Any) -> bool:
@@ -88,6 +90,15 @@ def as_count(value: Any, name: str, *, least: int = 1, limit: int | None = None)
     return count
 
 
+def assemble(cls: type, fields: dict[str, Any]) -> Any:
+    """A module with exactly these fields."""
+    # As when JAX rebuilds a pytree, the constructor is skipped: it takes no batch, and it may normalise.
+    module = object.__new__(cls)
+    for name, value in fields.items():
+        object.__setattr__(module, name, value)
+    return module
+
+
 class Rule(NamedTuple):
     """A condition on input: an error where values are concrete, a status where they are traced."""
 
@@ -105,11 +116,18 @@ def enforce(rules: Iterable[Rule]) -> None:
                 raise ValueError(rule.message + _offenders(rule))
 
 
+def enforced(rules: Iterable[Rule]) -> Iterator[Rule]:
+    """The same rules, each of which has passed `enforce`."""
+    for rule in rules:
+        enforce([rule])
+        yield rule
+
+
 def all_hold(rules: Iterable[Rule]) -> Bool[Array, ""]:
     """Whether every rule holds, for use inside compiled code."""
     with np.errstate(all="ignore"):
-        verdicts = [jnp.ravel(jnp.asarray(rule.holds)) for rule in rules]
-    return jnp.all(jnp.concatenate(verdicts)) if verdicts else jnp.array(True)
+        verdicts = [xp.ravel(xp.asarray(rule.holds)) for rule in rules]
+    return xp.all(xp.concatenate(verdicts)) if verdicts else xp.array(True)
 
 
 def _offenders(rule: Rule) -> str:

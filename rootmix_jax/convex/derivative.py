@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from rootmix_jax.backend import custom_jvp
 from rootmix_jax.convex.interior import FINAL_BARRIER, Iterate
 from rootmix_jax.convex.newton import Model, Prepared, barrier_sizes
 from rootmix_jax.convex.programme import Programme, Rows, Weights
@@ -42,7 +43,7 @@ def differentiable(programme: Programme, last: Iterate) -> Answer:
     return _answer(*eqx.partition(programme, eqx.is_inexact_array), last)
 
 
-@jax.custom_jvp
+@custom_jvp
 def _answer(numbers: Programme, rest: Programme, last: Iterate) -> Answer:
     return last.weights, last.multipliers, eqx.combine(numbers, rest).information(last.weights)
 

@@ -8,10 +8,10 @@ import enum
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from rootmix_jax.backend import set_at, xp
 from rootmix_jax.convex.newton import Model, Prepared
 from rootmix_jax.convex.programme import OUTWARDS, TINY, Order, Programme, Rows, Weights
 from rootmix_jax.convex.slacks import Pairs, Slacks
@@ -74,16 +74,21 @@ class Iterate(NamedTuple):
     """The count of steps, the objective and the greatest relative miss. The last entry is overwritten."""
 
 
+def first_iterate(programme: Programme, start: Weights) -> Iterate:
+    """The state before the first step."""
+    peak = programme.order and programme.order.peak
+    limits, zero = programme.all_limits(peak), xp.zeros((), xp.int32)
+    # A tridiagonal programme of equalities needs no path following, and starts at the final barrier.
+    has_path = (xp.isfinite(limits) & (limits[0] != limits[1])).any() | (len(programme.objective) > 2)
+    barrier = xp.where(has_path, _FIRST_BARRIER, FINAL_BARRIER).astype(start.dtype)
+    outcome = xp.where((limits[0] > limits[1]).any(), Outcome.INFEASIBLE, zero).astype(zero.dtype)
+    both, history = xp.zeros_like(limits), xp.zeros((_SNAPSHOTS, 3))
+    return Iterate(start, both[0], both, both, peak, barrier, zero, zero, outcome, both[0] > 0, history)
+
+
 def minimise(programme: Programme, start: Weights, most_steps: Array | int = MOST_STEPS) -> Iterate:
     """Iterate from these weights until the outcome is settled, or for `most_steps`."""
-    prepared, peak = Prepared.of(programme), programme.order and programme.order.peak
-    limits, zero = programme.all_limits(peak), jnp.zeros((), jnp.int32)
-    # A tridiagonal programme of equalities needs no path following, and starts at the final barrier.
-    has_path = (jnp.isfinite(limits) & (limits[0] != limits[1])).any() | (len(programme.objective) > 2)
-    barrier = jnp.where(has_path, _FIRST_BARRIER, FINAL_BARRIER).astype(start.dtype)
-    outcome = jnp.where((limits[0] > limits[1]).any(), Outcome.INFEASIBLE, zero).astype(zero.dtype)
-    both, history = jnp.zeros_like(limits), jnp.zeros((_SNAPSHOTS, 3))
-    first = Iterate(start, both[0], both, both, peak, barrier, zero, zero, outcome, both[0] > 0, history)
+    prepared, first = Prepared.of(programme), first_iterate(programme, start)
 
     def is_running(state: Iterate) -> Bool[Array, ""]:
         return (state.outcome == Outcome.UNSETTLED) & (state.steps < most_steps)
@@ -96,11 +101,11 @@ def _step(prepared: Prepared, state: Iterate) -> Iterate:
     jacobian, limits = prepared.jacobian(v), programme.all_limits(state.peak)
     values, is_equality = programme.values(v, jacobian.sum(1)), limits[0] == limits[1]
     _, local, ordered = programme.split(values)
-    sizes = jnp.concatenate([abs(jacobian).sum(1), local, jnp.ones_like(ordered)]) + TINY
-    misses = abs(values - jnp.clip(values, *limits))
+    sizes = xp.concatenate([abs(jacobian).sum(1), local, xp.ones_like(ordered)]) + TINY
+    misses = abs(values - xp.clip(values, *limits))
     centring, mu = state.barrier * prepared.weight_barriers, state.barrier * prepared.row_barriers
     bands = Slacks.of(limits, values, state.slacks, state.duals, mu, state.barrier * (sizes + misses))
-    multipliers = jnp.where(is_equality, state.multipliers, bands.duals[1] - bands.duals[0])
+    multipliers = xp.where(is_equality, state.multipliers, bands.duals[1] - bands.duals[0])
 
     model = Model.of(
         prepared, v, multipliers, jacobian, bands.row_diagonal / 2, centring, state.regularisation
@@ -112,39 +117,39 @@ def _step(prepared: Prepared, state: Iterate) -> Iterate:
         u, v / (programme.guess + TINY), slack_steps, bands.slacks / sizes, misses / sizes + 0 * y
     )
     if programme.order is not None:
-        primal, dual = (_TO_BOUNDARY / jnp.maximum(-x.min(), _TO_BOUNDARY) for x in (slack_steps, dual_steps))
+        primal, dual = (_TO_BOUNDARY / xp.maximum(-x.min(), _TO_BOUNDARY) for x in (slack_steps, dual_steps))
         u, slack_steps, y, dual_steps = primal * u, primal * slack_steps, dual * y, dual * dual_steps
-    slacks = bands.slacks * jnp.maximum(1 + slack_steps, _LEAST_SLACK_FACTOR)
-    duals = bands.duals * jnp.maximum(1 + dual_steps, _LEAST_SLACK_FACTOR)
+    slacks = bands.slacks * xp.maximum(1 + slack_steps, _LEAST_SLACK_FACTOR)
+    duals = bands.duals * xp.maximum(1 + dual_steps, _LEAST_SLACK_FACTOR)
     peak = state.peak
     if programme.order is not None and peak is not None:
         peak = _moved_peak(programme.order, peak, ordered, programme.split(slacks)[2])
-        change = jnp.where(peak == state.peak, change, 1.0)
+        change = xp.where(peak == state.peak, change, 1.0)
 
-    is_sound = model.inner.is_definite & jnp.isfinite(step_ratio + miss)
+    is_sound = model.inner.is_definite & xp.isfinite(step_ratio + miss)
     is_converged = (
         is_sound & (state.barrier <= FINAL_BARRIER) & _has_converged(state, change, miss, model.information)
     )
     is_infeasible = _is_certificate(programme, model.potential, multipliers, limits)
-    outcome = jnp.where(is_infeasible, Outcome.INFEASIBLE, is_converged * Outcome.CONVERGED)
+    outcome = xp.where(is_infeasible, Outcome.INFEASIBLE, is_converged * Outcome.CONVERGED)
     fastest, slowest = _BARRIER_FACTORS if programme.order is None else _ORDERED_BARRIER_FACTORS
     moved = state._replace(
         weights=v * _weight_factors(u, model, centring),
-        multipliers=jnp.where(is_equality, multipliers + y, duals[1] - duals[0]),
+        multipliers=xp.where(is_equality, multipliers + y, duals[1] - duals[0]),
         slacks=slacks,
         duals=duals,
         peak=peak,
-        barrier=jnp.maximum(state.barrier * (slowest - (slowest - fastest) / step_ratio), FINAL_BARRIER),
+        barrier=xp.maximum(state.barrier * (slowest - (slowest - fastest) / step_ratio), FINAL_BARRIER),
     )
-    moved = jax.tree.map(lambda new, old: jnp.where(is_sound & ~is_infeasible, new, old), moved, state)
-    snapshot = jnp.stack([state.steps.astype(v.dtype) + 1, model.information, miss])
-    active_slacks = jnp.where(multipliers > 0, slacks[1], slacks[0])
+    moved = jax.tree.map(lambda new, old: xp.where(is_sound & ~is_infeasible, new, old), moved, state)
+    snapshot = xp.stack([state.steps.astype(v.dtype) + 1, model.information, miss])
+    active_slacks = xp.where(multipliers > 0, slacks[1], slacks[0])
     return moved._replace(
-        regularisation=jnp.where(is_sound, jnp.minimum(state.regularisation, 1), state.regularisation + 1),
+        regularisation=xp.where(is_sound, xp.minimum(state.regularisation, 1), state.regularisation + 1),
         steps=state.steps + 1,
         outcome=outcome.astype(state.outcome.dtype),
         is_active=is_equality | (abs(multipliers) * sizes * sizes > prepared.row_barriers * active_slacks),
-        history=jax.lax.dynamic_update_index_in_dim(state.history, snapshot, state.steps, 0),
+        history=set_at(state.history, xp.minimum(state.steps, _SNAPSHOTS - 1), snapshot),
     )
 
 
@@ -155,19 +160,19 @@ def _step_norms(
 
     They are found in one reduction, since each would be a kernel to compile.
     """
-    of_weights = abs(u) * jnp.clip(_NORM_SLOPE * weights**2, _NORM_FLOOR, 1.0)
+    of_weights = abs(u) * xp.clip(_NORM_SLOPE * weights**2, _NORM_FLOOR, 1.0)
     # The step of a slack within rounding of zero is noise, and no longer moves the answer.
     of_slacks = abs(slack_steps) * slacks / (slacks + 100 * epsilon())
-    ratios = jnp.maximum(jnp.maximum(-u / (1 - _WEIGHT_FACTORS[0]), u / 2), 1.0)
-    of_rows = jnp.stack([jnp.maximum(*of_slacks), -jnp.minimum(*slack_steps), misses])
-    return jnp.concatenate([jnp.stack([of_weights, ratios, 0 * u]), of_rows], 1).max(1)
+    ratios = xp.maximum(xp.maximum(-u / (1 - _WEIGHT_FACTORS[0]), u / 2), 1.0)
+    of_rows = xp.stack([xp.maximum(*of_slacks), -xp.minimum(*slack_steps), misses])
+    return xp.concatenate([xp.stack([of_weights, ratios, 0 * u]), of_rows], 1).max(1)
 
 
 def _has_converged(state: Iterate, change: Array, miss: Array, information: Array) -> Bool[Array, ""]:
     # Convergence is quadratic, so the step leaves an error of step_tol², within the default `tol`. A miss
     # that is several times the step belongs to a row that cannot be met.
     step_tol, miss_tol = (3e-4, 1e-5) if epsilon() < 1e-10 else (1e-2, 4e-5)
-    is_small = (change < step_tol) & (miss < jnp.minimum(4 * change, miss_tol) + 100 * epsilon())
+    is_small = (change < step_tol) & (miss < xp.minimum(4 * change, miss_tol) + 100 * epsilon())
     # Under a shifted Hessian negligible weights converge slowly, and a peak may wander along a flat top. So
     # once the history is full, and ends with the last step, a stationary objective is enough.
     is_level = abs(information - state.history[-1, 1]) < step_tol**2 * (information + 1)
@@ -176,19 +181,19 @@ def _has_converged(state: Iterate, change: Array, miss: Array, information: Arra
 
 def _weight_factors(u: Weights, model: Model, centring: Weights) -> Weights:
     """1 + u, with each weight's barrier taken exactly: the positive root of a quadratic."""
-    curvature = jnp.maximum(model.gradient, 0.0) + _SMOOTH_SHARE * model.diagonal
+    curvature = xp.maximum(model.gradient, 0.0) + _SMOOTH_SHARE * model.diagonal
     share = centring / curvature
     middle = (1 + u - share * (1 - u)) / 2
-    root = jnp.sqrt(middle**2 + share)
-    return jnp.clip(jnp.where(middle > 0, middle + root, share / (root - middle + TINY)), *_WEIGHT_FACTORS)
+    root = xp.sqrt(middle**2 + share)
+    return xp.clip(xp.where(middle > 0, middle + root, share / (root - middle + TINY)), *_WEIGHT_FACTORS)
 
 
 def _moved_peak(order: Order, peak: Array, ratios: Weights, slacks: Float[Array, "2 N"]) -> Int[Array, ""]:
     """The row at the peak has no limits. Move on if it would have more slack than a neighbouring row has."""
     offsets = np.arange(len(ratios)) - peak
-    moved = jnp.stack([order.limits_about(peak + 1)[0], order.limits_about(peak - 1)[1]])
-    own_slacks = jnp.where(offsets == 0, OUTWARDS * (moved - ratios), 0.0).sum(1)
-    beside = jnp.where((offsets == -OUTWARDS) & jnp.isfinite(order.limits[::-1]), slacks[::-1], np.inf).min(1)
+    moved = xp.stack([order.limits_about(peak + 1)[0], order.limits_about(peak - 1)[1]])
+    own_slacks = xp.where(offsets == 0, OUTWARDS * (moved - ratios), 0.0).sum(1)
+    beside = xp.where((offsets == -OUTWARDS) & xp.isfinite(order.limits[::-1]), slacks[::-1], np.inf).min(1)
     onwards, back = (own_slacks > _PEAK_HYSTERESIS * beside).astype(peak.dtype)
     return peak + onwards - back
 
@@ -198,7 +203,7 @@ def _is_certificate(
 ) -> Bool[Array, ""]:
     """Farkas: Σ λₖ Gₖ exceeds c S in every entry, while the limits hold Σ λₖ vᵀGₖv below c."""
     count = len(multipliers) - len(programme.split(multipliers)[2])
-    active_limits = jnp.where(multipliers == 0, 0.0, jnp.where(multipliers > 0, limits[1], limits[0]))
+    active_limits = xp.where(multipliers == 0, 0.0, xp.where(multipliers > 0, limits[1], limits[0]))
     terms = (multipliers * active_limits)[:count]
     level = terms.sum() + epsilon() ** 0.5 * (abs(terms).sum() + abs(multipliers[:count]).max())
     is_counted = programme.guess * banded.neighbours(programme.guess, len(potential)) > 0

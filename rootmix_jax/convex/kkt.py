@@ -1,19 +1,19 @@
-"""The Newton system in u = δv / v and the multipliers' change y, solved without a call of LAPACK:
+"""The Newton system in u = δv / v and the multipliers' change y:
 
     K u + Jᵀ y = rhs,    J u − C y = row_rhs.
 
 K is banded, and C is `row_diagonal`. The chain's rows are eliminated along with the weights. Dense rows
 border that system, and modified Gram-Schmidt factorises their Schur complement without forming it, which
-would square its condition number.
+would square its condition number. Compiled code calls no LAPACK, which serves only the substitutions on NumPy.
 """
 
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
+from scipy.linalg import lapack
 
+from rootmix_jax.backend import get_at, set_at, uses_numpy, xp
 from rootmix_jax.convex.programme import TINY, Weights
 from rootmix_jax.inputs import epsilon
 from rootmix_jax.kernels import banded, loops
@@ -30,7 +30,7 @@ class Banded(NamedTuple):
     @staticmethod
     def of(couplings: Float[Array, "B-1 N"], row_sums: Weights) -> "Banded":
         """`couplings` are the band of −K above its diagonal."""
-        return Banded(banded.factorise(jnp.vstack([row_sums, -couplings])))
+        return Banded(banded.factorise(xp.vstack([row_sums, -couplings])))
 
     @property
     def metric(self) -> Float[Array, " E"]:
@@ -72,11 +72,13 @@ class Chained(NamedTuple):
     ) -> "Chained":
         """`couplings` are −Kᵢ,ᵢ₊₁, `cells` are `Chain.jacobian`, and `noises` are C, or ∞ for no row."""
 
+        pack: Any = (lambda *entries: entries) if uses_numpy() else (lambda *entries: xp.stack(entries))
+
         def eliminate(state: tuple[Array, ...], node: Array) -> tuple[tuple[Array, ...], Array]:
             # The state is the Schur update of this row sum, and the running sum's slope in uᵢ and variance.
             (update, slope, variance), (coupling, row_sum, first, second, noise, carry) = state, node
             precision = 1 / (variance + noise)
-            row_sum += update + slope * precision * slope
+            row_sum = row_sum + update + slope * precision * slope
             kept, inverse = carry * (1 - variance * precision), 1 / (row_sum + coupling)
             to_sum, to_next = kept * slope + first, coupling * inverse
             state = (
@@ -84,28 +86,40 @@ class Chained(NamedTuple):
                 second + to_sum * to_next,
                 kept * variance + to_sum * inverse * to_sum,
             )
-            return state, jnp.stack([inverse, -precision, to_next, to_sum * inverse, slope * precision, kept])
+            return state, pack(inverse, -precision, to_next, to_sum * inverse, slope * precision, kept)
 
-        carries, zero = 1 - restarts.astype(cells.dtype), jnp.zeros((), cells.dtype)
-        nodes = jnp.stack([couplings, row_sums, *cells, noises + TINY, carries], 1)
-        entries = loops.scan(eliminate, (zero,) * 3, nodes)[1]
-        return Chained(entries[:, :2].T.ravel(), jnp.column_stack([entries[:, 2:], carries]))
+        carries, zero = 1 - restarts.astype(cells.dtype), xp.zeros((), cells.dtype)
+        nodes = couplings, row_sums, *cells, noises + TINY, carries
+        if uses_numpy():
+            entries = loops.scan(eliminate, (zero,) * 3, nodes)[1].T
+        else:  # One array in and one out make the smallest loop.
+            entries = loops.scan(eliminate, (zero,) * 3, xp.stack(nodes, 1))[1]
+        return Chained(entries[:, :2].T.ravel(), xp.column_stack([entries[:, 2:], carries]))
 
     def forward(self, rhs: Float[Array, "M N"], row_rhs: Float[Array, "M _"]) -> Float[Array, "M E"]:
         """L⁻¹ times each right-hand side."""
+        if uses_numpy():
+            innovations = row_rhs - xp.pad((self.columns[:, 4] * row_rhs)[:, :-1], ((0, 0), (1, 0)))
+            innovations, own = self._by_lapack(innovations, rhs, "N")
+            return xp.hstack([own, innovations])
 
         def substitute(state: tuple[Array, Array], node: Any) -> tuple[tuple[Array, Array], Any]:
             (update, mean), (own, row, (to_next, to_sum, gain, kept, carry)) = state, node
             innovation = row - mean
-            own += update + gain * innovation
+            own = own + update + gain * innovation
             state = to_next * own, carry * row - kept * innovation + to_sum * own
             return state, (own, innovation)
 
-        zero = jnp.zeros(len(rhs), rhs.dtype)
-        return jnp.concatenate(loops.scan(substitute, (zero, zero), (rhs.T, row_rhs.T, self.columns))[1]).T
+        zero = xp.zeros(len(rhs), rhs.dtype)
+        return xp.concatenate(loops.scan(substitute, (zero, zero), (rhs.T, row_rhs.T, self.columns))[1]).T
 
     def backward(self, side: Float[Array, " E"]) -> tuple[Weights, Weights]:
         """u and the chain's y, from L⁻ᵀ side."""
+        if uses_numpy():
+            (own, row), (_, _, gain, kept, carry) = side.reshape(2, 1, -1), self.columns.T
+            (potentials,), (u,) = self._by_lapack(row, own, "T")
+            # As a difference of potentials, a small y would lose its digits.
+            return u, row[0] + gain * u - (carry - kept) * xp.append(potentials[1:], 0.0)
 
         def substitute(state: tuple[Array, Array], node: Any) -> tuple[tuple[Array, Array], Any]:
             (u, potential), (own, row, (to_next, to_sum, gain, kept, carry)) = state, node
@@ -113,8 +127,17 @@ class Chained(NamedTuple):
             y = row + gain * u - (carry - kept) * potential
             return (u, y + carry * potential), (u, y)
 
-        zero = jnp.zeros((), side.dtype)
-        return loops.scan(substitute, (zero, zero), (*jnp.split(side, 2), self.columns), True)[1]
+        zero = xp.zeros((), side.dtype)
+        return loops.scan(substitute, (zero, zero), (*xp.split(side, 2), self.columns), True)[1]
+
+    def _by_lapack(self, of_rows: Array, of_weights: Array, transpose: str) -> tuple[Array, Array]:
+        """The same recurrences as a banded triangular system, in which rows and weights alternate."""
+        to_next, to_sum, gain, kept, _ = self.columns.T
+        band, sides = np.ones((3, 2 * len(gain))), np.empty((len(of_rows), 2 * len(gain)))
+        band[1, ::2], band[2, ::2], band[1, 1::2], band[2, 1::2] = -gain, -kept, to_sum, -to_next
+        sides[:, ::2], sides[:, 1::2] = of_rows, of_weights
+        solved = lapack.dtbtrs(band, sides.T, "L", transpose, "U")[0].T
+        return solved[:, ::2], solved[:, 1::2]
 
 
 def solve(
@@ -126,18 +149,18 @@ def solve(
 ) -> tuple[Weights, Float[Array, " M"], Float[Array, " _"]]:
     """u, the dense rows' y and the chain's. `row_rhs` is in that order too."""
     (dense, local), metric, count = row_rhs, inner.metric, len(jacobian)
-    sides = inner.forward(jnp.vstack([jacobian, rhs]), jnp.pad(local[None], ((count, 0), (0, 0))))
+    sides = inner.forward(xp.vstack([jacobian, rhs]), xp.pad(local[None], ((count, 0), (0, 0))))
     side, y = sides[-1], dense
     if count:
         # A dense row that the chain implies has a pivot of zero. Keep it above its rounding error.
-        row_diagonal += 4 * epsilon() * (sides[:-1] ** 2 * jnp.maximum(-metric, 0.0)).sum(1) + TINY
+        rounding = 4 * epsilon() * (sides[:-1] ** 2 * xp.maximum(-metric, 0.0)).sum(1) + TINY
         # The identity records the row operations, so no triangular solve is needed.
-        rows = jnp.hstack([sides[:-1], np.eye(count, dtype=side.dtype)])
-        full_metric = jnp.append(metric, row_diagonal)
+        rows = xp.hstack([sides[:-1], np.eye(count, dtype=side.dtype)])
+        full_metric = xp.append(metric, row_diagonal + rounding)
         rows = _orthogonalised(rows, full_metric)
-        coefficients = rows @ jnp.append(metric * side, -dense) / (rows * full_metric * rows).sum(1)
-        correction, y = jnp.split(coefficients @ rows, [len(side)])
-        side -= correction
+        coefficients = rows @ xp.append(metric * side, -dense) / (rows * full_metric * rows).sum(1)
+        correction, y = xp.split(coefficients @ rows, [len(side)])
+        side = side - correction
     u, local = inner.backward(metric * side)
     return u, y, local
 
@@ -147,18 +170,18 @@ def _orthogonalised(rows: Float[Array, "M E"], metric: Float[Array, " E"]) -> Fl
     size = -(-count // panels)
 
     def within(k: Array, panel: Array) -> Array:
-        row = jax.lax.dynamic_index_in_dim(panel, k, keepdims=False, allow_negative_indices=False)
+        row = get_at(panel, k)
         products = panel @ (metric * row)
-        own = jax.lax.dynamic_index_in_dim(products, k, allow_negative_indices=False)
-        return panel - jnp.where(np.arange(size) > k, products / (own + TINY), 0.0)[:, None] * row
+        own = get_at(products, k)
+        return panel - xp.where(np.arange(size) > k, products / (own + TINY), 0.0)[:, None] * row
 
-    def across(index: Array, rows: Array) -> Array:
-        panel = loops.fori_loop(0, size - 1, within, jax.lax.dynamic_slice_in_dim(rows, index * size, size))
+    def across(index: Array, blocks: Array) -> Array:
+        panel = loops.fori_loop(0, size - 1, within, get_at(blocks, index))
         projectors = metric * panel / ((panel * metric * panel).sum(1, keepdims=True) + TINY)
-        is_later = np.arange(len(rows))[:, None] >= (index + 1) * size
-        rows -= jnp.where(is_later, rows @ projectors.T, 0.0) @ panel
-        return jax.lax.dynamic_update_slice_in_dim(rows, panel, index * size, 0)
+        is_later = np.arange(panels)[:, None, None] > index
+        return set_at(blocks - xp.where(is_later, blocks @ projectors.T, 0.0) @ panel, index, panel)
 
     if panels == 1:
         return loops.fori_loop(0, size - 1, within, rows)
-    return loops.fori_loop(0, panels, across, jnp.pad(rows, ((0, panels * size - count), (0, 0))))[:count]
+    blocks = xp.pad(rows, ((0, panels * size - count), (0, 0))).reshape(panels, size, -1)
+    return loops.fori_loop(0, panels, across, blocks).reshape(panels * size, -1)[:count]

@@ -7,10 +7,10 @@ a weight that only its barrier keeps positive.
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from rootmix_jax.backend import set_at, xp
 from rootmix_jax.convex import kkt
 from rootmix_jax.convex.programme import TINY, Programme, Rows, Weights
 from rootmix_jax.inputs import epsilon
@@ -44,12 +44,12 @@ class Prepared(NamedTuple):
     @staticmethod
     def of(programme: Programme) -> "Prepared":
         """The full bands, and the sizes of the barriers."""
-        off_diagonal = banded.full_band(programme.objective.at[0].set(0.0))
+        off_diagonal = banded.full_band(set_at(programme.objective, 0, 0.0))
         weights, shares = barrier_sizes(programme), abs(programme.forms[:, 0]) * programme.guess**2
         rows = [_BAND_BARRIER * (shares * weights).sum(1) / (shares.sum(1) + TINY)]
         rows += [] if programme.chain is None else [_BAND_BARRIER * weights]
         rows += [] if programme.order is None else [_ORDER_BARRIER * weights]
-        stiffness, rows = programme.objective[0] - off_diagonal.sum(0), jnp.concatenate(rows) + TINY**0.5
+        stiffness, rows = programme.objective[0] - off_diagonal.sum(0), xp.concatenate(rows) + TINY**0.5
         return Prepared(programme, banded.full_band(programme.forms), off_diagonal, stiffness, weights, rows)
 
     def jacobian(self, v: Weights) -> Float[Array, "M N"]:
@@ -60,11 +60,11 @@ class Prepared(NamedTuple):
 def barrier_sizes(programme: Programme) -> Weights:
     """About the objective's share at each weight, so that a narrow peak and a long tail converge together."""
     couplings = abs(programme.objective[1:]).sum(0)
-    couplings = jnp.where(couplings > 0, couplings, jnp.inf)
+    couplings = xp.where(couplings > 0, couplings, xp.inf)
     # Take the weaker coupling of each weight's two, or one very narrow cell would have all the shares.
-    couplings = jnp.minimum(couplings, jnp.pad(couplings[:-1], (1, 0), constant_values=np.inf))
-    energies = programme.guess**2 * jnp.where(couplings < jnp.inf, couplings, 0.0)
-    shares = jnp.where(couplings < jnp.inf, energies / energies.sum(), 1 / len(energies))
+    couplings = xp.minimum(couplings, xp.pad(couplings[:-1], (1, 0), constant_values=np.inf))
+    energies = programme.guess**2 * xp.where(couplings < xp.inf, couplings, 0.0)
+    shares = xp.where(couplings < xp.inf, energies / energies.sum(), 1 / len(energies))
     # The constant keeps the barriers positive for a uniform density, which has no information.
     return programme.is_free * shares * (programme.information(programme.guess) + 0.5)
 
@@ -99,33 +99,35 @@ class Model(NamedTuple):
         (dense, local, ordered), (_, c_local, c_order) = map(programme.split, (multipliers, row_diagonal))
         differences = banded.window(v, len(prepared.off_diagonal)) - v
         gradient = v * (programme.objective[0] * v + (prepared.off_diagonal * differences).sum(0))
-        information, potential = gradient.sum(), jnp.tensordot(dense, programme.forms, 1)
-        gradient += dense @ jacobian
-        cells = jnp.zeros((2, len(v))) if chain is None else chain.jacobian(v)
+        information, potential = gradient.sum(), xp.tensordot(dense, programme.forms, 1)
+        gradient = gradient + dense @ jacobian
+        cells = xp.zeros((2, len(v))) if chain is None else chain.jacobian(v)
         if chain is not None:
             levels = chain.potentials(local)
-            potential += chain.form(levels)
-            gradient += levels * cells[0] + jnp.pad((levels * cells[1])[:-1], (1, 0))
+            potential = potential + chain.form(levels)
+            gradient = gradient + levels * cells[0] + xp.pad((levels * cells[1])[:-1], (1, 0))
         if order is not None:
-            gradient -= jnp.diff(ordered, prepend=0.0) / 2
+            gradient = gradient - xp.diff(ordered, prepend=0.0) / 2
 
         width = len(programme.objective)
-        hessian = programme.objective + jnp.pad(potential, ((0, width - len(potential)), (0, 0)))
+        hessian = programme.objective + xp.pad(potential, ((0, width - len(potential)), (0, 0)))
         couplings, stiffness = -(hessian * v * banded.neighbours(v, width))[1:], prepared.stiffness * v**2
         # Where the gradient is negative, leaving it out gives the Hessian in the density, which is convex.
-        positive_part = jnp.maximum(gradient, 0.0)
-        row_sums = positive_part + _DAMPING * jnp.maximum(-gradient, 0.0)
+        positive_part = xp.maximum(gradient, 0.0)
+        row_sums = positive_part + _DAMPING * xp.maximum(-gradient, 0.0)
         # H is singular along the answer, and nearly so along an isolated far mass, so shift the diagonal past
         # rounding error. A chain's pivots cancel against the dense rows', and need a larger shift.
         terms = abs(dense[:, None] * programme.forms[:, 0]).max(0, initial=0.0) * v**2
-        row_sums += epsilon() ** (0.5 if chain is None else 0.25) * terms
+        row_sums = row_sums + epsilon() ** (0.5 if chain is None else 0.25) * terms
         if width == 2:
-            couplings, row_sums = jnp.maximum(couplings, 0.0), row_sums + centring
+            couplings, row_sums = xp.maximum(couplings, 0.0), row_sums + centring
         else:
-            row_sums += _diagonal_shift(couplings, positive_part, centring, stiffness, regularisation)
+            row_sums = row_sums + _diagonal_shift(
+                couplings, positive_part, centring, stiffness, regularisation
+            )
         if order is not None:
-            couplings = couplings.at[0].add(1 / (4 * c_order + TINY))
-        row_sums = jnp.where(programme.is_free, row_sums + TINY, 1 / TINY)
+            couplings = set_at(couplings, 0, couplings[0] + 1 / (4 * c_order + TINY))
+        row_sums = xp.where(programme.is_free, row_sums + TINY, 1 / TINY)
         if width > 2:
             inner = kkt.Banded.of(couplings, row_sums)
         else:
@@ -141,17 +143,17 @@ class Model(NamedTuple):
         dense, local, ordered = programme.split(row_rhs)
         c_dense, _, c_order = programme.split(self.row_diagonal)
         if programme.order is not None:
-            rhs -= jnp.diff(ordered / c_order, prepend=0.0) / 2
-        jacobian = jnp.where((c_dense < jnp.inf)[:, None], self.jacobian, 0.0)
+            rhs = rhs - xp.diff(ordered / c_order, prepend=0.0) / 2
+        jacobian = xp.where((c_dense < xp.inf)[:, None], self.jacobian, 0.0)
         # Dual regularisation, relative to the Schur complement's diagonal, so that rows may be redundant.
-        c_dense += epsilon() ** 0.75 * (jacobian / self.diagonal * jacobian).sum(1)
-        c_dense = jnp.where(c_dense < jnp.inf, c_dense, 1.0)
-        padded = jnp.pad(local, (0, len(self.inner.metric) - len(rhs) - len(local)))
+        c_dense = c_dense + epsilon() ** 0.75 * (jacobian / self.diagonal * jacobian).sum(1)
+        c_dense = xp.where(c_dense < xp.inf, c_dense, 1.0)
+        padded = xp.pad(local, (0, len(self.inner.metric) - len(rhs) - len(local)))
         u, dense, y = kkt.solve(self.inner, jacobian, c_dense, rhs, (dense, padded))
-        u, parts = jnp.where(programme.is_free, u, 0.0), [dense, y[: len(local)]]
+        u, parts = xp.where(programme.is_free, u, 0.0), [dense, y[: len(local)]]
         if programme.order is not None:
-            parts.append((jnp.diff(u, append=0.0) / 2 - ordered) / c_order)
-        return u, jnp.concatenate(parts)
+            parts.append((xp.diff(u, append=0.0) / 2 - ordered) / c_order)
+        return u, xp.concatenate(parts)
 
 
 def _diagonal_shift(
@@ -166,10 +168,10 @@ def _diagonal_shift(
     They make K indefinite beside a weight whose bound v ≥ 0 is active. Level 0 adds them to the diagonal of
     its inactive neighbours, level 1 to that of all its neighbours, and level 2 makes K diagonally dominant.
     """
-    duals = jnp.maximum(positive_part, centring)
+    duals = xp.maximum(positive_part, centring)
     activity = duals / (duals + stiffness + TINY)
-    own = jnp.where(level > 0, 1.0, (1 - activity) ** _INACTIVE_POWER)
-    others = jnp.where(level > 1, 1.0, activity)
-    negative = banded.full_band(jnp.pad(jnp.maximum(-couplings, 0.0), ((1, 0), (0, 0))))
-    duals = jnp.maximum(centring, jnp.where(level > 0, 1.0, _LEAST_DUAL) * positive_part)
+    own = xp.where(level > 0, 1.0, (1 - activity) ** _INACTIVE_POWER)
+    others = xp.where(level > 1, 1.0, activity)
+    negative = banded.full_band(xp.pad(xp.maximum(-couplings, 0.0), ((1, 0), (0, 0))))
+    duals = xp.maximum(centring, xp.where(level > 0, 1.0, _LEAST_DUAL) * positive_part)
     return duals + 2 * own * banded.matvec(negative, others) + 8 * epsilon() * stiffness

@@ -5,10 +5,10 @@ If v holds a root's heights, the objective is convex in the density v² and the 
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from rootmix_jax.backend import xp
 from rootmix_jax.kernels import banded, loops
 
 Weights = Float[Array, " N"]
@@ -37,19 +37,19 @@ class Chain(NamedTuple):
 
     def jacobian(self, v: Weights) -> Float[Array, "2 N"]:
         """Half of each cell's derivative in log vᵢ, and in log vᵢ₊₁. Their sum is its value."""
-        following = jnp.pad(v[1:], (0, 1))
+        following = xp.pad(v[1:], (0, 1))
         own, shared, next_own = self.cells
-        return jnp.stack(
-            [v * (own * v + shared * following), following * (shared * v + next_own * following)]
-        )
+        return xp.stack([v * (own * v + shared * following), following * (shared * v + next_own * following)])
 
     def sums(self, amounts: Weights, reverse: bool = False) -> Weights:
         """At each weight, the sum of the amounts before it, back to the last restart."""
 
         def add(total: Array, cell: tuple[Array, Array]) -> tuple[Array, Array]:
-            return jnp.where(cell[0], 0.0, total) + cell[1], total
+            carry, amount = cell
+            return carry * total + amount, total
 
-        return loops.scan(add, jnp.zeros((), amounts.dtype), (self.restarts, amounts), reverse)[1]
+        carries = 1 - self.restarts.astype(amounts.dtype)
+        return loops.scan(add, xp.zeros((), amounts.dtype), (carries, amounts), reverse)[1]
 
     def potentials(self, multipliers: Weights) -> Weights:
         """For each cell, the sum of the multipliers of the rows that count it."""
@@ -57,8 +57,8 @@ class Chain(NamedTuple):
 
     def form(self, factors: Weights) -> Float[Array, "2 N"]:
         """The cells' forms, summed with these factors."""
-        own, shared, next_own = jnp.asarray(factors, self.cells.dtype) * self.cells
-        return jnp.stack([own + jnp.pad(next_own[:-1], (1, 0)), shared])
+        own, shared, next_own = xp.asarray(factors, self.cells.dtype) * self.cells
+        return xp.stack([own + xp.pad(next_own[:-1], (1, 0)), shared])
 
 
 class Order(NamedTuple):
@@ -71,8 +71,8 @@ class Order(NamedTuple):
     def limits_about(self, peak: Array) -> Float[Array, "2 N"]:
         """Those that hold for this peak. Next to it the margin against a basis's ripple is tripled."""
         offsets, (lower, upper) = np.arange(self.limits.shape[1]) - peak, self.limits
-        margins = jnp.where((abs(offsets) == 1) & (lower > upper), lower - upper, 0.0)
-        return jnp.where(OUTWARDS * offsets > 0, self.limits - OUTWARDS * margins, unlimited())
+        margins = xp.where((abs(offsets) == 1) & (lower > upper), lower - upper, 0.0)
+        return xp.where(OUTWARDS * offsets > 0, self.limits - OUTWARDS * margins, unlimited())
 
 
 class Programme(NamedTuple):
@@ -94,14 +94,16 @@ class Programme(NamedTuple):
 
     def split(self, rows: Rows) -> list[Array]:
         """The dense rows, the chain's and the order's. Those that the programme lacks are empty."""
-        return jnp.split(rows, np.cumsum([len(self.forms), 0 if self.chain is None else len(self.guess)]), -1)
+        dense = len(self.forms)
+        local = dense + (0 if self.chain is None else len(self.guess))
+        return [rows[..., :dense], rows[..., dense:local], rows[..., local:]]
 
     def all_limits(self, peak: Array | None) -> Float[Array, "2 R"]:
         """With the order's peak at this index."""
         parts = [self.limits] if self.chain is None else [self.limits, self.chain.limits]
         if self.order is not None:
             parts.append(self.order.limits if peak is None else self.order.limits_about(peak))
-        return jnp.concatenate(parts, 1)
+        return xp.concatenate(parts, 1)
 
     def values(self, v: Weights, dense: Float[Array, " M"] | None = None) -> Rows:
         """Every row's value, of which those of the dense rows may be known."""
@@ -109,9 +111,9 @@ class Programme(NamedTuple):
         if self.chain is not None:
             parts.append(self.chain.sums(self.chain.jacobian(v).sum(0)))
         if self.order is not None:
-            positive = jnp.where(v > 0, v, 1.0)
-            parts.append(jnp.log(jnp.append(positive[1:], 1.0) / positive))
-        return jnp.concatenate(parts)
+            positive = xp.where(v > 0, v, 1.0)
+            parts.append(xp.log(xp.append(positive[1:], 1.0) / positive))
+        return xp.concatenate(parts)
 
     def information(self, v: Weights) -> Float[Array, ""]:
         """vᵀTv, from differences of neighbours."""

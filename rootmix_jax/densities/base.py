@@ -10,14 +10,15 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from rootmix_jax.backend import stop_gradient, xp
 from rootmix_jax.densities.arguments import MAX_ROUNDING_SHIFT, as_orders, check_bounds, precision_advice
 from rootmix_jax.densities.batching import compiled, nan_if_failed, over_batch
 from rootmix_jax.densities.compiler import unoptimised_jit
 from rootmix_jax.densities.density import Density
+from rootmix_jax.densities.eager import FEW_POINTS, is_eager, result_dtype
 from rootmix_jax.densities.summaries import extrema, integrals
 from rootmix_jax.inputs import Rule, as_count, enforce, is_traced, namespace
 from rootmix_jax.kernels.line import log_abs
@@ -46,6 +47,10 @@ class Mixture(Density):
         """Independent draws of shape `(*shape, *event_shape)`, with implicit reparameterisation gradients."""
         sizes = shape if isinstance(shape, Sequence) else (shape,)
         sizes = tuple(as_count(size, "shape", least=0) for size in sizes)
+        if is_eager(self, key):
+            dtype = result_dtype(self, ())
+            levels = _level_sampler()(key, self.batch_shape + sizes, dtype)
+            return self._call(type(self)._draws_at, levels, paired=True, dtype=dtype)
         return _sampler(self._is_brief(math.prod(sizes), key))(self, key, sizes)
 
     @abc.abstractmethod
@@ -137,7 +142,7 @@ class Mixture(Density):
             enforce(
                 [Rule((np.asarray(mass) > 0) & (np.asarray(mass) <= 1), "`mass` must lie in (0, 1]", mass)]
             )
-        return self._call(extrema.interval, mass)
+        return self._call(extrema.interval, mass, most_points=FEW_POINTS)
 
     def pmf(self, k: ArrayLike, step: ArrayLike = 1.0, paired: bool = False) -> Float[Array, "..."]:
         """The mass that rounds to `k`: that of (k − step / 2, k + step / 2].
@@ -162,7 +167,7 @@ class Mixture(Density):
         """
         if not callable(fn):
             raise TypeError(f"`fn` must be a function of one point, got {fn!r:.80}")
-        return over_batch(lambda one: one._expectation(lambda x: jnp.asarray(fn(x)), refined), self)
+        return over_batch(lambda one: one._expectation(lambda x: xp.asarray(fn(x)), refined), self)
 
     @abc.abstractmethod
     def _moments(self, *, orders: tuple[Order, ...], central: bool) -> Float[Array, " M"]: ...
@@ -196,7 +201,7 @@ class Mixture(Density):
     @property
     def _peaks(self) -> tuple[Array, Array]:
         """The ends of cells with peaks that may hold too little mass for a grid of quantiles to find."""
-        kinks = jnp.asarray(self._kinks, self._first_field.dtype)
+        kinks = xp.asarray(self._kinks, self._first_field.dtype)
         return kinks, kinks
 
     @property
@@ -219,10 +224,14 @@ class Mixture(Density):
 
     def _upper_quantile(self, q: Array) -> Array:
         """The point with a mass 0 < q < 1 above it, also where 1 − q would round to one."""
-        fixed, level = jax.lax.stop_gradient((self, q))
-        far = jnp.full_like(q, jnp.finfo(q.dtype).max / 16)
+        fixed, level = stop_gradient((self, q))
+        far = xp.full_like(q, xp.finfo(q.dtype).max / 16)
         x = first_float(lambda x: fixed._tail_mass(x, above=True) <= level, -far, far)
         return as_root(lambda x: q - self._tail_mass(x, above=True), x)
+
+    def _point_beyond(self, tail: Array, is_upper: Array) -> Array:
+        """The point with a mass 0 < tail ≤ ½ below it, or above it."""
+        return xp.where(is_upper, self._upper_quantile(tail), self._quantile(tail))
 
     def _crps(self, y: Array) -> integrals.Answer:
         return integrals.crps(self, y)
@@ -233,12 +242,11 @@ class Mixture(Density):
 
     def _draws(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
         """Unlike the other primitives this takes a whole batch, so that each density gets its own draws."""
-        dtype = self._first_field.dtype
-        # Level 0 would land on an end of the support, where the density may be zero.
-        levels = jnp.maximum(
-            jax.random.uniform(key, self.batch_shape + shape, dtype), jnp.finfo(dtype).eps / 2
-        )
-        return self.quantile(levels, paired=True)
+        return self.quantile(_levels(key, self.batch_shape + shape, self._first_field.dtype), paired=True)
+
+    def _draws_at(self, levels: Array, *, dtype: Any) -> Array:
+        """The draws of one density that these uniform ones stand for, to be rounded to `dtype`."""
+        return self._quantile(levels)
 
     @compiled
     def _shaped_moments(self, *, orders: tuple[Order, ...], shape: tuple[int, ...], central: bool) -> Array:
@@ -255,8 +263,8 @@ class Mixture(Density):
 
     def _answer(self, method: str, fn: Callable[..., Any], *arguments: Array, paired: bool = False) -> Array:
         """Values that may not exist. One concrete density then raises, and others have NaN."""
-        answer = self._call(fn, *arguments, paired=paired)
-        if not self.batch_shape and not is_traced(answer) and (cause := answer.cause()):
+        answer = self._call(fn, *arguments, paired=paired, most_points=FEW_POINTS)
+        if not self.batch_shape and not is_traced(answer) and (cause := jax.device_get(answer).cause()):
             raise ValueError(f"`{method}` {cause}")
         return answer.values
 
@@ -280,7 +288,17 @@ def _cell(k: Any, step: Any) -> tuple[Any, Any, Any]:
 
 def _rounded_mass(mixture: Mixture, k: Array, step: Array) -> Array:
     lower, upper, is_resolved = _cell(k, step)
-    return jnp.where(is_resolved & (step > 0), mixture._mass_inside(lower, upper), jnp.nan)
+    return xp.where(is_resolved & (step > 0), mixture._mass_inside(lower, upper), xp.nan)
+
+
+def _levels(key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> Array:
+    # Level 0 would land on an end of the support, where the density may be zero.
+    return xp.maximum(jax.random.uniform(key, shape, dtype), xp.finfo(dtype).eps / 2)
+
+
+@functools.cache
+def _level_sampler() -> Callable[..., Array]:
+    return unoptimised_jit(_levels, ("shape", "dtype"))
 
 
 @functools.cache

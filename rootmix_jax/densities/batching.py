@@ -7,28 +7,39 @@ from collections.abc import Callable
 from typing import Any, cast
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from rootmix_jax.backend import uses_numpy, xp
 from rootmix_jax.densities.compiler import unoptimised_jit
+from rootmix_jax.densities.eager import MANY_POINTS, call_in_float64, is_eager
 from rootmix_jax.inputs import namespace
+from rootmix_jax.kernels import loops
 from rootmix_jax.kernels.per_device import per_device
 from rootmix_jax.kernels.promotion import Function, standard_promotion
+from rootmix_jax.kernels.transfer import is_placed, to_jax, unrounded
 
 
 @standard_promotion
 def over_batch(fn: Callable[..., Any], density: Any, *paired: Any) -> Any:
     """`fn(density, *paired)`, with all of them mapped over the density's batch axes."""
     for _ in density.batch_shape:
-        fn = jax.vmap(fn)
+        fn = loops.vmap(fn)
     return fn(density, *paired)
 
 
-def take(tree: Any, batch: tuple[int, ...], index: Any) -> Any:
-    """The members of a batch at an index into its leading axes."""
+def take(tree: Any, density: Any, index: Any) -> Any:
+    """The members of a batch at an index into its leading axes, which are those of a density in it."""
+    batch = density.batch_shape
     # NumPy raises for an index out of range, where JAX would hand over the last member.
     places = namespace(index).arange(math.prod(batch)).reshape(batch)[index]
-    return jax.tree.map(lambda leaf: leaf.reshape(math.prod(batch), *leaf.shape[len(batch) :])[places], tree)
+
+    def chosen(leaf: Any) -> Any:
+        return leaf.reshape(math.prod(batch), *leaf.shape[len(batch) :])[places]
+
+    first = density._first_field
+    if not isinstance(first, jax.Array) or not is_eager(density, (tree, index)) or is_placed(tree):
+        return jax.tree.map(chosen, tree)
+    return to_jax(jax.tree.map(lambda leaf: chosen(unrounded(leaf)), tree), first.dtype, keeps_digits=True)
 
 
 @jax.jit
@@ -39,7 +50,7 @@ def nan_if_failed(values: Float[Array, "..."], density: Any) -> Float[Array, "..
 
 def has_nan(density: Any) -> Bool[Array, ""]:
     """Whether one density is that of a failed solve."""
-    return functools.reduce(jnp.logical_or, [jnp.isnan(leaf).any() for leaf in jax.tree.leaves(density)])
+    return functools.reduce(xp.logical_or, [xp.isnan(leaf).any() for leaf in jax.tree.leaves(density)])
 
 
 def _nan_where_failed(density: Any, results: Any) -> Any:
@@ -49,7 +60,7 @@ def _nan_where_failed(density: Any, results: Any) -> Any:
         if values.dtype == bool:
             return values & ~has_failed
         # A factor, so that derivatives are NaN too.
-        return values * jnp.where(has_failed, jnp.nan, 1).astype(values.dtype)
+        return values * xp.where(has_failed, xp.nan, 1).astype(values.dtype)
 
     return jax.tree.map(mask, results)
 
@@ -66,11 +77,14 @@ def checked(method: Function) -> Function:
 
 
 @functools.cache
-def compiled(method: Function, paired: bool = False, is_brief: bool = False) -> Function:
+def compiled(
+    method: Function, paired: bool = False, is_brief: bool = False, most_points: int = MANY_POINTS
+) -> Function:
     """Jit a method and map it over batch axes. Its keyword-only arguments are static.
 
     Every density gets the same positional arguments, or if `paired` its own slice of them. A brief
-    call is worth no optimisation, and is inside no transform.
+    call is worth no optimisation, and is inside no transform. NumPy takes an eager call of up to
+    `most_points`, if the density allows it.
     """
     parameters = inspect.signature(method).parameters.values()
     static = [parameter.name for parameter in parameters if parameter.kind is parameter.KEYWORD_ONLY]
@@ -89,4 +103,19 @@ def compiled(method: Function, paired: bool = False, is_brief: bool = False) -> 
         if is_brief
         else jax.jit(batched, static_argnames=static, inline=True)
     )
-    return cast(Function, functools.wraps(method)(lambda *args, **kwargs: jitted(*args, **kwargs)))
+
+    @functools.wraps(method)
+    def call(self: Any, *args: Any, **kwargs: Any) -> Any:
+        if uses_numpy():
+            return batched(self, *args, **kwargs)
+        if not is_eager(self, args):
+            return jitted(self, *args, **kwargs)
+        forms = functools.partial(batched, **kwargs), functools.partial(jitted, **kwargs)
+        return call_in_float64(*forms, self, args, most_points, paired)
+
+    return cast(Function, call)
+
+
+def always_compiled(method: Function) -> Function:
+    """`compiled`, for a method that needs JAX's derivatives."""
+    return compiled(method, most_points=-1)

@@ -5,9 +5,9 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 
 from rootmix_jax.inputs import is_traced
+from rootmix_jax.kernels.per_device import is_compiling
 
 _OPTIONS = {
     # A solve is hundreds of tiny kernels. XLA's older CPU emitter, where it remains, compiles them faster,
@@ -35,7 +35,7 @@ def _is_known(options: dict[str, Any]) -> bool:
 
 def is_inside_transform(arguments: Any) -> bool:
     """Whether a caller's `jit`, `vmap`, `grad` or `scan` is tracing this code."""
-    return is_traced(arguments) or is_traced(jnp.negative(0))
+    return is_traced(arguments) or is_compiling()
 
 
 def unoptimised_jit(fn: Callable[..., Any], static_argnames: Any) -> Callable[..., Any]:

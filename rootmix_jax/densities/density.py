@@ -2,21 +2,24 @@
 
 import abc
 import functools
+import math
 import types
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float
 
+from rootmix_jax.backend import uses_numpy, xp
 from rootmix_jax.densities.arguments import is_jax_float
 from rootmix_jax.densities.batching import checked, compiled, nan_if_failed, take
 from rootmix_jax.densities.compiler import is_inside_transform
+from rootmix_jax.densities.eager import MANY_POINTS, is_eager
 from rootmix_jax.inputs import Rule, as_floats, enforce, is_traced
+from rootmix_jax.kernels.transfer import has_kept_digits, to_jax, to_numpy
 
 _BRIEF_WORK = 2**14
 """Points times parameters, up to which a call is compiled without optimisation, as compiling dominates."""
@@ -38,6 +41,11 @@ class Density(eqx.Module):
                 return functools.update_wrapper(Partial(found.__func__, self), found)
             return found
 
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        if has_kept_digits(self):
+            return functools.partial(to_jax, keeps_digits=True), (to_numpy(self), self._first_field.dtype)
+        return super().__reduce_ex__(protocol)
+
     @property
     def event_shape(self) -> tuple[int, ...]:
         """`()` for a scalar density, `(D,)` for a vector one."""
@@ -50,7 +58,8 @@ class Density(eqx.Module):
 
     def __getitem__(self, index: Any) -> Self:
         """Some densities of a batch, indexed like an array of shape `batch_shape`."""
-        return take(self, self._require_batch(), index)
+        self._require_batch()
+        return take(self, self, index)
 
     def __iter__(self) -> Iterator[Self]:
         return (self[index] for index in range(self._require_batch()[0]))
@@ -88,7 +97,7 @@ class Density(eqx.Module):
     def _log_prob(self, x: Array) -> Array: ...
 
     def _pdf(self, x: Array) -> Array:
-        return jnp.exp(self._log_prob(x))
+        return xp.exp(self._log_prob(x))
 
     @abc.abstractmethod
     def _affine(self, shift: Array, scale: Array) -> Self: ...
@@ -109,6 +118,16 @@ class Density(eqx.Module):
         return None
 
     @property
+    def _runs_on_numpy(self) -> bool:
+        """Whether its primitives are written on `xp`. Its eager calls then compute in float64."""
+        return False
+
+    @property
+    def _numpy_costs(self) -> tuple[int, int]:
+        """How many densities NumPy would take in turn, and the relative cost of a point in each."""
+        return math.prod(self.batch_shape), 1
+
+    @property
     def _first_field(self) -> Array:
         return jax.tree.leaves(self)[0]
 
@@ -125,18 +144,27 @@ class Density(eqx.Module):
         points = self._as_points(x, name, paired)
         if primitive.__name__ in self._propagating_nan:
             return compiled(primitive, bool(paired))(self, points, **static)
-        if self._is_brief(points.size, points):
+        if uses_numpy() or is_eager(self, points) or self._is_brief(points.size, points):
             return self._call(primitive, points, paired=paired, **static)
         # Apart, so that a function in an older release's pickle traces to the program that it had.
         return nan_if_failed(compiled(primitive, bool(paired))(self, points, **static), self)
 
-    def _call(self, fn: Callable[..., Any], *arguments: Array, paired: bool = False, **static: Any) -> Any:
+    def _call(
+        self,
+        fn: Callable[..., Any],
+        *arguments: Array,
+        paired: bool = False,
+        most_points: int = MANY_POINTS,
+        **static: Any,
+    ) -> Any:
         """`fn(density, *arguments)` for each density, and NaN for one that failed."""
         is_brief = self._is_brief(max((x.size for x in arguments), default=1), arguments)
-        return compiled(checked(fn), bool(paired), is_brief)(self, *arguments, **static)
+        return compiled(checked(fn), bool(paired), is_brief, most_points)(self, *arguments, **static)
 
     def _is_brief(self, points: int, arguments: Any) -> bool:
         """Whether a call is so little work that nearly all of its time would go to compiling."""
+        if self._runs_on_numpy:  # which takes such calls
+            return False
         work = points * sum(leaf.size for leaf in jax.tree.leaves(self))
         return not self.batch_shape and work <= _BRIEF_WORK and not is_inside_transform((self, arguments))
 
@@ -152,9 +180,11 @@ class Density(eqx.Module):
         return points
 
     def _as_array(self, value: Any, name: str) -> Float[Array, "..."]:
-        """An argument in this density's precision, unless it is a JAX array with its own."""
+        """An argument in this density's precision, unless it is a JAX array with its own, or the call is eager."""
         if is_jax_float(value):
             return value
+        if uses_numpy() or is_eager(self, value):
+            return as_floats(value, name)
         with np.errstate(over="ignore"):
             return as_floats(value, name).astype(self._first_field.dtype)
 

@@ -7,11 +7,11 @@ A new mixture supplies `_log_prob`, `_window` and `_affine`. Its root supplies `
 import abc
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from rootmix_jax.backend import stop_gradient, uses_numpy, xp
 from rootmix_jax.densities.base import Mixture, PointFunction, Root, Tandem
-from rootmix_jax.densities.batching import compiled
+from rootmix_jax.densities.batching import always_compiled, compiled
 from rootmix_jax.kernels import line
 from rootmix_jax.kernels.components import map_in_blocks, weighted_sum
 from rootmix_jax.kernels.moments import Order
@@ -29,7 +29,7 @@ class Univariate(Mixture):
         return self.variance()
 
     def _mass_outside(self, lower: Array, upper: Array) -> Array:
-        return self.cdf(lower) + self.sf(jnp.where(upper < lower, lower, upper))
+        return self.cdf(lower) + self.sf(xp.where(upper < lower, lower, upper))
 
 
 class ScalarMixture(Univariate):
@@ -53,12 +53,12 @@ class ScalarMixture(Univariate):
     @property
     def _breaks(self) -> Array:
         """The ends of stretches on each of which a short Gauss-Legendre rule is exact."""
-        return jnp.asarray(self._kinks) if len(self._kinks) else jnp.linspace(*self._window, 4 * self._panels)
+        return xp.asarray(self._kinks) if len(self._kinks) else xp.linspace(*self._window, 4 * self._panels)
 
     @compiled
     def mean(self) -> Float[Array, ""]:
         """E[x]."""
-        origin = jax.lax.stop_gradient(self._origin)
+        origin = stop_gradient(self._origin)
         offsets, weights = self._moment_rule(1, origin)
         return origin + (weights * offsets).sum()
 
@@ -66,19 +66,19 @@ class ScalarMixture(Univariate):
     def entropy(self) -> Float[Array, ""]:
         """−∫ f log f in nats, by quadrature."""
         nodes, weights = self._rule(refined=True)
-        return -(weights * jnp.where(weights > 0, self._log_prob(nodes), 0)).sum()
+        return -(weights * xp.where(weights > 0, self._log_prob(nodes), 0)).sum()
 
-    @compiled
+    @always_compiled
     def fisher_information(self) -> Float[Array, ""]:
         """∫ f′² / f, by quadrature."""
         nodes, weights = self._rule(refined=False)
-        _, slopes = jax.jvp(self._log_prob, (nodes,), (jnp.ones_like(nodes),))
+        _, slopes = jax.jvp(self._log_prob, (nodes,), (xp.ones_like(nodes),))
         return (weights * slopes * slopes).sum()
 
     def curvature(self, axis_weights: ArrayLike | None = None) -> Float[Array, ""]:
         """∫ (w f″)², by quadrature."""
         weight = self._per_axis(1 if axis_weights is None else axis_weights, "axis_weights")
-        return compiled(type(self)._curvature)(self, weight)
+        return always_compiled(type(self)._curvature)(self, weight)
 
     def _curvature(self, weight: Array) -> Array:
         nodes, weights = line.panel_rule(*self._window, 2 * self._panels)
@@ -103,10 +103,12 @@ class ScalarMixture(Univariate):
 
     def _moments(self, *, orders: tuple[Order, ...], central: bool) -> Array:
         offsets, weights = self._moment_rule(max(orders)[0], self.mean() if central else 0.0)
-        return jnp.stack([(weights * offsets**order).sum() for (order,) in orders])
+        return xp.stack([(weights * offsets**order).sum() for (order,) in orders])
 
     def _expectation(self, fn: PointFunction, refined: bool, cost: int = 1) -> Array:
         nodes, weights = self._rule(refined)
+        if uses_numpy():  # Only the library's own functions come here, and they take all nodes at once.
+            return fn(nodes.ravel()) @ weights.ravel()
         return weighted_sum(weights.ravel(), map_in_blocks(fn, nodes.ravel(), cost))
 
     def _mass_inside(self, lower: Array, upper: Array) -> Array:
@@ -114,8 +116,8 @@ class ScalarMixture(Univariate):
 
     def _tail_mass(self, x: Array, *, above: bool) -> Array:
         low, high = self._window
-        mass = jnp.minimum(self._mass_inside(x, high) if above else self._mass_inside(low, x), 1)
-        return jnp.where(x < low if above else x > high, 1, mass)
+        mass = xp.minimum(self._mass_inside(x, high) if above else self._mass_inside(low, x), 1)
+        return xp.where(x < low if above else x > high, 1, mass)
 
     def _quantile(self, p: Array) -> Array:
         return line.quantile(self._tail_mass, self._window, self._support, p)

@@ -5,13 +5,13 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NoReturn, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from rootmix_jax.backend import xp
 from rootmix_jax.densities.arguments import MAX_ROUNDING_SHIFT, precision_advice
 from rootmix_jax.densities.base import Mixture, PointFunction
-from rootmix_jax.densities.batching import compiled
+from rootmix_jax.densities.batching import always_compiled, compiled
 from rootmix_jax.densities.gaussian_checks import as_axes
 from rootmix_jax.densities.gaussian_mixture import GaussianMixture
 from rootmix_jax.densities.summaries.integrals import Answer
@@ -54,14 +54,14 @@ class TransformedMixture(Mixture):
                 raise ValueError(f"`transform` has batch shape {own}, but `base` has {batch}")
             with np.errstate(over="ignore"), jax.ensure_compile_time_eval():
                 return jax.tree.map(
-                    lambda x: jnp.broadcast_to(jnp.asarray(x, dtype), batch + np.shape(x)[len(own) :]), axis
+                    lambda x: xp.broadcast_to(xp.asarray(x, dtype), batch + np.shape(x)[len(own) :]), axis
                 )
 
         held = tuple(axis and for_batch(axis) for axis in axes)
         self.base, self.transform = base, held if base.event_shape else held[0]
         if not batch and not is_traced((base, axes)):
             bounds = np.abs(np.array(jax.tree.leaves(_with_given_bounds(axes)), np.float64))
-            overflows = (bounds > float(jnp.finfo(dtype).max) / 2).any()
+            overflows = (bounds > float(xp.finfo(dtype).max) / 2).any()
             is_valid = not overflows and not _is_unresolved(base, axes, dtype)
             enforce(
                 [Rule(is_valid, f"Bounds so large beside the density's spread {precision_advice(dtype)}")]
@@ -98,17 +98,17 @@ class TransformedMixture(Mixture):
                 entropy = entropy + marginal.expectation(axis._log_slope)
         return entropy
 
-    @compiled
+    @always_compiled
     def fisher_information(self) -> Float[Array, ""]:
         """∫ |∇f|² / f in the caller's units, by cubature. A solve minimises that of `base` instead."""
 
         def log_slopes(y: Array) -> Array:
-            return self._each_axis(lambda axis, y: axis._log_slope(y), y, jnp.zeros_like)
+            return self._each_axis(lambda axis, y: axis._log_slope(y), y, xp.zeros_like)
 
         def squared_score(y: Array) -> Array:
             score = jax.grad(lambda y: self.base._log_prob(y) - log_slopes(y).sum())(y)
             # At the outermost nodes the square could overflow, although they weigh nothing.
-            return (score * jnp.exp(jnp.minimum(-log_slopes(y), log_huge(y) / 2 - 5))).ravel() ** 2
+            return (score * xp.exp(xp.minimum(-log_slopes(y), log_huge(y) / 2 - 5))).ravel() ** 2
 
         cost = sum(leaf.size for leaf in jax.tree.leaves(self.base))
         return self.base._expectation(squared_score, True, cost).sum()
@@ -144,6 +144,14 @@ class TransformedMixture(Mixture):
         return self.transform if self.event_shape else (self.transform,)
 
     @property
+    def _runs_on_numpy(self) -> bool:
+        return self.base._runs_on_numpy and (self.transform is None or self.transform._runs_on_numpy)
+
+    @property
+    def _numpy_costs(self) -> tuple[int, int]:
+        return self.base._numpy_costs
+
+    @property
     def _gaussian(self) -> GaussianMixture:
         """The base of a vector density."""
         assert isinstance(self.base, GaussianMixture)
@@ -158,7 +166,7 @@ class TransformedMixture(Mixture):
         """`fn` on the transformed axes of points that broadcast to `(..., *event_shape)`."""
         if not self.event_shape:
             return otherwise(points) if self.transform is None else fn(self.transform, points)
-        points = jnp.broadcast_to(points, jnp.broadcast_shapes(points.shape, self.event_shape))
+        points = xp.broadcast_to(points, xp.broadcast_shapes(points.shape, self.event_shape))
         return each_axis(self._axes, fn, points, otherwise)
 
     def _forward(self, x: Array) -> Array:
@@ -167,9 +175,9 @@ class TransformedMixture(Mixture):
     def _finite_forward(self, x: Array) -> tuple[Array, Array]:
         """A finite y, and the log-Jacobian of each point, which is −∞ where there is no density."""
         y = self._each_axis(lambda axis, x: axis._at_point(x)[0], x)
-        logs = self._each_axis(Transform.log_jacobian, x, jnp.zeros_like)
-        logs = jnp.where(jnp.isinf(y), -jnp.inf, logs)
-        return jnp.where(jnp.isinf(y), 0, y), logs.sum(-1) if self.event_shape else logs
+        logs = self._each_axis(Transform.log_jacobian, x, xp.zeros_like)
+        logs = xp.where(xp.isinf(y), -xp.inf, logs)
+        return xp.where(xp.isinf(y), 0, y), logs.sum(-1) if self.event_shape else logs
 
     def _pdf(self, x: Array) -> Array:
         y, log_jacobian = self._finite_forward(x)
@@ -177,12 +185,12 @@ class TransformedMixture(Mixture):
             axis and not given for axis, given in zip(self._axes, _with_given_bounds(self._axes), strict=True)
         ):
             # Far out on scores, one factor underflows and the other overflows.
-            return jnp.exp(self._log_prob(x))
-        return self.base._pdf(y) * jnp.exp(jnp.minimum(log_jacobian, log_huge(y)))
+            return xp.exp(self._log_prob(x))
+        return self.base._pdf(y) * xp.exp(xp.minimum(log_jacobian, log_huge(y)))
 
     def _log_prob(self, x: Array) -> Array:
         y, log_jacobian = self._finite_forward(x)
-        return jnp.where(log_jacobian == -jnp.inf, 0, self.base._log_prob(y)) + log_jacobian
+        return xp.where(log_jacobian == -xp.inf, 0, self.base._log_prob(y)) + log_jacobian
 
     def _tail_mass(self, x: Array, *, above: bool) -> Array:
         return self.base._tail_mass(self._forward(x), above=above)
@@ -205,13 +213,16 @@ class TransformedMixture(Mixture):
     def _upper_quantile(self, q: Array) -> Array:
         return self._each_axis(Transform.inverse, self.base._upper_quantile(q))
 
+    def _point_beyond(self, tail: Array, is_upper: Array) -> Array:
+        return self._each_axis(Transform.inverse, self.base._point_beyond(tail, is_upper))
+
     @property
     def _cuts(self) -> int:
         return self.base._cuts
 
     @property
     def _peaks(self) -> tuple[Array, Array]:
-        starts, stops = self._each_axis(Transform.inverse, jnp.stack(self.base._peaks))
+        starts, stops = self._each_axis(Transform.inverse, xp.stack(self.base._peaks))
         return starts, stops
 
     def _expectation(self, fn: PointFunction, refined: bool, cost: int = 1) -> Array:
@@ -220,11 +231,18 @@ class TransformedMixture(Mixture):
     def _draws(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
         return compiled(TransformedMixture._from_draws, True)(self, self.base._draws(key, shape))
 
+    def _draws_at(self, levels: Array, *, dtype: Any) -> Array:
+        x = self._from_draws(self.base._quantile(levels))
+        if (axis := self.transform) is None:
+            return x
+        is_on_bound = (x == axis.lower) | (x == axis.upper)
+        return xp.where(is_on_bound, x, axis._off_bounds(x.astype(dtype)))
+
     def _from_draws(self, y: Array) -> Array:
         return self._each_axis(lambda axis, y: axis._inner_inverse(y), y)
 
     def _moments(self, *, orders: tuple[Order, ...], central: bool) -> Array:
-        origin = self.mean().ravel() if central else jnp.zeros(len(self._axes), self._first_field.dtype)
+        origin = self.mean().ravel() if central else xp.zeros(len(self._axes), self._first_field.dtype)
         groups: dict[tuple[int, ...], list[Order]] = {}
         for order in dict.fromkeys(orders):
             groups.setdefault(tuple(a for a, power in enumerate(order) if power) or (0,), []).append(order)
@@ -238,40 +256,40 @@ class TransformedMixture(Mixture):
             values = part._moments_about(
                 origin[np.array(used)], [tuple(order[a] for a in used) for order in group]
             )
-            found.update(zip(group, jnp.unstack(values), strict=True))
-        return jnp.stack([found[order] for order in orders])
+            found.update(zip(group, xp.unstack(values), strict=True))
+        return xp.stack([found[order] for order in orders])
 
     def _moments_about(self, origin: Float[Array, " D"], orders: list[Order]) -> Float[Array, " M"]:
         axes = self._axes
         if isinstance(self.base, GaussianMixture) and all(
             axis is None or axis.is_exponential for axis in axes
         ):
-            origin = origin - jnp.stack([0 if axis is None else axis.lower for axis in axes])
+            origin = origin - xp.stack([0 if axis is None else axis.lower for axis in axes])
             return lognormal.moments(
                 self.base._components, tuple(axis is not None for axis in axes), origin, orders
             )
 
         def products(x: Array) -> Array:
-            offsets = jnp.unstack(x.ravel() - origin)
-            return jnp.stack(
+            offsets = xp.unstack(x.ravel() - origin) if x.shape == self.event_shape else [x - origin]
+            return xp.stack(
                 [math.prod(d**n for d, n in zip(offsets, order, strict=True)) for order in orders]
             )
 
         return self._expectation(products, len(axes) > 1, len(orders))
 
     def _affine(self, shift: Array, scale: Array) -> Self:
-        shifts, scales = (jnp.unstack(jnp.broadcast_to(v, (len(self._axes),))) for v in (shift, scale))
+        shifts, scales = (xp.unstack(xp.broadcast_to(v, (len(self._axes),))) for v in (shift, scale))
         moves = [
             (None, shift, scale) if axis is None else axis._affine(shift, scale)
             for axis, shift, scale in zip(self._axes, shifts, scales, strict=True)
         ]
         axes, *on_base = zip(*moves, strict=True)
-        return type(self)(self.base._affine(*(jnp.stack(v).reshape(self.event_shape) for v in on_base)), axes)
+        return type(self)(self.base._affine(*(xp.stack(v).reshape(self.event_shape) for v in on_base)), axes)
 
     @compiled
     def _condition(self, values: Array, *, axes: tuple[int, ...]) -> Mixture:
         given = zip((self._axes[index] for index in axes), values.ravel(), strict=True)
-        y = jnp.stack([value if axis is None else axis.forward(value) for axis, value in given])
+        y = xp.stack([value if axis is None else axis.forward(value) for axis, value in given])
         others = [axis for index, axis in enumerate(self._axes) if index not in axes]
         return _transformed_if_needed(self._gaussian.condition(axes, y), others)
 
@@ -298,7 +316,7 @@ def _with_given_bounds(axes: Sequence[Transform | None]) -> list[Transform | Non
 def _is_unresolved(base: Mixture, axes: Sequence[Transform | None], dtype: Any) -> bool:
     """Whether numbers of this precision lie too far apart at a bound to resolve the density."""
     return any(
-        np.any(ratio * jnp.finfo(dtype).eps / 2 > MAX_ROUNDING_SHIFT)
+        np.any(ratio * xp.finfo(dtype).eps / 2 > MAX_ROUNDING_SHIFT)
         for ratio in _bounds_over_spreads(base, axes)
     )
 

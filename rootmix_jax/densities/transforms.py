@@ -3,14 +3,14 @@
 import abc
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from rootmix_jax.backend import sigmoid, softplus, stop_gradient, xp
 from rootmix_jax.densities.arguments import as_field, is_jax_float
 from rootmix_jax.inputs import Rule, as_floats, enforce, is_traced, namespace
 from rootmix_jax.kernels.promotion import standard_promotion
@@ -24,26 +24,37 @@ class Transform(eqx.Module):
     is_exponential: ClassVar[bool] = False
     """Whether x = lower + exp(y), which has closed-form moments under a Gaussian."""
 
+    if not TYPE_CHECKING:
+
+        def __getattribute__(self, name: str) -> Any:
+            # Equinox makes each bound method a pytree, which is slow, and which only public ones need to be.
+            return (object if name.startswith("_") else eqx.Module).__getattribute__(self, name)
+
+    @property
+    def _runs_on_numpy(self) -> bool:
+        """Whether all of it is written on `xp`."""
+        return True
+
     @standard_promotion
     def forward(self, x: ArrayLike) -> Float[Array, "..."]:
         """y. Points on or past a bound map to ∓∞, with a zero gradient."""
-        return self._to_line(jnp.asarray(as_field(x, "x")))
+        return self._to_line(xp.asarray(as_field(x, "x")))
 
     @standard_promotion
     def inverse(self, y: ArrayLike) -> Float[Array, "..."]:
         """x. ∓∞ map to the bounds."""
-        y = jnp.asarray(as_field(y, "y"))
-        x = self._inverse(jnp.where(jnp.isinf(y), 0, y))
-        return jnp.where(y == -jnp.inf, self.lower, jnp.where(y == jnp.inf, self.upper, x))
+        y = xp.asarray(as_field(y, "y"))
+        x = self._inverse(xp.where(xp.isinf(y), 0, y))
+        return xp.where(y == -xp.inf, self.lower, xp.where(y == xp.inf, self.upper, x))
 
     @standard_promotion
     def log_jacobian(self, x: ArrayLike) -> Float[Array, "..."]:
         """log dy/dx. On or past a bound, where there is no density, it is −∞ with a zero gradient."""
-        return self._at_point(jnp.asarray(as_field(x, "x")))[1]
+        return self._at_point(xp.asarray(as_field(x, "x")))[1]
 
     def slope(self, y: Array) -> Float[Array, "..."]:
         """dx/dy."""
-        return jnp.exp(self._log_slope(y))
+        return xp.exp(self._log_slope(y))
 
     @abc.abstractmethod
     def _to_line(self, x: Array) -> Array:
@@ -66,15 +77,15 @@ class Transform(eqx.Module):
 
     def _inner_inverse(self, y: Array) -> Array:
         """`inverse` of finite points, which does not overflow, and lies where there is mass."""
-        return self._off_bounds(self._inverse(jnp.minimum(y, log_huge(y))))
+        return self._off_bounds(self._inverse(xp.minimum(y, log_huge(y))))
 
     def _off_bounds(self, x: Array) -> Array:
         """Rounding puts far points on the bounds."""
         for bound, side in ((self.lower, 1), (self.upper, -1)):
-            fixed = jax.lax.stop_gradient(jnp.asarray(bound, x.dtype))
-            step = jnp.maximum(jnp.abs(jnp.nextafter(fixed, side * jnp.inf) - fixed), jnp.finfo(x.dtype).tiny)
-            step = jnp.where(jnp.isinf(fixed), 0, step)
-            x = jnp.where(side * (x - fixed) < step, bound + side * step, x)
+            fixed = stop_gradient(xp.asarray(bound, x.dtype))
+            step = xp.maximum(xp.abs(xp.nextafter(fixed, side * xp.inf) - fixed), xp.finfo(x.dtype).tiny)
+            step = xp.where(xp.isinf(fixed), 0, step)
+            x = xp.where(side * (x - fixed) < step, bound + side * step, x)
         return x
 
 
@@ -86,18 +97,18 @@ class _OpenBounds(Transform):
 
     def _mapped(self, x: Array) -> tuple[Array, Array, Array]:
         """Whether x is at or past each bound, and y, which is then finite."""
-        below, above = x - self.lower, self.upper - jnp.where(x == jnp.inf, 0, x)
-        tiny = jnp.finfo(below.dtype).tiny
-        is_low, is_high = below < tiny, (above < tiny) | (x == jnp.inf)
-        return is_low, is_high, self._forward(*(jnp.where(is_low | is_high, 1, d) for d in (below, above)))
+        below, above = x - self.lower, self.upper - xp.where(x == xp.inf, 0, x)
+        tiny = xp.finfo(below.dtype).tiny
+        is_low, is_high = below < tiny, (above < tiny) | (x == xp.inf)
+        return is_low, is_high, self._forward(*(xp.where(is_low | is_high, 1, d) for d in (below, above)))
 
     def _to_line(self, x: Array) -> Array:
         is_low, is_high, y = self._mapped(x)
-        return jnp.where(is_low, -jnp.inf, jnp.where(is_high, jnp.inf, y))
+        return xp.where(is_low, -xp.inf, xp.where(is_high, xp.inf, y))
 
     def _at_point(self, x: Array) -> tuple[Array, Array]:
         is_low, is_high, y = self._mapped(x)
-        return y, jnp.where(is_low | is_high, -jnp.inf, -self._log_slope(y))
+        return y, xp.where(is_low | is_high, -xp.inf, -self._log_slope(y))
 
 
 class Log(_OpenBounds):
@@ -119,16 +130,16 @@ class Log(_OpenBounds):
         return np.inf
 
     def _forward(self, below: Array, above: Array) -> Array:
-        return jnp.log(below)
+        return xp.log(below)
 
     def _inverse(self, y: Array) -> Array:
-        return self.lower + jnp.exp(y)
+        return self.lower + xp.exp(y)
 
     def _log_slope(self, y: Array) -> Array:
         return y
 
     def _affine(self, shift: Array, scale: Array) -> tuple[Self, Array, Array]:
-        return type(self)(shift + scale * self.lower), jnp.log(scale), jnp.ones_like(scale)
+        return type(self)(shift + scale * self.lower), xp.log(scale), xp.ones_like(scale)
 
 
 class Logit(_OpenBounds):
@@ -147,24 +158,24 @@ class Logit(_OpenBounds):
             raise ValueError(f"`lower` must be less than `upper`, got {self.lower} and {self.upper}")
 
     def _forward(self, below: Array, above: Array) -> Array:
-        return jnp.log(below) - jnp.log(above)
+        return xp.log(below) - xp.log(above)
 
     def _inverse(self, y: Array) -> Array:
         # Measuring from the nearer bound keeps the digits of both tails, and of their slopes.
-        distance = (self.upper - self.lower) * jax.nn.sigmoid(jnp.where(y < 0, y, -y))
-        return jnp.where(y < 0, self.lower + distance, self.upper - distance)
+        distance = (self.upper - self.lower) * sigmoid(xp.where(y < 0, y, -y))
+        return xp.where(y < 0, self.lower + distance, self.upper - distance)
 
     def _log_slope(self, y: Array) -> Array:
-        return jnp.log(self.upper - self.lower) - jax.nn.softplus(y) - jax.nn.softplus(-y)
+        return xp.log(self.upper - self.lower) - softplus(y) - softplus(-y)
 
     def _affine(self, shift: Array, scale: Array) -> tuple[Self, Array, Array]:
         moved = type(self)(shift + scale * self.lower, shift + scale * self.upper)
-        return moved, jnp.zeros_like(scale), jnp.ones_like(scale)
+        return moved, xp.zeros_like(scale), xp.ones_like(scale)
 
 
 def log_huge(like: Array) -> float:
     """A little below the logarithm of the greatest number of this precision."""
-    return math.log(jnp.finfo(like.dtype).max) - 1
+    return math.log(xp.finfo(like.dtype).max) - 1
 
 
 def _as_bound(value: Any, name: str) -> Any:
@@ -219,8 +230,8 @@ def each_axis(
     otherwise: Callable[[Array], Array] = lambda x: x,
 ) -> Float[Array, "... D"]:
     """`fn` on the axes that have a transform, and `otherwise` on the others."""
-    columns = zip(axes, jnp.unstack(jnp.asarray(points), axis=-1), strict=True)
-    return jnp.stack([otherwise(x) if axis is None else fn(axis, x) for axis, x in columns], -1)
+    columns = zip(axes, xp.unstack(xp.asarray(points), axis=-1), strict=True)
+    return xp.stack([otherwise(x) if axis is None else fn(axis, x) for axis, x in columns], -1)
 
 
 def in_float64(fn: Callable[..., Array], *arguments: Any) -> Any:

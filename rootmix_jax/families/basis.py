@@ -14,9 +14,10 @@ from jaxtyping import Array, Bool, Float, Int
 from rootmix_jax.densities.base import Mixture, Root, Tandem
 from rootmix_jax.families.family import Attempt, Bounds, Chart, Family, Normal, Parameters
 from rootmix_jax.kernels import banded
+from rootmix_jax.kernels.line import positive_or
 from rootmix_jax.specs.base import Candidate, Shape
-from rootmix_jax.specs.hints import Hints, positive_or
-from rootmix_jax.specs.structures import LogSlope
+from rootmix_jax.specs.hints import Hints
+from rootmix_jax.statement.peak import LogSlope
 from rootmix_jax.units.details import Bins, bins_of, guessed_density
 from rootmix_jax.units.scaling import Scaling
 

@@ -12,8 +12,9 @@ from jaxtyping import Array, Bool, Float, Int
 from rootmix_jax.densities.base import Mixture, Root, Tandem
 from rootmix_jax.densities.transforms import Axes
 from rootmix_jax.inputs import Rule, enforce
+from rootmix_jax.kernels.line import positive_or
 from rootmix_jax.specs.base import Shape, Spec
-from rootmix_jax.specs.hints import COARSEST_RESOLUTION, Hints, positive_or
+from rootmix_jax.specs.hints import COARSEST_RESOLUTION, Hints
 from rootmix_jax.units.scaling import Scaling
 
 Parameters = Float[Array, " N"]

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from rootmix_jax.specs.hints import GAUSSIAN_SPAN, positive_or
+from rootmix_jax.kernels.line import positive_or
+from rootmix_jax.specs.hints import GAUSSIAN_SPAN
+from rootmix_jax.statement.mesh import GROWTH
 from rootmix_jax.units.details import bins_of, details
 from rootmix_jax.units.scaling import Scaling
 
-GROWTH = 0.7
-"""|dh / dx| away from a place. A lower one gives a more even mesh, and leaves fewer points for the detail."""
 _NARROW = 3e-3
 """In scales. Float32 holds a narrower bin only if the origin is near it."""
 

@@ -24,14 +24,15 @@ from rootmix_jax.families.family import (
     bound_rules,
     default_resolution,
 )
-from rootmix_jax.families.grading import GROWTH, Grading, centred_on_detail, details_of
+from rootmix_jax.families.grading import Grading, centred_on_detail, details_of
 from rootmix_jax.inputs import Rule, as_floats, epsilon
 from rootmix_jax.kernels import banded, loops, pairs
 from rootmix_jax.kernels.components import Components
+from rootmix_jax.kernels.line import positive_or
 from rootmix_jax.kernels.regions.interval import normal_pdf
 from rootmix_jax.specs.base import Candidate, Shape
-from rootmix_jax.specs.hints import positive_or
-from rootmix_jax.specs.structures import LogSlope
+from rootmix_jax.statement.mesh import GROWTH
+from rootmix_jax.statement.peak import LogSlope
 from rootmix_jax.units.scaling import Scaling
 
 MOST_NUMBERS = 2048

@@ -3,18 +3,18 @@
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from rootmix_jax.backend import xp
 from rootmix_jax.kernels import loops
 
 
 def neighbours(vector: Float[Array, " N"], diagonals: int, fill: float = 0.0) -> Float[Array, "B N"]:
     """The entries i + b of a vector, laid out as a band."""
-    padded = jnp.pad(vector, (0, diagonals - 1), constant_values=fill)
+    padded = xp.pad(vector, (0, diagonals - 1), constant_values=fill)
     # Read in rows that are one longer, copies laid end to end shift by one a row. Slices would each compile.
-    copies = jnp.tile(padded, diagonals + 1)[: diagonals * (len(padded) + 1)]
+    copies = xp.tile(padded, diagonals + 1)[: diagonals * (len(padded) + 1)]
     return copies.reshape(diagonals, -1)[:, : len(vector)]
 
 
@@ -22,35 +22,32 @@ def lower_band(band: Float[Array, "... B N"]) -> Float[Array, "... B N"]:
     """The same entries by their columns: `[b, i]` is the entry (i − b, i)."""
     *batch, diagonals, size = band.shape
     length = size + diagonals
-    rows = jnp.pad(band, [(0, 0)] * (len(batch) + 1) + [(0, diagonals)]).reshape(*batch, diagonals * length)
+    rows = xp.pad(band, [(0, 0)] * (len(batch) + 1) + [(0, diagonals)]).reshape(*batch, diagonals * length)
     return rows[..., : diagonals * (length - 1)].reshape(*batch, diagonals, length - 1)[..., :size]
 
 
 def full_band(band: Float[Array, "... B N"]) -> Float[Array, "... 2*B-1 N"]:
     """With the lower diagonals in front, so that a product needs no shifts of the matrix."""
-    return jnp.concatenate([lower_band(band)[..., :0:-1, :], band], -2)
+    return xp.concatenate([lower_band(band)[..., :0:-1, :], band], -2)
 
 
 def window(vector: Float[Array, " N"], width: int) -> Float[Array, "W N"]:
     """The entries that each row of a full band multiplies."""
-    return neighbours(jnp.pad(vector, (width // 2, 0)), width)[:, : len(vector)]
+    return neighbours(xp.pad(vector, (width // 2, 0)), width)[:, : len(vector)]
 
 
 def matvec(full: Float[Array, "... W N"], vector: Float[Array, " N"]) -> Float[Array, "... N"]:
     """The product with each matrix that `full_band` has laid out."""
     count, size = full.shape[-2:]
-    padded = jnp.pad(vector, count // 2)
-    terms = (
-        jax.lax.index_in_dim(full, b, -2, False) * jax.lax.slice_in_dim(padded, b, b + size)
-        for b in range(count)
-    )
-    return jnp.asarray(sum(terms))
+    padded = xp.pad(vector, count // 2)
+    terms = (full[..., b, :] * padded[b : b + size] for b in range(count))
+    return xp.asarray(sum(terms))
 
 
 def values_of(bands: Float[Array, "... B N"], vector: Float[Array, " N"]) -> Float[Array, "..."]:
     """vᵀ G v for each matrix G."""
     counts = np.minimum(np.arange(1, bands.shape[-2] + 1), 2)[:, None].astype(vector.dtype)
-    return jnp.tensordot(bands, counts * vector * neighbours(vector, bands.shape[-2]), 2)
+    return xp.tensordot(bands, counts * vector * neighbours(vector, bands.shape[-2]), 2)
 
 
 class Factor(NamedTuple):
@@ -74,16 +71,16 @@ class Factor(NamedTuple):
                 solved, terms.sum(0), i + width - 1, 0, allow_negative_indices=False
             )
 
-        return loops.fori_loop(0, size, substitute, jnp.pad(sides.T, ((width - 1, 0), (0, 0))))[width - 1 :].T
+        return loops.fori_loop(0, size, substitute, xp.pad(sides.T, ((width - 1, 0), (0, 0))))[width - 1 :].T
 
     def backward(self, side: Float[Array, " N"]) -> Float[Array, " N"]:
         """L⁻ᵀ side."""
 
         def substitute(later: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
             x = row[1] - (row[0][1:] * later).sum()
-            return jnp.append(x, later)[:-1], x
+            return xp.append(x, later)[:-1], x
 
-        return loops.scan(substitute, jnp.zeros_like(self.columns[0, 1:]), (self.columns, side), True)[1]
+        return loops.scan(substitute, xp.zeros_like(self.columns[0, 1:]), (self.columns, side), True)[1]
 
 
 def with_row_sums(band: Float[Array, "B N"]) -> Float[Array, "B N"]:
@@ -100,10 +97,10 @@ def factorise(band: Float[Array, "B N"]) -> Factor:
 
     def eliminate(updates: Array, row: Array) -> tuple[Array, Array]:
         row -= updates[0]
-        later, pivot = jnp.pad(row[1:], (0, 1)), row[0] - row[1:].sum()
-        pending = jnp.pad(updates[1:, 1:], (0, 1))
-        return pending + later[:, None] / pivot * jnp.where(is_diagonal, row[0], later), row
+        later, pivot = xp.pad(row[1:], (0, 1)), row[0] - row[1:].sum()
+        pending = xp.pad(updates[1:, 1:], (0, 1))
+        return pending + later[:, None] / pivot * xp.where(is_diagonal, row[0], later), row
 
-    rows = loops.scan(eliminate, jnp.zeros((len(band),) * 2, band.dtype), band.T)[1]
+    rows = loops.scan(eliminate, xp.zeros((len(band),) * 2, band.dtype), band.T)[1]
     pivots = rows[:, 0] - rows[:, 1:].sum(1)
     return Factor((rows / pivots[:, None]).at[:, 0].set(1.0), pivots)

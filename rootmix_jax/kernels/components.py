@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from rootmix_jax.kernels import small_matrices
+from rootmix_jax.backend import uses_numpy
+from rootmix_jax.kernels import loops, small_matrices
 
 LOG_TWO_PI = math.log(2 * math.pi)
 
@@ -116,8 +117,8 @@ def weighted_sum(weights: Float[Array, " R"], values: Float[Array, "R ..."]) -> 
 def map_in_blocks(fn: Callable[[Any], Any], items: Any, cost: int) -> Any:
     """`vmap(fn)(items)` in bounded memory, also in reverse mode, if one item needs `cost` numbers."""
     count, block = len(jax.tree.leaves(items)[0]), max(1, BLOCK_SIZE // cost)
-    if count <= block:
-        return jax.vmap(fn)(items)
+    if count <= block or uses_numpy():
+        return loops.vmap(fn)(items)
     # Padding with copies of the last item spares compiling `fn` again for a remainder.
     blocks = -(-count // block)
     block = -(-count // blocks)

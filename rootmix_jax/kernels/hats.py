@@ -4,11 +4,11 @@ from operator import itemgetter
 from typing import NamedTuple, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from rootmix_jax.backend import cummax, stop_gradient, uses_numpy, xp
 from rootmix_jax.kernels.line import clamp
 from rootmix_jax.kernels.regions.interval import normal_pdf, standard_bounds, standard_mass
 from rootmix_jax.kernels.regions.plackett import unit_legendre
@@ -56,11 +56,11 @@ class Cells(NamedTuple):
 
 def cells_of(knots: Float[Array, " R"], heights: Float[Array, " R"], connected: Bool[Array, " R-1"]) -> Cells:
     """The cells of r = Σ heightsᵢ hatᵢ, cut to the connected ones."""
-    widths = jnp.diff(knots)
+    widths = xp.diff(knots)
     # A NaN knot stays live, so that it shows in the results.
-    is_live = jnp.asarray(connected, bool) & (widths != 0)
-    left, right = jnp.where(is_live, heights[:-1], 0), jnp.where(is_live, heights[1:], 0)
-    return Cells(knots[:-1], knots[1:], jnp.where(is_live, widths, 1), left, right, is_live)
+    is_live = xp.asarray(connected, bool) & (widths != 0)
+    left, right = xp.where(is_live, heights[:-1], 0), xp.where(is_live, heights[1:], 0)
+    return Cells(knots[:-1], knots[1:], xp.where(is_live, widths, 1), left, right, is_live)
 
 
 def _square_integral(width: Array, first: Array, last: Array) -> Array:
@@ -69,13 +69,13 @@ def _square_integral(width: Array, first: Array, last: Array) -> Array:
 
 def per_knot(values: Float[Array, "*batch C"]) -> Float[Array, "*batch R"]:
     """For each knot, the sum of the values of the cells on either side."""
-    padded = jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(1, 1)])
+    padded = xp.pad(values, [(0, 0)] * (values.ndim - 1) + [(1, 1)])
     return padded[..., :-1] + padded[..., 1:]
 
 
 def normalising_factor(cells: Cells) -> Float[Array, ""]:
     """1 / √Z with Z = ∫ r², without overflow for heights of any scale."""
-    scale = 1 / lax.stop_gradient(jnp.maximum(jnp.abs(cells.left), jnp.abs(cells.right)).max())
+    scale = 1 / stop_gradient(xp.maximum(xp.abs(cells.left), xp.abs(cells.right)).max())
     return scale * lax.rsqrt(_square_integral(cells.widths, scale * cells.left, scale * cells.right).sum())
 
 
@@ -85,22 +85,22 @@ def fisher_information(cells: Cells) -> Float[Array, ""]:
 
 
 def search(sorted_values: Array, x: Array | np.ndarray, side: str) -> Int[Array, "..."]:
-    """`jnp.searchsorted`, in one kernel if the arrays are small."""
-    sorted_values, x = lax.stop_gradient((sorted_values, jnp.asarray(x)))
-    if sorted_values.size * x.size > _SMALL_SEARCH:
-        return jnp.searchsorted(sorted_values, x, side)
+    """`xp.searchsorted`, in one kernel if the arrays are small."""
+    sorted_values, x = stop_gradient((sorted_values, xp.asarray(x)))
+    if sorted_values.size * x.size > _SMALL_SEARCH or uses_numpy():
+        return xp.searchsorted(sorted_values, x, side)
     column = sorted_values.reshape(-1, *[1] * x.ndim)
-    return jnp.sum(column < x if side == "left" else column <= x, 0, jnp.int32)
+    return xp.sum(column < x if side == "left" else column <= x, 0, xp.int32)
 
 
 def _latest(is_usable: Bool[Array, " C"]) -> Int[Array, " C"]:
     """For each cell the last usable one up to it, or else the first usable one."""
-    return lax.cummax(jnp.where(is_usable, jnp.arange(len(is_usable)), jnp.argmax(is_usable)))
+    return cummax(xp.where(is_usable, xp.arange(len(is_usable)), xp.argmax(is_usable)))
 
 
 def _locate(cells: Cells, x: Array) -> tuple[Int[Array, "..."], Cells, Array]:
     """The live cell that holds or precedes each point, its index, and the point moved into it."""
-    index = _latest(cells.is_live)[jnp.maximum(search(cells.starts, x, "right") - 1, 0)]
+    index = _latest(cells.is_live)[xp.maximum(search(cells.starts, x, "right") - 1, 0)]
     cell = cells.take(index)
     return index, cell, clamp(x, cell.starts, cell.stops)
 
@@ -108,13 +108,13 @@ def _locate(cells: Cells, x: Array) -> tuple[Int[Array, "..."], Cells, Array]:
 def amplitude(cells: Cells, x: Float[Array, "..."]) -> Float[Array, "..."]:
     """r(x): zero outside the support, and the limit from inside at its ends."""
     _, cell, inside = _locate(cells, x)
-    return jnp.where((x < cell.starts) | (x > cell.stops), 0, cell.line(inside))
+    return xp.where((x < cell.starts) | (x > cell.stops), 0, cell.line(inside))
 
 
 def running_masses(masses: Float[Array, "... C"]) -> tuple[Float[Array, "... R"], Float[Array, "... R"]]:
     """The mass below and the mass above each knot, each summed from its own tail."""
-    sums = jnp.cumsum(jnp.stack([masses, masses[..., ::-1]]), -1)
-    before, after = jnp.pad(sums, [(0, 0)] * masses.ndim + [(1, 0)])
+    sums = xp.cumsum(xp.stack([masses, masses[..., ::-1]]), -1)
+    before, after = xp.pad(sums, [(0, 0)] * masses.ndim + [(1, 0)])
     return before, after[..., ::-1]
 
 
@@ -135,46 +135,46 @@ def tail_masses(cells: Cells, x: Float[Array, "..."]) -> tuple[Float[Array, "...
 
 def interval_masses(cells: Cells, lower: Float[Array, "..."], upper: Float[Array, "..."]) -> Array:
     """∫ r² over intervals, with relative accuracy for narrow ones and in both tails."""
-    upper = jnp.where(upper < lower, lower, upper)
-    both = _locate(cells, jnp.stack(jnp.broadcast_arrays(lower, upper)))
+    upper = xp.where(upper < lower, lower, upper)
+    both = _locate(cells, xp.stack(xp.broadcast_arrays(lower, upper)))
     (first, first_cell, lower), (last, last_cell, upper) = (jax.tree.map(itemgetter(i), both) for i in (0, 1))
     # Multiples of epsilon add up exactly, so a light stretch between two modes keeps its digits too.
-    eps = jnp.finfo(cells.masses.dtype).eps
-    coarse = lax.stop_gradient(jnp.floor(cells.masses / eps) * eps)
-    before, after = running_masses(jnp.stack([coarse, cells.masses - coarse]))
-    whole_cells = jnp.where(
+    eps = xp.finfo(cells.masses.dtype).eps
+    coarse = stop_gradient(xp.floor(cells.masses / eps) * eps)
+    before, after = running_masses(xp.stack([coarse, cells.masses - coarse]))
+    whole_cells = xp.where(
         before[1, last] < after[1, first + 1],
         before[:, last] - before[:, first + 1],
         after[:, first + 1] - after[:, last],
     ).sum(0)
-    across = _split(first_cell, lower)[1] + clamp(whole_cells, 0, jnp.inf) + _split(last_cell, upper)[0]
+    across = _split(first_cell, lower)[1] + clamp(whole_cells, 0, xp.inf) + _split(last_cell, upper)[0]
     within = first_cell.integral(lower, upper, first_cell.line(lower), last_cell.line(upper))
-    return jnp.where(first == last, within, across)
+    return xp.where(first == last, within, across)
 
 
 def quantile(cells: Cells, p: Float[Array, "..."]) -> Float[Array, "..."]:
     """The inverse of the distribution function, worked from the nearer tail. NaN for p outside [0, 1]."""
-    both = jax.tree.map(lambda *fields: jnp.stack(fields), (cells, p), (cells.mirrored(), 1 - p))
+    both = jax.tree.map(lambda *fields: xp.stack(fields), (cells, p), (cells.mirrored(), 1 - p))
     lower, upper = jax.vmap(_lower_quantile)(*both)
-    x = jnp.where(p <= 0.5, lower, -upper)
-    return jnp.where((p >= 0) & (p <= 1), x, jnp.nan)
+    x = xp.where(p <= 0.5, lower, -upper)
+    return xp.where((p >= 0) & (p <= 1), x, xp.nan)
 
 
 def _lower_quantile(cells: Cells, p: Array) -> Array:
     """Within a cell r³ is linear in the mass, so one cube root finds the point."""
-    before = jnp.pad(lax.cumsum(cells.masses), (1, 0))
-    index = _latest(cells.masses > 0)[jnp.maximum(search(before[:-1], p, "left") - 1, 0)]
+    before = xp.pad(lax.cumsum(cells.masses), (1, 0))
+    index = _latest(cells.masses > 0)[xp.maximum(search(before[:-1], p, "left") - 1, 0)]
     cell = cells.take(index)
-    peak = lax.stop_gradient(jnp.maximum(jnp.abs(cell.left), jnp.abs(cell.right)))
+    peak = stop_gradient(xp.maximum(xp.abs(cell.left), xp.abs(cell.right)))
     left, right = cell.left / peak, cell.right / peak
     share = 3 * clamp(p - before[index], 0, cell.masses) / peak**2 / cell.widths
     cube = left**3 + share * (right - left)
     # Where the density is zero the true derivative is infinite; the point then just moves with its cell.
-    value = jnp.where(cube == 0, 0, jnp.cbrt(jnp.where(cube == 0, 1, cube)))
+    value = xp.where(cube == 0, 0, xp.cbrt(xp.where(cube == 0, 1, cube)))
     level = left * left + left * value + value * value
     # Dividing by a constant first keeps 1 / level² out of the derivative, where it would overflow.
-    size = lax.stop_gradient(jnp.where(level == 0, 1, level))
-    fraction = jnp.where(level == 0, 0, share / size) / jnp.where(level == 0, 1, level / size)
+    size = stop_gradient(xp.where(level == 0, 1, level))
+    fraction = xp.where(level == 0, 0, share / size) / xp.where(level == 0, 1, level / size)
     x = cell.starts + cell.widths * fraction
     return clamp(x, cell.starts, cell.stops)
 
@@ -191,7 +191,7 @@ def quadrature(
 
     Every node lies in the support, so g need not be defined elsewhere.
     """
-    t, weights = (jnp.asarray(v, cells.widths.dtype) for v in unit_legendre(count))
+    t, weights = (xp.asarray(v, cells.widths.dtype) for v in unit_legendre(count))
     host = _latest(cells.is_live)
     values = cells.left[:, None] * (1 - t) + cells.right[:, None] * t
     nodes = (cells.starts[host] - origin)[:, None] + cells.widths[host][:, None] * t
@@ -204,25 +204,25 @@ def entropy(cells: Cells) -> Float[Array, ""]:
     With b the larger height of a cell and q b the other, the cell gives
     mass · (2/3 − log b²) + width · b² q³ log q² / (3 (1 − q)).
     """
-    negligible = jnp.finfo(cells.widths.dtype).eps ** 2
-    is_rising = jnp.abs(cells.right) > jnp.abs(cells.left)
-    high, low = jnp.where(is_rising, cells.right, cells.left), jnp.where(is_rising, cells.left, cells.right)
+    negligible = xp.finfo(cells.widths.dtype).eps ** 2
+    is_rising = xp.abs(cells.right) > xp.abs(cells.left)
+    high, low = xp.where(is_rising, cells.right, cells.left), xp.where(is_rising, cells.left, cells.right)
     is_empty = cells.masses < negligible
-    high = jnp.where(is_empty, 1, high)
-    q = jnp.where(is_empty, 0, low) / high
+    high = xp.where(is_empty, 1, high)
+    q = xp.where(is_empty, 0, low) / high
     is_level = q > 0.97  # log q / (1 − q) nears 0 / 0, and 12 terms of its series reach float64 accuracy.
-    steep = jnp.where(is_level | (q * q < negligible), -1, q)
-    series = -jnp.polyval(1 / jnp.arange(12, 0, -1, dtype=q.dtype), 1 - q)
-    log_ratio = jnp.where(is_level, series, jnp.log(jnp.abs(steep)) / (1 - steep))
-    terms = cells.masses * (1 / 3 - jnp.log(jnp.abs(high))) + cells.widths * high**2 * q**3 * log_ratio / 3
-    return 2 * jnp.where(is_empty, 0, terms).sum()
+    steep = xp.where(is_level | (q * q < negligible), -1, q)
+    series = -xp.polyval(1 / xp.arange(12, 0, -1, dtype=q.dtype), 1 - q)
+    log_ratio = xp.where(is_level, series, xp.log(xp.abs(steep)) / (1 - steep))
+    terms = cells.masses * (1 / 3 - xp.log(xp.abs(high))) + cells.widths * high**2 * q**3 * log_ratio / 3
+    return 2 * xp.where(is_empty, 0, terms).sum()
 
 
 def product_integral(first: Cells, second: Cells) -> Float[Array, ""]:
     """∫ r² s², exactly: between the merged knots it is a polynomial of degree four."""
-    knots = jnp.sort(jnp.concatenate([first.starts, first.stops[-1:], second.starts, second.stops[-1:]]))
-    t, weights = (jnp.asarray(v, knots.dtype) for v in np.polynomial.legendre.leggauss(3))
-    halves = jnp.diff(knots)[:, None] / 2
+    knots = xp.sort(xp.concatenate([first.starts, first.stops[-1:], second.starts, second.stops[-1:]]))
+    t, weights = (xp.asarray(v, knots.dtype) for v in np.polynomial.legendre.leggauss(3))
+    halves = xp.diff(knots)[:, None] / 2
     x = knots[:-1, None] + halves * (t + 1)
     return (halves * weights * amplitude(first, x) ** 2 * amplitude(second, x) ** 2).sum()
 
@@ -233,11 +233,11 @@ def normal_integral(cells: Cells, mean: Float[Array, ""], std: Float[Array, ""])
     is_narrow = cells.widths < std
     mass, at_low, at_high = standard_mass(low, high), normal_pdf(low), normal_pdf(high)
     # In a cell r = level + slope z, for z in standard deviations from the mean.
-    gradient = jnp.where(is_narrow, 0, cells.right - cells.left) / cells.widths
+    gradient = xp.where(is_narrow, 0, cells.right - cells.left) / cells.widths
     level, slope = cells.left + gradient * (mean - cells.starts), gradient * std
     second_moment = mass + low * at_low - high * at_high
     closed = level * (level * mass + 2 * slope * (at_low - at_high)) + slope**2 * second_moment
     # Those terms cancel in a narrow cell, where a short Gauss-Legendre rule is exact to rounding.
     offsets, weights = quadrature(cells, 12, mean)
     summed = (weights * normal_pdf(offsets / std)).sum(-1) / std
-    return jnp.where(is_narrow, summed, closed).sum()
+    return xp.where(is_narrow, summed, closed).sum()

@@ -3,10 +3,10 @@
 from collections.abc import Callable
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from rootmix_jax.backend import stop_gradient, xp
 from rootmix_jax.kernels import loops
 from rootmix_jax.kernels.components import map_in_blocks
 from rootmix_jax.kernels.regions.plackett import unit_legendre
@@ -17,19 +17,24 @@ Window = tuple[Float[Array, ""], Float[Array, ""]]
 
 
 def clamp(x: Array, low: Array | float, high: Array | float) -> Array:
-    """Unlike `jnp.clip`, this keeps the whole derivative of a value that equals a limit."""
-    return jnp.where(x < low, low, jnp.where(x > high, high, x))
+    """Unlike `xp.clip`, this keeps the whole derivative of a value that equals a limit."""
+    return xp.where(x < low, low, xp.where(x > high, high, x))
+
+
+def positive_or(x: Array, fallback: Array | float) -> Array:
+    """`x` where it is positive and finite. Guards arguments, so that unused entries give no NaN gradient."""
+    return xp.where((x > 0) & (x < xp.inf), x, fallback)
 
 
 def affine_points(x: Array, shift: Array | float, scale: Array) -> Array:
     """`shift + scale * x`, with finite gradients where x is infinite."""
-    return jnp.where(jnp.isinf(x), x, shift + scale * jnp.where(jnp.isinf(x), 0.0, x))
+    return xp.where(xp.isinf(x), x, shift + scale * xp.where(xp.isinf(x), 0.0, x))
 
 
 def log_abs(values: Float[Array, "..."]) -> Float[Array, "..."]:
     """log |values|, which is −∞ with a zero derivative at zero."""
-    values = jnp.abs(values)
-    return jnp.where(values == 0, -jnp.inf, jnp.log(jnp.where(values == 0, 1, values)))
+    values = xp.abs(values)
+    return xp.where(values == 0, -xp.inf, xp.log(xp.where(values == 0, 1, values)))
 
 
 def panel_rule(low: Array, high: Array, panels: int) -> tuple[Float[Array, " K"], Float[Array, " K"]]:
@@ -44,7 +49,7 @@ def interval_masses(
     pdf: Callable[[Array], Array], window: Window, panels: int, lower: Array, upper: Array
 ) -> Float[Array, "..."]:
     """∫ pdf over each interval. Each has a rule of its own, so small masses keep their digits."""
-    lower, upper = jnp.broadcast_arrays(lower, jnp.where(upper < lower, lower, upper))
+    lower, upper = xp.broadcast_arrays(lower, xp.where(upper < lower, lower, upper))
 
     def of_interval(ends: tuple[Array, Array]) -> Array:
         nodes, weights = panel_rule(clamp(ends[0], *window), clamp(ends[1], *window), panels)
@@ -59,11 +64,11 @@ def quantile(
 ) -> Float[Array, "..."]:
     """The inverse of `tail_mass(x, above=False)` by bisection, from the nearer tail. NaN outside [0, 1]."""
     is_inner = (p > 0) & (p < 1)
-    level = jnp.where(is_inner, p, 0.5).astype(jnp.result_type(p, *window))
-    start = tuple(jnp.full_like(level, end) for end in jax.lax.stop_gradient(window))
+    level = xp.where(is_inner, p, 0.5).astype(xp.result_type(p, *window))
+    start = tuple(xp.full_like(level, end) for end in stop_gradient(window))
 
     def excess(x: Array) -> Array:
-        return jnp.where(
+        return xp.where(
             level > 0.5, (1 - level) - tail_mass(x, above=True), tail_mass(x, above=False) - level
         )
 
@@ -72,13 +77,13 @@ def quantile(
             low, high = bracket
             middle = 0.5 * low + 0.5 * high
             gap = excess(middle)
-            return jnp.where(gap < 0, middle, low), jnp.where(gap < 0, high, middle + 0 * gap)  # NaN shows
+            return xp.where(gap < 0, middle, low), xp.where(gap < 0, high, middle + 0 * gap)  # NaN shows
 
-        return loops.fori_loop(0, jnp.finfo(level.dtype).nmant + 8, halve, start)[1]
+        return loops.fori_loop(0, xp.finfo(level.dtype).nmant + 8, halve, start)[1]
 
     def divide(linear: Callable[[Array], Array], change: Array) -> Array:
-        density = linear(jnp.ones_like(level))
-        return change * jnp.where(density == 0, 0, 1 / jnp.where(density == 0, 1, density))
+        density = linear(xp.ones_like(level))
+        return change * xp.where(density == 0, 0, 1 / xp.where(density == 0, 1, density))
 
     inner = jax.lax.custom_root(excess, start[0], bisect, divide)
-    return jnp.where(is_inner, inner, jnp.where(p == 0, support[0], jnp.where(p == 1, support[1], jnp.nan)))
+    return xp.where(is_inner, inner, xp.where(p == 0, support[0], xp.where(p == 1, support[1], xp.nan)))

@@ -1,19 +1,26 @@
-"""JAX's loops, for use inside a caller's `shard_map` too.
+"""JAX's loops, which on NumPy are Python's.
 
-There a carry that starts as a constant must first be marked as varying between devices. Elsewhere these
-are `jax.lax`'s own.
+Inside a caller's `shard_map`, a carry that starts as a constant must first be marked as varying between
+devices.
 """
 
+import functools
 from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
+import numpy as np
 
+from rootmix_jax.backend import uses_numpy
 from rootmix_jax.kernels.per_device import varying, varying_axes
 
 
 def while_loop(goes_on: Callable[[Any], Any], step: Callable[[Any], Any], start: Any) -> Any:
     """`jax.lax.while_loop`."""
+    if uses_numpy():
+        while goes_on(start):
+            start = step(start)
+        return start
     start = _varying(start, lambda carry: (goes_on(carry), step(carry)))
     # A step may reset part of its carry to a constant.
     return jax.lax.while_loop(goes_on, lambda carry: varying_like(step(carry), carry), start)
@@ -21,11 +28,15 @@ def while_loop(goes_on: Callable[[Any], Any], step: Callable[[Any], Any], start:
 
 def fori_loop(first: int, end: int, step: Callable[[Any, Any], Any], start: Any) -> Any:
     """`jax.lax.fori_loop`."""
+    if uses_numpy():
+        return functools.reduce(lambda carry, index: step(index, carry), range(first, end), start)
     return jax.lax.fori_loop(first, end, step, _varying(start, lambda carry: step(jax.numpy.int32(0), carry)))
 
 
 def scan(step: Callable[[Any, Any], Any], start: Any, items: Any, reverse: bool = False) -> Any:
-    """`jax.lax.scan`."""
+    """`jax.lax.scan`. On NumPy, `items` is a tuple of vectors, and a result is a number or a tuple of them."""
+    if uses_numpy():
+        return _scan_of_numbers(step, start, items, reverse)
     start = _varying(start, lambda carry: step(carry, jax.tree.map(lambda x: x[0], items)))
 
     def typed(carry: Any, item: Any) -> Any:
@@ -33,6 +44,29 @@ def scan(step: Callable[[Any, Any], Any], start: Any, items: Any, reverse: bool 
         return varying_like(following, carry), result
 
     return jax.lax.scan(typed, start, items, reverse=reverse)
+
+
+def _scan_of_numbers(step: Callable[[Any, Any], Any], start: Any, items: Any, reverse: bool) -> Any:
+    """On Python's floats, whose arithmetic is several times as quick as that of NumPy's scalars."""
+    direction, carry, results = -1 if reverse else 1, np.asarray(start).tolist(), []
+    for item in zip(*(column[::direction].tolist() for column in items), strict=True):
+        carry, result = step(carry, item)
+        results.append(result)
+    return carry, np.array(results[::direction]).T
+
+
+def vmap(fn: Callable[..., Any]) -> Callable[..., Any]:
+    """`jax.vmap` over the first axis of every argument."""
+
+    def in_turn(*arguments: Any) -> Any:
+        leaves, structure = jax.tree.flatten(arguments)
+        # With no entries, one of ones gives the results their shapes.
+        count = len(leaves[0])
+        rows = zip(*leaves, strict=True) if count else [[np.ones(x.shape[1:], x.dtype) for x in leaves]]
+        results = [fn(*structure.unflatten(row)) for row in rows]
+        return jax.tree.map(lambda *entries: np.array(entries)[:count], *results)
+
+    return in_turn if uses_numpy() else jax.vmap(fn)
 
 
 def _varying(start: Any, step: Callable[[Any], Any]) -> Any:
@@ -44,7 +78,7 @@ def _varying(start: Any, step: Callable[[Any], Any]) -> Any:
 
 def varying_like(tree: Any, others: Any) -> Any:
     """`tree`, varying over every mesh axis over which one of the `others` does."""
-    if not jax.sharding.get_abstract_mesh().manual_axes:
+    if uses_numpy() or not jax.sharding.get_abstract_mesh().manual_axes:
         return tree
     return _cast(tree, map(jax.typeof, jax.tree.leaves(others)))
 

@@ -9,8 +9,12 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import numpy as np
+from jax.core import Tracer
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
+
+from rootmix_jax.backend import uses_numpy
 
 
 def varying_axes(*types: Any) -> frozenset[Any]:
@@ -44,12 +48,17 @@ batching.defvectorized(_retype)
 mlir.register_lowering(_retype, lambda context, x, axes: [x])
 
 
+def is_compiling() -> bool:
+    """Whether operations on concrete values are being traced, as under `jit`. It touches no device."""
+    return isinstance(_retype.bind(np.False_, axes=frozenset()), Tracer)
+
+
 def per_device(fn: Callable[..., Any], *arguments: Any, types: Sequence[Any] = ()) -> Any:
     """`fn(*arguments)`, varying over every axis over which an argument does. `fn` closes over no tracer.
 
     It gets leaves that vary over no axis, or else as their `types` do.
     """
-    if not jax.sharding.get_abstract_mesh().manual_axes:
+    if uses_numpy() or not jax.sharding.get_abstract_mesh().manual_axes:
         return fn(*arguments)
     leaves, structure = jax.tree.flatten(arguments)
     added = varying_axes(*map(jax.typeof, leaves)) - varying_axes(*types)

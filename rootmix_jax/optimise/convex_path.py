@@ -19,7 +19,8 @@ from rootmix_jax.inputs import epsilon
 from rootmix_jax.kernels import banded, loops
 from rootmix_jax.kernels.promotion import standard_promotion
 from rootmix_jax.optimise.problem import Constraints, Found, Optimum, Problem
-from rootmix_jax.specs.structures import Guess, Part
+from rootmix_jax.specs.structures import Guess
+from rootmix_jax.statement.parts import Part, programme_from
 
 
 def programme_of(
@@ -30,29 +31,14 @@ def programme_of(
     overlaps, closed = basis.pair_integrals()[0], jnp.stack([*bins[:2], bins.mass * (bins.side == 0)])
     guess *= jax.lax.rsqrt(banded.values_of(overlaps, guess))
     parts = _parts(basis, constraints, Guess(guess, closed), overlaps, rung)
-    chain = next((part.chain for part in parts if part.chain is not None), None)
-    if chain is None:
-        parts.append(Part(overlaps[None], jnp.ones((2, 1))))
-    for part in parts:
-        guess = jnp.where(part.is_free, guess, 0.0)
-    dense: list[Any] = [part for part in parts if part.forms is not None]
-    forms = _stacked([part.forms for part in dense], jnp.zeros((0, *overlaps.shape)))
-    limits = jnp.concatenate([jnp.zeros((2, 0)), *(part.limits for part in dense)], 1)
-    starts = np.cumsum([0, *(0 if part.forms is None else len(part.forms) for part in parts)])
-    orders = [part.order for part in parts if part.order is not None]
-    order = min(orders, key=lambda order: order.peak is not None, default=None)  # A stated mode comes first.
     objective = basis.fisher_form() if reference is None else basis.relative_form(reference)
-    programme = Programme(objective, overlaps, forms, limits, guess, guess > 0, chain, order)
-    for part, first in zip(parts, starts, strict=False):
-        if part.own_guess is not None:
-            programme = _with_own_weights(programme, part, first)
+    programme, of_parts = programme_from(parts, objective, overlaps, guess)
 
     def multipliers(rows: Rows) -> Array:
-        dense, local, _ = programme.split(rows)
-        found, owns = [jnp.zeros(0)], jnp.split(dense, starts[1:])
-        for part, own, (size, _) in zip(parts, owns, constraints.layout, strict=False):
-            found.append(part.multipliers(own, local[: len(guess)]) if part.multipliers else jnp.zeros(size))
-        return jnp.concatenate(found)
+        found = zip(of_parts(rows), constraints.layout, strict=True)
+        return jnp.concatenate(
+            [jnp.zeros(0), *(jnp.zeros(size) if x is None else x for x, (size, _) in found)]
+        )
 
     return programme, multipliers
 
@@ -78,42 +64,6 @@ def _parts(
         return Part(forms, (limits[index] - origins) / size, lambda dense, _: dense / size)
 
     return [part(index) for index in range(len(sizes))]
-
-
-def _stacked(blocks: list[Any], empty: Array) -> Array:
-    """Their concatenation. XLA would fuse each block's arithmetic into one, and then not vectorise it."""
-    starts = np.cumsum([0, *map(len, blocks)])
-    forms = jnp.pad(empty, ((0, starts[-1]), (0, 0), (0, 0)))
-    for start, block in zip(starts, blocks, strict=False):
-        forms = jax.lax.dynamic_update_slice_in_dim(forms, block, start, 0)
-    return forms
-
-
-def _with_own_weights(programme: Programme, part: Any, first_row: int) -> Programme:
-    """With the auxiliary weights of a part, whose dense rows begin at `first_row`, after the basis's."""
-    count, (rows, diagonals, _) = len(part.own_guess), programme.forms.shape
-
-    def padded(array: Array, fill: Any = 0) -> Array:
-        widths = [(0, 0)] * (array.ndim - 1) + [(0, count)]
-        return jnp.pad(array, widths, constant_values=fill)
-
-    def widened(limits: Array) -> Array:
-        return jnp.stack([padded(limits[0], -np.inf), padded(limits[1], np.inf)])
-
-    own = jnp.pad(
-        part.own_forms, ((first_row, rows - first_row - len(part.forms)), (0, diagonals - 2), (0, 0))
-    )
-    chain, order = programme.chain, programme.order
-    return Programme(
-        padded(programme.objective),
-        padded(programme.overlaps),
-        jnp.concatenate([programme.forms, own], 2),
-        programme.limits,
-        jnp.append(programme.guess, part.own_guess),
-        jnp.append(programme.is_free, np.arange(count) % 2 == 0),
-        chain and type(chain)(padded(chain.cells), padded(chain.restarts), widened(chain.limits)),
-        order and order._replace(limits=widened(order.limits)),
-    )
 
 
 def _stated(problem: Problem, level: Array, rung: Array) -> tuple[Programme, Callable[[Rows], Array]]:

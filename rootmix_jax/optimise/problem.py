@@ -12,9 +12,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from rootmix_jax.densities.base import Tandem
 from rootmix_jax.families.family import Chart, Normal, Parameters
+from rootmix_jax.kernels.line import positive_or
 from rootmix_jax.optimise.objectives import OBJECTIVES, relative_information
 from rootmix_jax.specs.base import Candidate, Constraint, Loss
-from rootmix_jax.specs.hints import positive_or
 from rootmix_jax.specs.structures import Structure
 
 _LEAST_STIFFNESS = 0.03

@@ -7,10 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from rootmix_jax.backend import using_numpy
 from rootmix_jax.densities.base import Mixture
 from rootmix_jax.densities.batching import has_nan
 from rootmix_jax.inputs import is_traced
 from rootmix_jax.interop.extras import require
+from rootmix_jax.kernels.transfer import to_numpy
 from rootmix_jax.solver.solution import Solution
 from rootmix_jax.solver.status import Status
 
@@ -37,14 +39,16 @@ def drawable(solution: Any) -> Any:
     """One concrete solution. A bare mixture stands in as one without specifications or notes."""
     if not isinstance(solution, Mixture):
         check_solution(solution)
-        return solution
+        return solution._on_numpy() or solution
     if is_traced(solution):
         raise TypeError("The density is traced, and has no values to draw; plot it outside `jit` and `vmap`")
     if solution.batch_shape:
         raise ValueError(
             f"The density is a batch of shape {solution.batch_shape}; plot one of them, or use `fan`"
         )
-    information = np.nan if has_nan(solution) else 0.0
+    with using_numpy():
+        information = np.nan if has_nan(to_numpy(solution)) else 0.0
+    solution = to_numpy(solution) if solution._runs_on_numpy else solution
     return SimpleNamespace(
         reference=None, mixture=solution, specs=(), notes=(), success=True, fisher_information=information
     )

@@ -1,6 +1,6 @@
 """Densities as NumPy arrays to draw: their marginals, their values, and the range worth showing.
 
-Gaussian mixtures are evaluated on the host in float64, so that a picture compiles nothing but a transform.
+Gaussian mixtures are evaluated on the host in float64, so that a picture of one compiles nothing.
 """
 
 import functools
@@ -11,10 +11,12 @@ import jax
 import numpy as np
 from scipy.special import ndtr
 
+from rootmix_jax.backend import using_numpy
 from rootmix_jax.densities.transformed import untransformed
 from rootmix_jax.densities.transforms import Transform, bounds_of, in_float64
 from rootmix_jax.kernels.components import BLOCK_SIZE, Components
 from rootmix_jax.kernels.on_host import as_components, log_terms
+from rootmix_jax.kernels.transfer import to_numpy
 
 _TAIL = 1e-3
 """The mass on each side that is never brought into view for its own sake."""
@@ -77,6 +79,10 @@ class Curve:
         self.knots, self._landmarks = self.inverse(knots), self.inverse(landmarks)
 
     def _mapped(self, method: Any, x: np.ndarray) -> np.ndarray:
+        assert self._transform is not None
+        if self._transform._runs_on_numpy:
+            with using_numpy():
+                return method(to_numpy(self._transform), np.asarray(x, np.float64))
         # Padding to few lengths keeps a picture from compiling for each of its arrays.
         flat = np.ravel(x)
         padded = np.pad(flat, (0, -len(flat) % 4096))

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 
+from rootmix_jax.backend import uses_numpy
 from rootmix_jax.densities.compiler import is_inside_transform, quick_options
 from rootmix_jax.inputs import is_traced
 from rootmix_jax.kernels.promotion import standard_promotion
@@ -49,9 +50,10 @@ def _with_automatic_batch(fn: Callable[..., Any], sharding: Any) -> Callable[...
 
 
 class QuicklyCompiled:
-    """`jax.jit`, with `quick_options`. Only an outermost `jit` may have options."""
+    """`jax.jit`, with `quick_options`. Only an outermost `jit` may have options. NumPy calls `fn` itself."""
 
     def __init__(self, fn: Callable[..., Any], static_argnames: tuple[str, ...] = ()):
+        self._fn = fn
         self._jit = functools.partial(jax.jit, standard_promotion(fn), static_argnames=static_argnames)
         self._nested = self._jit()
 
@@ -61,6 +63,8 @@ class QuicklyCompiled:
         return self._jit(compiler_options=quick_options())
 
     def __call__(self, *arguments: Any, **static: Any) -> Any:
+        if uses_numpy():
+            return self._fn(*arguments, **static)
         if not is_inside_transform(arguments):
             return self._outermost(*arguments, **static)
         fn = functools.partial(self._nested, **static)

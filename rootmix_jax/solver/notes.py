@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from rootmix_jax.backend import uses_numpy
 from rootmix_jax.densities.gaussian_mixture import GaussianMixture
+from rootmix_jax.densities.scores.modulated import ModulatedMixture
 from rootmix_jax.densities.transformed import untransformed
 from rootmix_jax.densities.transforms import Axes
 from rootmix_jax.solver.compilation import QuicklyCompiled
 from rootmix_jax.solver.failures import names
-from rootmix_jax.solver.reference.pareto import has_pareto_tail
 from rootmix_jax.solver.remeasuring import constraints_of, joined
 from rootmix_jax.solver.shape_notes import shape_notes
 from rootmix_jax.solver.status import Status
@@ -22,7 +23,10 @@ from rootmix_jax.specs.base import Candidate, Spec
 from rootmix_jax.specs.circular import unit_notes
 from rootmix_jax.specs.correlation import Correlation
 from rootmix_jax.specs.functions import Custom, Expectation
+from rootmix_jax.specs.reading import known_of
 from rootmix_jax.specs.transformed import restated
+from rootmix_jax.statement.conditions import Survey
+from rootmix_jax.statement.pareto import has_pareto_tail
 
 _BODY, _FAR = 0.9, 5.0
 """The body is this share of the mass, nearest the mean. A sliver is the mass whose root-mean-square distance
@@ -117,41 +121,67 @@ def _sliver(solution: Any) -> Iterator[str]:
         return
     if base._turn is not None or all(spec.is_local for spec in solution.specs):
         return
-    mixture = _as_gaussians(base)
-    weights, event_shape = np.asarray(mixture.weights, float), mixture.event_shape
-    means = np.asarray(mixture.means, float).reshape(len(weights), -1)
-    variances = np.asarray(mixture.covariances, float).reshape(*means.shape, -1).diagonal(0, 1, 2)
+    share, carried = (_sliver_at_nodes if uses_numpy() else _sliver_of_gaussians)(solution)
+    if carried and not _has_tail_expectation(solution):
+        remedy = (
+            ", or for a positive quantity use `transform=Log()`. A shorter `reach` moves the burden "
+            "onto the body; if that has false peaks, give a longer one"
+        )
+        if axes:
+            remedy = "" if isinstance(base, ModulatedMixture) else ", or give the family a shorter `reach`"
+        yield (
+            f"A far sliver of {100 * share:.2g} % of the mass carries {names(solution.specs, carried)}, "
+            f"which the body of the density does not meet. State quantiles or a `Support` for the tails"
+            f"{remedy}."
+        )
+
+
+def _far_parts(
+    weights: np.ndarray, means: np.ndarray, variances: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Which parts of a density belong to a sliver, and the scale of its body on each axis."""
     squares = (means - weights @ means) ** 2 + variances
     order = np.argsort((squares / (weights @ squares)).max(1))
     near = order[: np.searchsorted(np.cumsum(weights[order]), _BODY) + 1]
     scale = np.sqrt(np.average(squares[near], 0, weights[near]))
     is_far = (squares > (_FAR * scale) ** 2).any(1) | (variances > (_FAR / 2 * scale) ** 2).any(1)
-    share = weights[is_far].sum()
-    if not 0 < share < _MOST_SLIVER:
-        return
-    body = GaussianMixture(
-        np.where(is_far, 0.0, weights) / weights[~is_far].sum(), mixture.means, mixture.covariances
-    )
+    return is_far & (weights[is_far].sum() < _MOST_SLIVER), scale
+
+
+def _sliver_at_nodes(solution: Any) -> tuple[float, list[int]]:
+    """Its mass and the specifications that it carries, from their integrands."""
+    base, known = untransformed(solution.mixture)[0], known_of(solution.specs)
+    if not isinstance(base, ModulatedMixture) or solution.transform is None:
+        return 0.0, []
+    (x, weights), w = Survey(solution.mixture).nodes, base._rule(False)[0].reshape(-1, 1)
+    is_far = _far_parts(*map(np.asarray, (weights, w, 0 * w)))[0]
+    body = np.where(is_far, 0.0, weights) / weights[~is_far].sum()
+    integrals = {i: spec.condition(known) for i, spec in enumerate(solution.specs) if not spec.is_local}
+    return float(weights[is_far].sum()), [
+        i for i, own in integrals.items() if own.measured(x, body)[1] > _CARRIED
+    ]
+
+
+def _sliver_of_gaussians(solution: Any) -> tuple[float, list[int]]:
+    """The same from their constraints, with and without the far components."""
+    base, axes = untransformed(solution.mixture)
+    mixture = _as_gaussians(base)
+    weights, event_shape = np.asarray(mixture.weights, float), mixture.event_shape
+    means = np.asarray(mixture.means, float).reshape(len(weights), -1)
+    variances = np.asarray(mixture.covariances, float).reshape(*means.shape, -1).diagonal(0, 1, 2)
+    is_far, scale = _far_parts(weights, means, variances)
     # The function of a `Custom` takes only the solution's own kind of mixture.
     kept = [i for i, spec in enumerate(solution.specs) if mixture is base or not isinstance(spec, Custom)]
     specs, units = [solution.specs[i] for i in kept], (solution.centre, scale.reshape(event_shape))
-    if not any(spec.target is not None and not spec.is_local for spec in specs):
-        return
+    share = weights[is_far].sum()
+    if not share or not any(spec.target is not None and not spec.is_local for spec in specs):
+        return 0.0, []
+    body = GaussianMixture(
+        np.where(is_far, 0.0, weights) / weights[~is_far].sum(), mixture.means, mixture.covariances
+    )
     whole, without = (_violations(specs, axes, density, *units) for density in (mixture, body))
     # Masses are met where they are asked for. Only an integral over the tails can depend on a sliver.
-    carried = [kept[i] for i in whole if without[i] - whole[i] > _CARRIED and not specs[i].is_local]
-    if carried and not _has_tail_expectation(solution):
-        remedy = (
-            "or give the family a shorter `reach`"
-            if axes
-            else "or for a positive quantity use `transform=Log()`. A shorter `reach` moves the burden "
-            "onto the body; if that has false peaks, give a longer one"
-        )
-        yield (
-            f"A far sliver of {100 * share:.2g} % of the mass carries {names(solution.specs, carried)}, "
-            f"which the body of the density does not meet. State quantiles or a `Support` for the tails, "
-            f"{remedy}."
-        )
+    return share, [kept[i] for i in whole if without[i] - whole[i] > _CARRIED and not specs[i].is_local]
 
 
 def _heavy_tail(solution: Any) -> Iterator[str]:

@@ -19,7 +19,6 @@ from rootmix_jax.kernels.promotion import standard_promotion
 from rootmix_jax.optimise.objectives import check_objective
 from rootmix_jax.solver.defaults import family_and_size, inherited_family
 from rootmix_jax.solver.reference import Reference, as_reference, check_combination, resolved
-from rootmix_jax.solver.reference.fitting import OnePeak
 from rootmix_jax.solver.solution import Solution
 from rootmix_jax.solver.status import Status
 from rootmix_jax.specs.base import Context, Shape, Spec
@@ -73,9 +72,8 @@ def make_request(
     max_steps: Any = None,
     transform: Any = None,
     reference: Any = None,
-    peak: OnePeak | None = None,
 ) -> Request:
-    """Check the arguments of `solve`, raising for any that is wrong. `peak` widens a fitted reference."""
+    """Check the arguments of `solve`, raising for any that is wrong."""
     specs = as_specs(specs)
     components = None if components is None else as_count(components, "components", limit=MAX_COMPONENTS)
     if family is not None and not isinstance(family, Family):
@@ -112,7 +110,7 @@ def make_request(
     )
     specs = family.admitted(specs, axes)
     if reference is not None:
-        reference = resolved(reference, specs, axes, context, peak)
+        reference = resolved(reference, specs, axes, context)
         axes = reference.axes
     if isinstance(init, Solution):
         _check_same_scale(untransformed(init.mixture)[1], axes)

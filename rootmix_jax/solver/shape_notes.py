@@ -7,10 +7,10 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
+from rootmix_jax.backend import xp
 from rootmix_jax.densities.transformed import untransformed
 from rootmix_jax.densities.transforms import bounds_of
 from rootmix_jax.solver.compilation import QuicklyCompiled
@@ -66,24 +66,24 @@ class _Survey(NamedTuple):
 
 @QuicklyCompiled
 def _survey(specs: Sequence[Spec], mixture: Any) -> _Survey:
-    hints, rows = [spec.hints(()) for spec in specs], [jnp.full((1, 3), jnp.nan)]
+    hints, rows = [spec.hints(()) for spec in specs], [xp.full((1, 3), xp.nan)]
     for index, hint in enumerate(hints):
         places = [(points.x, points.below, points.stated) for points in hint.cdf_points] + [
-            (local.x + side * local.half_length, jnp.nan * local.x, local.stated & (local.width > 0))
+            (local.x + side * local.half_length, xp.nan * local.x, local.stated & (local.width > 0))
             for local in (() if hint.bulk else hint.local_masses)
             for side in (-1, 1)
         ]
-        rows += [jnp.hstack([jnp.where(on, x, jnp.nan), jnp.full_like(x, index), p]) for x, p, on in places]
-    table, axes = jnp.vstack(rows), untransformed(mixture)[1] or (None,)
+        rows += [xp.hstack([xp.where(on, x, xp.nan), xp.full_like(x, index), p]) for x, p, on in places]
+    table, axes = xp.vstack(rows), untransformed(mixture)[1] or (None,)
     lower, upper = bounds_of(axes)
-    table = jnp.where((table[:, :1] >= lower) & (table[:, :1] <= upper), table, jnp.nan)
-    table = table[jnp.argsort(table[:, 0])]
-    is_new = jnp.diff(table[:, 0], prepend=-jnp.inf) > 8 * jnp.finfo(table.dtype).eps * abs(table[:, 0])
-    edges, owners, stated = jnp.where(is_new[:, None], table, jnp.nan)[jnp.argsort(~is_new)].T
-    cuts = mixture.cdf(edges + jnp.diff(edges, append=jnp.nan) * np.array([[0], [0.1], [0.9], [1]]))
+    table = xp.where((table[:, :1] >= lower) & (table[:, :1] <= upper), table, xp.nan)
+    table = table[xp.argsort(table[:, 0], stable=True)]
+    is_new = xp.diff(table[:, 0], prepend=-xp.inf) > 8 * xp.finfo(table.dtype).eps * abs(table[:, 0])
+    edges, owners, stated = xp.where(is_new[:, None], table, xp.nan)[xp.argsort(~is_new, stable=True)].T
+    cuts = mixture.cdf(edges + xp.diff(edges, append=xp.nan) * np.array([[0], [0.1], [0.9], [1]]))
     quantiles = mixture.quantile(_LEVELS)
-    x = jnp.linspace(quantiles[2:-3], quantiles[3:-2], 12, endpoint=False).T.ravel()
-    forward = axes[0].forward if axes[0] else jnp.asarray
+    x = xp.linspace(quantiles[2:-3], quantiles[3:-2], 12, endpoint=False).T.ravel()
+    forward = axes[0].forward if axes[0] else xp.asarray
     merged = Hints.merge(hints)
     return _Survey(
         edges,
@@ -93,7 +93,7 @@ def _survey(specs: Sequence[Spec], mixture: Any) -> _Survey:
         cuts[1::2] - cuts[::2],
         forward(edges),
         quantiles,
-        jnp.ptp(forward(quantiles[np.array(_QUARTILES)])),
+        xp.ptp(forward(quantiles[np.array(_QUARTILES)])),
         x,
         mixture.pdf(x),
         bool(merged.invites_kinks or merged.invites_narrow_bumps or merged.probes or merged.bulk),

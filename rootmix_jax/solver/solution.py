@@ -1,5 +1,6 @@
 """What a solve returns, and the error it raises."""
 
+import contextlib
 import html
 import importlib
 from collections.abc import Iterator
@@ -11,17 +12,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from rootmix_jax.densities.batching import over_batch, take
+from rootmix_jax.backend import uses_numpy, using_numpy, xp
+from rootmix_jax.densities.batching import compiled, take
 from rootmix_jax.densities.gaussian_mixture import GaussianMixture
 from rootmix_jax.densities.scores.modulated import ModulatedMixture, ModulatedRoot
 from rootmix_jax.densities.transformed import TransformedMixture, untransformed
 from rootmix_jax.inputs import enforce, is_traced
+from rootmix_jax.kernels.transfer import to_numpy
 from rootmix_jax.solver import tables
 from rootmix_jax.solver.compilation import is_inside_transform
 from rootmix_jax.solver.failures import cause_of_stall, conflict_of, names, remedies_of
 from rootmix_jax.solver.notes import notes_of
 from rootmix_jax.solver.status import Status
 from rootmix_jax.specs.base import Context, Spec
+from rootmix_jax.specs.reading import have_conditions
 from rootmix_jax.specs.transformed import prepared_under
 
 _NO_TRANSFORMED_SCALE = (
@@ -119,14 +123,16 @@ class Solution(eqx.Module):
         """What you should know of this answer, in sentences. Empty when all is plain, and under `jit`."""
         if not self._is_printable():
             return ()
-        if not self.batch_shape:
-            return tuple(notes_of(self))
-        on_host = jax.device_get(self)
-        return tuple(
-            f"Problem {', '.join(map(str, index))}: {note}"
-            for index in np.ndindex(self.batch_shape)
-            for note in notes_of(on_host[index])
-        )
+        on_numpy = self._on_numpy()
+        with using_numpy() if on_numpy is not None else contextlib.nullcontext():
+            if not self.batch_shape:
+                return tuple(notes_of(on_numpy or self))
+            on_host = on_numpy or jax.device_get(self)
+            return tuple(
+                f"Problem {', '.join(map(str, index))}: {note}"
+                for index in np.ndindex(self.batch_shape)
+                for note in notes_of(on_host[index])
+            )
 
     @property
     def transform(self) -> Any:
@@ -144,18 +150,7 @@ class Solution(eqx.Module):
         """The reference as a density in the caller's units, within any free edges. None if there was none."""
         if (correlation := self._memory.correlation) is None:
             return None
-
-        def of_one(mixture: TransformedMixture, correlation: Array) -> TransformedMixture:
-            if isinstance(base := mixture.base, ModulatedMixture):
-                level = ModulatedRoot(
-                    base.knots, jnp.ones_like(base.heights), base.loc, base.scale, base.tails
-                )
-                return TransformedMixture(level.expand(), mixture.transform)
-            mean = jnp.zeros((1, *mixture.event_shape), correlation.dtype)
-            normal = GaussianMixture(jnp.ones(1, correlation.dtype), mean, correlation[None])
-            return TransformedMixture(normal, mixture.transform)
-
-        return over_batch(of_one, self.mixture, correlation)
+        return compiled(_reference_of, True)(self.mixture, correlation)
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -164,7 +159,8 @@ class Solution(eqx.Module):
 
     def __getitem__(self, index: Any) -> Self:
         """Some solutions of a batch, chosen as from an array of `batch_shape`."""
-        return take(self, self._require_batch(), index)
+        self._require_batch()
+        return take(self, self.mixture, index)
 
     def __iter__(self) -> Iterator[Self]:
         return (self[index] for index in range(self._require_batch()[0]))
@@ -182,6 +178,14 @@ class Solution(eqx.Module):
         """Draw the objective and the violation against the steps, and return the axes."""
         return importlib.import_module("rootmix_jax.plot").convergence(self, ax)
 
+    def _on_numpy(self) -> Self | None:
+        """With NumPy's arrays, if NumPy can measure its density against its specifications."""
+        if not self.mixture._runs_on_numpy or not all(spec.runs_on_numpy for spec in self.specs):
+            return None
+        moved = to_numpy(self)
+        one = jax.tree.map(lambda x: x[(0,) * len(self.batch_shape)], moved.specs)
+        return moved if have_conditions(one) else None
+
     def _is_printable(self) -> bool:
         return eqx.is_array(self.status) and not is_inside_transform(self)
 
@@ -192,12 +196,44 @@ class Solution(eqx.Module):
     def __repr__(self) -> str:
         if not self._is_printable():
             return eqx.tree_pformat(self)
-        return "\n".join(filter(None, [tables.as_text(self), self._footer()]))
+        return "\n".join(filter(None, [tables.as_text(self._on_numpy() or self), self._footer()]))
 
     def _repr_html_(self) -> str | None:
         if not self._is_printable():
             return None
-        return tables.as_html(self) + (f"<p>{html.escape(footer)}</p>" if (footer := self._footer()) else "")
+        return tables.as_html(self._on_numpy() or self) + (
+            f"<p>{html.escape(footer)}</p>" if (footer := self._footer()) else ""
+        )
+
+
+def _reference_of(mixture: TransformedMixture, correlation: Array) -> TransformedMixture:
+    if isinstance(base := mixture.base, ModulatedMixture):
+        level = ModulatedRoot(base.knots, xp.ones_like(base.heights), base.loc, base.scale, base.tails)
+        return TransformedMixture(level.expand(), mixture.transform)
+    mean = jnp.zeros((1, *mixture.event_shape), correlation.dtype)
+    normal = GaussianMixture(jnp.ones(1, correlation.dtype), mean, correlation[None])
+    return TransformedMixture(normal, mixture.transform)
+
+
+def without_attempt(solution: Solution) -> Solution:
+    """NaN in place of a density that is no answer, for where nothing can raise."""
+
+    def densities(solution: Solution) -> tuple[Any, ...]:
+        base, relative = (
+            getattr(solution.mixture, "base", solution.mixture),
+            solution._memory.relative_information,
+        )
+        return (
+            solution.root,
+            base,
+            solution.fisher_information,
+            *(() if solution._memory.correlation is None else [relative]),
+        )
+
+    if uses_numpy() and solution.success:
+        return solution
+    hidden = jax.tree.map(lambda x: xp.where(solution.success, x, xp.nan), densities(solution))
+    return eqx.tree_at(densities, solution, hidden)
 
 
 class SolveError(RuntimeError):

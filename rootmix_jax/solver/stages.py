@@ -17,9 +17,9 @@ from rootmix_jax.optimise.duality import Mesh
 from rootmix_jax.optimise.implicit import nan_gradients_unless, with_tangent_of
 from rootmix_jax.optimise.problem import Constraints, Found, Problem
 from rootmix_jax.solver.request import Request
-from rootmix_jax.solver.solution import Freedom, History, Memory, Solution
+from rootmix_jax.solver.solution import Freedom, History, Memory, Solution, without_attempt
 from rootmix_jax.solver.standardise import Setup, set_up
-from rootmix_jax.solver.status import Status
+from rootmix_jax.solver.status import MOST_ROUNDING, Status, first_status
 from rootmix_jax.specs.bands import shape_of
 from rootmix_jax.specs.base import Candidate
 from rootmix_jax.specs.reading import AXES, framed, stated_constraints, statistics_of
@@ -33,8 +33,6 @@ _STARTS_WITH_GAP = 40
 """The default where the duality gap ends the search. Only a gap above 15 % lets it take them all."""
 _MOST_WARM_MULTIPLIER = 1e4
 """A greater one comes from a failed solve, and would mislead the next."""
-_MOST_ROUNDING = 1e-3
-"""The share of the density's scale that rounding may take before the problem is refused."""
 
 
 def solve_one(
@@ -86,19 +84,11 @@ def launch(request: Request, setup: Setup) -> search.Job:
     return search.Job(problem, setup.method, plan, start, is_refused, setup.has_conflict, mesh)
 
 
-def _first_of(*cases: tuple[Bool[Array, ""], Status | Array]) -> Int[Array, ""]:
-    """The status of the first condition that holds, or else success."""
-    status = jnp.int32(Status.SUCCESS)
-    for condition, value in reversed(cases):
-        status = jnp.where(condition, jnp.int32(value), status)
-    return status
-
-
 def _refusal(setup: Setup) -> Int[Array, ""]:
-    return _first_of(
+    return first_status(
         (~setup.is_valid, Status.BAD_INPUT),
         (~setup.has_scale.all(), Status.NO_SCALE),
-        (~(setup.rounding <= _MOST_ROUNDING), Status.LOW_PRECISION),
+        (~(setup.rounding <= MOST_ROUNDING), Status.LOW_PRECISION),
     )
 
 
@@ -156,25 +146,6 @@ def _freedom(request: Request, problem: Problem) -> Freedom:
     return Freedom(*jnp.array([problem.chart.size, request.components, family.grows, *given], jnp.int32))
 
 
-def _without_attempt(solution: Solution) -> Solution:
-    """NaN in place of a density that is no answer, for where nothing can raise."""
-
-    def densities(solution: Solution) -> tuple[Any, ...]:
-        base, relative = (
-            getattr(solution.mixture, "base", solution.mixture),
-            solution._memory.relative_information,
-        )
-        return (
-            solution.root,
-            base,
-            solution.fisher_information,
-            *(() if solution._memory.correlation is None else [relative]),
-        )
-
-    hidden = jax.tree.map(lambda x: jnp.where(solution.success, x, jnp.nan), densities(solution))
-    return eqx.tree_at(densities, solution, hidden)
-
-
 def conclude(request: Request, setup: Setup, found: Found) -> Solution:
     """The answer in the caller's units, judged afresh, and differentiable in the request's numbers."""
     problem, units, refusal = setup.problem.loosened(found.level), setup.units, _refusal(setup)
@@ -202,7 +173,7 @@ def conclude(request: Request, setup: Setup, found: Found) -> Solution:
     )
     is_wrong = audit.is_missed.any() | ~problem.chart.is_faithful(optimum.parameters, setup.tol)
     is_unsettled = ~found.is_converged
-    status = _first_of(
+    status = first_status(
         (refusal != Status.SUCCESS, refusal),
         (is_unsettled & (steps >= _max_steps(request, setup)), Status.MAX_STEPS),
         (is_unsettled & audit.is_missed.any(), Status.INFEASIBLE),
@@ -252,7 +223,7 @@ def conclude(request: Request, setup: Setup, found: Found) -> Solution:
         ),
     )
     if not request.shows_attempt:
-        solution = _without_attempt(solution)
+        solution = without_attempt(solution)
     inputs = request.specs, request.family, request.transform
     solution = nan_gradients_unless(solution.success, solution, inputs)
     return dataclasses.replace(solution, specs=as_given(request.specs))

@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float
 from rootmix_jax.families.family import Attempt, Chart, Normal
 from rootmix_jax.families.gaussian.family import GaussianFamily
 from rootmix_jax.inputs import all_hold, default_tolerance
+from rootmix_jax.kernels.line import positive_or
 from rootmix_jax.optimise.first_order import FirstOrder, limited_memory
 from rootmix_jax.optimise.lagrangian import Method
 from rootmix_jax.optimise.objectives import OBJECTIVES, axis_weights
@@ -22,7 +23,7 @@ from rootmix_jax.optimise.quasi_newton import QuasiNewton
 from rootmix_jax.solver.request import Request, tolerance_rule
 from rootmix_jax.specs.bands import limits
 from rootmix_jax.specs.base import Candidate, Constraint, Frame, Shape, Spec
-from rootmix_jax.specs.hints import Hints, positive_or
+from rootmix_jax.specs.hints import Hints
 from rootmix_jax.specs.reading import (
     AXES,
     Line,

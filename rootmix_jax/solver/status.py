@@ -1,6 +1,14 @@
 """How a solve can end, and what to do about it."""
 
 import enum
+from typing import Any
+
+from jaxtyping import Array, Int
+
+from rootmix_jax.backend import xp
+
+MOST_ROUNDING = 1e-3
+"""The share of the density's scale that rounding may take before the problem is refused."""
 
 
 class Status(enum.IntEnum):
@@ -51,3 +59,11 @@ _ADVICE = {
         '`jax.config.update("jax_enable_x64", True)`, or move the origin near the data and rescale.'
     ),
 }
+
+
+def first_status(*cases: tuple[Any, Status | Array]) -> Int[Array, ""]:
+    """The status of the first condition that holds, or else success."""
+    status = xp.int32(Status.SUCCESS)
+    for condition, value in reversed(cases):
+        status = xp.where(condition, xp.int32(value), status)
+    return status

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from rootmix_jax.backend import xp
 from rootmix_jax.inputs import Rule, as_floats, enforce, namespace
 
 
@@ -87,6 +88,12 @@ def limits(target: Target) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
         return target, target
     unbounded = np.full(shape_of(target), np.inf)
     return getattr(target, "lower", -unbounded), getattr(target, "upper", unbounded)  # pyright: ignore[reportReturnType]
+
+
+def flat_limits(target: Target) -> tuple[Float[Array, " M"], Float[Array, " M"]]:
+    """The same as vectors."""
+    lower, upper = limits(target)
+    return xp.ravel(xp.asarray(lower, float)), xp.ravel(xp.asarray(upper, float))
 
 
 def typical(target: Target) -> Float[Array, "..."]:

@@ -17,6 +17,7 @@ from rootmix_jax.specs.bands import Band, Target, limits, shape_of, target_rules
 from rootmix_jax.specs.hints import Hints
 from rootmix_jax.specs.statistics import Intervals, Statistics
 from rootmix_jax.specs.structures import Structure
+from rootmix_jax.statement.conditions import Finding, Survey
 
 Shape = tuple[int, ...]
 
@@ -129,6 +130,13 @@ class Context(NamedTuple):
     """The finest detail that the caller's family allows, if the caller has set it."""
 
 
+class Known(NamedTuple):
+    """The moments of a scalar density that equalities fix, or None. Others are linear in it beside these."""
+
+    mean: Any
+    variance: Any
+
+
 class Spec(eqx.Module):
     """Something known about a density.
 
@@ -141,6 +149,9 @@ class Spec(eqx.Module):
     """Whether this speaks of masses or values in given places, which a tiny, distant mass cannot supply."""
     needs_grid: ClassVar[bool] = False
     """Whether a few free Gaussians are a poor default, however few numbers are stated."""
+
+    runs_on_numpy: ClassVar[bool] = False
+    """Whether its `hints` and its `condition` need no JAX."""
 
     # Equinox makes every bound method a pytree, which would take most of an eager call's time on the host.
     __getattribute__ = object.__getattribute__
@@ -195,6 +206,19 @@ class Spec(eqx.Module):
     def loss(self, frame: Frame) -> Loss | None:
         """What this adds to the objective."""
         return None
+
+    def needs(self) -> set[int] | None:
+        """The orders of the moments that its `condition` takes as `Known`, or None if it has no condition."""
+        return None
+
+    def condition(self, known: Known) -> Any:
+        """What it states of a scalar density, as one of the conditions in `statement/`."""
+        raise NotImplementedError
+
+    def report(self, finding: Finding, survey: Survey) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
+        """What is achieved and its multipliers, from the finding on that condition."""
+        shape = self.shape_for(()) or ()
+        return finding.values.reshape(shape), finding.multipliers.reshape(shape)
 
     def accepted(self) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
         """The least and the greatest value of `achieved` that meets the specification."""

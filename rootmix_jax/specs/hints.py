@@ -8,11 +8,12 @@ from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from rootmix_jax.backend import xp
 from rootmix_jax.densities.base import Mixture
+from rootmix_jax.kernels.line import positive_or
 from rootmix_jax.specs.bands import Target
 
 COARSEST_RESOLUTION = 0.7
@@ -95,7 +96,7 @@ class Hints(NamedTuple):
         """Scalar hints, restated for one axis of a vector density."""
         is_axis = np.arange(dimension) == axis
         spread = jax.tree.map(
-            lambda x: jnp.where(is_axis, x, jnp.zeros_like(x)),
+            lambda x: xp.where(is_axis, x, xp.zeros_like(x)),
             (self.cdf_points, self.local_masses, self.finest, self.bulk),
         )
         return self._replace(
@@ -109,18 +110,6 @@ class Hints(NamedTuple):
         )
 
 
-def positive_or(x: Array, fallback: Array | float) -> Array:
-    """`x` where it is positive and finite. Guards arguments, so that unused entries give no NaN gradient."""
-    return jnp.where((x > 0) & (x < jnp.inf), x, fallback)
-
-
 def least_positive(x: Float[Array, "K D"]) -> Float[Array, " D"]:
     """The smallest positive entry of each column, or zero if it has none."""
-    return positive_or(jnp.min(positive_or(x, jnp.inf), axis=0, initial=jnp.inf), 0.0)
-
-
-def widest_gaussian(length: Array, mass: Array) -> Array:
-    """Roughly the standard deviation at which a Gaussian puts `mass` on a central interval of this length."""
-    # Pólya's P(|z| < a)² ≈ 1 − exp(−2a² / π), which compiles faster than Φ⁻¹. The clip keeps 0 < σ < ∞.
-    inside = jnp.clip(mass, 1e-12, 1 - 1e-4)
-    return jnp.where(mass > 0, length / jnp.sqrt(-2 * np.pi * jnp.log1p(-(inside**2))), 0.0)
+    return positive_or(xp.min(positive_or(x, xp.inf), axis=0, initial=xp.inf), 0.0)

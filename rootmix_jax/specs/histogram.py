@@ -12,10 +12,11 @@ from jaxtyping import Array, ArrayLike, Float
 
 from rootmix_jax.inputs import Rule, as_floats, enforce, epsilon, namespace
 from rootmix_jax.specs.bands import Between
-from rootmix_jax.specs.base import Candidate, Constraint, Frame, Shape, Spec, padded_size
+from rootmix_jax.specs.base import Candidate, Constraint, Frame, Known, Shape, Spec, padded_size
 from rootmix_jax.specs.hints import CdfPoints, Confinement, Hints
 from rootmix_jax.specs.masses import region_hints
 from rootmix_jax.specs.structures import Bins
+from rootmix_jax.statement.conditions import Finding, Integrals, Survey
 
 _SUMS_TO_ONE, _ROUNDED = 1e-3, 0.05
 """On |Σ shares − 1|. Within the first they are normalised; within the second they may have been rounded."""
@@ -57,6 +58,7 @@ class Histogram(Spec):
     """Not zero for each way in which `counts` could not be read. Traced ones show only in the solve."""
 
     is_local: ClassVar[bool] = True
+    runs_on_numpy: ClassVar[bool] = True
 
     def __init__(
         self, edges: Any, counts: ArrayLike, tolerance: ArrayLike | None = None, density: bool = False
@@ -172,20 +174,21 @@ class Histogram(Spec):
         return corners(slice(None, -1)), corners(slice(1, None))
 
     def hints(self, event_shape: Shape) -> Hints:
-        most = jnp.where(self.target.upper < jnp.inf, self.target.upper, 0.0)
+        xp = namespace(self)
+        most = xp.where(self.target.upper < xp.inf, self.target.upper, 0.0)
         masses = self.target.lower / 2 + most / 2
         if event_shape:
             return region_hints(*self._bins(), masses.ravel() / masses.sum())
-        (edges,), is_closed = self.edges, jnp.isfinite(self.edges[0])
+        (edges,), is_closed = self.edges, xp.isfinite(self.edges[0])
         outside = is_closed[np.array([0, -1])] * self.beyond / 4  # the middle of its band, half to each side
-        below = jnp.cumsum(jnp.append(outside[0], masses)) / (masses.sum() + outside.sum())
-        columns = jnp.where(is_closed, edges, 0.0), below, is_closed
+        below = xp.cumsum(xp.append(outside[0], masses)) / (masses.sum() + outside.sum())
+        columns = xp.where(is_closed, edges, 0.0), below, is_closed
         # An open bin with no count is treated as the space beyond a closed edge.
         has_mass = (self.counts > 0) | ((most > 0) & is_closed[:-1] & is_closed[1:])
-        ends = jnp.stack(
-            [jnp.where(has_mass, edges[:-1], jnp.inf).min(), jnp.where(has_mass, edges[1:], -jnp.inf).max()]
+        ends = xp.stack(
+            [xp.where(has_mass, edges[:-1], xp.inf).min(), xp.where(has_mass, edges[1:], -xp.inf).max()]
         )
-        ends = jnp.where(most.sum() < 1 - _SUMS_TO_ONE, np.array([-np.inf, np.inf]), ends)
+        ends = xp.where(most.sum() < 1 - _SUMS_TO_ONE, np.array([-np.inf, np.inf]), ends)
         points = CdfPoints(*(column[:, None] for column in columns))
         return Hints(cdf_points=(points,), cuts=(edges,), confinements=(Confinement(ends, self.beyond),))
 
@@ -216,3 +219,20 @@ class Histogram(Spec):
             linear=True,
             structure=Bins(frame.standardise(self.edges[0]), most == 0) if len(self.edges) == 1 else None,
         )
+
+    def needs(self) -> set[int] | None:
+        return set()
+
+    def condition(self, known: Known) -> Integrals:
+        xp, (edges,) = namespace(self), self.edges
+        least, most = xp.append(self.target.lower, 0.0), xp.append(self.target.upper, self.beyond)
+        bins = Integrals.of_masses(edges[:-1], edges[1:], least, most)
+
+        def with_the_rest(x: Array) -> Array:
+            inside = bins.integrand(x)
+            return xp.vstack([inside, 1 - inside.sum(0)])
+
+        return bins._replace(integrand=with_the_rest, places=edges)
+
+    def report(self, finding: Finding, survey: Survey) -> tuple[Float[Array, " K"], Float[Array, " K"]]:
+        return finding.values[: len(self.counts)], finding.multipliers[: len(self.counts)]

@@ -11,14 +11,26 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
+from rootmix_jax.backend import xp
 from rootmix_jax.densities.base import Mixture
 from rootmix_jax.inputs import MAX_MOMENT_ORDER, Rule, as_floats, is_traced, namespace
 from rootmix_jax.kernels import small_matrices
+from rootmix_jax.kernels.line import positive_or
 from rootmix_jax.kernels.small_matrices import MATRIX_ROUNDING, SINGULAR_EPSILONS
-from rootmix_jax.specs.bands import Band, Target, TargetLike, as_target, limits, shape_of, typical
-from rootmix_jax.specs.base import Candidate, Constraint, Frame, Shape, Spec, fitting, scaled_edges
-from rootmix_jax.specs.hints import Hints, positive_or
+from rootmix_jax.specs.bands import (
+    Band,
+    Target,
+    TargetLike,
+    as_target,
+    flat_limits,
+    limits,
+    shape_of,
+    typical,
+)
+from rootmix_jax.specs.base import Candidate, Constraint, Frame, Known, Shape, Spec, fitting, scaled_edges
+from rootmix_jax.specs.hints import Hints
 from rootmix_jax.specs.statistics import AxisMoment, Statistics
+from rootmix_jax.statement.conditions import Integrals
 
 
 def _on_every_axis(order: int, kind: str, target: Target) -> Statistics:
@@ -39,10 +51,16 @@ def _variance_constraint(target: Target, frame: Frame) -> Constraint:
     return Constraint(Partial(_variance, mean), lower, upper, 0.0, relative=True, linear=mean is not None)
 
 
+def _powers(orders: list[int], origin: Array | float, target: Target) -> Integrals:
+    return Integrals(lambda x: xp.stack([(x - origin) ** order for order in orders]), *flat_limits(target))
+
+
 class _PerAxis(Spec):
     """A statement with one number for each axis."""
 
     target: Any  # a Target; type checkers give subclasses a constructor made from this annotation
+
+    runs_on_numpy: ClassVar[bool] = True
 
     def __init__(self, target: TargetLike):
         self.target = as_target(target)
@@ -76,6 +94,12 @@ class Mean(_PerAxis):
         lower, upper = scaled_edges(self.target, 1 / frame.scale, frame.centre)
         return Constraint(Partial(lambda candidate: candidate.mixture.mean()), lower, upper, linear=True)
 
+    def needs(self) -> set[int] | None:
+        return set()
+
+    def condition(self, known: Known) -> Integrals:
+        return _powers([1], 0.0, self.target)
+
 
 class Variance(_PerAxis):
     """The variance of each axis is `target`."""
@@ -97,6 +121,12 @@ class Variance(_PerAxis):
     def constraint(self, frame: Frame) -> Constraint:
         return _variance_constraint(self.target, frame)
 
+    def needs(self) -> set[int] | None:
+        return {1}
+
+    def condition(self, known: Known) -> Integrals:
+        return _powers([2], known.mean, self.target)
+
 
 class Covariance(Spec):
     """The covariance matrix is `target`, symmetric and positive definite. A band acts entry by entry.
@@ -106,6 +136,8 @@ class Covariance(Spec):
     """
 
     target: Target
+
+    runs_on_numpy: ClassVar[bool] = True
 
     def __init__(self, target: TargetLike):
         self.target = as_target(target)
@@ -170,6 +202,12 @@ class Covariance(Spec):
 
         return Constraint(Partial(measure, whitening), lower[triangle], upper[triangle])
 
+    def needs(self) -> set[int] | None:
+        return {1}
+
+    def condition(self, known: Known) -> Integrals:
+        return _powers([2], known.mean, self.target)
+
 
 class _Standardised(_PerAxis):
     """E[((x - mean) / std)^order] less the Gaussian's value, for each axis."""
@@ -202,6 +240,15 @@ class _Standardised(_PerAxis):
             return Constraint(Partial(self._measure), *limits(self.target), unit=unit)
         measure = Partial(self._linear_measure, frame.fixed_mean(), frame.variance / frame.scale**2)
         return Constraint(measure, *limits(self.target), unit=unit, linear=True)
+
+    def needs(self) -> set[int] | None:
+        return {1, 2}
+
+    def condition(self, known: Known) -> Integrals:
+        def powers(x: Array) -> Array:
+            return ((x[None] - known.mean) / known.variance**0.5) ** self._order - self._gaussian
+
+        return Integrals(powers, *flat_limits(self.target))
 
 
 class Skewness(_Standardised):
@@ -242,6 +289,8 @@ class Moment(Spec):
     order: Any = eqx.field(static=True)
     target: Target
     central: bool = eqx.field(static=True)
+
+    runs_on_numpy: ClassVar[bool] = True
 
     def __init__(self, order: Any, target: TargetLike, central: bool = False):
         if is_traced(order):
@@ -345,6 +394,12 @@ class Moment(Spec):
             rounding=rounding,
             linear=not self.central or mean is not None,
         )
+
+    def needs(self) -> set[int] | None:
+        return {1} if self.central else set()
+
+    def condition(self, known: Known) -> Integrals:
+        return _powers(self._exponents(())[:, 0].tolist(), known.mean if self.central else 0.0, self.target)
 
 
 def _lower_order_terms(powers: np.ndarray, frame: Frame) -> list[Array] | None:

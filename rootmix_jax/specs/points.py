@@ -11,10 +11,13 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float
 
+from rootmix_jax.backend import xp
 from rootmix_jax.inputs import Rule, as_count, as_floats, namespace
-from rootmix_jax.specs.bands import Target, TargetLike, as_target, limits, typical
-from rootmix_jax.specs.base import Candidate, Constraint, Frame, Shape, Spec, fitting, scaled_edges
-from rootmix_jax.specs.hints import NOMINAL_MASS, Hints, LocalMasses, least_positive, positive_or
+from rootmix_jax.kernels.line import positive_or
+from rootmix_jax.specs.bands import Target, TargetLike, as_target, flat_limits, limits, typical
+from rootmix_jax.specs.base import Candidate, Constraint, Frame, Known, Shape, Spec, fitting, scaled_edges
+from rootmix_jax.specs.hints import NOMINAL_MASS, Hints, LocalMasses, least_positive
+from rootmix_jax.statement.conditions import Values
 
 MAX_DERIVATIVE_ORDER = 6
 
@@ -39,6 +42,7 @@ class Value(Spec):
     target: Target
 
     is_local: ClassVar[bool] = True
+    runs_on_numpy: ClassVar[bool] = True
 
     def __init__(self, x: ArrayLike, target: TargetLike):
         self.x = as_floats(x, "x")
@@ -56,20 +60,20 @@ class Value(Spec):
 
     def hints(self, event_shape: Shape) -> Hints:
         dimension = math.prod(event_shape)
-        x = jnp.reshape(self.x, (-1, dimension))
-        height = jnp.broadcast_to(positive_or(limits(self.target)[0], 0.0).reshape(-1, 1), x.shape)
-        length = jnp.where(height > 0, positive_or(height, 1.0) ** (-1 / dimension), 0.0)
+        x = xp.reshape(self.x, (-1, dimension))
+        height = xp.broadcast_to(positive_or(limits(self.target)[0], 0.0).reshape(-1, 1), x.shape)
+        length = xp.where(height > 0, positive_or(height, 1.0) ** (-1 / dimension), 0.0)
         widest = length / math.sqrt(2 * math.pi)  # σ of the Gaussian whose peak has this height
         mass = height / positive_or(height.sum(0), 1.0)
-        local_masses = LocalMasses(x, jnp.ones(x.shape, bool), mass, jnp.zeros_like(x), widest)
+        local_masses = LocalMasses(x, xp.ones(x.shape, bool), mass, xp.zeros_like(x), widest)
         if dimension > 1:
             # Height fixes only the product of the axes' scales; the solver shares it out.
-            local_masses = local_masses._replace(widest=jnp.zeros_like(x))
+            local_masses = local_masses._replace(widest=xp.zeros_like(x))
             return Hints(
                 local_masses=(local_masses,), volumes=(least_positive(widest)[0],), invites_narrow_bumps=True
             )
         # Components must resolve neighbouring points and the highest peak. The two divisors are empirical.
-        gap = least_positive(jnp.diff(jnp.sort(x, axis=0), axis=0))
+        gap = least_positive(xp.diff(xp.sort(x, axis=0), axis=0))
         return Hints(
             local_masses=(local_masses,), finest=(gap / 2, least_positive(widest) / 4), invites_kinks=True
         )
@@ -82,6 +86,12 @@ class Value(Spec):
         return Constraint(
             measure, *scaled_edges(self.target, jnp.prod(frame.scale)), unit=0.0, relative=True, linear=True
         )
+
+    def needs(self) -> set[int] | None:
+        return set()
+
+    def condition(self, known: Known) -> Values:
+        return Values(self.x.ravel(), *flat_limits(self.target))
 
 
 class Derivative(Spec):

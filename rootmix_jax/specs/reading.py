@@ -8,8 +8,8 @@ import equinox as eqx
 from jaxtyping import Array
 
 from rootmix_jax.inputs import MAX_DIMENSION, enforce, is_traced, on_host
-from rootmix_jax.specs.bands import broadcast, shape_of
-from rootmix_jax.specs.base import Constraint, Frame, Shape, Spec
+from rootmix_jax.specs.bands import Band, broadcast, shape_of
+from rootmix_jax.specs.base import Constraint, Frame, Known, Shape, Spec
 from rootmix_jax.specs.hints import Hints
 from rootmix_jax.specs.statistics import Statistics
 
@@ -107,6 +107,35 @@ def check_together(specs: Sequence[Spec], event_shape: Shape) -> None:
     """Refuse moments or quantiles that no density has together, as far as their values are concrete."""
     for statistics in statistics_of([spec for spec in specs if not is_traced(spec)], event_shape).values():
         enforce(statistics.rules())
+
+
+def fixing(specs: Sequence[Spec]) -> dict[int, int]:
+    """The index of the first specification that fixes just the mean, under 1, and just the variance, under 2."""
+    found = {}
+    for index, spec in enumerate(specs):
+        moments = spec.statistics(()).moments if spec.shape_for(()) is not None else ()
+        kinds = [(moment.order, moment.kind) for moment in moments]
+        if kinds in ([(1, "raw")], [(2, "central")]) and not isinstance(spec.target, Band):
+            found.setdefault(kinds[0][0], index)
+    return found
+
+
+def known_of(specs: Sequence[Spec]) -> Known:
+    """The targets of those two."""
+    targets: dict[int, Any] = {order: specs[index].target for order, index in fixing(specs).items()}
+    return Known(*(targets[order].reshape(()) if order in targets else None for order in (1, 2)))
+
+
+def have_conditions(specs: Sequence[Spec], also_fixed: Iterable[int] = ()) -> bool:
+    """Whether each is a `condition` on a scalar density, beside the moments that they and others fix."""
+    fixed = {*also_fixed, *fixing(specs)}
+
+    def has_condition(spec: Spec) -> bool:
+        # A subclass of the caller's may measure something else than the class that it inherits from.
+        is_own, needs = type(spec).__module__.startswith("rootmix_jax."), spec.needs()
+        return is_own and spec.shape_for(()) is not None and needs is not None and needs <= fixed
+
+    return all(map(has_condition, specs))
 
 
 def stated_constraints(pairs: Iterable[tuple[Spec, Frame]]) -> dict[int, Constraint]:

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from rootmix_jax.inputs import Rule, all_hold, is_traced, namespace
+from rootmix_jax.kernels.line import positive_or
 from rootmix_jax.specs.bands import Band, Target, limits
 
 _HANKEL_ROUNDING = 450
@@ -97,6 +98,30 @@ class Statistics(NamedTuple):
         if 1 not in raw or 2 not in raw | central:
             return None
         return central[2][0][0] if 2 in central else raw[2][0][0] - raw[1][0][0] ** 2
+
+    def first_four(self, axis: int = 0) -> Moments:
+        """The mean, the variance, the skewness and the kurtosis, as far as they are stated."""
+        raw, central = (
+            {order: values[axis] for order, (values, on) in self.fixed(kind).items() if on[axis]}
+            for kind in ("raw", "central")
+        )
+        for order in (2, 3, 4):
+            if order not in central and all(k in raw for k in range(1, order + 1)):
+                terms = (
+                    math.comb(order, k) * (-raw[1]) ** (order - k) * raw.get(k, 1.0) for k in range(order + 1)
+                )
+                central[order] = sum(terms)
+        found = {1: raw[1]} if 1 in raw else {}
+        if 2 in central:
+            found[2] = variance = positive_or(central[2], 1.0)
+            found |= {order: central[order] / variance ** (order / 2) for order in (3, 4) if order in central}
+        for moment in self.moments:
+            if moment.kind == "standardised" and moment.stated[axis]:
+                lower, upper = limits(moment.target)
+                found[moment.order] = namespace(moment.target).clip(
+                    3.0 * (moment.order == 4), lower[axis], upper[axis]
+                )
+        return found
 
     def rules(self) -> Iterator[Rule]:
         """What the moments and quantiles of any density satisfy together."""

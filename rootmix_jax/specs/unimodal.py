@@ -4,35 +4,30 @@ import dataclasses
 from collections.abc import Callable, Iterator
 from typing import Any, ClassVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from rootmix_jax.backend import xp
 from rootmix_jax.convex.programme import OUTWARDS, Order, unlimited
 from rootmix_jax.densities.base import Mixture
 from rootmix_jax.densities.transformed import TransformedMixture
-from rootmix_jax.inputs import Rule, as_floats, default_tolerance, epsilon, namespace
-from rootmix_jax.specs.base import Candidate, Constraint, Frame, Shape, Spec
-from rootmix_jax.specs.hints import NOMINAL_MASS, Hints, LocalMasses, positive_or
+from rootmix_jax.inputs import Rule, as_floats, epsilon, namespace
+from rootmix_jax.kernels.line import positive_or
+from rootmix_jax.specs.base import Candidate, Constraint, Frame, Known, Shape, Spec
+from rootmix_jax.specs.hints import NOMINAL_MASS, Hints, LocalMasses
 from rootmix_jax.specs.statistics import Statistics
-from rootmix_jax.specs.structures import Bumps, Guess, Limits, LogSlope, Part, Structure
+from rootmix_jax.specs.structures import Bumps, Guess, Structure
+from rootmix_jax.statement.parts import Limits, Part
+from rootmix_jax.statement.peak import ALLOWED_DIPS, RUNGS, LogSlope, Peak, order_limits, sides_of
 
 _SEARCH_POINTS, _CHECK_POINTS = 192, 4096
 """Collocation points. Each of the first is a constraint in every step; the second are evaluated once."""
 _GOLDEN = (5**0.5 - 1) / 2
 _LEAST_SLOPE = 0.02
 """Of log f in standard units, at the collocation points: a margin against a rise between them."""
-_RUNGS = (0.0, 0.0), (3e-3, 1e-5), (1e-2, 1e-4)
-"""Relaxations, since bins of one height need a constant density, which no sum of Gaussians is. Each has the
-cut in the margin against a basis's ripple, and the slack in log r between neighbouring functions. The values
-are empirical: larger ones are feasible more often, and dip more."""
-_ALLOWED_DIPS = 0.0, 2e-3, 1e-2
-"""In log f, for each rung."""
-_SHALLOW_DIP = 3e-2, 1e-3
-"""Where one peak is only preferred, a dip of some per cent is better than no rows at all."""
 _BESIDE_MODE = 0.1
 """In spacings: the density is the same this far to either side of a stated mode."""
 _BELOW_TOP, _BESIDE_TOP = 1e-3, 1e-4
@@ -58,6 +53,7 @@ class Unimodal(Spec):
 
     is_local: ClassVar[bool] = True
     needs_grid: ClassVar[bool] = True
+    runs_on_numpy: ClassVar[bool] = True
 
     def __init__(self, mode: ArrayLike | None = None):
         self.mode = None if mode is None else as_floats(mode, "mode")
@@ -111,8 +107,8 @@ class Unimodal(Spec):
     def hints(self, event_shape: Shape) -> Hints:
         if self.mode is None:
             return Hints()
-        x = jnp.reshape(self.mode, (1, 1))
-        place = LocalMasses(x, jnp.ones((1, 1), bool), 0 * x + NOMINAL_MASS, 0 * x, 0 * x)
+        x = xp.reshape(self.mode, (1, 1))
+        place = LocalMasses(x, xp.ones((1, 1), bool), 0 * x + NOMINAL_MASS, 0 * x, 0 * x)
         return Hints(local_masses=(place,))
 
     def achieved(self, candidate: Candidate, frame: Frame) -> Float[Array, ""]:
@@ -128,20 +124,18 @@ class Unimodal(Spec):
         measure, zeros = Partial(lambda rises, candidate: rises(candidate), rises), jnp.zeros(_SEARCH_POINTS)
         return Constraint(measure, zeros - jnp.inf, zeros, structure=rises)
 
+    def needs(self) -> set[int]:
+        return set()
 
-class UnimodalIfPossible(Unimodal):
-    """One mode if that `is_wanted`, which may be traced. On the convex path it is dropped if infeasible."""
+    def condition(self, known: Known) -> Peak:
+        return Peak(self.mode)
 
-    is_wanted: Float[Array, ""] = eqx.field(kw_only=True)
-    places: Float[Array, "3"] = eqx.field(kw_only=True)
-    """Where the search for it begins, and the ends beyond which a transform makes point masses."""
 
-    def __init__(self, is_wanted: ArrayLike, places: ArrayLike):
-        self.mode, self.target = None, None
-        self.is_wanted, self.places = as_floats(is_wanted, "is_wanted"), as_floats(places, "places")
+class Mode(Unimodal):
+    """States nothing, and achieves the mode. It stands in a solution where one peak was only preferred."""
 
-    def label(self) -> str:
-        return "Mode"
+    def has_bands(self) -> bool:
+        return False
 
     def remedy(self) -> str:
         return ""
@@ -149,10 +143,11 @@ class UnimodalIfPossible(Unimodal):
     def conflict(self, known: Statistics) -> str:
         return ""
 
-    def constraint(self, frame: Frame) -> Constraint:
-        rises = _OptionalRises(frame.standardise(self.places), is_wanted=self.is_wanted)
-        measure = Partial(lambda rises, candidate: rises(candidate), rises)
-        return dataclasses.replace(super().constraint(frame), measure=measure, structure=rises)
+    def constraint(self, frame: Frame) -> None:  # pyright: ignore[reportIncompatibleMethodOverride]
+        return None
+
+    def condition(self, known: Known) -> Peak:
+        return Peak(is_preferred=xp.array(False))
 
 
 class _Rises(Structure):
@@ -160,8 +155,7 @@ class _Rises(Structure):
 
     log_slope: LogSlope = Partial(jnp.zeros_like)
 
-    rungs: ClassVar[tuple[tuple[float, ...], ...]] = _RUNGS
-    tolerances: ClassVar[tuple[float, ...]] = _ALLOWED_DIPS
+    tolerances: ClassVar[tuple[float, ...]] = ALLOWED_DIPS
 
     @property
     def mode(self) -> Float[Array, ""] | None:
@@ -198,22 +192,13 @@ class _Rises(Structure):
 
     def part(self, basis: Bumps, limits: Limits, guess: Guess, rung: Array) -> Part:
         z = basis.places
-        ratios = basis.monotone_ratios(self.log_slope)
-        flat, margins = ratios[0], abs(ratios[1:] - ratios[0])
-        margin_cut, slack = jnp.asarray(self.rungs).at[rung].get(mode="clip")
-        # The support ends where a cell is too wide to be monotone.
-        is_wide = (margins == np.inf) & (OUTWARDS * z > 0)
-        first, last = jnp.where(is_wide[0], z, -np.inf).max(), jnp.where(is_wide[1], z, np.inf).min()
-        is_free = (guess.weights > 0) & (jnp.append(z[0], z[:-1]) > first) & (z < last)
-        # A slack far below `tol` keeps a strict interior, also where only a constant density is feasible.
-        ratios = flat - OUTWARDS * (
-            jnp.maximum(margins - margin_cut, 0.0) - slack - default_tolerance() / 1000
+        relaxation = jnp.asarray(RUNGS).at[rung].get(mode="clip")
+        ratios, is_free = order_limits(
+            z, basis.monotone_ratios(self.log_slope), guess.weights > 0, relaxation
         )
-        ratios = jnp.where(is_free & jnp.pad(is_free[1:], (0, 1)) & (margins < np.inf), ratios, unlimited())
         if self.mode is None:
             return Part(order=Order(ratios, self._initial_mode(z, guess)), is_free=is_free)
-        rounding = 16 * epsilon() * (1 + abs(z))
-        holds = jnp.stack([jnp.append(z[1:], np.inf) <= self.mode + rounding, z >= self.mode - rounding])
+        holds = sides_of(z, self.mode)
         # Between two places, the density is the same to either side of the mode.
         is_between = ~holds.any(0)[:-1]
         mode = jnp.clip(self.mode, z[0], z[-1])  # It is infinite on the bound of a transform.
@@ -240,35 +225,6 @@ class _Rises(Structure):
             highest = jnp.where(masses > 0, jnp.log(masses) - lengths, -jnp.inf).argmax()
             heights = jnp.where(masses.any(), -abs(z - left[highest] / 2 - right[highest] / 2), heights)
         return jnp.where(guess.weights > 0, heights, -jnp.inf).argmax().astype(jnp.int32)
-
-
-class _OptionalRises(_Rises):
-    """With a last rung that has no rows. Its points are the `places` of `UnimodalIfPossible`."""
-
-    is_wanted: Float[Array, ""] = eqx.field(kw_only=True)
-
-    rungs: ClassVar[tuple[tuple[float, ...], ...]] = (_RUNGS[0], _RUNGS[2], _SHALLOW_DIP)
-    tolerances: ClassVar[tuple[float, ...]] = (np.inf,) * (len(rungs) + 1)
-
-    def __call__(self, candidate: Candidate) -> Float[Array, " M"]:
-        met = jnp.full(_SEARCH_POINTS, -1.0)
-        # It is only preferred, so the last check passes. A note reports a peak that the bins do not show.
-        return met if candidate.is_final else jnp.where(self.is_wanted > 0, super().__call__(candidate), met)
-
-    @property
-    def mode(self) -> None:
-        return None
-
-    def _initial_mode(self, z: Float[Array, " N"], guess: Guess) -> Int[Array, ""]:
-        return abs(z - self.points[0]).argmin().astype(jnp.int32)
-
-    def part(self, basis: Bumps, limits: Limits, guess: Guess, rung: Array) -> Part:
-        part: Any = super().part(basis, limits, guess, rung)
-        is_on = (self.is_wanted > 0) & (rung < len(self.rungs))
-        z, (_, lower, upper) = basis.places, self.points
-        has_row = is_on & (jnp.append(z[1:], np.inf) > lower) & (z < upper)
-        order = part.order._replace(limits=jnp.where(has_row, part.order.limits, unlimited()))
-        return part._replace(order=order, is_free=part.is_free | ~is_on)
 
 
 def _profile(candidate: Candidate, count: int) -> tuple[Float[Array, " P"], Float[Array, " P"]]:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from rootmix_jax.inputs import default_tolerance
-from rootmix_jax.specs.hints import positive_or
+from rootmix_jax.kernels.line import positive_or
 from rootmix_jax.units.scaling import Scaling
 
 _BULK_LENGTH = 2.0

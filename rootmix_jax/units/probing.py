@@ -7,8 +7,8 @@ from jaxtyping import Array, Bool, Float
 
 from rootmix_jax.densities.base import Mixture
 from rootmix_jax.kernels import loops
+from rootmix_jax.kernels.line import positive_or
 from rootmix_jax.specs.bands import limits, typical
-from rootmix_jax.specs.hints import positive_or
 from rootmix_jax.units.scaling import Scaling
 
 _DECADES = 8

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from rootmix_jax.inputs import default_tolerance
+from rootmix_jax.kernels.line import positive_or
 from rootmix_jax.specs.bands import limits
 from rootmix_jax.specs.hints import (
     GAUSSIAN_SPAN,
@@ -20,10 +21,9 @@ from rootmix_jax.specs.hints import (
     Hints,
     LocalMasses,
     least_positive,
-    positive_or,
-    widest_gaussian,
 )
 from rootmix_jax.specs.statistics import AxisMoment, Statistics
+from rootmix_jax.statement.fitting import widest_gaussian
 
 _LEAK_ROOM = 8.0
 """A leak m may spread this times m^(1/3) scales past an end: about three of the decay lengths derived in

@@ -6,8 +6,8 @@ import pytest
 from scipy import integrate, stats
 
 import rootmix_jax as rmx
-from rootmix_jax.solver.reference.fitting import _VARIANCE_SCORE
 from rootmix_jax.solver.request import make_request
+from rootmix_jax.statement.fitting import _VARIANCE_SCORE
 
 inf = np.inf
 NORMAL = rmx.GaussianMixture([1.0], [0.0], [1.0])

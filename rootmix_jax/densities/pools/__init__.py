@@ -6,18 +6,19 @@ from collections.abc import Iterator, Sequence
 from typing import Any, Literal
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from rootmix_jax.backend import using_numpy, xp
 from rootmix_jax.densities.arguments import as_field
 from rootmix_jax.densities.base import Mixture
-from rootmix_jax.densities.batching import has_nan, over_batch
+from rootmix_jax.densities.eager import is_eager, result_dtype
 from rootmix_jax.densities.pools.base import Pool, weight_rules
 from rootmix_jax.densities.pools.linear import LinearPool
 from rootmix_jax.densities.pools.quantile import QuantilePool
 from rootmix_jax.inputs import Rule, enforce, is_traced
 from rootmix_jax.kernels.promotion import standard_promotion
+from rootmix_jax.kernels.transfer import is_placed, to_jax, to_numpy
 
 _METHODS = {"linear": LinearPool, "quantile": QuantilePool}
 
@@ -74,7 +75,14 @@ def pool(
         ) from None
     if not is_traced(given):
         enforce(weight_rules(np.asarray(given)))
-    pooled, is_refused = _pooled(members, given, cls=_METHODS[method], batch=batch, is_list=is_list)
+    options = {"cls": _METHODS[method], "batch": batch, "is_list": is_list}
+    if all(is_eager(member, given) for member in members) and not is_placed((members, given)):
+        dtype = np.result_type(*(result_dtype(member, ()) for member in members))
+        with using_numpy():
+            pooled, is_refused = _pooled(*to_numpy((members, given)), **options)
+        pooled = to_jax(pooled, dtype, keeps_digits=True)
+    else:
+        pooled, is_refused = _compiled_pooled(members, given, **options)
     if not is_traced(is_refused):
         enforce(_failure_rules(np.moveaxis(np.asarray(is_refused), -1, 0)))
     return pooled
@@ -89,7 +97,6 @@ def _failure_rules(is_refused: np.ndarray) -> Iterator[Rule]:
         )
 
 
-@functools.partial(jax.jit, static_argnames=("cls", "batch", "is_list"))
 @standard_promotion
 def _pooled(
     members: list[Mixture], weights: Array, cls: type[Pool], batch: tuple[int, ...], is_list: bool
@@ -98,26 +105,35 @@ def _pooled(
 
     def spread(leaf: Array, rank: int) -> Array:
         """From (members, *own batch, ...) to (*batch, members, ...)."""
-        moved = jnp.moveaxis(leaf, 0, rank)
-        return jnp.broadcast_to(moved, batch + moved.shape[rank:])
+        moved = xp.moveaxis(leaf, 0, rank)
+        return xp.broadcast_to(moved, batch + moved.shape[rank:])
 
     def as_group(run: list[Mixture]) -> Mixture:
         rank = len(run[0].batch_shape) - (not is_list)
-        return jax.tree.map(lambda *leaves: spread(jnp.stack(leaves) if is_list else leaves[0], rank), *run)
+        return jax.tree.map(lambda *leaves: spread(xp.stack(leaves) if is_list else leaves[0], rank), *run)
 
     def layout(member: Mixture) -> Any:
         return jax.tree.structure(member), [(x.shape, x.dtype) for x in jax.tree.leaves(member)]
 
-    def without_nan(member: Mixture) -> tuple[Mixture, Array]:
-        has_failed = has_nan(member)
-        return jax.tree.map(lambda x: jnp.where(has_failed, jnp.ones_like(x), x), member), has_failed
+    def without_nan(group: Mixture) -> tuple[Mixture, Array]:
+        rank = len(group.batch_shape)
+        marks = [xp.isnan(x).any(tuple(range(rank, x.ndim))) for x in jax.tree.leaves(group)]
+        has_failed = functools.reduce(xp.logical_or, marks)
+
+        def filled(x: Array) -> Array:
+            return xp.where(xp.expand_dims(has_failed, tuple(range(rank, x.ndim))), xp.ones_like(x), x)
+
+        return jax.tree.map(filled, group), has_failed
 
     runs = [as_group(list(run)) for _, run in itertools.groupby(members, layout)]
-    groups, failures = zip(*(over_batch(without_nan, run) for run in runs), strict=True)
-    dtype = jnp.result_type(*(group._first_field for group in groups))
-    weights, has_failed = spread(weights, weights.ndim - 1).astype(dtype), jnp.concatenate(failures, -1)
+    groups, failures = zip(*map(without_nan, runs), strict=True)
+    dtype = xp.result_type(*(group._first_field for group in groups))
+    weights, has_failed = spread(weights, weights.ndim - 1).astype(dtype), xp.concatenate(failures, -1)
     is_refused = has_failed & (weights > 0)
     is_valid = ((weights >= 0) & ~is_refused).all(-1, keepdims=True)
-    weights = jnp.where(has_failed, 0, weights)
-    weights = weights / weights.sum(-1, keepdims=True) * jnp.where(is_valid, 1, jnp.nan).astype(dtype)
+    weights = xp.where(has_failed, 0, weights)
+    weights = weights / weights.sum(-1, keepdims=True) * xp.where(is_valid, 1, xp.nan).astype(dtype)
     return cls(weights, (~has_failed).astype(dtype), groups), is_refused
+
+
+_compiled_pooled = jax.jit(_pooled, static_argnames=("cls", "batch", "is_list"))

@@ -5,20 +5,25 @@ from collections.abc import Callable, Iterator
 from typing import Any, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 from scipy.special import ndtr
 
+from rootmix_jax.backend import stop_gradient, with_slope, xp
 from rootmix_jax.densities.base import Mixture
 from rootmix_jax.densities.batching import compiled
 from rootmix_jax.densities.scalar import Univariate
 from rootmix_jax.inputs import Rule, enforce
+from rootmix_jax.kernels import loops
 from rootmix_jax.kernels.components import weighted_sum
 from rootmix_jax.kernels.regions.plackett import unit_legendre
 
 _CELL_LEVELS = ndtr(np.linspace(-5, 5, 81))
 """Quadrature panels end at these quantiles, which leave out 6e-7 of the mass."""
+
+
+_COST_OF_SEARCH = 16
+"""How many times a search evaluates each member, on NumPy."""
 
 
 def weight_rules(weights: np.ndarray) -> Iterator[Rule]:
@@ -58,38 +63,45 @@ class Pool(Univariate):
     def _integral(self, fn: Callable[[Array, Array], Array]) -> Array:
         """∫ f fn(log f, (log f)′)."""
         dtype = self.weights.dtype
-        breaks = jax.lax.stop_gradient(self._panel_ends(jnp.asarray(_CELL_LEVELS, dtype)))
+        breaks = stop_gradient(self._panel_ends(xp.asarray(_CELL_LEVELS, dtype)))
         nodes, weights = unit_legendre(12, dtype)
-        widths = jnp.diff(breaks)[:, None]
+        widths = xp.diff(breaks)[:, None]
         x = breaks[:-1, None] + widths * nodes
-        logs, slopes = jax.jvp(self._log_prob, (x,), (jnp.ones_like(x),))
-        values = fn(*(jnp.where(logs == -jnp.inf, 0, part) for part in (logs, slopes)))
-        return (widths * weights * jnp.exp(logs) * values).sum()
+        logs, slopes = with_slope(self._log_prob, x, widths)
+        values = fn(*(xp.where(logs == -xp.inf, 0, part) for part in (logs, slopes)))
+        return (widths * weights * xp.exp(logs) * values).sum()
 
     def _each(self, fn: Callable[..., Array], *points: Array) -> Float[Array, "K ..."]:
         """`fn(member, *points)`, which is zero for a member that failed."""
-        return jnp.concatenate(self._by_group(fn, *points, otherwise=0))
+        return xp.concatenate(self._by_group(fn, *points, otherwise=0))
 
     def _by_group(self, fn: Callable[..., Array], *points: Array, otherwise: float) -> list[Array]:
         def of_member(member: Mixture, is_solved: Array) -> Array:
             # Selecting keeps a placeholder's NaN out of the derivatives too.
-            member, own = jax.tree.map(
-                lambda x: jnp.where(is_solved, x, jax.lax.stop_gradient(x)), (member, points)
-            )
-            return jnp.where(is_solved, fn(member, *own), otherwise)
+            member, own = jax.tree.map(lambda x: xp.where(is_solved, x, stop_gradient(x)), (member, points))
+            return xp.where(is_solved, fn(member, *own), otherwise)
 
         ends = np.cumsum([group.batch_shape[0] for group in self.groups])
-        flags = jnp.split(self.is_solved > 0, ends[:-1])
-        return [jax.vmap(of_member)(*pair) for pair in zip(self.groups, flags, strict=True)]
+        flags = xp.split(self.is_solved > 0, ends[:-1])
+        return [loops.vmap(of_member)(*pair) for pair in zip(self.groups, flags, strict=True)]
 
     def _weighted(self, values: Float[Array, "K ..."]) -> Float[Array, "..."]:
         """Σ wᵢ valuesᵢ, in which an infinite value adds nothing to a derivative, or without weight at all."""
-        weights, is_finite = self.weights.reshape(-1, *[1] * (values.ndim - 1)), jnp.isfinite(values)
-        others = jnp.where(is_finite | (weights == 0), 0, jax.lax.stop_gradient(values)).sum(0)
-        return weighted_sum(self.weights, jnp.where(is_finite, values, 0)) + others
+        weights, is_finite = self.weights.reshape(-1, *[1] * (values.ndim - 1)), xp.isfinite(values)
+        others = xp.where(is_finite | (weights == 0), 0, stop_gradient(values)).sum(0)
+        return weighted_sum(self.weights, xp.where(is_finite, values, 0)) + others
 
     def _average(self, fn: Callable[..., Array], *points: Array) -> Float[Array, "..."]:
         return self._weighted(self._each(fn, *points))
+
+    @property
+    def _runs_on_numpy(self) -> bool:
+        return all(group._runs_on_numpy for group in self.groups)
+
+    @property
+    def _numpy_costs(self) -> tuple[int, int]:
+        rows, costs = zip(*(group._numpy_costs for group in self.groups), strict=True)
+        return sum(rows), _COST_OF_SEARCH * max(costs)
 
     def _is_brief(self, points: int, arguments: Any) -> bool:
         return False  # Its searches evaluate every member dozens of times.
@@ -99,12 +111,12 @@ class Pool(Univariate):
         return super()._cuts + 2 * min(len(self.weights), 40)
 
     def _affine(self, shift: Array, scale: Array) -> Self:
-        moved = (jax.vmap(lambda member: member._affine(shift, scale))(group) for group in self.groups)
+        moved = (loops.vmap(lambda member: member._affine(shift, scale))(group) for group in self.groups)
 
         def finite(leaf: Array) -> Any:  # which only a placeholder's may not be
-            return jnp.where(jnp.isnan(leaf), jnp.ones_like(leaf), leaf)
+            return xp.where(xp.isnan(leaf), xp.ones_like(leaf), leaf)
 
-        weights = self.weights * jnp.where(jnp.isnan(shift + scale), jnp.nan, 1).astype(self.weights.dtype)
+        weights = self.weights * xp.where(xp.isnan(shift + scale), xp.nan, 1).astype(self.weights.dtype)
         return type(self)(weights, self.is_solved, jax.tree.map(finite, tuple(moved)))
 
     def _solved_members(self) -> list[Mixture]:

@@ -3,11 +3,10 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
+from rootmix_jax.backend import stop_gradient, with_slope, xp
 from rootmix_jax.densities.base import PointFunction
 from rootmix_jax.densities.pools.base import Pool
 from rootmix_jax.densities.summaries import integrals
@@ -36,90 +35,90 @@ class QuantilePool(Pool):
 
     def _at_score(self, z: Array) -> Array:
         """Q(Φ(z)), from the nearer tail."""
-        tail = normal_cdf(jnp.where(z > 0, -z, z))
-        return jnp.where(z > 0, self._upper_quantile(tail), self._quantile(tail))
+        tail = normal_cdf(xp.where(z > 0, -z, z))
+        return self._average(lambda member, tail: member._point_beyond(tail, z > 0), tail)
 
     def _with_slope(self, z: Array) -> tuple[Array, Array]:
-        return jax.jvp(self._at_score, (z,), (jnp.ones_like(z),))
+        return with_slope(self._at_score, z, 10.0)
 
     def _score(self, x: Array) -> tuple[Array, Bool[Array, "..."], Bool[Array, "..."]]:
         """The score at which Q passes x, whether it is short of the outermost, and whether f(x) > 0."""
-        x = x.astype(jnp.result_type(x, self.weights))
-        (fixed, place), info = jax.lax.stop_gradient((self, x)), jnp.finfo(x.dtype)
-        far = jnp.full_like(x, _SCORES[info.bits][-1])
+        x = x.astype(xp.result_type(x, self.weights))
+        (fixed, place), info = stop_gradient((self, x)), xp.finfo(x.dtype)
+        far = xp.full_like(x, _SCORES[info.bits][-1])
         z = first_float(lambda z: fixed._at_score(z) > place, -far, far)
         is_inner = abs(z) < far
-        reached, slope = fixed._with_slope(jnp.where(is_inner, z, 1))
+        reached, slope = fixed._with_slope(xp.where(is_inner, z, 1))
         is_reached = abs(reached - place) <= info.eps**0.5 * slope + 16 * info.eps * abs(place)
         is_dense = is_inner & is_reached & (slope > 0)
-        target = jnp.where(is_dense, x, reached)
-        root = as_root(lambda z: self._at_score(z) - target, jnp.where(is_inner, z, 1))
-        return jnp.where(is_dense, root, z), is_inner, is_dense
+        target = xp.where(is_dense, x, reached)
+        root = as_root(lambda z: self._at_score(z) - target, xp.where(is_inner, z, 1))
+        return xp.where(is_dense, root, z), is_inner, is_dense
 
     def _tails(self, x: Array) -> tuple[Array, Array]:
         z, is_inner, _ = self._score(x)
-        z = jnp.where(jnp.isnan(x), jnp.nan, jnp.where(is_inner, z, jnp.where(z > 0, jnp.inf, -jnp.inf)))
+        z = xp.where(xp.isnan(x), xp.nan, xp.where(is_inner, z, xp.where(z > 0, xp.inf, -xp.inf)))
         return normal_cdf(z), normal_cdf(-z)
 
     def _tail_mass(self, x: Array, *, above: bool) -> Array:
         return self._tails(x)[above]
 
     def _mass_inside(self, lower: Array, upper: Array) -> Array:
-        below, above = self._tails(jnp.stack(jnp.broadcast_arrays(lower, upper)))
-        return line.clamp(jnp.where(below[0] > 0.5, above[0] - above[1], below[1] - below[0]), 0.0, 1.0)
+        below, above = self._tails(xp.stack(xp.broadcast_arrays(lower, upper)))
+        return line.clamp(xp.where(below[0] > 0.5, above[0] - above[1], below[1] - below[0]), 0.0, 1.0)
 
     def _log_prob(self, x: Array) -> Array:
         z, _, is_dense = self._score(x)
-        z = jnp.where(is_dense, z, 1)
-        logs = log_normal_pdf(z) - jnp.log(jnp.where(is_dense, self._with_slope(z)[1], 1))
-        return jnp.where(is_dense, logs, jnp.where(jnp.isnan(x), jnp.nan, -jnp.inf))
+        z = xp.where(is_dense, z, 1)
+        logs = log_normal_pdf(z) - xp.log(xp.where(is_dense, self._with_slope(z)[1], 1))
+        return xp.where(is_dense, logs, xp.where(xp.isnan(x), xp.nan, -xp.inf))
 
     def _expectation(self, fn: PointFunction, refined: bool, cost: int = 1) -> Array:
-        far = jnp.asarray(9, self.weights.dtype)
+        far = xp.asarray(9, self.weights.dtype)
         z, weights = line.panel_rule(-far, far, 72 if refined else 24)
         return weighted_sum(weights * normal_pdf(z), map_in_blocks(fn, self._at_score(z), cost))
 
     def _over_scores(self, fn: Callable[..., Any], parameters: Any, kink: Array) -> integrals.Answer:
         """∫ fn(parameters, z, z > kink) dz. `fn` gives the integrand, and then its magnitude."""
-        half = np.array(_SCORES[jnp.finfo(kink.dtype).bits], kink.dtype)
+        half = np.array(_SCORES[xp.finfo(kink.dtype).bits], kink.dtype)
         marks = np.concatenate([-half[::-1], half[:1] * 0, half])
-        breaks = jnp.concatenate([jnp.minimum(marks, kink), kink[None], jnp.maximum(marks, kink)])
-        mesh = Mesh(breaks, jnp.zeros_like(kink), jnp.full_like(kink, 1e3))
+        breaks = xp.concatenate([xp.minimum(marks, kink), kink[None], xp.maximum(marks, kink)])
+        mesh = Mesh(breaks, xp.zeros_like(kink), xp.full_like(kink, 1e3))
         values, error = integrate(
             lambda held, z, at: fn(held, z, at >= len(marks)), parameters, mesh, self._cuts
         )
         size = values[-1].sum()
-        rounding = 16 * jnp.finfo(kink.dtype).eps * abs(jax.lax.stop_gradient(self._quantile(kink * 0 + 0.5)))
+        rounding = 16 * xp.finfo(kink.dtype).eps * abs(stop_gradient(self._quantile(kink * 0 + 0.5)))
         diverges = ~(values[-1, 0] + values[-1, -1] <= integrals.MOST_LEFT_OUT * size)
         return integrals.answer(
             values[0].sum(), False, diverges, error > integrals.MOST_ERROR * size + rounding
         )
 
     def _moments(self, *, orders: tuple[Order, ...], central: bool) -> Array:
-        zero = jnp.zeros((), self.weights.dtype)
+        zero = xp.zeros((), self.weights.dtype)
 
         def moment(order: int) -> Array:
             def powers(parameters: Any, z: Array, _: Array) -> tuple[Array, Array]:
                 pool, origin = parameters
                 # The root of the weight goes inside, so that a far quantile's power does not overflow.
-                values = ((pool._at_score(z) - origin) * jnp.exp(log_normal_pdf(z) / order)) ** order
+                values = ((pool._at_score(z) - origin) * xp.exp(log_normal_pdf(z) / order)) ** order
                 return values, abs(values)
 
             return self._over_scores(powers, (self, self.mean() if central else zero), zero).values
 
-        return jnp.stack([moment(order) if order else zero + 1 for (order,) in orders])
+        return xp.stack([moment(order) if order else zero + 1 for (order,) in orders])
 
     def _crps(self, y: Array) -> integrals.Answer:
         """Twice the pinball loss, integrated over levels: one root in all, and not one at each node."""
 
         def pinball(parameters: Any, z: Array, is_above: Array) -> tuple[Array]:
             pool, y = parameters
-            sign = jnp.where(is_above, 1, -1)
+            sign = xp.where(is_above, 1, -1)
             return (2 * sign * (pool._at_score(z) - y) * normal_cdf(-sign * z) * normal_pdf(z),)
 
         def at(y: Array) -> integrals.Answer:
-            place = jnp.where(jnp.isfinite(y), y, 0)
+            place = xp.where(xp.isfinite(y), y, 0)
             found = self._over_scores(pinball, (self, place), self._score(place)[0])
-            return found._replace(values=jnp.where(jnp.isfinite(y), found.values, abs(y)))
+            return found._replace(values=xp.where(xp.isfinite(y), found.values, abs(y)))
 
-        return integrals.at_each(at, self, y.astype(jnp.result_type(y, self.weights)))
+        return integrals.at_each(at, self, y.astype(xp.result_type(y, self.weights)))

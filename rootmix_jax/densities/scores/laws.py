@@ -3,14 +3,13 @@
 import abc
 import dataclasses
 import math
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtri
 from jaxtyping import Array, Float
 
+from rootmix_jax.backend import ndtri, xp
 from rootmix_jax.kernels.line import clamp
 from rootmix_jax.kernels.regions.interval import log_normal_pdf, normal_cdf
 
@@ -28,18 +27,22 @@ class Law(eqx.Module):
     loc: Float[Array, ""]
     scale: Float[Array, ""]
 
+    runs_on_numpy: ClassVar[bool] = True
+
+    __getattribute__ = object.__getattribute__  # Equinox makes each bound method a pytree, which is slow.
+
     def value(self, w: Array) -> Array:
         """y."""
         return self.loc + self.scale * self._value(w)
 
     def log_slope(self, w: Array) -> Array:
         """log dy/dw."""
-        return jnp.log(self.scale) + self._log_slope(w)
+        return xp.log(self.scale) + self._log_slope(w)
 
     def at_point(self, y: Array) -> tuple[Array, Array]:
         """w, and log dw/dy, which is −∞ where there is no density. Outside the support w is ∓∞."""
         w, log_jacobian = self._at_point((y - self.loc) / self.scale)
-        return w, log_jacobian - jnp.log(self.scale)
+        return w, log_jacobian - xp.log(self.scale)
 
     def affine(self, shift: Array, scale: Array) -> Self:
         """The law of `shift + scale * y`."""
@@ -78,8 +81,8 @@ class SinhArcsinh(Law):
     def reaching(self, score: Array | float, y: Float[Array, "2"]) -> "SinhArcsinh":
         """With the same median, and each side steepened if need be until ∓`score` is at least as far as y."""
         sides = np.array([-1, 1], y.dtype)
-        lacks = jnp.maximum(sides * (y - self.value(jnp.asarray(score * sides))), 0.0)
-        low, high = lacks / (score + jnp.hypot(score, 1) - 1)
+        lacks = xp.maximum(sides * (y - self.value(xp.asarray(score * sides))), 0.0)
+        low, high = lacks / (score + xp.hypot(score, 1) - 1)
         scale = self.scale + low + high
         return SinhArcsinh(self.loc - (high - low), scale, (self.scale * self.skew + high - low) / scale)
 
@@ -87,7 +90,7 @@ class SinhArcsinh(Law):
         return w + self.skew * _hypot(w, 1.0)
 
     def _log_slope(self, w: Array) -> Array:
-        return jnp.log1p(self.skew * (w / _hypot(w, 1.0)))
+        return xp.log1p(self.skew * (w / _hypot(w, 1.0)))
 
     def _score(self, u: Array) -> Array:
         rest = 1 - self.skew**2
@@ -114,34 +117,34 @@ class ExponentialTail(SinhArcsinh):
     def rate(self) -> Array:
         """Of the tail, in u."""
         log_hazard = log_normal_pdf(self.start) - _log_above(self.start)
-        return (1 + self.bend) * jnp.exp(log_hazard - super()._log_slope(self.knee))
+        return (1 + self.bend) * xp.exp(log_hazard - super()._log_slope(self.knee))
 
     def _unbent(self, w: Array) -> tuple[Array, Array]:
         """The plain law's score, and the slope of w in it."""
         past = clamp(w, self.knee - _BEND_LENGTH, self.start) - (self.knee - _BEND_LENGTH)
-        slope = jnp.sqrt(1 + 2 * self.bend * past / _BEND_LENGTH)
+        slope = xp.sqrt(1 + 2 * self.bend * past / _BEND_LENGTH)
         return w - past + 2 * past / (1 + slope), slope
 
     def _value(self, w: Array) -> Array:
         tail = super()._value(self.knee) + (_log_above(self.start) - _log_above(w)) / self.rate
-        return jnp.where((self.has_tail > 0) & (w > self.start), tail, super()._value(self._unbent(w)[0]))
+        return xp.where((self.has_tail > 0) & (w > self.start), tail, super()._value(self._unbent(w)[0]))
 
     def _log_slope(self, w: Array) -> Array:
-        (plain, slope), tail = self._unbent(w), log_normal_pdf(w) - _log_above(w) - jnp.log(self.rate)
-        body = super()._log_slope(plain) - jnp.log(slope)
-        return jnp.where((self.has_tail > 0) & (w > self.start), tail, body)
+        (plain, slope), tail = self._unbent(w), log_normal_pdf(w) - _log_above(w) - xp.log(self.rate)
+        body = super()._log_slope(plain) - xp.log(slope)
+        return xp.where((self.has_tail > 0) & (w > self.start), tail, body)
 
     def _at_point(self, u: Array) -> tuple[Array, Array]:
         plain, excess = self._score(u), u - super()._value(self.knee)
         share = clamp((plain - self.knee) / _BEND_LENGTH + 1, 0.0, 1.0)
         body = plain + self.bend * _BEND_LENGTH * share**2 / 2
-        log_above = _log_above(self.start) - self.rate * jnp.maximum(excess, 0.0)
-        w = -ndtri(jnp.maximum(jnp.exp(log_above), _least_tail(u)))
+        log_above = _log_above(self.start) - self.rate * xp.maximum(excess, 0.0)
+        w = -ndtri(xp.maximum(xp.exp(log_above), _least_tail(u)))
         is_tail = (self.has_tail > 0) & (excess > 0)
-        return jnp.where(is_tail, w, body), jnp.where(
+        return xp.where(is_tail, w, body), xp.where(
             is_tail,
-            jnp.log(self.rate) + log_above - log_normal_pdf(w),
-            jnp.log1p(self.bend * share) - super()._log_slope(plain),
+            xp.log(self.rate) + log_above - log_normal_pdf(w),
+            xp.log1p(self.bend * share) - super()._log_slope(plain),
         )
 
 
@@ -159,39 +162,39 @@ class Johnson(Law):
         """c of u = sinh(c w) / c + skew (cosh(c w) − 1) / c², and d of t = tanh(d w / 2) / d in S_B."""
         least, is_unbounded = self.skew**2 + _LEAST_RATE**2, self.excess >= 0
         return (
-            jnp.sqrt(least + jnp.where(is_unbounded, self.excess, 0.0)),
-            jnp.sqrt(least - 2 * jnp.where(is_unbounded, 0.0, self.excess)),
+            xp.sqrt(least + xp.where(is_unbounded, self.excess, 0.0)),
+            xp.sqrt(least - 2 * xp.where(is_unbounded, 0.0, self.excess)),
         )
 
     def _bounded(self, w: Array) -> tuple[Array, Array]:
         """u = 2 t / (1 − skew t), and its slope."""
         d = self._rates[1]
-        rise, fall = jnp.exp(d * w / 2), jnp.exp(-d * w / 2)
+        rise, fall = xp.exp(d * w / 2), xp.exp(-d * w / 2)
         denominator = (d - self.skew) * rise + (d + self.skew) * fall
-        return 4 * jnp.sinh(d * w / 2) / denominator, (2 * d / denominator) ** 2
+        return 4 * xp.sinh(d * w / 2) / denominator, (2 * d / denominator) ** 2
 
     def _value(self, w: Array) -> Array:
         c, inner = self._rates[0], clamp(w, -_LAST_SCORE, _LAST_SCORE)
         u, slope = self._bounded(inner)
-        unbounded = (jnp.sinh(c * w) + 2 * self.skew / c * jnp.sinh(c * w / 2) ** 2) / c
-        return jnp.where(self.excess >= 0, unbounded, u + jnp.maximum(slope, _LEAST_SLOPE) * (w - inner))
+        unbounded = (xp.sinh(c * w) + 2 * self.skew / c * xp.sinh(c * w / 2) ** 2) / c
+        return xp.where(self.excess >= 0, unbounded, u + xp.maximum(slope, _LEAST_SLOPE) * (w - inner))
 
     def _log_slope(self, w: Array) -> Array:
         c, inner = self._rates[0], clamp(w, -_LAST_SCORE, _LAST_SCORE)
         slope, tilt = self._bounded(inner)[1], self.skew / c
-        unbounded = jnp.logaddexp(c * w + jnp.log1p(tilt), -c * w + jnp.log1p(-tilt)) - math.log(2)
-        bounded = jnp.log(jnp.where(w == inner, slope, jnp.maximum(slope, _LEAST_SLOPE)))
-        return jnp.where(self.excess >= 0, unbounded, bounded)
+        unbounded = xp.logaddexp(c * w + xp.log1p(tilt), -c * w + xp.log1p(-tilt)) - math.log(2)
+        bounded = xp.log(xp.where(w == inner, slope, xp.maximum(slope, _LEAST_SLOPE)))
+        return xp.where(self.excess >= 0, unbounded, bounded)
 
     def _score(self, u: Array) -> Array:
-        (c, d), last = self._rates, jnp.full_like(self.skew, _LAST_SCORE)
+        (c, d), last = self._rates, xp.full_like(self.skew, _LAST_SCORE)
         tilt = self.skew / c
-        unbounded = (jnp.arcsinh((c * u + tilt) / jnp.sqrt(1 - tilt**2)) - jnp.arctanh(tilt)) / c
+        unbounded = (xp.arcsinh((c * u + tilt) / xp.sqrt(1 - tilt**2)) - xp.arctanh(tilt)) / c
         (low, low_slope), (high, high_slope) = self._bounded(-last), self._bounded(last)
-        inner, least = clamp(u, low, high), jnp.finfo(u.dtype).eps
-        rise, fall = (jnp.maximum(2 + (self.skew + side * d) * inner, least) for side in (1, -1))
-        slope = jnp.maximum(jnp.where(u < low, low_slope, high_slope), _LEAST_SLOPE)
-        return jnp.where(self.excess >= 0, unbounded, jnp.log(rise / fall) / d + (u - inner) / slope)
+        inner, least = clamp(u, low, high), xp.finfo(u.dtype).eps
+        rise, fall = (xp.maximum(2 + (self.skew + side * d) * inner, least) for side in (1, -1))
+        slope = xp.maximum(xp.where(u < low, low_slope, high_slope), _LEAST_SLOPE)
+        return xp.where(self.excess >= 0, unbounded, xp.log(rise / fall) / d + (u - inner) / slope)
 
 
 class OfDensity(Law):
@@ -199,34 +202,36 @@ class OfDensity(Law):
 
     density: Any
 
+    runs_on_numpy: ClassVar[bool] = False
+
     def _value(self, w: Array) -> Array:
-        tail = jnp.maximum(normal_cdf(jnp.where(w > 0, -w, w)), _least_tail(w))
-        return jnp.where(w > 0, self.density._upper_quantile(tail), self.density._quantile(tail))
+        tail = xp.maximum(normal_cdf(xp.where(w > 0, -w, w)), _least_tail(w))
+        return xp.where(w > 0, self.density._upper_quantile(tail), self.density._quantile(tail))
 
     def _log_slope(self, w: Array) -> Array:
         least = 2 * math.log(_least_tail(w))
-        return log_normal_pdf(w) - jnp.maximum(self.density._log_prob(self._value(w)), least)
+        return log_normal_pdf(w) - xp.maximum(self.density._log_prob(self._value(w)), least)
 
     def _score(self, u: Array) -> Array:
         return self._at_point(u)[0]
 
     def _at_point(self, u: Array) -> tuple[Array, Array]:
         below, above = (self.density._tail_mass(u, above=side) for side in (False, True))
-        sign, tail = jnp.where(below < above, 1.0, -1.0), jnp.where(below < above, below, above)
-        w, log_prob = sign * ndtri(jnp.maximum(tail, _least_tail(u))), self.density._log_prob(u)
-        is_outside = (tail == 0) & (log_prob == -jnp.inf)
-        return jnp.where(is_outside, -sign * jnp.inf, w), log_prob - log_normal_pdf(w)
+        sign, tail = xp.where(below < above, 1.0, -1.0), xp.where(below < above, below, above)
+        w, log_prob = sign * ndtri(xp.maximum(tail, _least_tail(u))), self.density._log_prob(u)
+        is_outside = (tail == 0) & (log_prob == -xp.inf)
+        return xp.where(is_outside, -sign * xp.inf, w), log_prob - log_normal_pdf(w)
 
 
 def _log_above(w: Array) -> Array:
-    return jnp.log(jnp.maximum(normal_cdf(-w), _least_tail(w)))
+    return xp.log(xp.maximum(normal_cdf(-w), _least_tail(w)))
 
 
 def _least_tail(like: Array) -> float:
-    return float(jnp.finfo(like.dtype).tiny) ** 0.8
+    return float(xp.finfo(like.dtype).tiny) ** 0.8
 
 
 def _hypot(x: Array, square: Array | float) -> Array:
     """√(x² + square), without overflow."""
     is_far = abs(x) > 1e9  # where a square of order one is lost to rounding
-    return jnp.where(is_far, abs(x), jnp.sqrt(jnp.where(is_far, 0.0, x) ** 2 + square))
+    return xp.where(is_far, abs(x), xp.sqrt(xp.where(is_far, 0.0, x) ** 2 + square))

@@ -3,10 +3,10 @@
 from typing import Any, Self, cast
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from rootmix_jax.backend import stop_gradient, xp
 from rootmix_jax.densities.batching import compiled
 from rootmix_jax.densities.density import Density
 from rootmix_jax.densities.scalar import ScalarMixture, ScalarRoot
@@ -40,11 +40,15 @@ class _Modulated(Density):
         if (np.diff(self.knots) < 0).any() or self.scale <= 0 or not self.heights.any():
             raise ValueError("`knots` must not decrease, `scale` must be positive, and some height not zero")
 
+    @property
+    def _runs_on_numpy(self) -> bool:
+        return True
+
     def _standardised(self, x: Array) -> Array:
-        return jnp.where(jnp.isinf(x), x, (jnp.where(jnp.isinf(x), 0.0, x) - self.loc) / self.scale)
+        return xp.where(xp.isinf(x), x, (xp.where(xp.isinf(x), 0.0, x) - self.loc) / self.scale)
 
     def _cells_to(self, tail: float) -> modulated.NormalCells:
-        tails = tail * jax.lax.stop_gradient(self.tails)
+        tails = tail * stop_gradient(self.tails)
         return modulated.cells_of((self.knots - self.loc) / self.scale, self.heights, tails)
 
     @property
@@ -55,13 +59,11 @@ class _Modulated(Density):
         knots, heights = self.knots, self.heights
         inside = clamp(x, knots[0], knots[-1])
         # A point on a closed end must not fall outside it by rounding.
-        rounding = jnp.finfo(knots.dtype).eps ** 0.75 * (abs(inside) + knots[-1] - knots[0])
-        is_outside = jnp.isinf(x) | ((jnp.where(x < inside, *self.tails) == 0) & (abs(x - inside) > rounding))
-        factor = hats.amplitude(hats.cells_of(knots, heights, jnp.ones(len(knots) - 1, bool)), inside)
-        u = self._standardised(jnp.where(is_outside, inside, x))
-        return jnp.where(
-            is_outside, -jnp.inf, log_abs(factor) + (log_normal_pdf(u) - jnp.log(self.scale)) / 2
-        )
+        rounding = xp.finfo(knots.dtype).eps ** 0.75 * (abs(inside) + knots[-1] - knots[0])
+        is_outside = xp.isinf(x) | ((xp.where(x < inside, *self.tails) == 0) & (abs(x - inside) > rounding))
+        factor = hats.amplitude(hats.cells_of(knots, heights, xp.ones(len(knots) - 1, bool)), inside)
+        u = self._standardised(xp.where(is_outside, inside, x))
+        return xp.where(is_outside, -xp.inf, log_abs(factor) + (log_normal_pdf(u) - xp.log(self.scale)) / 2)
 
     def _affine(self, shift: Array, scale: Array) -> Self:
         knots, loc = shift + scale * self.knots, shift + scale * self.loc
@@ -78,13 +80,16 @@ class ModulatedMixture(_Modulated, ScalarMixture):
     @compiled
     def fisher_information(self) -> Float[Array, ""]:
         """∫ f′² / f over the support, by quadrature."""
+        return self._fisher_information()
+
+    def _fisher_information(self) -> Float[Array, ""]:
         cells, u, weights, heights = self._nodes(modulated.NODES)
         slopes = 2 * ((cells.right - cells.left) / cells.widths)[:, None] - u * heights
         return (weights * slopes**2).sum() / self.scale**2
 
     def _check(self) -> None:
         super()._check()
-        if abs(jax.jit(_mass)(self) - 1) > 1e-3:
+        if abs(compiled(_mass)(self) - 1) > 1e-3:
             raise ValueError("`heights` must give a density of unit mass")
 
     def _log_prob(self, x: Array) -> Array:
@@ -97,7 +102,7 @@ class ModulatedMixture(_Modulated, ScalarMixture):
     @property
     def _support(self) -> tuple[Array, Array]:
         lower, upper = self._window
-        return jnp.where(self.tails[0] > 0, -jnp.inf, lower), jnp.where(self.tails[1] > 0, jnp.inf, upper)
+        return xp.where(self.tails[0] > 0, -xp.inf, lower), xp.where(self.tails[1] > 0, xp.inf, upper)
 
     @property
     def _kinks(self) -> Array:
@@ -106,7 +111,7 @@ class ModulatedMixture(_Modulated, ScalarMixture):
     @property
     def _breaks(self) -> Array:
         past = modulated.RULE_TAIL * self.scale * self.tails
-        return jnp.concatenate([self.knots[:1] - past[0], self.knots, self.knots[-1:] + past[1]])
+        return xp.concatenate([self.knots[:1] - past[0], self.knots, self.knots[-1:] + past[1]])
 
     def _nodes(self, count: int) -> tuple[hats.Cells, Array, Array, Array]:
         """The cells, and on each the standardised nodes, their weights under φ, and h."""
@@ -137,14 +142,14 @@ class ModulatedMixture(_Modulated, ScalarMixture):
         """By a fixed rule on the cells, so that scoring a table costs less than building it."""
         if (transform := transformed.transform) is None:
             return self._crps(y)
-        y = y.astype(jnp.result_type(y, self.loc))
+        y = y.astype(xp.result_type(y, self.loc))
         knots = self._standardised(self._breaks).astype(y.dtype)
-        heights = jnp.pad(self.heights, 1, "edge").astype(y.dtype)
+        heights = xp.pad(self.heights, 1, "edge").astype(y.dtype)
 
         def at(y: Array) -> integrals.Answer:
-            outcome = jnp.where(jnp.isfinite(y), y, 0.0)
+            outcome = xp.where(xp.isfinite(y), y, 0.0)
             # A point mass begins at the score of its bound.
-            kinks = transform._at_point(jnp.stack([outcome, transform.lower, transform.upper]))[0]
+            kinks = transform._at_point(xp.stack([outcome, transform.lower, transform.upper]))[0]
             score = modulated.crps(
                 knots,
                 heights,
@@ -152,20 +157,24 @@ class ModulatedMixture(_Modulated, ScalarMixture):
                 lambda u: transform._inverse(self.loc + self.scale * u) - outcome,
             )
             return integrals.answer(
-                jnp.where(jnp.isfinite(y), score, abs(y)), False, jnp.isinf(score), jnp.array(False)
+                xp.where(xp.isfinite(y), score, abs(y)), False, xp.isinf(score), xp.array(False)
             )
 
         return integrals.at_each(at, self, y)
 
     def _quantile(self, p: Array) -> Array:
         (lower, upper), is_inner = self._support, (p > 0) & (p < 1)
-        tail = jnp.where(is_inner, jnp.where(p > 0.5, 1 - p, p), 0.5).astype(jnp.result_type(p, self.loc))
+        tail = xp.where(is_inner, xp.where(p > 0.5, 1 - p, p), 0.5).astype(xp.result_type(p, self.loc))
         inner = self.loc + self.scale * modulated.quantile(self._cells, tail, p > 0.5)
-        return jnp.where(is_inner, inner, jnp.where(p == 0, lower, jnp.where(p == 1, upper, jnp.nan)))
+        return xp.where(is_inner, inner, xp.where(p == 0, lower, xp.where(p == 1, upper, xp.nan)))
 
     def _upper_quantile(self, q: Array) -> Array:
-        tail = jnp.where(q > 0.5, 1 - q, q).astype(jnp.result_type(q, self.loc))
+        tail = xp.where(q > 0.5, 1 - q, q).astype(xp.result_type(q, self.loc))
         return self.loc + self.scale * modulated.quantile(self._cells, tail, q <= 0.5)
+
+    def _point_beyond(self, tail: Array, is_upper: Array) -> Array:
+        tail = tail.astype(xp.result_type(tail, self.loc))
+        return self.loc + self.scale * modulated.quantile(self._cells, tail, is_upper)
 
 
 class ModulatedRoot(_Modulated, ScalarRoot):
@@ -174,15 +183,15 @@ class ModulatedRoot(_Modulated, ScalarRoot):
     @compiled
     def expand(self) -> ModulatedMixture:
         """r² / Z."""
-        heights = self.heights * jnp.exp(-self._log_mass / 2)
+        heights = self.heights * xp.exp(-self._log_mass / 2)
         return ModulatedMixture(self.knots, heights, self.loc, self.scale, self.tails)
 
     def _log_amplitude(self, x: Array) -> Array:
         return self._log_root(x)
 
     def _amplitude(self, x: Array) -> Array:
-        return jnp.exp(self._log_root(x))
+        return xp.exp(self._log_root(x))
 
     @property
     def _log_mass(self) -> Float[Array, ""]:
-        return jnp.log(_mass(self))
+        return xp.log(_mass(self))

@@ -12,10 +12,11 @@ import numpy as np
 from rootmix_jax.densities.base import Density, Mixture
 from rootmix_jax.densities.storage import nested
 from rootmix_jax.densities.storage.archive import Archive, write_archive
-from rootmix_jax.densities.storage.kinds import FLAT, Fields, assemble, check_flat
+from rootmix_jax.densities.storage.kinds import FLAT, Fields, check_flat
 from rootmix_jax.densities.transformed import TransformedMixture
 from rootmix_jax.densities.transforms import Log, Logit
-from rootmix_jax.inputs import is_traced
+from rootmix_jax.inputs import assemble, is_traced
+from rootmix_jax.kernels.transfer import to_jax
 
 # These names are the file format: they stay, whatever happens to the classes.
 _FORMAT = "rootmix_jax"
@@ -70,6 +71,8 @@ def load(path: str | os.PathLike[str]) -> Any:
                 f"float32 cannot hold the density in '{path}': {obstacle}. Enable float64 first, with "
                 "jax.config.update('jax_enable_x64', True)"
             )
+    if density._runs_on_numpy and all(value.dtype != np.float32 for value in fields.values()):
+        return to_jax(density, keeps_digits=True)
     with np.errstate(over="ignore"):
         return jax.tree.map(jnp.asarray, density)
 

@@ -84,15 +84,6 @@ NESTED: dict[str, Nested] = {
 }
 
 
-def assemble(cls: type, fields: dict[str, Any]) -> Any:
-    """A module with exactly these fields."""
-    # As when JAX rebuilds a pytree, the constructor is skipped: it takes no batch, and it may normalise.
-    module = object.__new__(cls)
-    for name, value in fields.items():
-        object.__setattr__(module, name, value)
-    return module
-
-
 def check_flat(kind: str, fields: Fields) -> None:
     """Hold one density to its constructor's rules. A batch may have failed lanes: only its shapes count."""
     cls, names, _ = FLAT[kind]

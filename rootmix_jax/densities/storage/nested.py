@@ -4,6 +4,7 @@ A module is {"kind": name, "fields": {...}}, a tuple is a list, and an array is 
 is named by its path, such as `density.base.knots`. A static field holds its own value.
 """
 
+import contextlib
 import dataclasses
 import json
 from collections.abc import Callable
@@ -13,10 +14,13 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from rootmix_jax.backend import using_numpy
 from rootmix_jax.densities.density import Density
 from rootmix_jax.densities.pools.base import Pool
 from rootmix_jax.densities.storage.archive import Archive
-from rootmix_jax.densities.storage.kinds import FLAT, NESTED, Fields, assemble, check_flat, fields_of
+from rootmix_jax.densities.storage.kinds import FLAT, NESTED, Fields, check_flat, fields_of
+from rootmix_jax.inputs import assemble
+from rootmix_jax.kernels.transfer import unrounded
 
 VERSION = 3
 _MAX_STRUCTURE_BYTES = 2**20
@@ -90,7 +94,7 @@ def _described(node: Any, path: str, arrays: Fields) -> Any:
     if isinstance(node, tuple) and not hasattr(node, "_fields"):
         return [_described(part, f"{path}.{index}", arrays) for index, part in enumerate(node)]
     if eqx.is_array_like(node):
-        arrays[path] = np.asarray(node)
+        arrays[path] = np.asarray(unrounded(node))
         return _ARRAY
     kind, static = _kind_of(node), _static_names(type(node))
     fields = {
@@ -131,8 +135,12 @@ def _check_density(density: Any) -> Density:
         if leaf.dtype not in (np.float32, np.float64) and leaf.dtype.kind not in "biu":
             raise ValueError(f"arrays must be float32, float64, whole numbers or flags, got {leaf.dtype}")
     with jax.enable_x64(True):
-        _check(density, ())
-        jax.eval_shape(lambda density: density.log_prob(np.zeros(density.event_shape)), density)
+        with using_numpy() if density._runs_on_numpy else contextlib.nullcontext():
+            _check(density, ())
+        if density._runs_on_numpy and not density.batch_shape:
+            density.log_prob(0.0)
+        else:
+            jax.eval_shape(lambda density: density.log_prob(np.zeros(density.event_shape)), density)
     return density
 
 

@@ -19,8 +19,8 @@ from rootmix_jax.families.gaussian.sparse_chart import SparseChart
 from rootmix_jax.families.gaussian.starts import stated_masses
 from rootmix_jax.inputs import Rule, as_floats
 from rootmix_jax.kernels import small_matrices
+from rootmix_jax.kernels.line import positive_or
 from rootmix_jax.specs.base import Shape
-from rootmix_jax.specs.hints import positive_or
 from rootmix_jax.units.scaling import Scaling
 
 MAX_PAIR_NUMBERS = 2 * 10**7

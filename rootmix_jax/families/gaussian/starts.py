@@ -12,8 +12,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from rootmix_jax.families.family import Attempt
+from rootmix_jax.kernels.line import positive_or
 from rootmix_jax.kernels.projection import FactoredComponents
-from rootmix_jax.specs.hints import positive_or
 from rootmix_jax.units.scaling import Scaling
 
 NEGLIGIBLE_LOG_AMPLITUDE = -14.0

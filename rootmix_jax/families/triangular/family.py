@@ -17,8 +17,8 @@ from rootmix_jax.families.grading import centred_on_detail
 from rootmix_jax.families.triangular.hats import Hats
 from rootmix_jax.families.triangular.knots import default_knots, holds_cuts
 from rootmix_jax.inputs import MAX_COMPONENTS, Rule, as_count, as_floats, enforce, is_traced, namespace
+from rootmix_jax.kernels.line import positive_or
 from rootmix_jax.specs.base import Frame, Shape
-from rootmix_jax.specs.hints import positive_or
 from rootmix_jax.units.scaling import Scaling
 
 _REACH, _REACH_PAST_FARTHEST = 10.0, 4.0

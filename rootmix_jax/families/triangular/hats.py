@@ -9,14 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from rootmix_jax.convex.programme import OUTWARDS
 from rootmix_jax.densities.triangular_root import TriangularRootMixture
 from rootmix_jax.families.basis import Band, LocalBasis
 from rootmix_jax.families.family import PRESSING, Bounds
 from rootmix_jax.families.triangular.bump import Bump
 from rootmix_jax.kernels import hats
 from rootmix_jax.specs.base import Candidate
-from rootmix_jax.specs.structures import LogSlope
+from rootmix_jax.statement.peak import LogSlope, hat_ratios
 
 
 class Hats(LocalBasis):
@@ -64,13 +63,7 @@ class Hats(LocalBasis):
         return jnp.stack([2 * shared, shared, 2 * shared]) if self.holds_cuts else None
 
     def monotone_ratios(self, log_slope: LogSlope) -> Float[Array, "3 R"]:
-        """r² dz/dx is log-concave on a cell, so its slope at one end decides."""
-        rates = jax.jvp(log_slope, (self.places,), (jnp.ones_like(self.places),))[1] / 2
-        changes = jnp.diff(self.places) * jnp.stack([-rates[1:], rates[:-1]])
-        ratios = OUTWARDS * jnp.where(
-            changes > -1, jnp.log1p(jnp.where(changes > -1, changes, 0.0)), -jnp.inf
-        )
-        return jnp.pad(jnp.vstack([jnp.diff(log_slope(self.places)) / 2, ratios]), ((0, 0), (0, 1)))
+        return hat_ratios(self.places, log_slope)[0]
 
     def pair_measures(self, measure: Callable[[Candidate], Array]) -> Float[Array, "M 2 R"]:
         corners = jnp.stack([self._corners, self._corners[:, np.array([1, 1, 2])]])

@@ -13,13 +13,12 @@ from jaxtyping import Array, Float
 
 from rootmix_jax.families.grading import Grading, details_of
 from rootmix_jax.kernels import hats
-from rootmix_jax.specs.hints import positive_or
+from rootmix_jax.kernels.line import positive_or
+from rootmix_jax.statement.mesh import ROUNDING_POINT
 from rootmix_jax.units.scaling import Scaling
 
 _MOST_NAMED = 0.75
 """The share of the inner knots that named points may take, so that some remain for the tails."""
-_ROUNDING_POINT = 0.47
-"""For rounding the counts of knots. At a half, rounding error would decide every symmetric problem."""
 
 
 def _room(intervals: int, count: int) -> int:
@@ -77,7 +76,7 @@ def default_knots(intervals: Float[Array, "K 2"], scaling: Scaling, count: int) 
     levels = grading.level(jnp.arcsinh((anchors - centre) / scale / core))
     spans = jnp.where(is_live, jnp.diff(levels), 0.0)
     least, shares = jnp.cumsum(jnp.stack([1.0 * is_stretch + is_whole, spans]), 1)
-    extra = jnp.floor((count - 1 - least[-1]) * (shares / shares[-1]) + _ROUNDING_POINT)
+    extra = jnp.floor((count - 1 - least[-1]) * (shares / shares[-1]) + ROUNDING_POINT)
     positions = jnp.pad(least + extra, (1, 0))
 
     index = np.arange(count, dtype=positions.dtype)

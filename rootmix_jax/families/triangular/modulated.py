@@ -4,7 +4,6 @@ With f = g h², the relative Fisher information is 4 ∫ g h′². A constant h 
 """
 
 import dataclasses
-import math
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -21,21 +20,17 @@ from rootmix_jax.families.family import PRESSING, Bounds, Normal
 from rootmix_jax.families.grading import centred_on_detail
 from rootmix_jax.families.triangular.hats import Hats
 from rootmix_jax.families.triangular.knots import default_knots, holds_cuts
-from rootmix_jax.inputs import MAX_COMPONENTS
 from rootmix_jax.kernels.regions import modulated
-from rootmix_jax.kernels.regions.interval import normal_cdf, normal_pdf, standard_mass
+from rootmix_jax.kernels.regions.interval import normal_pdf, standard_mass
 from rootmix_jax.specs.base import Candidate, Frame, Shape
-from rootmix_jax.specs.structures import LogSlope
+from rootmix_jax.statement.mesh import PAST_FARTHEST, REACH, farthest_score, knot_count
+from rootmix_jax.statement.peak import LogSlope, modulated_ratios
 from rootmix_jax.units.details import bins_of, guessed_density
 from rootmix_jax.units.scaling import Scaling
 
-_REACH, _PAST_FARTHEST = 7.0, 2.0
-"""In scores. The reference has 1e-12 of its mass beyond the first, and there h is constant."""
 _MOMENTS_REACH = 9.0
 """In scores: the farthest knot, unless a stated point lies beyond. A longer one admits heavier tails, but
 makes the outer cells so wide that their quadrature is inexact."""
-_STEEPEST = 1e-3
-"""The floor on a ratio of neighbouring heights, which keeps its logarithm finite."""
 
 
 class ModulatedFamily(BasisFamily):
@@ -43,15 +38,9 @@ class ModulatedFamily(BasisFamily):
 
     Attributes:
         support: in scores. A finite end is a free edge.
-        edge_slopes: d log f / dw that a free edge should have if nothing else is asked. By default that of
-            the reference.
-        stiff_from: past this score, changes of h cost as much as they do there. Otherwise a far sliver of a
-            power law would carry the mean for nothing.
     """
 
     support: Float[Array, "2"] = eqx.field(default_factory=lambda: np.array([-np.inf, np.inf]))
-    edge_slopes: Float[Array, "2"] | None = None
-    stiff_from: Float[Array, ""] | None = None
 
     least_components: ClassVar[int] = 16
     is_local: ClassVar[bool] = True
@@ -61,10 +50,10 @@ class ModulatedFamily(BasisFamily):
         return ModulatedFamily()
 
     def default_components(self, numbers: int, event_shape: Shape = ()) -> int:
-        return min(48 + 32 * max(math.ceil(numbers / 8), 2), MAX_COMPONENTS)
+        return knot_count(numbers)
 
     def example(self, components: int, event_shape: Shape) -> ModulatedMixture:
-        knots = jnp.linspace(-_REACH, _REACH, components)
+        knots = jnp.linspace(-REACH, REACH, components)
         return ModulatedMixture(knots, jnp.ones(components), jnp.zeros(()), jnp.ones(()), jnp.ones(2))
 
     def adjusted(self, scaling: Scaling) -> Scaling:
@@ -72,12 +61,10 @@ class ModulatedFamily(BasisFamily):
 
     def basis(self, scaling: Scaling, components: int) -> "_ModulatedHats":
         frame, support = Frame(scaling.centre[0], scaling.scale[0]), jnp.asarray(self.support, float)
-        reach = jnp.maximum(_REACH, abs(frame.centre) + scaling.extent[0] + _PAST_FARTHEST)
+        reach = jnp.maximum(REACH, abs(frame.centre) + scaling.extent[0] + PAST_FARTHEST)
         cuts = abs(jnp.concatenate([jnp.zeros(1), *map(jnp.ravel, scaling.hints.cuts)]))
-        needed = jnp.maximum(jnp.where(cuts < jnp.inf, cuts, 0.0).max() + _PAST_FARTHEST, _MOMENTS_REACH)
-        # There φ is tiny^0.6, which leaves room for products.
-        underflow = math.sqrt(-1.2 * math.log(jnp.finfo(reach.dtype).tiny))
-        reach = jnp.minimum(jnp.minimum(reach, needed), underflow)
+        needed = jnp.maximum(jnp.where(cuts < jnp.inf, cuts, 0.0).max() + PAST_FARTHEST, _MOMENTS_REACH)
+        reach = jnp.minimum(jnp.minimum(reach, needed), farthest_score())
         is_open = ~(abs(support) < reach)
         ends = jnp.where(is_open, reach * np.array([-1, 1]), support)
         knots = default_knots(ends[None], scaling, components)
@@ -90,7 +77,6 @@ class ModulatedFamily(BasisFamily):
         )
         masses = jnp.where(bins.right > bins.left, standard_mass(left, right) / standard_mass(*ends), 0.0)
         baseline = guessed_density(bins._replace(mass=jnp.maximum(masses, 0.0)), places)
-        slopes = jnp.zeros(2) if self.edge_slopes is None else self.edge_slopes + ends
         return _ModulatedHats(
             knots,
             places,
@@ -101,8 +87,6 @@ class ModulatedFamily(BasisFamily):
             loc=loc,
             scale=scale,
             baseline=jax.lax.stop_gradient(baseline),
-            edge_rates=jnp.where(is_open, 0.0, slopes),
-            stiff_from=self.stiff_from,
         )
 
 
@@ -112,9 +96,6 @@ class _ModulatedHats(Hats):
     loc: Float[Array, ""] = eqx.field(kw_only=True)
     scale: Float[Array, ""] = eqx.field(kw_only=True)
     baseline: Float[Array, " R"] = eqx.field(kw_only=True)
-    edge_rates: Float[Array, "2"] = eqx.field(kw_only=True)
-    """The d log h² / dw that each free edge should have."""
-    stiff_from: Float[Array, ""] | None = eqx.field(kw_only=True)
 
     def root(self, weights: Float[Array, " R"]) -> Any:
         return ModulatedRoot(self.places, weights, self.loc, self.scale, self.sensitivities)
@@ -123,63 +104,29 @@ class _ModulatedHats(Hats):
     def _scores(self) -> Float[Array, " R"]:
         return (self.places - self.loc) / self.scale
 
-    def _cell_integrals(self) -> Float[Array, "3 R-1"]:
-        """∫ g (1 − t)², ∫ g t (1 − t) and ∫ g t², as t runs from 0 to 1 across each cell."""
-        (t, weights), widths = modulated.unit_rule(modulated.NODES, self.places), self._widths / self.scale
-        shapes = np.stack([(1 - t) ** 2, t * (1 - t), t**2]) * weights
-        return widths * (shapes[..., None] * normal_pdf(self._scores[:-1] + widths * t[:, None])).sum(1)
-
-    def _masses(self) -> Float[Array, "3 R"]:
-        """Those, with the tails as part of the outer cells."""
-        w, count = self._scores, len(self.places)
-        tails = self.sensitivities * normal_cdf(jnp.stack([w[0], -w[-1]]))
-        places = np.zeros((2, 3, count), w.dtype)
-        places[0, 0, 0] = places[1, 2, -2] = 1
-        return jnp.pad(self._cell_integrals(), ((0, 0), (0, 1))) + tails[0] * places[0] + tails[1] * places[1]
+    @property
+    def _cell_forms(self) -> tuple[Float[Array, "3 R"], Float[Array, " R-1"]]:
+        return modulated.cell_forms(self._scores, self._widths / self.scale, self.sensitivities)
 
     def cell_masses(self) -> Float[Array, "3 R"] | None:
-        return self._masses() if self.holds_cuts else None
+        return self._cell_forms[0] if self.holds_cuts else None
 
     def pair_integrals(self) -> tuple[Band, Band]:
         """With the relative information in place of the Fisher information."""
-        (own, shared, following), (first, middle, last) = self._masses(), self._cell_integrals()
-        widths = jnp.maximum(self._widths, jnp.finfo(own.dtype).eps * 1e-3)
-        mean_density = jnp.where(self._widths > 0, (first + 2 * middle + last) / widths, 1.0)
-        if self.stiff_from is not None:
-            floor = normal_pdf(self.stiff_from) / self.scale * (self._scores[1:] > self.stiff_from)
-            mean_density = jnp.maximum(mean_density, floor)
-        stiffness = jnp.pad(4 * mean_density / widths, (0, 1))
-        overlaps = jnp.stack([own + jnp.pad(following[:-1], (1, 0)), shared])
-        return overlaps, jnp.stack([stiffness + jnp.pad(stiffness[:-1], (1, 0)), -stiffness])
+        forms, means = self._cell_forms
+        widths = jnp.maximum(self._widths, jnp.finfo(means.dtype).eps * 1e-3)
+        stiffness = jnp.pad(4 * jnp.where(self._widths > 0, means / self.scale, 1.0) / widths, (0, 1))
+        return modulated.band_of(forms), jnp.stack([stiffness + jnp.pad(stiffness[:-1], (1, 0)), -stiffness])
 
     def relative_form(self, reference: Normal) -> Band:
-        """A multiple of f at a free edge sets its natural boundary condition. The problem stays convex."""
-        (overlaps, stiffness), w, count = self.pair_integrals(), self._scores, len(self.places)
-        terms = 2 * self.edge_rates * normal_pdf(w[np.array([0, -1])])
-        edges = terms[0] * (np.arange(count) == 0) - terms[1] * (np.arange(count) == count - 1)
-        # A constant, since the mass is fixed. It outweighs the edges' terms, so the form stays positive.
-        shift = jax.lax.stop_gradient(self.edge_rates**2 + 2 * abs(self.edge_rates)).sum()
-        row_sums = edges + shift * (overlaps.sum(0) + jnp.pad(overlaps[1, :-1], (1, 0)))
-        return jnp.stack([row_sums, self.scale**2 * stiffness[1] + shift * overlaps[1]])
+        return self.scale**2 * self.pair_integrals()[1].at[0].set(0.0)
 
     @property
     def edge_sides(self) -> Float[Array, " R"]:
         return super().edge_sides * jnp.where(np.arange(len(self.places)) == 0, *(1 - self.sensitivities))
 
     def monotone_ratios(self, log_slope: LogSlope) -> Float[Array, "3 R"]:
-        """A skewed reference need not be log-concave, so the slopes at both ends of a cell count."""
-
-        def log_inverse(z: Array) -> Array:
-            return log_slope(z) + ((z - self.loc) / self.scale) ** 2 / 2
-
-        flat, rising, falling = super().monotone_ratios(log_inverse)
-        rates = jax.jvp(log_inverse, (self.places,), (jnp.ones_like(self.places),))[1] / 2
-        changes = jnp.pad(self._widths * jnp.stack([rates[:-1], -rates[1:]]), ((0, 0), (0, 1)))
-        others = jnp.log1p(jnp.maximum(changes, _STEEPEST - 1))
-        rising, falling = jnp.maximum(rising, others[0]), jnp.minimum(falling, -others[1])
-        # Within a cell the slope may pass that at both ends, by a term of the third order.
-        third = jnp.pad(abs(self._widths * (rates[1:] + rates[:-1]) / 2 - flat[:-1]), (0, 1))
-        return jnp.stack([flat, rising + 2 * third, falling - 2 * third])
+        return modulated_ratios(self.places, lambda z: log_slope(z) + ((z - self.loc) / self.scale) ** 2 / 2)
 
     def pair_measures(self, measure: Callable[[Candidate], Array]) -> Float[Array, "M 2 R"]:
         masses, count = self.pair_integrals()[0], len(self.places)
@@ -207,7 +154,7 @@ class _ModulatedHats(Hats):
 
     @property
     def _reference_heights(self) -> Float[Array, " R"]:
-        return jax.lax.stop_gradient(normal_pdf(jnp.clip(self._scores, -_REACH, _REACH)))
+        return jax.lax.stop_gradient(normal_pdf(jnp.clip(self._scores, -REACH, REACH)))
 
     def taper(self) -> Float[Array, " R"]:
         return jnp.sqrt(self._reference_heights / self.baseline)

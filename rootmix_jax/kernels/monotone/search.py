@@ -5,9 +5,9 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from rootmix_jax.backend import bitcast, custom_jvp, stop_gradient, uses_numpy, with_slope, xp
 from rootmix_jax.kernels import loops
 from rootmix_jax.kernels.promotion import standard_promotion
 
@@ -23,66 +23,73 @@ def first_float(holds: Callable[[Array], Bool[Array, "..."]], low: Array, high: 
 
     Halving the count of floats in the bracket ends exactly on a jump, whatever the bracket's scale.
     """
-    bits = jnp.finfo(low.dtype).bits
-    integer = jnp.dtype(f"int{bits}")
+    bits = xp.finfo(low.dtype).bits
+    integer = xp.dtype(f"int{bits}")
 
     def flipped(code: Array) -> Array:
         """Sign and magnitude to two's complement, and back."""
-        return jnp.where(code < 0, jnp.iinfo(integer).min - code, code)
+        return xp.where(code < 0, xp.iinfo(integer).min - code, code)
 
     def as_float(rank: Array) -> Array:
-        return jax.lax.bitcast_convert_type(flipped(rank), low.dtype)
+        return bitcast(flipped(rank), low.dtype)
 
-    def halve(_: int, bracket: tuple[Array, ...]) -> tuple[Array, ...]:
-        first, last = bracket
+    # A call of `holds` costs NumPy the same for a few points as for a thousand, so it halves several times.
+    halvings = 1 if not uses_numpy() or low.size > 1024 else 2 if low.size > 128 else 4
+
+    def middles(first: Array, last: Array, depth: int) -> list[Array]:
+        if not depth:
+            return []
         middle = (first & last) + ((first ^ last) >> 1)
-        is_past = holds(as_float(middle))
-        return jnp.where(is_past, first, jnp.minimum(middle + 1, last)), jnp.where(is_past, middle, last)
+        return [*middles(first, middle, depth - 1), middle, *middles(middle, last, depth - 1)]
 
-    start = tuple(flipped(jax.lax.bitcast_convert_type(end, integer)) for end in (low, high))
-    x = as_float(loops.fori_loop(0, bits, halve, start)[1])
-    return jnp.where(abs(x) < jnp.finfo(x.dtype).tiny, 0, x)
+    def narrow(_: int, bracket: tuple[Array, ...]) -> tuple[Array, ...]:
+        first, last = bracket
+        ranks = xp.stack(middles(first, last, halvings))
+        last = xp.where(holds(as_float(ranks)), ranks, last).min(0)
+        return xp.where(ranks < last, ranks + 1, first).max(0), last
+
+    start = tuple(flipped(bitcast(end, integer)) for end in (low, high))
+    x = as_float(loops.fori_loop(0, bits // halvings, narrow, start)[1])
+    return xp.where(abs(x) < xp.finfo(x.dtype).tiny, 0, x)
 
 
 def as_root(excess: Callable[[Array], Array], x: Float[Array, "..."]) -> Float[Array, "..."]:
     """`x`, with the implicit derivatives of a root of `excess`, which acts on each entry."""
+    if uses_numpy():
+        return x
 
     def divide(linear: Callable[[Array], Array], change: Array) -> Array:
-        slope = linear(jnp.ones_like(change))
-        is_flat = abs(slope) < jnp.finfo(slope.dtype).tiny
-        return change * jnp.where(is_flat, 0, 1 / jnp.where(is_flat, 1, slope))
+        slope = linear(xp.ones_like(change))
+        is_flat = abs(slope) < xp.finfo(slope.dtype).tiny
+        return change * xp.where(is_flat, 0, 1 / xp.where(is_flat, 1, slope))
 
-    return jax.lax.custom_root(excess, jax.lax.stop_gradient(x), lambda _, root: root, divide)
-
-
-def _with_slope(fn: Objective, parameters: Any, x: Array) -> tuple[Array, Array]:
-    return jax.jvp(lambda x: fn(parameters, x), (x,), (jnp.ones_like(x),))
+    return jax.lax.custom_root(excess, stop_gradient(x), lambda _, root: root, divide)
 
 
 def least_in_cells(
     fn: Objective, parameters: Any, starts: Float[Array, " C"], stops: Float[Array, " C"]
 ) -> tuple[Float[Array, ""], Float[Array, ""]]:
     """The place and value of the least minimum, from bisecting the slope in each cell. No derivatives."""
-    parameters, starts, stops = jax.lax.stop_gradient((parameters, starts, stops))
+    parameters, starts, stops = stop_gradient((parameters, starts, stops))
     # Values place a minimum only to √eps, so slopes decide among points that are this close in value.
-    slack = float(jnp.finfo(starts.dtype).eps) ** 0.5 / 10
+    slack = float(xp.finfo(starts.dtype).eps) ** 0.5 / 10
 
     def halve(_: int, state: tuple[Array, ...]) -> tuple[Array, ...]:
         low, high, best, least = state
         middle = 0.5 * low + 0.5 * high
-        value, slope = _with_slope(fn, parameters, middle)
+        value, slope = with_slope(functools.partial(fn, parameters), middle, stops - starts)
         is_better = value <= least + slack
-        bracket = jnp.where(slope < 0, middle, low), jnp.where(slope < 0, high, middle)
-        return *bracket, jnp.where(is_better, middle, best), jnp.where(is_better, value, least)
+        bracket = xp.where(slope < 0, middle, low), xp.where(slope < 0, high, middle)
+        return *bracket, xp.where(is_better, middle, best), xp.where(is_better, value, least)
 
-    start = starts, stops, starts, jnp.full_like(starts, jnp.inf)
+    start = starts, stops, starts, xp.full_like(starts, xp.inf)
     low, high, best, least = loops.fori_loop(0, _HALVINGS, halve, start)
     ran_to_an_edge = (low == starts) != (high == stops)
-    chosen = jnp.argmin(jnp.where(ran_to_an_edge, least + slack, least))
+    chosen = xp.argmin(xp.where(ran_to_an_edge, least + slack, least))
     return best[chosen], least[chosen]
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@functools.partial(custom_jvp, nondiff_argnums=(0,))
 def as_minimum(fn: Objective, parameters: Any, x: Array, step: Array, is_inner: Array) -> Float[Array, ""]:
     """`x`, with the derivatives of a minimum of `fn` if `is_inner`, and else with none.
 
@@ -97,10 +104,10 @@ def as_minimum(fn: Objective, parameters: Any, x: Array, step: Array, is_inner: 
 def _as_minimum_jvp(fn: Objective, primals: Any, tangents: Any) -> tuple[Array, Array]:
     parameters, _, step, is_inner = primals
     x = as_minimum(fn, *primals)
-    sides = jnp.stack([x - step, x + step])
-    values, slopes = _with_slope(fn, parameters, sides)
+    sides = xp.stack([x - step, x + step])
+    values, slopes = with_slope(functools.partial(fn, parameters), sides)
     _, changes = jax.jvp(lambda parameters: fn(parameters, sides), (parameters,), (tangents[0],))
     bend = slopes[1] - slopes[0]
     is_used = is_inner & (bend != 0)
-    factor = jnp.where(abs(values[1] - values[0]) < 0.1, 1 / jnp.where(is_used, bend, 1), jnp.nan)
-    return x, jnp.where(is_used, (changes[0] - changes[1]) * jnp.where(is_used, factor, 0), 0)
+    factor = xp.where(abs(values[1] - values[0]) < 0.1, 1 / xp.where(is_used, bend, 1), xp.nan)
+    return x, xp.where(is_used, (changes[0] - changes[1]) * xp.where(is_used, factor, 0), 0)

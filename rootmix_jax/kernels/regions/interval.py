@@ -3,11 +3,9 @@
 import functools
 import math
 
-import jax
-import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
+from rootmix_jax.backend import custom_jvp, erfc, xp
 from rootmix_jax.kernels.promotion import standard_promotion
 
 FAR = 40.0
@@ -16,7 +14,7 @@ FAR = 40.0
 
 def normal_pdf(z: Float[Array, "..."]) -> Float[Array, "..."]:
     """φ(z)."""
-    return jnp.exp(-0.5 * z * z) * (1 / math.sqrt(2 * math.pi))
+    return xp.exp(-0.5 * z * z) * (1 / math.sqrt(2 * math.pi))
 
 
 def log_normal_pdf(z: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -24,35 +22,35 @@ def log_normal_pdf(z: Float[Array, "..."]) -> Float[Array, "..."]:
     return -(z * z + math.log(2 * math.pi)) / 2
 
 
-@jax.custom_jvp
+@custom_jvp
 def _cdf(z: Float[Array, "..."]) -> Float[Array, "..."]:
-    return 0.5 * lax.erfc(z * -math.sqrt(0.5))
+    return 0.5 * erfc(z * -math.sqrt(0.5))
 
 
 @_cdf.defjvp
 @standard_promotion
 def _cdf_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     (z,), (dz,) = primals, tangents
-    return _cdf(z), normal_pdf(jnp.where(jnp.abs(z) > FAR, FAR, z)) * dz
+    return _cdf(z), normal_pdf(xp.where(xp.abs(z) > FAR, FAR, z)) * dz
 
 
 def normal_cdf(z: ArrayLike) -> Float[Array, "..."]:
     """Φ(z) from one `erfc`, with relative accuracy for z < 0 and finite derivatives at ±∞."""
-    return _cdf(jnp.asarray(z, jnp.result_type(z, float)))
+    return _cdf(xp.asarray(z, xp.result_type(z, float)))
 
 
 def standardize(bound: ArrayLike, means: ArrayLike, stds: ArrayLike) -> Float[Array, "..."]:
     """(bound − mean) / std, held at ±`FAR` so that no infinity reaches a derivative."""
-    offset = jnp.subtract(bound, means)
-    is_far = jnp.abs(offset) > FAR * stds
-    return jnp.where(is_far, jnp.where(offset > 0, FAR, -FAR), jnp.where(is_far, 0.0, offset) / stds)
+    offset = xp.subtract(bound, means)
+    is_far = xp.abs(offset) > FAR * stds
+    return xp.where(is_far, xp.where(offset > 0, FAR, -FAR), xp.where(is_far, 0.0, offset) / stds)
 
 
-@jax.custom_jvp
+@custom_jvp
 def standard_mass(lower: Float[Array, "..."], upper: Float[Array, "..."]) -> Float[Array, "..."]:
     """Φ(upper) − Φ(lower) for finite bounds, as a difference of the two smaller tails."""
-    near, far = jnp.maximum(lower, -upper), jnp.maximum(upper, -lower)
-    return 0.5 * (lax.erfc(near * math.sqrt(0.5)) - lax.erfc(far * math.sqrt(0.5)))
+    near, far = xp.maximum(lower, -upper), xp.maximum(upper, -lower)
+    return 0.5 * (erfc(near * math.sqrt(0.5)) - erfc(far * math.sqrt(0.5)))
 
 
 @standard_mass.defjvp
@@ -71,7 +69,7 @@ def standard_bounds(
     means: ArrayLike, stds: ArrayLike, lower: ArrayLike, upper: ArrayLike
 ) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
     """Both bounds in standard deviations from the mean. Reversed bounds become an empty interval."""
-    upper = jnp.where(jnp.less(upper, lower), lower, upper)
+    upper = xp.where(xp.less(upper, lower), lower, upper)
     return standardize(lower, means, stds), standardize(upper, means, stds)
 
 
@@ -82,13 +80,13 @@ def interval_mass(
 
     Bounds may be infinite; derivatives of every order stay finite.
 
-    >>> print(f"{interval_mass(0.0, 1.0, 6.0, jnp.inf):.3e}")
+    >>> print(f"{interval_mass(0.0, 1.0, 6.0, xp.inf):.3e}")
     9.866e-10
     """
     return standard_mass(*standard_bounds(means, stds, lower, upper))
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@functools.partial(custom_jvp, nondiff_argnums=(0,))
 def mixture_masses(
     outside: bool,
     weights: Float[Array, " L"],
@@ -105,15 +103,15 @@ def mixture_masses(
 
 def _component_masses(outside: bool, lower: Array, upper: Array) -> Array:
     # Both answers come from the same two tails, so asking for both costs no more.
-    near, far = jnp.maximum(lower, -upper), jnp.maximum(upper, -lower)
+    near, far = xp.maximum(lower, -upper), xp.maximum(upper, -lower)
     is_one_sided = near > 0
-    near_tail, far_tail = _cdf(jnp.where(is_one_sided, -near, near)), _cdf(-far)
-    small = jnp.where(is_one_sided, near_tail - far_tail, near_tail + far_tail)
-    return jnp.where(is_one_sided != outside, small, 1 - small)
+    near_tail, far_tail = _cdf(xp.where(is_one_sided, -near, near)), _cdf(-far)
+    small = xp.where(is_one_sided, near_tail - far_tail, near_tail + far_tail)
+    return xp.where(is_one_sided != outside, small, 1 - small)
 
 
 def _mixed(values: Float[Array, "N L"], weights: Float[Array, " L"]) -> Float[Array, " N"]:
-    return jnp.matmul(values, weights, precision="highest")
+    return xp.matmul(values, weights, precision="highest")
 
 
 @mixture_masses.defjvp

@@ -2,12 +2,10 @@
 
 from collections.abc import Callable
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtri
 from jaxtyping import Array, Bool, Float
 
+from rootmix_jax.backend import ndtri, stop_gradient, xp
 from rootmix_jax.kernels import hats, loops
 from rootmix_jax.kernels.line import clamp
 from rootmix_jax.kernels.regions.interval import FAR, normal_cdf, normal_pdf, standard_mass
@@ -40,14 +38,37 @@ class NormalCells(hats.Cells):
 
     def integral(self, start: Array, stop: Array, first: Array, last: Array) -> Array:
         exact = first**2 * standard_mass(start, stop)
-        return jnp.where(self.widths > TAIL / 2, exact, _quadrature(start, stop, first, last))
+        return xp.where(self.widths > TAIL / 2, exact, _quadrature(start, stop, first, last))
 
 
 def cells_of(knots: Float[Array, " R"], heights: Float[Array, " R"], tails: Float[Array, "2"]) -> NormalCells:
     """With one more cell at each end, as wide as `tails`."""
-    knots = jnp.concatenate([knots[:1] - tails[0], knots, knots[-1:] + tails[1]])
-    heights = jnp.concatenate([heights[:1], heights, heights[-1:]])
-    return NormalCells(*hats.cells_of(knots, heights, jnp.ones(len(knots) - 1, bool)))
+    knots = xp.concatenate([knots[:1] - tails[0], knots, knots[-1:] + tails[1]])
+    heights = xp.concatenate([heights[:1], heights, heights[-1:]])
+    return NormalCells(*hats.cells_of(knots, heights, xp.ones(len(knots) - 1, bool)))
+
+
+def cell_forms(
+    knots: Float[Array, " R"], widths: Float[Array, " R-1"], tails: Float[Array, "2"]
+) -> tuple[Float[Array, "3 R"], Float[Array, " R-1"]]:
+    """∫ φ (1 − t)², ∫ φ t (1 − t) and ∫ φ t², as t runs from 0 to 1 across each cell; and its mean of φ.
+
+    Where `tails` is 1, the mass beyond an outer knot is part of the outer cell.
+    """
+    t, weights = unit_rule(NODES, knots)
+    shapes = np.stack([(1 - t) ** 2, t * (1 - t), t**2]) * weights
+    means = (shapes[..., None] * normal_pdf(knots[:-1] + widths * t[:, None])).sum(1)
+    beyond = tails * normal_cdf(xp.stack([knots[0], -knots[-1]]))
+    places = np.zeros((2, 3, len(knots)), knots.dtype)
+    places[0, 0, 0] = places[1, 2, -2] = 1
+    forms = xp.pad(widths * means, ((0, 0), (0, 1))) + beyond[0] * places[0] + beyond[1] * places[1]
+    return forms, means[0] + 2 * means[1] + means[2]
+
+
+def band_of(forms: Float[Array, "... 3 R"]) -> Float[Array, "... 2 R"]:
+    """The sum of the cells' forms, as a band."""
+    own, shared, following = xp.unstack(forms, axis=-2)
+    return xp.stack([own + xp.pad(following[..., :-1], [(0, 0)] * (own.ndim - 1) + [(1, 0)]), shared], -2)
 
 
 def crps(
@@ -57,33 +78,38 @@ def crps(
     excess: Callable[[Array], Array],
 ) -> Float[Array, ""]:
     """2 E[e (1[e > 0] − F)], for an `excess` e over the outcome that increases, smoothly off `kinks`."""
-    for kink in jax.lax.stop_gradient(clamp(kinks, knots[0], knots[-1])):
-        (left, right), (first, last) = ((jnp.append(x[0], x), jnp.append(x, x[-1])) for x in (knots, heights))
-        knots, widths = clamp(kink, left, right), jnp.where(right > left, right - left, 1.0)
+    for kink in stop_gradient(clamp(kinks, knots[0], knots[-1])):
+        (left, right), (first, last) = ((xp.append(x[0], x), xp.append(x, x[-1])) for x in (knots, heights))
+        knots, widths = clamp(kink, left, right), xp.where(right > left, right - left, 1.0)
         heights = first + (last - first) * ((knots - left) / widths)
     t, weights = unit_rule(_CRPS_NODES, knots)
     # The integrals of the polynomial through the nodes, from the start of a cell to each node.
     powers = np.vander(t.astype(float), increasing=True)
     partial = (powers * t[:, None] / np.arange(1, len(t) + 1) @ np.linalg.inv(powers)).astype(t.dtype)
-    u = knots[:-1] + jnp.diff(knots) * t[:, None]
-    f = jnp.diff(knots) * normal_pdf(u) * (heights[:-1] + jnp.diff(heights) * t[:, None]) ** 2
+    u = knots[:-1] + xp.diff(knots) * t[:, None]
+    f = xp.diff(knots) * normal_pdf(u) * (heights[:-1] + xp.diff(heights) * t[:, None]) ** 2
     masses, heads = (weights[:, None] * f).sum(0), (partial[..., None] * f).sum(1)
     (before, after), e = hats.running_masses(masses), excess(u)
-    tails = jnp.where(e > 0, after[:-1] - heads, -before[:-1] - heads)
+    tails = xp.where(e > 0, after[:-1] - heads, -before[:-1] - heads)
     return 2 * (weights[:, None] * f * e * tails).sum() / before[-1] ** 2
 
 
-def quantile(cells: NormalCells, tail: Float[Array, "..."], is_upper: Bool[Array, "..."] | bool) -> Array:
-    """The point with this positive mass below it, or above it."""
+def quantile(
+    cells: NormalCells,
+    tail: Float[Array, "..."],
+    is_upper: Bool[Array, "..."] | bool,
+    within_knots: bool = False,
+) -> Array:
+    """The point with this positive mass below it, or above it. It is less work if that is `within_knots`."""
     before, after = hats.running_masses(cells.masses)
     from_below = hats.search(before[1:-1], tail, "left")
-    index = jnp.where(is_upper, len(before) - 2 - hats.search(after[-2:0:-1], tail, "left"), from_below)
-    cell, sign = cells.take(index), jnp.where(is_upper, -1, 1).astype(tail.dtype)
+    index = xp.where(is_upper, len(before) - 2 - hats.search(after[-2:0:-1], tail, "left"), from_below)
+    cell, sign = cells.take(index), xp.where(is_upper, -1, 1).astype(tail.dtype)
     # An upper tail is a lower one of the mirror image.
-    start = sign * jnp.where(is_upper, cell.stops, cell.starts)
-    first, last = jnp.where(is_upper, cell.right, cell.left), jnp.where(is_upper, cell.left, cell.right)
-    wanted = jnp.maximum(tail - jnp.where(is_upper, after[index + 1], before[index]), 0.0)
-    is_outer, tiny = cell.widths > TAIL / 2, float(jnp.finfo(tail.dtype).tiny) ** 0.8
+    start = sign * xp.where(is_upper, cell.stops, cell.starts)
+    first, last = xp.where(is_upper, cell.right, cell.left), xp.where(is_upper, cell.left, cell.right)
+    wanted = xp.maximum(tail - xp.where(is_upper, after[index + 1], before[index]), 0.0)
+    is_outer, tiny = cell.widths > TAIL / 2, float(xp.finfo(tail.dtype).tiny) ** 0.8
 
     def mass_and_slope(
         t: Array, start: Array, width: Array, first: Array, last: Array
@@ -91,18 +117,20 @@ def quantile(cells: NormalCells, tail: Float[Array, "..."], is_upper: Bool[Array
         stop, height = start + width * t, first + (last - first) * t
         return _quadrature(start, stop, first, height), width * height**2 * normal_pdf(stop)
 
-    own = start, jnp.where(is_outer, 1.0, cell.widths), first, last
-    fixed, goal, whole = jax.lax.stop_gradient((own, wanted, (before[1:] - before[:-1])[index]))
+    own = start, xp.where(is_outer, 1.0, cell.widths), first, last
+    fixed, goal, whole = stop_gradient((own, wanted, (before[1:] - before[:-1])[index]))
 
     def step(_: int, t: Array) -> Array:
         """On the cube root of the mass, which is linear in t where h rises from zero."""
         mass, slope = mass_and_slope(t, *fixed)
-        return clamp(t + 3 * mass * (jnp.cbrt(goal / (mass + tiny)) - 1) / (slope + tiny), t / 4, 1.0)
+        return clamp(t + 3 * mass * (xp.cbrt(goal / (mass + tiny)) - 1) / (slope + tiny), t / 4, 1.0)
 
     t = loops.fori_loop(0, _NEWTON_STEPS, step, clamp(goal / (whole + tiny), 1e-6, 1.0))
     mass, slope = mass_and_slope(t, *own)
     # A Newton step whose value is subtracted again, which leaves the implicit derivative.
-    change = (wanted - mass) * jax.lax.stop_gradient(jnp.where(slope > tiny, 1 / (slope + tiny), 0.0))
-    inner = start + own[1] * (t + (change - jax.lax.stop_gradient(change)))
-    level = jnp.where(is_outer, normal_cdf(start) + wanted / jnp.where(is_outer, first**2 + tiny, 1.0), 0.5)
-    return sign * jnp.where(is_outer, ndtri(clamp(level, tiny, 0.5)), inner)
+    change = (wanted - mass) * stop_gradient(xp.where(slope > tiny, 1 / (slope + tiny), 0.0))
+    inner = start + own[1] * (t + (change - stop_gradient(change)))
+    if within_knots:
+        return sign * xp.where(is_outer, start + cell.widths, inner)
+    level = xp.where(is_outer, normal_cdf(start) + wanted / xp.where(is_outer, first**2 + tiny, 1.0), 0.5)
+    return sign * xp.where(is_outer, ndtri(clamp(level, tiny, 0.5)), inner)

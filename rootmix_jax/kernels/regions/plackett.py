@@ -27,9 +27,12 @@ class Box(NamedTuple):
 BoxRule = Callable[[Box], Array]
 
 
+_legendre = functools.cache(np.polynomial.legendre.leggauss)
+
+
 def unit_legendre(count: int, dtype: Any = float) -> tuple[np.ndarray, np.ndarray]:
     """Gauss-Legendre nodes and weights on [0, 1]."""
-    nodes, weights = np.polynomial.legendre.leggauss(count)
+    nodes, weights = _legendre(count)
     return ((nodes + 1) / 2).astype(dtype), (weights / 2).astype(dtype)
 
 

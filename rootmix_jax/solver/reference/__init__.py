@@ -14,7 +14,7 @@ from rootmix_jax.densities.transforms import Axes, bounds_of
 from rootmix_jax.families.family import Family
 from rootmix_jax.inputs import Rule, default_tolerance, enforce, is_traced
 from rootmix_jax.solver.compilation import QuicklyCompiled
-from rootmix_jax.solver.reference.fitting import OnePeak, fitted
+from rootmix_jax.solver.reference.fitting import fitted
 from rootmix_jax.specs.base import Context, Spec
 from rootmix_jax.specs.transformed import prepared_under
 
@@ -78,9 +78,7 @@ def check_combination(reference: Any, family: Family, objective: str, specs: Seq
             )
 
 
-def resolved(
-    reference: Any, specs: Sequence[Spec], axes: Axes | None, context: Context, peak: OnePeak | None = None
-) -> Reference:
+def resolved(reference: Any, specs: Sequence[Spec], axes: Axes | None, context: Context) -> Reference:
     """For what `as_reference` gave, and specifications as the caller gave them."""
     if isinstance(reference, Reference):
         return reference
@@ -89,7 +87,7 @@ def resolved(
         specs = prepared_under(specs, axes, context)
         specs = specs if is_traced(specs) else tuple(spec.padded() for spec in specs)
         scores, correlation, has_scale = _fitted(
-            specs, axes, event_shape=context.event_shape, is_skewed=reference == "skewed", peak=peak
+            specs, axes, event_shape=context.event_shape, is_skewed=reference == "skewed"
         )
         return Reference(scores, correlation, has_scale, is_valid, axes)
     if axes is not None:

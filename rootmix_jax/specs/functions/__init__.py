@@ -11,10 +11,11 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
-from rootmix_jax.specs.bands import TargetLike, as_target, limits, shape_of
-from rootmix_jax.specs.base import Candidate, Constraint, Context, Frame, Shape, Spec, fitting
+from rootmix_jax.specs.bands import TargetLike, as_target, flat_limits, limits, shape_of
+from rootmix_jax.specs.base import Candidate, Constraint, Context, Frame, Known, Shape, Spec, fitting
 from rootmix_jax.specs.functions.closures import TracedFunction
 from rootmix_jax.specs.hints import Hints
+from rootmix_jax.statement.conditions import Integrals
 
 
 def _in_floats(fn: Callable[[Any], Any], argument: Any) -> Array:
@@ -104,6 +105,15 @@ class Expectation(_ThroughFunction):
     @staticmethod
     def _evaluate(fn: Callable[[Any], Array], candidate: Candidate, centre: Array, scale: Array) -> Array:
         return candidate.mixture.expectation(lambda z: fn(centre + scale * z), refined=candidate.is_final)
+
+    def needs(self) -> set[int] | None:
+        return set()
+
+    def condition(self, known: Known) -> Integrals:
+        def integrand(x: Array) -> Array:
+            return jax.vmap(self.fn)(x).reshape(len(x), -1).T
+
+        return Integrals(integrand, *flat_limits(self.target), accuracy=self._accuracy)
 
 
 class Custom(_ThroughFunction):

@@ -11,6 +11,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float
 
+from rootmix_jax.backend import xp
 from rootmix_jax.densities.base import Mixture
 from rootmix_jax.inputs import Rule, as_floats, enforce, namespace
 from rootmix_jax.specs.bands import (
@@ -21,11 +22,12 @@ from rootmix_jax.specs.bands import (
     TargetLike,
     as_bounds,
     as_target,
+    flat_limits,
     limits,
     shape_of,
     typical,
 )
-from rootmix_jax.specs.base import Candidate, Constraint, Frame, Shape, Spec, fitting
+from rootmix_jax.specs.base import Candidate, Constraint, Frame, Known, Shape, Spec, fitting
 from rootmix_jax.specs.hints import (
     GAUSSIAN_SPAN,
     CdfPoints,
@@ -33,29 +35,30 @@ from rootmix_jax.specs.hints import (
     Hints,
     LocalMasses,
     least_positive,
-    widest_gaussian,
 )
 from rootmix_jax.specs.masses.partition import Partition, occupied_ends, partition_of
 from rootmix_jax.specs.masses.quantile import Quantile
 from rootmix_jax.specs.statistics import Intervals, Statistics
+from rootmix_jax.statement.conditions import Integrals
+from rootmix_jax.statement.fitting import widest_gaussian
 
 __all__ = ["Probability", "Quantile", "Support", "region_hints"]
 
 
 def region_hints(lower: Float[Array, "K D"], upper: Float[Array, "K D"], mass: Target) -> Hints:
     """What the masses of K boxes reveal. A box with a single finite bound is a point of a marginal cdf."""
-    has_lower, has_upper = jnp.isfinite(lower), jnp.isfinite(upper)
+    has_lower, has_upper = xp.isfinite(lower), xp.isfinite(upper)
     is_closed, is_stated = has_lower & has_upper, has_lower | has_upper
-    lower, upper = jnp.where(has_lower, lower, 0.0), jnp.where(has_upper, upper, 0.0)
-    x = jnp.where(is_closed, lower / 2 + upper / 2, lower + upper)
-    length = jnp.where(is_closed, upper - lower, 0.0)
-    axes = jnp.maximum(is_stated.sum(1, keepdims=True), 1)
+    lower, upper = xp.where(has_lower, lower, 0.0), xp.where(has_upper, upper, 0.0)
+    x = xp.where(is_closed, lower / 2 + upper / 2, lower + upper)
+    length = xp.where(is_closed, upper - lower, 0.0)
+    axes = xp.maximum(is_stated.sum(1, keepdims=True), 1)
     is_cut = is_stated & ~is_closed & (axes == 1)
-    likely = jnp.clip(typical(mass), 0.0, 1.0)[:, None]
-    needed = jnp.where(is_stated & ~is_cut, jnp.clip(limits(mass)[0], 0.0, 1.0)[:, None], 0.0)
-    per_axis = jnp.where(needed > 0, jnp.where(needed > 0, needed, 1.0) ** (1 / axes), 0.0)
+    likely = xp.clip(typical(mass), 0.0, 1.0)[:, None]
+    needed = xp.where(is_stated & ~is_cut, xp.clip(limits(mass)[0], 0.0, 1.0)[:, None], 0.0)
+    per_axis = xp.where(needed > 0, xp.where(needed > 0, needed, 1.0) ** (1 / axes), 0.0)
     return Hints(
-        cdf_points=(CdfPoints(x, jnp.where(has_upper, likely, 1 - likely), is_cut),),
+        cdf_points=(CdfPoints(x, xp.where(has_upper, likely, 1 - likely), is_cut),),
         local_masses=(
             LocalMasses(x, is_stated, needed, length / math.sqrt(12), widest_gaussian(length, per_axis)),
         ),
@@ -138,6 +141,7 @@ class Probability(Spec):
     union: bool = eqx.field(static=True)
 
     is_local: ClassVar[bool] = True
+    runs_on_numpy: ClassVar[bool] = True
 
     def __init__(self, lower: ArrayLike, upper: ArrayLike, target: TargetLike, *, union: bool = False):
         self.lower, self.upper = as_bounds(lower, upper)
@@ -157,7 +161,7 @@ class Probability(Spec):
         return fitting(self.target, {shape[-1:]: shape[:-1]} | {(): shape}, "Probability")
 
     def hints(self, event_shape: Shape) -> Hints:
-        lower, upper = (jnp.reshape(x, (-1, math.prod(event_shape))) for x in (self.lower, self.upper))
+        lower, upper = (xp.reshape(x, (-1, math.prod(event_shape))) for x in (self.lower, self.upper))
         share = np.full(len(lower), 1 / len(lower) if self.union else 1.0)
         hints = region_hints(lower, upper, jax.tree.map(lambda x: x.reshape(-1) * share, self.target))
         exact = self.statistics(event_shape).intervals
@@ -213,6 +217,14 @@ class Probability(Spec):
             linear=True,
         )
 
+    def needs(self) -> set[int] | None:
+        return set()
+
+    def condition(self, known: Known) -> Integrals:
+        return Integrals.of_masses(
+            self.lower.ravel(), self.upper.ravel(), *flat_limits(self.target), self.union
+        )
+
 
 class Support(Spec):
     """At most `leak` of the mass lies outside an interval, a box, or several disjoint ones.
@@ -231,6 +243,7 @@ class Support(Spec):
     union: bool = eqx.field(static=True)
 
     is_local: ClassVar[bool] = True
+    runs_on_numpy: ClassVar[bool] = True
 
     def __init__(self, lower: ArrayLike, upper: ArrayLike, leak: TargetLike = 1e-3, *, union: bool = False):
         self.lower, self.upper = as_bounds(lower, upper)
@@ -259,9 +272,9 @@ class Support(Spec):
         return Support(self.lower, self.upper, self.target, union=True)
 
     def hints(self, event_shape: Shape) -> Hints:
-        lower, upper = (jnp.reshape(x, (-1, math.prod(event_shape))) for x in (self.lower, self.upper))
-        inside = 1 - jnp.clip(limits(self.target)[1], 0.0, 1.0)
-        return region_hints(lower, upper, jnp.full(len(lower), inside / len(lower)))
+        lower, upper = (xp.reshape(x, (-1, math.prod(event_shape))) for x in (self.lower, self.upper))
+        inside = 1 - xp.clip(limits(self.target)[1], 0.0, 1.0)
+        return region_hints(lower, upper, xp.full(len(lower), inside / len(lower)))
 
     def achieved(self, candidate: Candidate, frame: Frame) -> Float[Array, ""]:
         return self.constraint(frame).measure(candidate)
@@ -281,3 +294,10 @@ class Support(Spec):
             relative=True,
             linear=True,
         )
+
+    def needs(self) -> set[int] | None:
+        return set()
+
+    def condition(self, known: Known) -> Integrals:
+        inside = Integrals.of_masses(self.lower.ravel(), self.upper.ravel(), *flat_limits(self.target), True)
+        return inside._replace(integrand=lambda x: 1 - inside.integrand(x))

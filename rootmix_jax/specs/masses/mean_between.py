@@ -1,22 +1,25 @@
 """The mean within an interval, as a specification."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
+from rootmix_jax.backend import xp
 from rootmix_jax.densities.base import Mixture
 from rootmix_jax.densities.transformed import untransformed
 from rootmix_jax.inputs import Rule, default_tolerance, namespace
+from rootmix_jax.kernels.line import positive_or
 from rootmix_jax.kernels.regions.interval import normal_pdf
 from rootmix_jax.kernels.regions.modulated import NODES, unit_rule
 from rootmix_jax.specs.bands import Band, Target, TargetLike, as_bounds, as_target, limits, typical
-from rootmix_jax.specs.base import Candidate, Constraint, Frame, Shape, Spec, fitting
+from rootmix_jax.specs.base import Candidate, Constraint, Frame, Known, Shape, Spec, fitting
 from rootmix_jax.specs.hints import Hints, LocalMasses
+from rootmix_jax.statement.conditions import Finding, Integrals, Survey
 
 _TYPICAL_MASS = 0.03
 """Divides the residual in place of the true mass, to keep it linear. Less makes `tol` stricter."""
@@ -40,6 +43,8 @@ class MeanBetween(Spec):
     upper: Float[Array, "..."]
     target: Target
 
+    runs_on_numpy: ClassVar[bool] = True
+
     def __init__(self, lower: ArrayLike, upper: ArrayLike, target: TargetLike):
         self.lower, self.upper = as_bounds(lower, upper)
         self.target = as_target(target)
@@ -57,8 +62,8 @@ class MeanBetween(Spec):
         return fitting(self.target, {(): self.lower.shape}, "MeanBetween")
 
     def hints(self, event_shape: Shape) -> Hints:
-        x, nothing = typical(self.target).reshape(-1, 1), jnp.zeros((self.lower.size, 1))
-        is_stated = jnp.isfinite(limits(self.target)[0]) | jnp.isfinite(limits(self.target)[1])
+        x, nothing = typical(self.target).reshape(-1, 1), xp.zeros((self.lower.size, 1))
+        is_stated = xp.isfinite(limits(self.target)[0]) | xp.isfinite(limits(self.target)[1])
         places = LocalMasses(x, is_stated.reshape(-1, 1), nothing, nothing, nothing)
         return Hints(local_masses=(places,), cuts=(self.lower, self.upper))
 
@@ -66,11 +71,17 @@ class MeanBetween(Spec):
         mass, total = _integrals(candidate.mixture, *map(frame.standardise, (self.lower, self.upper)))
         return frame.centre + frame.scale * total / jnp.where(mass > 0, mass, 1.0)
 
-    def constraint(self, frame: Frame) -> Constraint:
-        edges = jnp.stack(limits(self.target)) if isinstance(self.target, Band) else self.target[None]
-        edges, is_limit = frame.standardise(edges), jnp.isfinite(edges)
-        edges = jnp.where(is_limit, edges, 0.0)
+    def _rows(self) -> tuple[Array, np.ndarray, Array, Array]:
+        """Each finite limit of the target, its side, and the limits on E[(x − limit); interval]."""
+        edges = xp.stack(limits(self.target)) if isinstance(self.target, Band) else self.target[None]
         sides = np.array([1, -1] if len(edges) > 1 else [0]).reshape(-1, *[1] * self.lower.ndim)
+        is_limit = xp.isfinite(edges)
+        least, most = (xp.where(is_limit & (side * sides >= 0), 0.0, -side * np.inf) for side in (1, -1))
+        return xp.where(is_limit, edges, typical(self.target)), sides, least, most
+
+    def constraint(self, frame: Frame) -> Constraint:
+        edges, sides, least, most = self._rows()
+        edges = frame.standardise(edges)
 
         def measure(lower: Array, upper: Array, edges: Array, candidate: Candidate) -> Array:
             mass, total = _integrals(candidate.mixture, lower, upper)
@@ -83,11 +94,31 @@ class MeanBetween(Spec):
 
         return Constraint(
             Partial(measure, frame.standardise(self.lower), frame.standardise(self.upper), edges),
-            jnp.where(is_limit & (sides >= 0), 0.0, -jnp.inf),
-            jnp.where(is_limit & (sides <= 0), 0.0, jnp.inf),
+            least,
+            most,
             accuracy=_ACCURACY,
             linear=True,
         )
+
+    def needs(self) -> set[int] | None:
+        return set()
+
+    def condition(self, known: Known) -> Integrals:
+        edges, _, least, most = self._rows()
+
+        def excesses(x: Array) -> Array:
+            return xp.where(self._is_inside(x), x - edges[..., None], 0.0).reshape(-1, len(x))
+
+        return Integrals(excesses, least.ravel(), most.ravel(), xp.append(self.lower, self.upper))
+
+    def report(self, finding: Finding, survey: Survey) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
+        (x, weights), edges = survey.nodes, self._rows()[0]
+        masses = (self._is_inside(x) * weights).sum(-1)
+        excesses, multipliers = finding.values.reshape(edges.shape), finding.multipliers.reshape(edges.shape)
+        return edges[0] + excesses[0] / positive_or(masses, 1.0), multipliers.sum(0) * masses
+
+    def _is_inside(self, x: Float[Array, " X"]) -> Bool[Array, "... X"]:
+        return (x > self.lower[..., None]) & (x <= self.upper[..., None])
 
 
 def _integrals(mixture: Mixture, lower: Array, upper: Array) -> tuple[Array, Array]:

@@ -6,10 +6,10 @@ row of the largest, which the others then imply, is replaced by a limit on the l
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from rootmix_jax.backend import stop_gradient, xp
 from rootmix_jax.densities.base import Mixture
 from rootmix_jax.specs.base import Frame, Shape
 from rootmix_jax.specs.statistics import Intervals
@@ -62,22 +62,20 @@ def occupied_ends(intervals: Intervals) -> Float[Array, "2"]:
     """The ends beyond which these masses leave nothing. Either may be infinite."""
     lower, upper, masses = intervals
     is_whole = _is_whole(intervals, masses >= 0)
-    has_mass = jnp.where(is_whole, masses > 0, masses == 1)
-    occupied = jnp.stack(
-        [jnp.where(has_mass, lower, jnp.inf).min(), jnp.where(has_mass, upper, -jnp.inf).max()]
-    )
-    first = jnp.where((masses == 0) & (lower == -jnp.inf), upper, -jnp.inf).max()
-    last = jnp.where((masses == 0) & (upper == jnp.inf), lower, jnp.inf).min()
-    return jnp.where(has_mass.any(), occupied, jnp.stack([first, last]))
+    has_mass = xp.where(is_whole, masses > 0, masses == 1)
+    occupied = xp.stack([xp.where(has_mass, lower, xp.inf).min(), xp.where(has_mass, upper, -xp.inf).max()])
+    first = xp.where((masses == 0) & (lower == -xp.inf), upper, -xp.inf).max()
+    last = xp.where((masses == 0) & (upper == xp.inf), lower, xp.inf).min()
+    return xp.where(has_mass.any(), occupied, xp.stack([first, last]))
 
 
 def _are_equal(first: Intervals, second: Intervals) -> Bool[Array, "K L"]:
-    return (jnp.stack(first)[:, :, None] == jnp.stack(second)[:, None]).all(0)
+    return (xp.stack(first)[:, :, None] == xp.stack(second)[:, None]).all(0)
 
 
 def _is_whole(intervals: Intervals, is_member: Bool[Array, " K"]) -> Bool[Array, ""]:
-    lower, upper, masses = jax.lax.stop_gradient(intervals)
-    starts, ends = (jnp.sort(jnp.where(is_member, edge, jnp.inf)) for edge in (lower, upper))
-    adjoin = ((ends[:-1] == starts[1:]) | (starts[1:] == jnp.inf)).all()
-    rounding = 4 * masses.size * jnp.finfo(masses.dtype).eps  # of the masses and their sum
-    return adjoin & (is_member.sum() > 1) & (abs(jnp.where(is_member, masses, 0.0).sum() - 1) < rounding)
+    lower, upper, masses = stop_gradient(intervals)
+    starts, ends = (xp.sort(xp.where(is_member, edge, xp.inf)) for edge in (lower, upper))
+    adjoin = ((ends[:-1] == starts[1:]) | (starts[1:] == xp.inf)).all()
+    rounding = 4 * masses.size * xp.finfo(masses.dtype).eps  # of the masses and their sum
+    return adjoin & (is_member.sum() > 1) & (abs(xp.where(is_member, masses, 0.0).sum() - 1) < rounding)

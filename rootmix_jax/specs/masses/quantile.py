@@ -11,11 +11,13 @@ from jaxtyping import Array, ArrayLike, Float
 
 from rootmix_jax.inputs import Rule, as_floats, default_tolerance, enforce, is_traced, namespace
 from rootmix_jax.specs.bands import Band, Target, TargetLike, as_target, limits, typical
-from rootmix_jax.specs.base import Candidate, Constraint, Frame, Shape, Spec, fitting, padded_size
+from rootmix_jax.specs.base import Candidate, Constraint, Frame, Known, Shape, Spec, fitting, padded_size
 from rootmix_jax.specs.hints import CdfPoints, Confinement, Hints
-from rootmix_jax.specs.masses.sampling_error import ChiSquare, plausible_range
+from rootmix_jax.specs.masses.sampling_error import ChiSquare
 from rootmix_jax.specs.statistics import AxisQuantiles, Statistics
 from rootmix_jax.specs.structures import Tails
+from rootmix_jax.statement.conditions import Cuts
+from rootmix_jax.statement.draws import Draws, plausible_range
 
 _PEAK_HALF_WIDTH = 0.005
 """Of the range of the values: how closely a tie that is not rounding is met. Less needs a finer basis."""
@@ -67,6 +69,7 @@ class Quantile(Spec):
     samples: Float[Array, ""] | None = None
 
     is_local: ClassVar[bool] = True
+    runs_on_numpy: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -86,7 +89,7 @@ class Quantile(Spec):
                     f"Quantile: `rounding` must be one number or one a quantile, got shape {rounding.shape}"
                 )
             enforce([_rounding_rule(rounding)])
-        self.ties = _read_ties(self.p, self.target, rounding)
+        self.ties = read_ties(self.p, self.target, rounding)
         self.samples = None if samples is None else as_floats(samples, "samples")
         if self.samples is not None and (self.samples.ndim or isinstance(samples, bool)):
             raise ValueError(
@@ -176,15 +179,15 @@ class Quantile(Spec):
             yield f"ties at {places} were read as a narrow peak, within {half_widths.max():.3g}. {remedy}"
 
     def hints(self, event_shape: Shape) -> Hints:
-        lower, upper = limits(self.target)
+        xp, (lower, upper) = namespace(self), limits(self.target)
         columns = (
             typical(self.target) + self.ties.offsets,
             self._levels(),
-            jnp.isfinite(lower) | jnp.isfinite(upper),
+            xp.isfinite(lower) | xp.isfinite(upper),
         )
         points = CdfPoints(*(column.reshape(-1, 1) for column in columns))
         p, lower, upper = self._flat()
-        ends = jnp.stack([jnp.where(p == 0, lower, -jnp.inf).max(), jnp.where(p == 1, upper, jnp.inf).min()])
+        ends = xp.stack([xp.where(p == 0, lower, -np.inf).max(), xp.where(p == 1, upper, np.inf).min()])
         return Hints(cdf_points=(points,), cuts=(lower, upper), confinements=(Confinement(ends, 0.0),))
 
     def statistics(self, event_shape: Shape) -> Statistics:
@@ -235,12 +238,18 @@ class Quantile(Spec):
         tails, idle = Tails(z, jnp.tile(is_upper, sides)), (2 - sides) * len(p)
         return Constraint(measure, least, most, 0.0, relative=True, linear=True, structure=tails, idle=idle)
 
+    def needs(self) -> set[int] | None:
+        return set()
+
+    def condition(self, known: Known) -> Cuts | Draws:
+        return Cuts(*self._flat()) if self.samples is None else Draws(*self._flat(), self.samples)
+
 
 def _rounding_rule(step: Array) -> Rule:
     return Rule((step >= 0) & (step < np.inf), "Quantile: `rounding` must be finite and not negative", step)
 
 
-def _read_ties(p: Array, target: Target, rounding: Array | None) -> Ties:
+def read_ties(p: Array, target: Target, rounding: Array | None) -> Ties:
     """Half widths are NaN if the values are all equal, since nothing then tells how wide they are."""
     xp = namespace((p, target, rounding))
     nothing = xp.zeros(p.shape)

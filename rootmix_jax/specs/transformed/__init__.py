@@ -16,12 +16,12 @@ from rootmix_jax.densities.base import Mixture
 from rootmix_jax.densities.transformed import TransformedMixture
 from rootmix_jax.densities.transforms import Axes, Transform, bounds_of, each_axis, in_float64
 from rootmix_jax.inputs import Rule, enforce, namespace
-from rootmix_jax.kernels.line import affine_points
+from rootmix_jax.kernels.line import affine_points, positive_or
 from rootmix_jax.specs.along import Along
 from rootmix_jax.specs.bands import Band, Between, limits, typical
 from rootmix_jax.specs.base import Candidate, Constraint, Context, Frame, Loss, Shape, Spec, Wrapper
 from rootmix_jax.specs.hints import CdfPoints as CdfPoints
-from rootmix_jax.specs.hints import Hints, positive_or
+from rootmix_jax.specs.hints import Hints
 from rootmix_jax.specs.hints import LocalMasses as LocalMasses
 from rootmix_jax.specs.hints import least_positive as least_positive
 from rootmix_jax.specs.reading import check_together, with_full_target
@@ -50,15 +50,15 @@ def prepared_under(specs: Sequence[Spec], axes: Axes | None, context: Context) -
 
     specs = tuple(with_full_target(prepared(*entry), context.event_shape) for entry in enumerate(specs))
     check_together(specs, context.event_shape)
-    check_within(specs, axes, context.event_shape)
+    enforce(rules_within(specs, axes, context.event_shape))
     return specs
 
 
-def check_within(specs: Sequence[Spec], axes: Axes | None, event_shape: Shape) -> None:
-    """Refuse concrete means and quantiles that the bounds leave no room for."""
+def rules_within(specs: Sequence[Spec], axes: Axes | None, event_shape: Shape) -> Iterator[Rule]:
+    """That the bounds leave room for the means and the quantiles."""
     for index, spec in enumerate(specs if axes else ()):
-        rules = _bound_rules(spec.statistics(event_shape), axes or ())
-        enforce(rule._replace(message=f"`specs[{index}]` {spec.label()}: {rule.message}") for rule in rules)
+        for rule in _bound_rules(spec.statistics(event_shape), axes or ()):
+            yield rule._replace(message=f"`specs[{index}]` {spec.label()}: {rule.message}")
 
 
 def restated(specs: Sequence[Spec], axes: Axes | None) -> tuple[Spec, ...]:

@@ -11,7 +11,8 @@ from jaxtyping import Array, Bool, Float
 from rootmix_jax.densities.base import Mixture
 from rootmix_jax.densities.transformed import TransformedMixture
 from rootmix_jax.densities.transforms import Axes, Transform, each_axis
-from rootmix_jax.specs.hints import CdfPoints, Hints, LocalMasses, least_positive, positive_or
+from rootmix_jax.kernels.line import positive_or
+from rootmix_jax.specs.hints import CdfPoints, Hints, LocalMasses, least_positive
 
 
 def jacobian(axes: Axes, x: Float[Array, "... D"]) -> Float[Array, "... D"]:

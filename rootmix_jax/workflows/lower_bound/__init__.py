@@ -14,7 +14,7 @@ from rootmix_jax.solver.reference import ReferenceLike, as_reference, resolved
 from rootmix_jax.specs import bands
 from rootmix_jax.specs.base import Context, Shape, Spec
 from rootmix_jax.specs.reading import as_specs, check_together, common_event_shape, with_full_target
-from rootmix_jax.specs.transformed import check_within, restated
+from rootmix_jax.specs.transformed import restated, rules_within
 from rootmix_jax.workflows.lower_bound.refinement import least_information
 from rootmix_jax.workflows.lower_bound.statement import NoBoundError, Slack, prepared, statement_of
 
@@ -108,7 +108,7 @@ def covering_bound(
     with jax.enable_x64(True):
         specs = prepared(specs)
         check_together(specs, ())
-        check_within(specs, axes, ())
+        enforce(rules_within(specs, axes, ()))
         specs, axes, family, reference = jax.tree.map(_in_float64, (specs, axes, family, reference))
         if reference is not None:
             reference = resolved(reference, specs, axes, Context((), lambda: family.example(17, ()), []))

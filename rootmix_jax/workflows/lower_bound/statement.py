@@ -13,11 +13,12 @@ from rootmix_jax.families.family import Normal
 from rootmix_jax.families.gaussian.family import GaussianFamily
 from rootmix_jax.families.triangular.family import TriangularFamily
 from rootmix_jax.families.triangular.knots import default_knots, is_within
+from rootmix_jax.kernels.line import positive_or
 from rootmix_jax.optimise.problem import Constraints
 from rootmix_jax.solver.compilation import QuicklyCompiled
 from rootmix_jax.solver.remeasuring import joined
 from rootmix_jax.specs.base import Constraint, Context, Frame, Spec
-from rootmix_jax.specs.hints import Hints, positive_or
+from rootmix_jax.specs.hints import Hints
 from rootmix_jax.specs.moments import Mean
 from rootmix_jax.specs.reading import hints_of, with_full_target
 from rootmix_jax.specs.statistics import Statistics

@@ -4,26 +4,27 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtri
 from jaxtyping import Array, ArrayLike, Float
 
+from rootmix_jax.backend import ndtri, xp
 from rootmix_jax.densities.scores.laws import SinhArcsinh
 from rootmix_jax.densities.scores.transform import Clipped, Scores
-from rootmix_jax.families.triangular.modulated import ModulatedFamily
-from rootmix_jax.inputs import Rule, as_floats, default_tolerance, namespace
-from rootmix_jax.solver.reference import Reference
-from rootmix_jax.solver.reference.fitting import fitted
-from rootmix_jax.solver.reference.pareto import with_pareto_tail
-from rootmix_jax.solver.request import Request, make_request
+from rootmix_jax.inputs import Rule, as_floats, assemble, default_tolerance
+from rootmix_jax.kernels.line import positive_or
 from rootmix_jax.solver.solution import Solution
+from rootmix_jax.specs.bands import Between
 from rootmix_jax.specs.base import Spec
-from rootmix_jax.specs.hints import positive_or
 from rootmix_jax.specs.histogram import Histogram
 from rootmix_jax.specs.masses.mean_between import MeanBetween
 from rootmix_jax.specs.moments import Mean
-from rootmix_jax.workflows.one_call.table import Builder, solve_table
+from rootmix_jax.specs.reading import as_specs
+from rootmix_jax.statement.conditions import Bins
+from rootmix_jax.statement.fitting import fit_to_numbers
+from rootmix_jax.statement.mesh import Points, Reference
+from rootmix_jax.statement.pareto import with_pareto_tail
+from rootmix_jax.workflows.one_call.call import Call, Posed, Row, unchecked
+from rootmix_jax.workflows.one_call.table import solve_table
 
 _PAST_EDGE = 0.1
 """Past a closed edge the reference has at least this share of the outer bin's mass, or it would leave part of
@@ -72,30 +73,38 @@ def from_bins(
             f"`bin_means` needs one entry for each of {counts.shape[-1]} bins, got shape {bin_means.shape}"
         )
     columns = {"edges": (edges, 1), "counts": (counts, 1), "mean": (mean, 0), "bin_means": (bin_means, 1)}
-    return solve_table(Builder(_request, _rules), columns, specs, progress)
+    return solve_table(_Bins(as_specs(specs)), columns, progress)
 
 
-def _request(*, edges: Array, counts: Array, mean: Any, bin_means: Any, specs: tuple[Spec, ...]) -> Request:
-    xp, (shares, is_known) = namespace((edges, counts, mean, bin_means)), _shares(counts, bin_means)
-    own: list[Spec] = [Histogram(edges, shares, 0.0), *([] if mean is None else [Mean(mean)])]
-    if bin_means is not None:
-        # An entry that states nothing repeats one that does, so that shapes stay fixed.
-        index = xp.where(is_known, np.arange(len(counts)), (is_known * counts).argmax())
-        own.append(MeanBetween(edges[:-1][index], edges[1:][index], bin_means[index]))
-        bin_means = jnp.where(is_known, bin_means, jnp.nan)
-    reference, family = _reference(own[:2], jnp.asarray(edges), jnp.asarray(shares), mean, bin_means)
-    return make_request([*own, *specs], family=family, reference=reference)
+class _Bins(Call):
+    def rules(self, row: Row) -> Iterator[Rule]:
+        return _rules(**row)
+
+    def pose(self, row: Row) -> Posed:
+        edges, counts, mean, bin_means = row["edges"], row["counts"], row["mean"], row["bin_means"]
+        shares, is_known = _shares(counts, bin_means)
+        exact = assemble(Between, {"lower": shares, "upper": shares})
+        fields = {"edges": (edges,), "counts": shares, "beyond": xp.zeros(()), "ambiguities": xp.zeros(3)}
+        specs = [unchecked(Histogram, exact, **fields), *([] if mean is None else [unchecked(Mean, mean)])]
+        if bin_means is not None:
+            # An entry that states nothing repeats one that does, so that shapes stay fixed.
+            index = xp.where(is_known, np.arange(len(counts)), (is_known * counts).argmax())
+            specs.append(
+                unchecked(MeanBetween, bin_means[index], lower=edges[:-1][index], upper=edges[1:][index])
+            )
+            bin_means = xp.where(is_known, bin_means, np.nan)
+        points = Points(edges, xp.pad(xp.cumsum(shares), (1, 0)))
+        return Posed(specs, {0: Bins(edges, shares)}, points, _reference(points, shares, mean, bin_means))
 
 
 def _shares(counts: Array, bin_means: Any) -> tuple[Float[Array, " K"], Any]:
     """The shares, and which of any `bin_means` state something."""
-    xp = namespace((counts, bin_means))
     is_known = None if bin_means is None else ~xp.isnan(bin_means) & (counts > 0)
     return counts / xp.where(counts.sum() > 0, counts.sum(), 1.0), is_known
 
 
 def _rules(*, edges: Array, counts: Array, mean: Any, bin_means: Any) -> Iterator[Rule]:
-    xp, starts, stops = namespace((edges, counts, mean, bin_means)), edges[:-1], edges[1:]
+    starts, stops = edges[:-1], edges[1:]
     shares, is_known = _shares(counts, bin_means)
     yield Rule(starts < stops, "`edges` must increase", stops)
     yield Rule((counts >= 0) & (counts < np.inf), "`counts` must be finite and not negative", counts)
@@ -117,49 +126,49 @@ def _rules(*, edges: Array, counts: Array, mean: Any, bin_means: Any) -> Iterato
         yield Rule(agrees, "`bin_means` for every bin fix the mean at this value: leave `mean` out", implied)
 
 
-def _reference(
-    specs: list[Spec], edges: Array, shares: Array, mean: Any, bin_means: Any
-) -> tuple[Reference, ModulatedFamily]:
-    """The reference that is fitted to `specs`, and the family on its scores, with free closed edges."""
+def _reference(points: Points, shares: Array, mean: Any, bin_means: Any) -> Reference:
+    """A law that is fitted to the bins, with free closed edges."""
+    edges = points.x
     ends, first = edges[np.array([0, -1])], _one_sided_log(edges, shares, mean)
-    (scores,), correlation, has_scale = fitted(specs, (first,), (), True)
-    is_closed, finite = jnp.isfinite(ends), jnp.where(jnp.isfinite(ends), ends, 0.0)
-    flat = SinhArcsinh(finite.mean(), _FLAT * (finite[1] - finite[0]), jnp.zeros(()))
+    fitted, has_scale = fit_to_numbers(points, {} if mean is None else {1: mean}, first)
+    y = first._mapped(edges)[2]  # finite, and meaningless at an open edge
+    is_closed, finite = xp.isfinite(ends), xp.where(xp.isfinite(ends), ends, 0.0)
+    flat = SinhArcsinh(finite.mean(), _FLAT * (finite[1] - finite[0]), xp.zeros(()))
     # One closed bin with all the mass states no level to fit.
-    full = edges[shares.argmax() + np.arange(2)]
-    is_lone = ((shares > 0).sum() == 1) & jnp.isfinite(full).all()
-    low, high = jnp.where(is_lone, first._at_point(full)[0], np.arange(2.0))
-    lone = SinhArcsinh((low + high) / 2, (high - low) / 2, jnp.zeros(()))
+    full, outer = shares.argmax() + np.arange(2), np.array([0, -1])
+    is_lone = ((shares > 0).sum() == 1) & xp.isfinite(edges[full]).all()
+    low, high = xp.where(is_lone, y[full], np.arange(2.0))
+    lone = SinhArcsinh((low + high) / 2, (high - low) / 2, xp.zeros(()))
     law = jax.tree.map(
-        lambda *laws: jnp.select([is_closed.all(), is_lone], laws[:2], laws[2]), flat, lone, scores.law
+        lambda *laws: xp.where(is_closed.all(), laws[0], xp.where(is_lone, *laws[1:])), flat, lone, fitted
     )
-    outer = shares[np.array([0, -1])]
-    reached = jnp.where(is_closed & (outer > 0), first._at_point(ends)[0], law.value(jnp.zeros(())))
-    law = law.reaching(-ndtri(_PAST_EDGE * jnp.maximum(outer, 1e-6)), reached)
-    stiff_from = None
+    reached = xp.where(is_closed & (shares[outer] > 0), y[outer], law.value(xp.zeros(())))
+    law = law.reaching(-ndtri(_PAST_EDGE * xp.maximum(shares[outer], 1e-6)), reached)
+    start = None
     if mean is not None or bin_means is not None:
-        law = with_pareto_tail(law, first, edges, shares, mean, bin_means)
-        stiff_from = jnp.where(law.has_tail > 0, law.start, 40.0)  # past every knot
-    scores = Scores.of(law, first)
-    places = scores._at_point(ends)[0]
-    # The density of w is flat in x where it grows as dx/dw does.
-    slopes = jax.jvp(scores._log_slope, (places,), (jnp.ones_like(places),))[1]
-    family = ModulatedFamily(jnp.where(is_closed, places, ends), slopes, stiff_from)
-    return Reference((scores,), correlation, has_scale | is_closed.all() | is_lone, jnp.array(True)), family
+        law = with_pareto_tail(law, first, edges, y[:-1], shares, mean, bin_means)
+        start = xp.where(law.has_tail > 0, law.start, np.inf)
+    return Reference(
+        Scores.of(law, first),
+        has_scale | is_closed.all() | is_lone,
+        edges=xp.where(is_closed, y[outer], ends),
+        is_flat_at_edges=True,
+        power_law_start=start,
+    )
 
 
 def _one_sided_log(edges: Float[Array, " K+1"], shares: Float[Array, " K"], mean: Any) -> Clipped:
     """With one closed edge, the logarithm of the distance from a point half a median past it. Otherwise x."""
-    is_finite = jnp.isfinite(edges)
-    finite = jnp.where(is_finite, edges, jnp.where(edges < 0, edges[1], edges[-2]))
-    finite = jnp.where(jnp.isfinite(finite), finite, 0.0)
-    below = jnp.cumsum(shares) - shares
+    is_finite = xp.isfinite(edges)
+    finite = xp.where(is_finite, edges, xp.where(edges < 0, edges[1], edges[-2]))
+    finite = xp.where(xp.isfinite(finite), finite, 0.0)
+    below = xp.cumsum(shares) - shares
     median = (
-        finite[0] + (jnp.diff(finite) * jnp.clip((0.5 - below) / positive_or(shares, 1e-9), 0.0, 1.0)).sum()
+        finite[0] + (xp.diff(finite) * xp.clip((0.5 - below) / positive_or(shares, 1e-9), 0.0, 1.0)).sum()
     )
-    closed = jnp.where(is_finite[0], finite[0], finite[-1])
+    closed = xp.where(is_finite[0], finite[0], finite[-1])
     distance = positive_or(
         abs(median - closed), 1.0 if mean is None else positive_or(abs(mean - closed), 1.0)
     )
-    margin = jnp.where(is_finite[0] & is_finite[-1], jnp.inf, distance / 2)
+    margin = xp.where(is_finite[0] & is_finite[-1], xp.inf, distance / 2)
     return Clipped(edges[0], edges[-1], margin, margin)

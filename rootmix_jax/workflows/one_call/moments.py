@@ -3,21 +3,31 @@
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import ArrayLike
 
+from rootmix_jax.backend import xp
 from rootmix_jax.densities.scores.transform import Clipped, Scores
-from rootmix_jax.families.triangular.modulated import ModulatedFamily
-from rootmix_jax.inputs import Rule, namespace
-from rootmix_jax.solver.reference import Reference
-from rootmix_jax.solver.reference.fitting import fitted
-from rootmix_jax.solver.request import Request, make_request
+from rootmix_jax.inputs import Rule
 from rootmix_jax.solver.solution import Solution
 from rootmix_jax.specs.base import Spec
 from rootmix_jax.specs.moments import ExcessKurtosis, Mean, Skewness, Variance
-from rootmix_jax.specs.reading import check_together
-from rootmix_jax.workflows.one_call.table import Builder, bounds_of, order_rule, solve_table
+from rootmix_jax.specs.reading import as_specs
+from rootmix_jax.specs.statistics import Statistics
+from rootmix_jax.statement.fitting import fit_to_numbers
+from rootmix_jax.statement.mesh import Points, Reference
+from rootmix_jax.workflows.one_call.call import (
+    Call,
+    Posed,
+    Row,
+    bounds_in,
+    order_rule,
+    unchecked,
+    with_further,
+)
+from rootmix_jax.workflows.one_call.table import solve_table
+
+_KINDS = {"mean": Mean, "variance": Variance, "skewness": Skewness, "excess_kurtosis": ExcessKurtosis}
 
 
 def from_moments(
@@ -49,45 +59,47 @@ def from_moments(
         raise TypeError("`mean` and `variance` must be given")
     given = {"mean": mean, "variance": variance, "skewness": skewness, "excess_kurtosis": excess_kurtosis}
     columns = {name: (value, 0) for name, value in (given | {"lower": lower, "upper": upper}).items()}
-    return solve_table(Builder(_request, _rules), columns, specs, progress)
+    return solve_table(_Moments(as_specs(specs)), columns, progress)
 
 
-def _stated(mean: Array, variance: Array, skewness: Any, excess_kurtosis: Any) -> list[Spec]:
-    given = (Mean, mean), (Variance, variance), (Skewness, skewness), (ExcessKurtosis, excess_kurtosis)
-    return [kind(x) for kind, x in given if x is not None]
+class _Moments(Call):
+    def rules(self, row: Row) -> Iterator[Rule]:
+        moments = {name: row[name] for name in _KINDS}
+        for name, value in moments.items():
+            if value is not None:
+                yield Rule(xp.isfinite(value), f"`{name}` must be finite", value)
+        yield Rule(row["variance"] > 0, "`variance` must be positive", row["variance"])
+        yield from Statistics.merge(spec.statistics(()) for spec in _stated(row)).rules()
+        if row["lower"] is not None or row["upper"] is not None:
+            lower, upper = bounds_in(row)
+            yield order_rule(lower, upper)
+            yield from _bound_rules(**moments, lower=lower, upper=upper)
+
+    def pose(self, row: Row) -> Posed:
+        specs, no_points = _stated(row), Points(xp.zeros(0), xp.zeros(0))
+        moments = Statistics.merge(spec.statistics(()) for spec in specs).first_four()
+        first, edges = None, None
+        if row["lower"] is not None or row["upper"] is not None:
+            edges = xp.stack(bounds_in(row)) if len(specs) > 2 else None
+            first = Clipped(*bounds_in(row), *xp.full(2, 0.0 if edges is None else np.inf))
+        if edges is not None:  # Johnson's curve, cut off at the bounds
+            law, has_scale = fit_to_numbers(no_points, moments, None)
+        else:
+            law, has_scale = fit_to_numbers(
+                *with_further(no_points, moments, self.specs), first, first is None
+            )
+        return Posed(specs, {}, no_points, Reference(Scores.of(law, first), has_scale, edges))
 
 
-def _request(*, lower: Any, upper: Any, specs: tuple[Spec, ...], **moments: Any) -> Request:
-    own = _stated(**moments)
-    if lower is None and upper is None:
-        return make_request([*own, *specs], reference="skewed")
-    ends, has_shape = jnp.stack(bounds_of(lower, upper)), len(own) > 2
-    first = Clipped(*ends, *jnp.full(2, np.inf if has_shape else 0.0))
-    if not has_shape:
-        return make_request([*own, *specs], transform=first, reference="gaussian")
-    (curve,), correlation, has_scale = fitted(own, None, (), True)
-    scores = Scores.of(curve.law, first)
-    family = ModulatedFamily(jnp.where(jnp.isinf(ends), ends, scores._at_point(ends)[0]))
-    reference = Reference((scores,), correlation, has_scale, jnp.array(True))
-    return make_request([*own, *specs], family=family, reference=reference)
-
-
-def _rules(*, lower: Any, upper: Any, **moments: Any) -> Iterator[Rule]:
-    check_together(_stated(**moments), ())  # The solve does so for traced ones.
-    if lower is not None or upper is not None:
-        lower, upper = bounds_of(lower, upper)
-        yield order_rule(lower, upper)
-        yield from _bound_rules(**moments, lower=lower, upper=upper)
+def _stated(row: Row) -> list[Spec]:
+    return [unchecked(kind, row[name]) for name, kind in _KINDS.items() if row[name] is not None]
 
 
 def _bound_rules(
     mean: Any, variance: Any, skewness: Any, excess_kurtosis: Any, lower: Any, upper: Any
 ) -> Iterator[Rule]:
     """E[q(x)² (x − lower)], E[q(x)² (upper − x)] and E[q(x)² (x − lower)(upper − x)] are positive."""
-    xp, impossible = (
-        namespace((mean, variance, skewness, excess_kurtosis, lower, upper)),
-        "No density has these moments",
-    )
+    impossible = "No density has these moments"
     # The standard deviation over the distance to each bound, which is zero for no bound.
     a, b = xp.sqrt(variance) / (mean - lower), xp.sqrt(variance) / (upper - mean)
     yield Rule(

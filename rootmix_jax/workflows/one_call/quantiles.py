@@ -1,27 +1,37 @@
 """A density from quantiles."""
 
-import dataclasses
 from collections.abc import Iterable, Iterator
 from typing import Any, Literal
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtri
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
-from rootmix_jax.densities.scores.transform import Clipped
-from rootmix_jax.inputs import Rule, as_floats, default_tolerance, enforce, epsilon, namespace
+from rootmix_jax.backend import ndtri, stop_gradient, xp
+from rootmix_jax.densities.scores.laws import SinhArcsinh
+from rootmix_jax.densities.scores.transform import Clipped, Scores
+from rootmix_jax.inputs import Rule, as_floats, default_tolerance, enforce, epsilon
+from rootmix_jax.kernels.line import positive_or
 from rootmix_jax.solver.reference import ReferenceLike, as_reference
-from rootmix_jax.solver.reference.fitting import OnePeak
-from rootmix_jax.solver.request import Request, make_request
 from rootmix_jax.solver.solution import Solution
-from rootmix_jax.specs.base import Spec
-from rootmix_jax.specs.hints import positive_or
-from rootmix_jax.specs.masses.quantile import Quantile
-from rootmix_jax.specs.unimodal import Unimodal, UnimodalIfPossible
-from rootmix_jax.workflows.one_call.table import Builder, bounds_of, order_rule, solve_table
+from rootmix_jax.specs.base import Known, Spec
+from rootmix_jax.specs.masses.quantile import Quantile, Ties, read_ties
+from rootmix_jax.specs.reading import as_specs
+from rootmix_jax.specs.unimodal import Mode, Unimodal
+from rootmix_jax.statement.conditions import Cuts
+from rootmix_jax.statement.fitting import fit_to_numbers, with_room_for_tails
+from rootmix_jax.statement.mesh import Points, Reference
+from rootmix_jax.statement.peak import Peak, bins_show_one_peak
+from rootmix_jax.workflows.one_call.call import (
+    Call,
+    Posed,
+    Row,
+    bounds_in,
+    order_rule,
+    unchecked,
+    with_further,
+)
+from rootmix_jax.workflows.one_call.table import solve_table
 
 _FEW = 9
 """Up to this many quantiles, "auto" may ask for one peak. More determine the shape themselves."""
@@ -81,112 +91,139 @@ def from_quantiles(
         p.shape,
     ):
         raise ValueError(f"`rounding` must broadcast against `x` of shape {x.shape}, got {rounding.shape}")
-    shared: dict[str, Any] = {"p": p}
-    options: dict[str, Any] = {"is_sorted": crossing == "sort", "unimodal": unimodal}
-    (options if isinstance(reference, str | None) else shared)["reference"] = reference
+    is_named = isinstance(reference, str | None)
+    call = _Quantiles(
+        as_specs(specs),
+        p,
+        None if is_named else reference,
+        reference if is_named else None,
+        crossing == "sort",
+        unimodal if unimodal == "auto" else bool(unimodal),
+    )
     columns = {"x": (x, 1), "rounding": (rounding, min(np.ndim(rounding), 1))}  # pyright: ignore[reportArgumentType]
     columns |= {"lower": (lower, 0), "upper": (upper, 0), "samples": (samples, 0)}
-    return solve_table(Builder(_request, _rules, shared, tuple(options.items())), columns, specs, progress)
+    return solve_table(call, columns, progress)
 
 
-def _rules(
-    *, p: Array, x: Array, lower: Any, upper: Any, rounding: Any, is_sorted: bool, **_: Any
-) -> Iterator[Rule]:
-    xp, (lower, upper) = namespace((p, x, lower, upper, rounding)), bounds_of(lower, upper)
-    steps = xp.zeros(p.shape) + (0.0 if rounding is None else rounding)
-    yield order_rule(lower, upper)
-    yield Rule(xp.isfinite(x), "`x` must be finite", x)
-    yield Rule((steps >= 0) & (steps < np.inf), "`rounding` must be finite and not negative", steps)
-    if not is_sorted:
-        yield Rule((x >= lower) & (x <= upper), "`x` must lie from `lower` to `upper`", x)
-        falls = (p[:, None] > p) & ((x + steps / 2)[:, None] < x - steps / 2)
-        advice = 'For the output of a quantile regression, use crossing="sort"'
-        yield Rule(~falls.any(1), f"`x` must not fall as `p` rises. {advice}", x)
+class _Quantiles(Call):
+    p: Float[Array, " K"]
+    reference_density: Any
+    reference_name: Any = eqx.field(static=True)
+    is_sorted: bool = eqx.field(static=True)
+    unimodal: bool | str = eqx.field(static=True)
+
+    @property
+    def fits_reference(self) -> bool:
+        # One quantile takes its scale from the further knowledge, all kinds of which only `solve` can read.
+        return self.reference_name is not None and (len(self.p) > 1 or not self.specs)
+
+    @property
+    def given_reference(self) -> Any:
+        return self.reference_name or self.reference_density
+
+    @property
+    def prefers_one_peak(self) -> bool:
+        return self.unimodal == "auto" and 2 <= len(self.p) <= _FEW
+
+    def _steps(self, row: Row) -> Float[Array, " K"]:
+        return xp.zeros(self.p.shape) + (0.0 if row["rounding"] is None else row["rounding"])
+
+    def rules(self, row: Row) -> Iterator[Rule]:
+        p, x, steps, (lower, upper) = self.p, row["x"], self._steps(row), bounds_in(row)
+        yield order_rule(lower, upper)
+        yield Rule(xp.isfinite(x), "`x` must be finite", x)
+        yield Rule((steps >= 0) & (steps < np.inf), "`rounding` must be finite and not negative", steps)
+        if not self.is_sorted:
+            yield Rule((x >= lower) & (x <= upper), "`x` must lie from `lower` to `upper`", x)
+            is_below = (x + steps / 2)[:, None] < x - steps / 2
+            advice = 'For the output of a quantile regression, use crossing="sort"'
+            yield Rule(~(is_below & (p[:, None] > p)).any(1), f"`x` must not fall as `p` rises. {advice}", x)
+            yield Rule(~(is_below & (p[:, None] == p)).any(1), "`p` has one level with two values of `x`", p)
+
+    def pose(self, row: Row) -> Posed:
+        quantiles, transform, is_on_bound = self._quantiles(row)
+        points = Points(quantiles.target + quantiles.ties.offsets, quantiles._levels())  # pyright: ignore[reportOperatorIssue]
+        condition = quantiles.condition(Known(None, None))
+        specs: list[Spec] = [quantiles]
+        conditions: dict[int, Any] = {
+            0: condition._replace(is_chained=True) if isinstance(condition, Cuts) else condition
+        }
+        has_peak = xp.array(self.unimodal is True)
+        if self.unimodal is True:
+            specs.append(Unimodal())
+        elif self.prefers_one_peak:
+            has_peak = bins_show_one_peak(points, *bounds_in(row))[0]
+            specs.append(Mode())
+            conditions[1] = Peak(is_preferred=has_peak)
+        # Ties on a bound belong to its point mass, and need no fine mesh.
+        rough = points._replace(x=xp.where(is_on_bound, quantiles.target, points.x))
+        if not self.fits_reference:
+            return Posed(specs, conditions, rough, None, transform)
+
+        is_skewed = self.reference_name == "skewed"
+        law, has_scale = fit_to_numbers(*with_further(points, {}, self.specs), transform, is_skewed)
+        if len(specs) > 1 and len(self.p) > 2 and is_skewed and isinstance(law, SinhArcsinh):
+            law = with_room_for_tails(law, transform, points, has_peak & ~is_on_bound.any())
+        # Beside a point mass, the margin is a scale.
+        reference = Reference(Scores.of(law, transform), has_scale | is_on_bound.any())
+        return Posed(specs, conditions, rough, reference)
+
+    def _quantiles(self, row: Row) -> tuple[Quantile, Clipped | None, Bool[Array, " K"]]:
+        """In increasing order; the transform for any bounds; and which quantiles lie on one."""
+        order, (lower, upper) = xp.argsort(self.p, stable=True), bounds_in(row)
+        p, x, steps = (xp.asarray(column)[order] for column in (self.p, row["x"], self._steps(row)))
+        if self.is_sorted:
+            x = xp.where(xp.isfinite(x).all(), xp.clip(xp.sort(x), lower, upper), x)
+        bounds = xp.stack([lower, upper])[:, None]
+        # A quantile at p = 0 or 1 on its bound is only the end of the support.
+        on_bounds = (x == bounds) & ((x == bounds) & (p != np.array([[0], [1]]))).any(1, keepdims=True)
+        is_on_bound, rounding = on_bounds.any(0), None if row["rounding"] is None else steps
+        if self.is_sorted:
+            rounding = steps + _noise(p, x, is_on_bound)
+        if row["lower"] is None and row["upper"] is None:
+            transform, ties = None, read_ties(p, x, rounding)
+        else:
+            transform = Clipped(lower, upper, *_margins(x, bounds, on_bounds, steps))
+            p, ties = _with_point_masses(p, x, rounding, on_bounds & (steps == 0), transform)
+        return unchecked(Quantile, x, p=p, ties=ties, samples=row["samples"]), transform, is_on_bound
 
 
-def _request(
-    *,
-    p: Array,
-    x: Array,
-    lower: Any,
-    upper: Any,
-    rounding: Any,
-    samples: Any,
-    is_sorted: bool,
-    unimodal: Any,
-    reference: Any,
-    specs: tuple[Spec, ...],
-) -> Request:
-    is_bounded, xp = lower is not None or upper is not None, namespace((p, x, lower, upper, rounding))
-    lower, upper = bounds_of(lower, upper)
-    steps = xp.zeros(p.shape) + (0.0 if rounding is None else rounding)
-    order = xp.argsort(p)
-    p, x, steps = (xp.asarray(column)[order] for column in (p, x, steps))
-    if is_sorted:
-        x = xp.where(xp.isfinite(x).all(), xp.clip(xp.sort(x), lower, upper), x)
-    on_bounds = [(x == bound) & ((x == bound) & (p != end)).any() for bound, end in ((lower, 0), (upper, 1))]
-    is_on_bound, given = on_bounds[0] | on_bounds[1], None if rounding is None else steps
-    if is_sorted:
-        given = steps + _noise(p, x, is_on_bound)
-    if is_bounded:
-        margins = [_margin(x, bound, on, steps) for bound, on in zip((lower, upper), on_bounds, strict=True)]
-        transform = Clipped(*map(jnp.asarray, (lower, upper, *margins)))
-        quantiles = _with_point_masses(
-            p, x, given, samples, [on & (steps == 0) for on in on_bounds], transform
-        )
-    else:
-        transform, quantiles = None, Quantile(p, x, given, samples)
-    shape = [Unimodal()] if unimodal and unimodal != "auto" else []
-    if unimodal == "auto" and 2 <= len(p) <= _FEW:
-        shape = [_one_peak_if_shown(quantiles, lower, upper, on_bounds)]
-    peak = None
-    if shape and len(p) > 2:
-        is_wanted = (getattr(shape[0], "is_wanted", 1.0) > 0) & ~is_on_bound.any()
-        peak = OnePeak(quantiles.p, quantiles.target + quantiles.ties.offsets, is_wanted)  # pyright: ignore[reportOperatorIssue]
-    request = make_request([quantiles, *shape, *specs], transform=transform, reference=reference, peak=peak)
-    if request.reference is None:
-        return request
-    # Beside a point mass, the margin is a scale.
-    has_scale = request.reference.has_scale | is_on_bound.any()
-    return dataclasses.replace(request, reference=request.reference._replace(has_scale=has_scale))
-
-
-def _margin(x: Array, bound: Array, is_on: Array, steps: Array) -> Float[Array, ""]:
-    """Room past a bound for its point mass: half the typical distance from it, so that there is no pole."""
-    distances = positive_or(abs(x - jnp.where(jnp.isinf(bound), 0.0, bound)), 1.0)
-    typical = jnp.exp(jnp.where(is_on, 0.0, jnp.log(distances)).sum() / jnp.maximum((~is_on).sum(), 1))
-    typical = jnp.where(is_on.all(), positive_or(2 * steps.max(), 1.0), typical)
-    return jnp.maximum(is_on.any() * typical, steps.max()) / 2
+def _margins(
+    x: Array, bounds: Float[Array, "2 1"], is_on: Bool[Array, "2 K"], steps: Array
+) -> Float[Array, "2"]:
+    """Room past each bound for its point mass: half the typical distance from it, so that there is no pole."""
+    distances = positive_or(abs(x - xp.where(xp.isinf(bounds), 0.0, bounds)), 1.0)
+    typical = xp.exp(xp.where(is_on, 0.0, xp.log(distances)).sum(1) / xp.maximum((~is_on).sum(1), 1))
+    typical = xp.where(is_on.all(1), positive_or(2 * steps.max(), 1.0), typical)
+    return xp.maximum(is_on.any(1) * typical, steps.max()) / 2
 
 
 def _with_point_masses(
-    p: Array, x: Array, rounding: Any, samples: Any, on_bounds: list[Array], transform: Clipped
-) -> Quantile:
+    p: Array, x: Array, rounding: Any, on_bounds: Bool[Array, "2 K"], transform: Clipped
+) -> tuple[Float[Array, " K"], Ties]:
     """Of the quantiles on a bound the innermost implies the rest: at least its level lies on that bound."""
     low, high = on_bounds
-    inner, outer = jnp.where(low, 1.0, p).min(), jnp.where(high, 0.0, p).max()
-    last, first, spare = jnp.where(low, p, 0.0).max(), jnp.where(high, p, 1.0).min(), 10 * default_tolerance()
+    inner, outer = xp.where(low, 1.0, p).min(), xp.where(high, 0.0, p).max()
+    last, first, spare = xp.where(low, p, 0.0).max(), xp.where(high, p, 1.0).min(), 10 * default_tolerance()
     # A little more, so that the quantile is the bound itself in spite of the tolerance.
-    last = jnp.where(low.all(), 1 - spare, last + jnp.minimum(spare, abs(inner - last) / 4))
-    first = jnp.where(high.all(), spare, first - jnp.minimum(spare, abs(first - outer) / 4))
-    quantiles = Quantile(jnp.where(low, last, jnp.where(high, first, p)), x, rounding, samples)
-    margins = jnp.where(low, transform.lower_margin, transform.upper_margin)
+    last = xp.where(low.all(), 1 - spare, last + xp.minimum(spare, abs(inner - last) / 4))
+    first = xp.where(high.all(), spare, first - xp.minimum(spare, abs(first - outer) / 4))
+    p = xp.where(low, last, xp.where(high, first, p))
+    ties = read_ties(p, x, rounding)
+    margins = xp.where(low, transform.lower_margin, transform.upper_margin)
     # A band about the bound is open on its outer side, where the transform is infinite.
-    least = jnp.where(
+    least = xp.where(
         low | high, default_tolerance() / 100 * margins + 16 * epsilon() * (abs(x) + margins), 0.0
     )
-    half_widths = jnp.maximum(quantiles.ties.half_widths, jax.lax.stop_gradient(least))
+    half_widths = xp.maximum(ties.half_widths, stop_gradient(least))
     # It is infinite on the upper bound too, so the reference is fitted to a point just inside.
-    inside = jnp.where(x == transform.upper, -half_widths / 2, jnp.inf)
-    offsets = jnp.where(quantiles.ties.offsets < inside, quantiles.ties.offsets, inside)
-    return eqx.tree_at(
-        lambda spec: (spec.ties.half_widths, spec.ties.offsets), quantiles, (half_widths, offsets)
-    )
+    inside = xp.where(x == transform.upper, -half_widths / 2, xp.inf)
+    return p, Ties(half_widths, xp.where(ties.offsets < inside, ties.offsets, inside), ties.step)
 
 
 def _noise(p: Array, x: Array, is_on_bound: Array) -> Float[Array, " K"]:
     """For sorted quantiles, a `rounding` that lets nearly tied ones come apart. It is zero for the others."""
-    w, index = ndtri(jnp.clip(p, 1e-4, 1 - 1e-4)), np.arange(len(p) - 1)
+    w, index = ndtri(xp.clip(p, 1e-4, 1 - 1e-4)), np.arange(len(p) - 1)
 
     def slope(start: Any, stop: Any) -> Array:
         start, stop = np.maximum(start, 0), np.minimum(stop, len(p) - 1)
@@ -194,27 +231,7 @@ def _noise(p: Array, x: Array, is_on_bound: Array) -> Float[Array, " K"]:
 
     before, after = slope(index - 2, index), slope(index + 1, index + 3)
     # A gap is a needle only if it is narrow beside both sides. An outer one may just be a short tail.
-    local = jnp.where((index == 0) | (index == len(p) - 2), (before + after) / 2, jnp.minimum(before, after))
-    expected = jnp.maximum(local, slope(0, len(p)) / 10) * jnp.diff(w)
-    lack = jnp.pad(jnp.maximum(_NOISY_GAP * expected - jnp.diff(x), 0.0), 1)
-    return jnp.where(is_on_bound, 0.0, 2 * jnp.maximum(lack[1:], lack[:-1]))
-
-
-def _one_peak_if_shown(quantiles: Quantile, lower: Array, upper: Array, on_bounds: list[Array]) -> Spec:
-    """Wanted if the bins' heights, with those next to the bounds, have no valley."""
-    edges = jnp.concatenate([lower[None], quantiles.target + quantiles.ties.offsets, upper[None]])  # pyright: ignore[reportOperatorIssue]
-    masses, widths = jnp.diff(quantiles.p, prepend=0.0, append=1.0), jnp.diff(edges)
-    heights = jax.lax.stop_gradient(jnp.where(widths > 0, masses / jnp.where(widths > 0, widths, 1.0), 0.0))
-    lesser_peaks = jnp.minimum(jax.lax.cummax(heights), jax.lax.cummax(heights, reverse=True))
-    slack = 10 * default_tolerance()
-    # The density falls to zero at a bound, so of equally high bins, one beside a bound has the peak.
-    top = (heights * (1 + slack * np.isin(np.arange(len(masses)), [0, len(masses) - 1]))).argmax()
-    near = jnp.where(heights[top] > 0, edges[top] / 2 + edges[top + 1] / 2, edges[1])
-    # An upper bound itself is infinitely far on the transformed scale.
-    inside = 64 * epsilon() * (abs(edges[-2]) + abs(edges[1]))
-    ends = (
-        jnp.where(on_bounds[0].any(), lower, -jnp.inf),
-        jnp.where(on_bounds[1].any(), upper - inside, jnp.inf),
-    )
-    is_wanted = ((widths <= 0) | (heights >= lesser_peaks * (1 - slack))).all()
-    return UnimodalIfPossible(is_wanted, jax.lax.stop_gradient(jnp.stack([near, *ends])))
+    local = xp.where((index == 0) | (index == len(p) - 2), (before + after) / 2, xp.minimum(before, after))
+    expected = xp.maximum(local, slope(0, len(p)) / 10) * xp.diff(w)
+    lack = xp.pad(xp.maximum(_NOISY_GAP * expected - xp.diff(x), 0.0), 1)
+    return xp.where(is_on_bound, 0.0, 2 * xp.maximum(lack[1:], lack[:-1]))

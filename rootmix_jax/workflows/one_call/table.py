@@ -1,54 +1,72 @@
-"""One problem or a table of them, from a function that makes the request of one row."""
+"""Where a `from_` call runs: on NumPy, compiled, or through `solve`; for one problem or a table of them."""
 
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool
 
-from rootmix_jax.inputs import Rule, all_hold, as_floats, enforce, is_traced, namespace
-from rootmix_jax.kernels.promotion import standard_promotion
-from rootmix_jax.solver.compilation import QuicklyCompiled, is_inside_transform
-from rootmix_jax.solver.request import Request
+from rootmix_jax.backend import using_numpy
+from rootmix_jax.densities.compiler import is_inside_transform
+from rootmix_jax.densities.eager import MOST_ROWS
+from rootmix_jax.inputs import as_floats, enforce, is_traced, namespace
+from rootmix_jax.kernels import loops
+from rootmix_jax.kernels.transfer import compiling_in_float64, to_jax, to_numpy
+from rootmix_jax.solver.compilation import QuicklyCompiled
 from rootmix_jax.solver.solution import Solution, raise_unless_solved
-from rootmix_jax.solver.stages import solve_one
-from rootmix_jax.solver.status import Status
-from rootmix_jax.specs.base import Spec
-from rootmix_jax.specs.functions.closures import TracedFunction
-from rootmix_jax.specs.reading import as_specs
-from rootmix_jax.workflows.sweep import example_row, solve_rows
+from rootmix_jax.specs.base import Context
+from rootmix_jax.specs.reading import with_full_target
+from rootmix_jax.workflows.one_call.call import Call, Row
+from rootmix_jax.workflows.one_call.general import solve_in_general
+from rootmix_jax.workflows.one_call.row import Settings, solve_row, stated_rules
+from rootmix_jax.workflows.sweep import devices, draw_bar, solve_rows
 
 _ROWS_WITH_A_BAR = 20_000
 """A table of this many takes some seconds."""
+_CPU_LANES, _ACCELERATOR_LANES = 16, 2048
+"""How many rows of a compiled table a device works on at once."""
 
 
-class Builder(eqx.Module):
-    """Two functions of `**row, **shared, **options`. Only arrays are leaves, so equal calls compile once."""
+def solve_table(call: Call, columns: dict[str, tuple[Any, int]], progress: bool | None) -> Solution:
+    """`columns` holds each argument of a row, with the number of axes that it has in one problem."""
+    rows, batch = _as_rows(columns)
+    count, settings = math.prod(batch), Settings.now()
+    has_bar = count >= _ROWS_WITH_A_BAR if progress is None else progress
+    is_eager, is_direct = not is_inside_transform((call, rows)), call.is_direct(rows)
+    if is_direct:
+        context = Context((), lambda: NotImplemented, [])  # Only a `Custom` needs an example.
+        specs = tuple(with_full_target(spec.prepared(context), ()) for spec in call.specs)
+        call = eqx.tree_at(lambda call: call.specs, call, specs) if specs else call
+    is_in_float64 = is_eager and is_direct and all(spec.runs_on_numpy for spec in call.specs)
 
-    build: Callable[..., Request] = eqx.field(static=True)
-    rules: Callable[..., Iterable[Rule]] = eqx.field(static=True)
-    shared: dict[str, Any] = eqx.field(default_factory=dict)
-    options: tuple[tuple[str, Any], ...] = eqx.field(static=True, default=())
+    if batch:
+        if not is_direct:
+            solutions = solve_in_general(call, rows, count, has_bar)
+        elif not is_in_float64:
+            solutions = _compiled_table(call, rows, count, settings, has_bar)
+        else:
+            return _to_jax(_reshaped(_table_in_float64(call, rows, count, settings, has_bar), batch))
+        return _reshaped(solutions, batch)
 
-    def rules_of(self, row: dict[str, Any]) -> Iterable[Rule]:
-        return self.rules(**row, **self.shared, **dict(self.options))
+    if is_in_float64:
+        with using_numpy():
+            solution = _to_jax(solve_row(to_numpy(call), rows, settings=settings._replace(is_alone=True)))
+    else:
+        _refuse_bad_input(call, rows)
+        if is_direct:
+            solution = _compiled_row(call, rows, settings=settings._replace(is_alone=is_eager))
+        else:
+            solution = solve_in_general(call, rows, None, False)
+    raise_unless_solved(solution, True)
+    return solution
 
-    @standard_promotion
-    def __call__(self, row: dict[str, Any], specs: tuple[Spec, ...] = ()) -> Request:
-        request = self.build(**row, **self.shared, **dict(self.options), specs=specs)
-        return dataclasses.replace(request, is_valid=all_hold(self.rules_of(row)))
 
-
-def solve_table(
-    builder: Builder, columns: dict[str, tuple[Any, int]], specs: Any, progress: bool | None
-) -> Solution:
-    """`columns` holds each argument that is given, with the number of axes that it has in one problem."""
-    specs = as_specs(specs)
+def _as_rows(columns: dict[str, tuple[Any, int]]) -> tuple[Row, tuple[int, ...]]:
+    """The arguments with one leading axis, or with none for one problem; and the batch shape."""
     given = {
         name: (as_floats(value, name), rank) for name, (value, rank) in columns.items() if value is not None
     }
@@ -66,42 +84,66 @@ def solve_table(
         own = array.shape[array.ndim - rank :]
         return namespace(array).broadcast_to(array, batch + own).reshape(count, *own) if batch else array
 
-    rows = dict.fromkeys(columns) | {name: rows_of(*column) for name, column in given.items()}
-    if not batch and not is_traced((builder, rows)):
-        enforce(builder.rules_of(rows))  # so that bad input does not wait for the compiler
-    compiled: Any = builder
-    if specs:  # They may hold a caller's functions, which only tracing turns into arrays.
-        compiled = TracedFunction(
-            functools.partial(builder, specs=specs), example_row(rows) if batch else rows
-        )
-    if batch:
-        has_bar = count >= _ROWS_WITH_A_BAR if progress is None else progress
-        solutions = solve_rows(compiled, rows, count, progress=has_bar)
-        return (
-            solutions
-            if len(batch) == 1
-            else jax.tree.map(lambda x: x.reshape(batch + x.shape[1:]), solutions)
-        )
-    solution = _solve_row(compiled, rows, is_eager=not is_inside_transform((compiled, rows)))
-    if (
-        not is_traced((solution.status, solution.fisher_information))
-        and int(solution.status) != Status.SUCCESS
-    ):
-        builder(rows, specs)  # On concrete numbers the specifications' own checks raise, and name the cause.
-        raise_unless_solved(solution, True)
-    return solution
+    return dict.fromkeys(columns) | {name: rows_of(*column) for name, column in given.items()}, batch
 
 
-@functools.partial(QuicklyCompiled, static_argnames=("is_eager",))
-def _solve_row(builder: Callable[[Any], Request], row: Any, *, is_eager: bool) -> Solution:
-    return solve_one(dataclasses.replace(builder(row), shows_attempt=is_eager))
+def _refuse_bad_input(call: Call, row: Row) -> None:
+    """As far as it is concrete, so that it does not wait for the compiler."""
+    if is_traced((row, dataclasses.replace(call, specs=()))):
+        return
+    specs = tuple(
+        spec
+        for spec in call.specs
+        if spec.runs_on_numpy and spec.shape_for(()) is not None and not is_traced(spec)
+    )
+    with using_numpy():
+        call = to_numpy(dataclasses.replace(call, specs=specs))
+        enforce(call.rules(row))
+        enforce(stated_rules(call, call.pose(row)))
 
 
-def bounds_of(lower: Any, upper: Any) -> tuple[Float[Array, ""], Float[Array, ""]]:
-    """With infinity for None."""
-    xp = namespace((lower, upper))
-    return xp.asarray(-np.inf if lower is None else lower), xp.asarray(np.inf if upper is None else upper)
+_compiled_row = QuicklyCompiled(solve_row, ("settings",))
 
 
-def order_rule(lower: Array, upper: Array) -> Rule:
-    return Rule(lower < upper, "`lower` must be less than `upper`, and neither NaN")
+def _table_in_float64(call: Call, rows: Row, count: int, settings: Settings, progress: bool) -> Solution:
+    """With NumPy's arrays."""
+    call = to_numpy(call)
+    if count > MOST_ROWS:
+        with compiling_in_float64():
+            return _compiled_table(call, rows, count, settings, progress, stays_on_host=True)
+    with using_numpy():
+        solutions = loops.vmap(functools.partial(solve_row, call, settings=settings))(rows)
+    if progress:
+        draw_bar(count, count)
+    return solutions
+
+
+def _compiled_table(
+    call: Call, rows: Row, count: int, settings: Settings, progress: bool, stays_on_host: bool = False
+) -> Solution:
+    is_cpu = devices.platform_of(devices.chosen_mesh(None)) == "cpu"
+    lanes = _CPU_LANES if is_cpu else _ACCELERATOR_LANES
+    return solve_rows(call, rows, count, None, lanes, progress, _InGroups(settings), stays_on_host)
+
+
+class _InGroups(NamedTuple):
+    """Solves the rows of a chunk. It compares by value, so that equal calls compile once."""
+
+    settings: Settings
+
+    def __call__(self, call: Call, rows: Row, is_padding: Bool[Array, " B"], lanes: int) -> Solution:
+        def solve(entry: tuple[Row, Array]) -> Solution:
+            return solve_row(call, *entry, settings=self.settings)
+
+        return jax.lax.map(solve, (rows, is_padding))
+
+
+def _reshaped(solutions: Solution, batch: tuple[int, ...]) -> Solution:
+    return solutions if len(batch) == 1 else jax.tree.map(lambda x: x.reshape(batch + x.shape[1:]), solutions)
+
+
+def _to_jax(solution: Solution) -> Solution:
+    """In the default precision. What the density's methods and the printed table read keeps its digits."""
+    exact = {name: getattr(solution, name) for name in ("mixture", "specs", "achieved")}
+    rest = to_jax(dataclasses.replace(solution, **dict.fromkeys(exact)))
+    return dataclasses.replace(rest, **to_jax(exact, keeps_digits=True))

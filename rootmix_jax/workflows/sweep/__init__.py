@@ -127,6 +127,10 @@ def example_row(parameters: Any) -> Any:
     return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], jnp.result_type(x)), parameters)
 
 
+def _solve_requests(builder: Any, rows: Any, is_padding: Array, lanes: int) -> Solution:
+    return solve_in_lanes(jax.vmap(builder)(rows), is_padding, lanes)
+
+
 def solve_rows(
     builder: Any,
     parameters: Any,
@@ -134,8 +138,13 @@ def solve_rows(
     mesh: Mesh | None = None,
     lanes: int | None = None,
     progress: bool = False,
+    solver: Callable[..., Solution] = _solve_requests,
+    stays_on_host: bool = False,
 ) -> Solution:
-    """The solution of the request `builder(row)` for each row. The builder is a pytree."""
+    """The solution of each row, by default of the request `builder(row)`. The builder is a pytree.
+
+    Another `solver` of a chunk needs `lanes`. An eager result that `stays_on_host` has NumPy's arrays.
+    """
     chosen, example = devices.chosen_mesh(mesh), example_row(parameters)
     with devices.without_mesh():
         builder = devices.uncommitted(builder)
@@ -150,11 +159,15 @@ def solve_rows(
         share = min(max(lanes * _PROBLEMS_A_LANE, _LEAST_CHUNK), 4 ** math.ceil(math.log2(each) / 2))
     size, lanes = share * chosen.size, min(lanes, share)
     if is_nested:
-        run = functools.partial(_sweep_traced, count=count, size=size, mesh=chosen, lanes=lanes)
+        run = functools.partial(
+            _sweep_traced, count=count, size=size, mesh=chosen, lanes=lanes, solver=solver
+        )
         return devices.call_traced(run, chosen, builder, parameters)
     assert isinstance(chosen, Mesh)
     with devices.in_place_of_callers(chosen):
-        results, structure = _sweep_eagerly(builder, parameters, count, size, chosen, lanes, progress)
+        results, structure = _sweep_eagerly(builder, parameters, count, size, chosen, lanes, solver, progress)
+    if stays_on_host:
+        return structure.unflatten(results)
     # One array at a time, so that the results are never held twice.
     return structure.unflatten([jnp.asarray(results.pop(0)).block_until_ready() for _ in range(len(results))])
 
@@ -217,14 +230,20 @@ def _on_host(leaf: Any) -> Any:
     return np.asarray(leaf) if is_index else as_floats(leaf, "parameters")
 
 
-@functools.partial(QuicklyCompiled, static_argnames=("mesh", "lanes"))
+@functools.partial(QuicklyCompiled, static_argnames=("mesh", "lanes", "solver"))
 def _solve_chunk(
-    builder: TracedFunction, rows: Any, is_padding: Array, *, mesh: Mesh | AbstractMesh, lanes: int
+    builder: TracedFunction,
+    rows: Any,
+    is_padding: Array,
+    *,
+    mesh: Mesh | AbstractMesh,
+    lanes: int,
+    solver: Any,
 ) -> Solution:
     """`shard_map` goes around the whole loop, so that devices never wait for each other's steps."""
 
     def on_device(builder: TracedFunction, rows: Any, is_padding: Array) -> Solution:
-        return solve_in_lanes(jax.vmap(builder)(rows), is_padding, lanes)
+        return solver(builder, rows, is_padding, lanes)
 
     if mesh.size == 1:
         return on_device(builder, rows, is_padding)
@@ -240,9 +259,15 @@ def _rows(parameters: Any, slots: Int[np.ndarray, "..."], count: int) -> Any:
 
 
 def _sweep_traced(
-    builder: TracedFunction, parameters: Any, count: int, size: int, mesh: Mesh | AbstractMesh, lanes: int
+    builder: TracedFunction,
+    parameters: Any,
+    count: int,
+    size: int,
+    mesh: Mesh | AbstractMesh,
+    lanes: int,
+    solver: Any,
 ) -> Solution:
-    solve_chunk = functools.partial(_solve_chunk, builder, mesh=mesh, lanes=lanes)
+    solve_chunk = functools.partial(_solve_chunk, builder, mesh=mesh, lanes=lanes, solver=solver)
     rows = _rows(parameters, np.arange(-(-count // size) * size).reshape(-1, size), count)
     # The few repeats are solved too: skipped, they would count as failures and put NaN in gradients.
     solutions = jax.lax.map(lambda part: solve_chunk(part, np.zeros(size, bool)), rows)
@@ -250,7 +275,14 @@ def _sweep_traced(
 
 
 def _sweep_eagerly(
-    builder: TracedFunction, parameters: Any, count: int, size: int, mesh: Mesh, lanes: int, progress: bool
+    builder: TracedFunction,
+    parameters: Any,
+    count: int,
+    size: int,
+    mesh: Mesh,
+    lanes: int,
+    solver: Any,
+    progress: bool,
 ) -> tuple[list[np.ndarray], Any]:
     sharding, is_double = (
         NamedSharding(mesh, PartitionSpec(mesh.axis_names)),
@@ -265,7 +297,7 @@ def _sweep_eagerly(
         )
 
     # Compiled here, since other threads do not share this one's JAX settings.
-    traced = _solve_chunk.trace(builder, *chunk(0, 1), mesh=mesh, lanes=lanes)
+    traced = _solve_chunk.trace(builder, *chunk(0, 1), mesh=mesh, lanes=lanes, solver=solver)
     program, threads = traced.lower().compile(), thread_count(traced.jaxpr, mesh, count // (2 * lanes))
     shapes, structure = jax.tree.flatten(traced.out_info)
     results = [np.empty((count, *x.shape[1:]), x.dtype) for x in shapes]
@@ -286,10 +318,11 @@ def _sweep_eagerly(
         for done in (pool.map if threads > 1 else map)(solve_part, ends[:-1], ends[1:]):
             if progress and 100 * done // count > drawn:  # at most once a per cent, which keeps logs short
                 drawn = 100 * done // count
-                _draw_bar(done, count)
+                draw_bar(done, count)
     return results, structure
 
 
-def _draw_bar(done: int, count: int) -> None:
+def draw_bar(done: int, count: int) -> None:
+    """On standard error, over the last one."""
     bar = "#" * (30 * done // count)
     print(f"\rsweep [{bar:<30}] {done}/{count}", end="\n" * (done == count), file=sys.stderr, flush=True)

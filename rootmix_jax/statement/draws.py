@@ -1,0 +1,130 @@
+"""How far a density is from quantiles that were read off N draws: χ² over the bins between them.
+
+It is taken in the form of Freeman and Tukey, 4N Σ (√mass − √share)². That lies between Pearson's and
+Neyman's, divides by no small mass, and is a quadratic form in the roots of the masses.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from rootmix_jax.backend import cummin, stop_gradient, xp
+from rootmix_jax.inputs import epsilon, namespace
+from rootmix_jax.kernels import loops
+from rootmix_jax.kernels.line import positive_or
+from rootmix_jax.statement.conditions import Column, Finding, Survey
+from rootmix_jax.statement.mesh import Mesh
+from rootmix_jax.statement.parts import Part
+
+
+def squared_radius(p: Column, samples: Array) -> Float[Array, ""]:
+    """The limit on Σ (√mass − √share)². χ² has one degree of freedom for each distinct p."""
+    repeats = (p[:, None] == p).sum(1).astype(p.dtype)
+    return (1 / repeats).sum() / (4 * samples)
+
+
+def plausible_range(p: Column, lower: Column, upper: Column, samples: Array) -> tuple[Column, Column]:
+    """For each quantile, the nearest stated values that the limit on χ² does not let it pass."""
+    xp = namespace((p, lower, upper, samples))
+    # Merging bins only lowers χ², and for two bins it is a chord of the circle on which √p and √(1 − p) lie.
+    angles = xp.arcsin(xp.sqrt(xp.clip(p, 0.0, 1.0)))
+    apart = angles[:, None] - angles
+    is_far = 4 * xp.sin(apart / 2) ** 2 > squared_radius(p, samples)
+    return (
+        xp.where(is_far & (apart > 0), lower, -np.inf).max(1),
+        xp.where(is_far & (apart < 0), upper, np.inf).min(1),
+    )
+
+
+class Draws(NamedTuple):
+    """χ² is at most its degrees of freedom, with each quantile put where χ² is least within its two limits."""
+
+    levels: Column
+    """In any order."""
+    lower: Column
+    upper: Column
+    samples: Float[Array, ""]
+
+    @property
+    def places(self) -> Float[Array, " 2*K"]:
+        return xp.stack([self.lower, self.upper])[:, xp.argsort(self.levels)].ravel()
+
+    def part(self, mesh: Mesh, w: Float[Array, " 2*K"]) -> Part:
+        p, (lower, upper) = xp.sort(self.levels), w.reshape(2, -1)
+        tails = mesh.forms_below(w, xp.tile(p > 0.5, 2))
+        rows = chi_square_rows(
+            p, squared_radius(p, self.samples), tails, lower == upper, xp.asarray([-np.inf, 1.0])
+        )
+        return rows._replace(multipliers=lambda dense, _: dense[: len(w)])
+
+    def finding(self, survey: Survey, w: Float[Array, " 2*K"], duals: Float[Array, " 2*K"]) -> Finding:
+        """Its values are the quantiles."""
+        p, ranks = xp.sort(self.levels), xp.argsort(xp.argsort(self.levels))
+        below, _, heights = survey.at(w).reshape(3, 2, -1)
+        excess = xp.maximum(chi_square(p, *below) / squared_radius(p, self.samples) - 1, 0.0)
+        multipliers = -(duals.reshape(2, -1) * heights).sum(0)[ranks]
+        return Finding(survey.density._quantile(self.levels), multipliers, excess, chi_square_accuracy())
+
+
+def chi_square_accuracy() -> float:
+    """Of χ² over its limit. It squares small differences, which magnifies rounding."""
+    return 1e-4 if epsilon() < 1e-10 else 1e-2
+
+
+def chi_square(p: Column, least: Column, most: Column) -> Float[Array, ""]:
+    """The least Σ (√mass − √share)², if the mass below each of the increasing quantiles has these limits."""
+    masses = xp.stack([_nearest_masses(p, least, most), xp.diff(p, prepend=0.0, append=1.0)])
+    roots = xp.sqrt(xp.maximum(masses, epsilon() ** 2))
+    return ((roots[0] - roots[1]) ** 2).sum()
+
+
+def chi_square_rows(
+    p: Column, radius: Array, tails: Float[Array, "2*K B N"], is_exact: Bool[Array, " K"], limits: Array
+) -> Part:
+    """From the forms of the smaller tail at each lower limit, and then at each upper one.
+
+    Its own weights alternate: the root of a bin's mass, and the constant root of its share.
+    """
+    count, is_upper, shares = len(p), p > 0.5, xp.diff(p, prepend=0.0, append=1.0)
+    is_in_tail = (np.arange(count + 1) <= np.arange(count)[:, None]) != is_upper[:, None]
+    # Rows: each limit's tail less the bins in it, signed as the distribution function; the total; χ².
+    signs, ones = xp.tile(xp.where(is_upper, -1.0, 1.0), 2)[:, None], xp.ones((1, count + 1))
+    on_masses = xp.vstack(
+        [-signs * xp.tile(is_in_tail & (shares > 0), (2, 1)), ones * (shares > 0), 0 * ones]
+    )
+    on_shares = xp.pad(ones / radius, ((2 * count + 1, 0), (0, 0)))
+    own = xp.stack([on_masses + on_shares, on_shares, -on_shares, 0 * on_shares], 1)
+    own = own.reshape(len(own), 2, 2, -1).mT.reshape(len(own), 2, -1)
+    forms = xp.pad(signs[:, None] * tails, ((0, 2), (0, 0), (0, 0)))
+    # An exact value needs one equality, and its second row has no limits.
+    unbounded = xp.full(count, xp.inf)
+    lower = [xp.where(is_exact, 0.0, -unbounded), xp.where(is_exact, -unbounded, 0.0), 1.0, limits[0]]
+    upper = [xp.zeros(count), unbounded, 1.0, limits[1]]
+    return Part(
+        forms,
+        xp.stack([xp.hstack(lower), xp.hstack(upper)]),
+        lambda dense, _: dense[-1:],
+        own_forms=own,
+        own_guess=xp.repeat(xp.sqrt(positive_or(shares, 1 / count)), 2),
+    )
+
+
+def _nearest_masses(p: Column, least: Column, most: Column) -> Float[Array, " K+1"]:
+    """The bins' masses whose running sums lie within these limits and that are nearest the shares.
+
+    This is the taut-string problem, whose solution is the same for every convex φ in Σ share φ(mass / share).
+    """
+    levels, least, most = (xp.append(column, 1.0) for column in (p, least, most))
+    index = np.arange(len(levels))
+
+    def rise(point: tuple[Array, Array], row: tuple[Array]) -> tuple[tuple[Array, Array], Array]:
+        (level,), run = row, levels - point[0]
+        low = xp.where(run > 0, (least - point[1]) / positive_or(run, 1.0), -xp.inf)
+        high = xp.where(run > 0, (most - point[1]) / positive_or(run, 1.0), xp.inf)
+        contact = xp.argmax(xp.minimum(low, cummin(stop_gradient(high))))
+        slope = xp.minimum(low[contact], xp.where(index <= contact, high, xp.inf).min())
+        mass = (level - point[0]) * xp.where(level > point[0], slope, 0.0)
+        return (level, point[1] + mass), mass
+
+    return loops.scan(rise, (xp.zeros(()), xp.zeros(())), (levels,))[1]

@@ -1,0 +1,220 @@
+"""A law that is fitted to points of the distribution function and to moments, after any transform."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from rootmix_jax.backend import cummax, ndtri, stop_gradient, with_jacobian, xp
+from rootmix_jax.densities.scores.laws import Johnson, Law, SinhArcsinh
+from rootmix_jax.densities.scores.transform import Scores
+from rootmix_jax.densities.transforms import Transform
+from rootmix_jax.inputs import epsilon
+from rootmix_jax.kernels import loops
+from rootmix_jax.kernels.line import positive_or
+from rootmix_jax.statement.mesh import Points
+
+_MOST_SKEW = 0.9
+"""One tail is then 19 times as long as the other. At 1 the shorter would end."""
+_STAGES, _NEWTON_STEPS, _LONGEST_STEP = 24, 8, 0.5
+"""Continuation stages from the Gaussian, full steps after them, and the longest step over 1 + |x|. The counts
+are fixed so that the loop can be differentiated. More stages reach more extreme shapes, and cost time."""
+_NEAR_ENOUGH = 0.2
+"""The residual up to which a curve is used. The solve meets the moments, so a reference need only be near."""
+_VARIANCE_SCORE = 4.0
+"""The score at which a law must reach as far as a Gaussian of the stated variance. It is empirical: widening
+keeps a heavy tail within the scores that a family reaches, and loosens the fit to the quantiles."""
+_TAIL_SCORE, _SHARE_OF_ROOM = 2.5, 0.95
+"""With one peak, a law covers a tail's least length by this score, or this share of the way to a bound."""
+_SCORES = np.linspace(-10, 10, 161)
+"""Of the trapezoidal rule for a law's moments. Gauss-Hermite would not resolve a U-shaped curve."""
+
+
+Moments = dict[int, Any]
+"""The mean, the variance, the skewness and the kurtosis by their orders, as far as they are stated."""
+
+
+def fit_law(
+    guess: SinhArcsinh, moments: Moments, points: Any, first: Transform | None, is_skewed: bool
+) -> Law:
+    """The law of y = `first.forward(x)`. `points` holds y, the mass below it, and whether it is stated."""
+    moments = moments if is_skewed else {order: moments[order] for order in (1, 2) if order in moments}
+    law = _from_moments(guess, moments, first) if 2 in moments or max(moments, default=0) > 2 else guess
+    if len(points[0]) and max(moments, default=0) <= 2:
+        law = _from_points(points, law, is_skewed, fewest=3 if 2 in moments else 2)  # pyright: ignore[reportArgumentType]
+        if is_skewed and first is None and {1, 2} <= moments.keys():
+            law = _with_room_for_variance(law, moments[1], moments[2])
+    return law
+
+
+def fit_to_numbers(
+    points: Points, moments: Moments, first: Transform | None, is_skewed: bool = True
+) -> tuple[Law, Bool[Array, ""]]:
+    """The same from points in x and with no guess, and whether those numbers fix a scale."""
+    x = xp.append(points.x, moments[1]) if 1 in moments else points.x
+    y = x if first is None else first._to_line(x)
+    is_stated = xp.isfinite(y)
+    y = xp.where(is_stated, y, 0.0)
+    own = y[: len(points.x)], points.below, is_stated[: len(points.x)]
+    centre, scale = _rough_units(*own, y[-1] if 1 in moments else None)
+    if 2 in moments and first is None:
+        scale = xp.sqrt(moments[2])
+    elif 2 in moments:  # as for a lognormal
+        scale = xp.sqrt(xp.log1p(moments[2] * xp.exp(-2 * first._log_slope(centre))))
+    # Distinct x that round to one y get a scale which the precision cannot hold.
+    is_spread = xp.where(is_stated, x, -np.inf).max(initial=-np.inf) > xp.where(is_stated, x, np.inf).min(
+        initial=np.inf
+    )
+    guess = SinhArcsinh(centre, positive_or(scale, xp.where(is_spread, epsilon(), 1.0)), xp.zeros(()))
+    return fit_law(guess, moments, own, first, is_skewed), (scale > 0) | is_spread
+
+
+def _rough_units(y: Array, below: Array, is_stated: Array, mean: Array | None) -> tuple[Array, Array]:
+    """The mean and the deviation of the bins between the points, with each tail's mass on its edge."""
+    if not len(y):
+        return xp.zeros(()) if mean is None else mean, xp.zeros(())
+    low, high = xp.where(is_stated, y, np.inf).min(), xp.where(is_stated, y, -np.inf).max()
+    low, high = xp.where(is_stated.any(), xp.stack([low, high]), 0.0)
+    edges = xp.concatenate(
+        [low[None], xp.where(is_stated, y, xp.where(cummax(1.0 * is_stated) > 0, high, low)), high[None]]
+    )
+    masses, lengths = xp.maximum(xp.diff(below, prepend=0.0, append=1.0), 0.0), xp.diff(edges)
+    offsets = edges[:-1] - low + lengths / 2  # From a real place, masses that coincide have no spread at all.
+    centre = masses @ offsets / masses.sum() if mean is None else mean - low
+    variance = masses @ ((offsets - centre) ** 2 + lengths**2 / 12) / masses.sum()
+    spread = xp.where(variance > 0, xp.sqrt(positive_or(variance, 1.0)), 0.0)
+    widest = positive_or(widest_gaussian(lengths, masses), np.inf).min()
+    return low + centre, xp.maximum(spread, positive_or(widest, 0.0))
+
+
+def widest_gaussian(length: Array, mass: Array) -> Array:
+    """Roughly the standard deviation at which a Gaussian puts `mass` on a central interval of this length."""
+    # Pólya's P(|z| < a)² ≈ 1 − exp(−2a² / π), which compiles faster than Φ⁻¹. The clip keeps 0 < σ < ∞.
+    inside = xp.clip(mass, 1e-12, 1 - 1e-4)
+    return xp.where(mass > 0, length / xp.sqrt(-2 * np.pi * xp.log1p(-(inside**2))), 0.0)
+
+
+def _from_points(points: Any, otherwise: SinhArcsinh, is_skewed: bool, fewest: int) -> SinhArcsinh:
+    """The law with quantiles a + b w + c √(1 + w²), by least squares, if `fewest` levels are stated."""
+    y, below, is_used = points
+    is_used = is_used & (below > 4 * epsilon()) & (below < 1 - 4 * len(y) * epsilon())
+    # A level counts once however often it is repeated, as by padding or across an empty bin.
+    repeats = (is_used & (below[:, None] == below)).sum(1)
+    weights = xp.where(is_used, 1 / xp.maximum(repeats, 1), 0.0)
+    levels = stop_gradient(weights.sum())
+    weights = weights / xp.maximum(levels, 0.5)
+    w = ndtri(xp.where(is_used, below, 0.5))
+    columns = xp.stack([w, xp.sqrt(1 + w**2), xp.where(is_used, y - otherwise.loc, 0.0) / otherwise.scale])
+    means = (columns * weights).sum(1)
+    offsets = columns - means[:, None]
+    (ww, wh, wy), (_, hh, hy) = (offsets[:2, None] * offsets * weights).sum(2)
+    b, c = hh * wy - wh * hy, ww * hy - wh * wy  # Cramer's rule, without the determinant that both share
+    has_skew = is_skewed & (levels > 2.5) & (b > 0)
+    skew = xp.where(has_skew, xp.clip(c / xp.where(has_skew, b, 1.0), -_MOST_SKEW, _MOST_SKEW), 0.0)
+    slope = (wy + skew * hy) / positive_or(ww + 2 * skew * wh + skew**2 * hh, 1.0)
+    is_enough = (levels > fewest - 0.5) & (slope > 0) & (is_skewed or fewest == 2)
+    slope, skew = xp.where(is_enough, slope, 1.0), xp.where(is_enough, skew, 0.0)
+    # Fewer levels still place a law whose scale is known otherwise, unless moments have placed it.
+    shift = xp.where(is_enough | (fewest == 2), means[2] - slope * (means[0] + skew * means[1]), 0.0)
+    return SinhArcsinh(otherwise.loc + otherwise.scale * shift, otherwise.scale * slope, skew)
+
+
+def _with_room_for_variance(law: SinhArcsinh, mean: Array, variance: Array) -> SinhArcsinh:
+    """Quantiles do not show a heavy tail, so its side must reach as far as a Gaussian of this variance."""
+    sides = (np.array([-1, 1]) + law.skew) / (1 + abs(law.skew))
+    return law.reaching(_VARIANCE_SCORE, mean + _VARIANCE_SCORE * xp.sqrt(variance) * sides)
+
+
+def with_room_for_tails(
+    law: SinhArcsinh, first: Transform | None, points: Points, is_wanted: Array
+) -> SinhArcsinh:
+    """With one peak, a tail is no higher than the bin before it, which sets its least length.
+
+    A reference that ends sooner could hold the tail's mass only in a second peak.
+    """
+    (x, p), scores = points, Scores.of(law, first)
+    spreads, outer = xp.diff(x) / positive_or(xp.diff(p), 1.0), np.array([0, -1])
+    lengths = xp.stack([p[0], 1 - p[-1]]) * spreads[outer]
+    rooms = _SHARE_OF_ROOM * xp.stack([x[0] - scores.lower, scores.upper - x[-1]])
+    ends = x[outer] + np.array([-1, 1]) * xp.where(lengths < rooms, lengths, rooms)
+    is_used = is_wanted & (spreads[outer] > spreads.min()) & (lengths > 0)
+    ends = ends if first is None else first._at_point(ends)[0]
+    return law.reaching(_TAIL_SCORE, xp.where(is_used, ends, law.value(xp.zeros(()))))
+
+
+def _from_moments(guess: SinhArcsinh, moments: Moments, first: Transform | None) -> Law:
+    """Johnson's curve. Under a transform it may have no moments, so there the law is the sinh-arcsinh."""
+    if first is not None:
+        return _from_moments_under(first, guess, moments) if {1, 2} <= moments.keys() else guess
+    if max(moments) <= 2:
+        return guess
+    zero, one, skewness = xp.zeros(()), xp.ones(()), moments.get(3, 0.0)
+
+    def residuals(shape: Array) -> Array:
+        _, _, third, fourth = _standard_moments(Johnson(zero, one, *shape).value)
+        if 4 not in moments:
+            return xp.stack([xp.arcsinh(third) - xp.arcsinh(skewness), shape[1]])
+        # Pearson's inequality keeps these positive.
+        room, stated = fourth - third**2 - 1, positive_or(moments[4] - skewness**2 - 1, 1.0)
+        return xp.stack([xp.arcsinh(third) - xp.arcsinh(skewness), xp.log(room / stated)])
+
+    shape = newton(residuals, xp.zeros(2), _STAGES)
+    # Very near two point masses the curve is not found, and the Gaussian stands in.
+    is_found = abs(residuals(stop_gradient(shape))).max() < _NEAR_ENOUGH
+    curve = Johnson(zero, one, *xp.where(is_found, shape, 0.0))
+    mean, variance, *_ = _standard_moments(curve.value)
+    scale = guess.scale / xp.sqrt(variance)
+    return curve.affine(guess.loc - scale * mean, scale)
+
+
+def _from_moments_under(first: Transform, guess: SinhArcsinh, moments: Moments) -> SinhArcsinh:
+    def law_of(changes: Array) -> SinhArcsinh:
+        skew = _MOST_SKEW * xp.tanh(changes[2]) if 3 in moments else guess.skew
+        scale = guess.scale * xp.exp(changes[1])
+        return SinhArcsinh(guess.loc + guess.scale * changes[0] - scale * skew, scale, skew)
+
+    def residuals(changes: Array) -> Array:
+        law, std = law_of(changes), xp.sqrt(moments[2])
+        mean, variance, third, _ = _standard_moments(lambda w: first._inverse(law.value(w)))
+        found = [
+            (first.forward(mean) - first.forward(moments[1])) / guess.scale,
+            xp.log(variance / std**2) / 2,
+        ]
+        return xp.stack(found + ([xp.arcsinh(third) - xp.arcsinh(moments[3])] if 3 in moments else []))
+
+    return law_of(newton(residuals, xp.zeros(2 + (3 in moments)), _STAGES // 3))
+
+
+def _standard_moments(value: Callable[[Array], Array]) -> tuple[Array, Array, Array, Array]:
+    weights = np.exp(-(_SCORES**2) / 2) / np.exp(-(_SCORES**2) / 2).sum()
+    x = value(xp.asarray(_SCORES, float))
+    mean = (weights * x).sum()
+    # Each factor takes its share of the weight, so that no power overflows.
+    variance = ((weights**0.5 * (x - mean)) ** 2).sum()
+    z = (x - mean) / xp.sqrt(variance)
+    return mean, variance, ((weights ** (1 / 3) * z) ** 3).sum(), ((weights**0.25 * z) ** 4).sum()
+
+
+def _inverse(matrix: Float[Array, "K K"]) -> Float[Array, "K K"]:
+    """NaN for a singular one, for which NumPy would raise."""
+    try:
+        return xp.linalg.inv(matrix)
+    except np.linalg.LinAlgError:
+        return np.nan * matrix
+
+
+def newton(residuals: Callable[[Array], Array], start: Array, stages: int = 1) -> Array:
+    """A zero, by continuation in `stages` and then damped Newton steps. Only the last is differentiated."""
+
+    def step(count: Array, x: Array) -> Array:
+        residual, jacobian = with_jacobian(residuals, stop_gradient(x))
+        jacobian = stop_gradient(jacobian)
+        normal = jacobian.T @ jacobian + epsilon() ** 0.75 * xp.eye(len(x))
+        stages_left = xp.maximum(stages - count, 1).astype(x.dtype)
+        change = _inverse(normal) @ jacobian.T @ residual / stages_left
+        longest = _LONGEST_STEP * (1 + abs(x).max())
+        change = change * stop_gradient(xp.minimum(longest / abs(change).max(), 1.0))
+        return stop_gradient(x) - xp.where(xp.isfinite(change).all(), change, 0.0)
+
+    return loops.fori_loop(0, stages + _NEWTON_STEPS, step, start)

@@ -1,0 +1,168 @@
+"""One peak, as limits on the ratios of neighbouring heights."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from rootmix_jax.backend import cummax, get_at, stop_gradient, with_slope, xp
+from rootmix_jax.convex.programme import OUTWARDS, Order, unlimited
+from rootmix_jax.inputs import default_tolerance, epsilon
+from rootmix_jax.kernels.line import positive_or
+from rootmix_jax.statement.conditions import Finding, Survey
+from rootmix_jax.statement.mesh import Mesh, Points
+from rootmix_jax.statement.parts import Part
+
+LogSlope = Callable[[Array], Array]
+"""log dx/dz up to a constant, for the caller's variable x and a basis's z."""
+
+RUNGS = (0.0, 0.0), (3e-3, 1e-5), (1e-2, 1e-4)
+"""Relaxations, since bins of one height need a constant density, which no basis here has. Each has the cut in
+the margin against a basis's ripple, and the slack in log r between neighbouring functions. The values are
+empirical: larger ones are feasible more often, and dip more."""
+ALLOWED_DIPS = 0.0, 2e-3, 1e-2
+"""In log f, for each rung."""
+_PREFERRED_RUNGS = RUNGS[0], RUNGS[2], (3e-2, 1e-3), (0.0, 0.0)
+"""Where one peak is only preferred, a dip of some per cent is better than the last, which has no rows."""
+_STEEPEST = 1e-3
+"""The floor on a ratio of neighbouring heights, which keeps its logarithm finite."""
+_CHECKED = np.arange(4) / 4
+"""Where the answer is looked at, across each cell."""
+
+
+def hat_ratios(z: Float[Array, " N"], log_slope: LogSlope) -> tuple[Float[Array, "3 N"], Float[Array, " N"]]:
+    """log(vᵢ₊₁ / vᵢ) at which the density of x is flat, rises and falls, if the root of z is linear in v.
+
+    r² dz/dx is log-concave on a cell, so its slope at one end decides. Also half the slopes of `log_slope`.
+    """
+    logs, slopes = with_slope(log_slope, z)
+    changes = xp.diff(z) * xp.stack([-slopes[1:], slopes[:-1]]) / 2
+    ratios = OUTWARDS * xp.where(changes > -1, xp.log1p(xp.where(changes > -1, changes, 0.0)), -np.inf)
+    return xp.pad(xp.vstack([xp.diff(logs) / 2, ratios]), ((0, 0), (0, 1))), slopes / 2
+
+
+def modulated_ratios(z: Float[Array, " N"], log_inverse: LogSlope) -> Float[Array, "3 N"]:
+    """The same for the heights of h, where `log_inverse` is that of the reference's density of x.
+
+    A skewed reference need not be log-concave, so the slopes at both ends of a cell count.
+    """
+    ((flat, rising, falling), rates), widths = hat_ratios(z, log_inverse), xp.diff(z)
+    changes = xp.pad(widths * xp.stack([rates[:-1], -rates[1:]]), ((0, 0), (0, 1)))
+    others = xp.log1p(xp.maximum(changes, _STEEPEST - 1))
+    rising, falling = xp.maximum(rising, others[0]), xp.minimum(falling, -others[1])
+    # Within a cell the slope may pass that at both ends, by a term of the third order.
+    third = xp.pad(abs(widths * (rates[1:] + rates[:-1]) / 2 - flat[:-1]), (0, 1))
+    return xp.stack([flat, rising + 2 * third, falling - 2 * third])
+
+
+def order_limits(
+    z: Float[Array, " N"], ratios: Float[Array, "3 N"], is_used: Bool[Array, " N"], rung: Float[Array, "2"]
+) -> tuple[Float[Array, "2 N"], Bool[Array, " N"]]:
+    """The limits of an `Order` under one of the `RUNGS`, and the weights that it leaves free."""
+    flat, margins, (margin_cut, slack) = ratios[0], abs(ratios[1:] - ratios[0]), rung
+    # The support ends where a cell is too wide to be monotone.
+    is_wide = (margins == np.inf) & (OUTWARDS * z > 0)
+    first, last = xp.where(is_wide[0], z, -np.inf).max(), xp.where(is_wide[1], z, np.inf).min()
+    is_free = is_used & (xp.append(z[0], z[:-1]) > first) & (z < last)
+    # A slack far below `tol` keeps a strict interior, also where only a constant density is feasible.
+    limits = flat - OUTWARDS * (xp.maximum(margins - margin_cut, 0.0) - slack - default_tolerance() / 1000)
+    return xp.where(is_free & xp.pad(is_free[1:], (0, 1)) & (margins < np.inf), limits, unlimited()), is_free
+
+
+def sides_of(z: Float[Array, " N"], mode: Array) -> Bool[Array, "2 N"]:
+    """The cells that lie wholly before a stated mode, and those wholly after it."""
+    rounding = 16 * epsilon() * (1 + abs(z))
+    return xp.stack([xp.append(z[1:], np.inf) <= mode + rounding, z >= mode - rounding])
+
+
+def bins_show_one_peak(
+    points: Points, lower: Array, upper: Array
+) -> tuple[Bool[Array, ""], Float[Array, ""]]:
+    """Whether the bins' heights, with those next to the bounds, have no valley; and the middle of the highest."""
+    x, below, lower, upper = stop_gradient((*points, lower, upper))
+    edges = xp.concatenate([lower[None], x, upper[None]])
+    masses, widths = xp.diff(below, prepend=0.0, append=1.0), xp.diff(edges)
+    heights = xp.where(widths > 0, masses / xp.where(widths > 0, widths, 1.0), 0.0)
+    lesser_peaks, slack = xp.minimum(cummax(heights), cummax(heights, reverse=True)), 10 * default_tolerance()
+    # The density falls to zero at a bound, so of equally high bins, one beside a bound has the peak.
+    top = (heights * (1 + slack * np.isin(np.arange(len(masses)), [0, len(masses) - 1]))).argmax()
+    middle = xp.where(heights[top] > 0, edges[top] / 2 + edges[top + 1] / 2, edges[1])
+    return (~(widths > 0) | (heights >= lesser_peaks * (1 - slack))).all(), middle
+
+
+class Peak(NamedTuple):
+    """The density rises to one peak and then falls, apart from point masses. Its value is the mode."""
+
+    mode: Float[Array, ""] | None = None
+    is_preferred: Bool[Array, ""] | None = None
+    """If given, the rows hold only if this is true, and only if they can be met."""
+
+    @property
+    def places(self) -> Float[Array, " P"]:
+        return xp.zeros(0) if self.mode is None else self.mode[None]
+
+    @property
+    def rungs(self) -> tuple[tuple[float, float], ...]:
+        return RUNGS if self.is_preferred is None else _PREFERRED_RUNGS
+
+    def parts(self, mesh: Mesh, w: Float[Array, " P"], points: Points) -> Callable[[Array], Part]:
+        """Its rows, as a function of the rung."""
+        z, scores = mesh.knots, mesh.scores
+        ratios = modulated_ratios(z, lambda w: scores._log_slope(w) + w**2 / 2)
+        middle = bins_show_one_peak(points, scores.lower, scores.upper)[1] if len(points.x) else scores.lower
+        marks, log_jacobians = scores._at_point(stop_gradient(xp.stack([scores.lower, scores.upper, middle])))
+        lower, upper, start = xp.where(
+            log_jacobians > -np.inf, marks, np.array([-np.inf, np.inf, 0.0], z.dtype)
+        )
+        holds = (xp.append(z[1:], np.inf) > lower) & (z < upper)  # Beyond these lie the point masses.
+        holds = holds if self.mode is None else holds & sides_of(z, w[0])
+        peak = abs(z - start).argmin().astype(np.int32) if self.mode is None else None
+
+        def part(rung: Array) -> Part:
+            limits, is_free = order_limits(z, ratios, mesh.guess > 0, get_at(xp.asarray(self.rungs), rung))
+            is_on = (
+                xp.array(True)
+                if self.is_preferred is None
+                else self.is_preferred & (rung < len(self.rungs) - 1)
+            )
+            return Part(
+                order=Order(xp.where(is_on & holds, limits, unlimited()), peak), is_free=is_free | ~is_on
+            )
+
+        return part
+
+    def finding(self, survey: Survey, w: Float[Array, " P"], rung: Array) -> Finding:
+        """The violation is the largest gap to the least unimodal majorant of log f."""
+        scores, knots, heights, t = (
+            survey.scores,
+            survey.base.knots,
+            survey.base.heights,
+            _CHECKED.astype(w.dtype),
+        )
+        z, h = ((column[:-1, None] + xp.diff(column)[:, None] * t).ravel() for column in (knots, heights))
+        x = scores._inverse(z)
+        is_inside, least = (x > scores.lower) & (x < scores.upper) & (h > 0), -(xp.finfo(z.dtype).max ** 0.25)
+        logs = xp.where(is_inside, 2 * xp.log(positive_or(h, 1.0)) - z**2 / 2 - scores._log_slope(z), least)
+        mode = _vertex(x, logs)
+        if self.is_preferred is not None:  # A note reports a peak that the bins do not show.
+            return Finding(mode, xp.zeros(()), xp.zeros(()))
+        logs = stop_gradient(logs)
+        rising, falling = cummax(logs), cummax(logs, reverse=True)
+        majorant = xp.minimum(rising, falling) if self.mode is None else xp.where(z < w[0], rising, falling)
+        dip = xp.where(is_inside, majorant - logs - 16 * epsilon() * abs(majorant), 0.0).max(initial=0.0)
+        return Finding(
+            mode, xp.zeros(()), dip, get_at(xp.asarray(ALLOWED_DIPS), xp.minimum(rung, len(RUNGS) - 1))
+        )
+
+
+def _vertex(x: Float[Array, " X"], y: Float[Array, " X"]) -> Float[Array, ""]:
+    """Of the parabola through the highest point and its neighbours, if that lies between them."""
+    top = y.argmax()
+    index = xp.clip(top + np.arange(-1, 2), 0, len(x) - 1)
+    (left, right), (rise, fall) = xp.diff(x[index]), xp.diff(y[index])
+    bend = rise * right - fall * left
+    is_curved = (bend > 0) & (left > 0) & (right > 0) & (rise - fall < 1)
+    return x[top] + xp.where(
+        is_curved, (rise * right**2 + fall * left**2) / xp.where(is_curved, 2 * bend, 1.0), 0.0
+    )
