@@ -22,7 +22,7 @@ LAYERS = [
     "interop",
     "plot",
 ]
-MODULES = sorted(path for path in PACKAGE.rglob("*.py") if path.parent != PACKAGE or path.stem in LAYERS)
+MODULES = sorted(path for path in PACKAGE.rglob("*.py") if path.parent != PACKAGE or path.stem == "inputs")
 
 
 def imported_layers(path):
@@ -43,5 +43,5 @@ def test_imports_point_down(layer):
 
 
 def test_every_folder_is_a_layer_of_at_most_eighteen_modules():
-    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == set(LAYERS[2:])
+    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == set(LAYERS) - {"inputs"}
     assert max(len(list(path.parent.glob("*.py"))) for path in PACKAGE.rglob("__init__.py")) <= 18

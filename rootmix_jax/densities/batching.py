@@ -10,13 +10,13 @@ import jax
 from jaxtyping import Array, Bool, Float
 
 from rootmix_jax.backend import uses_numpy, xp
+from rootmix_jax.backend.transfer import is_placed, to_jax, unrounded
 from rootmix_jax.densities.compiler import unoptimised_jit
 from rootmix_jax.densities.eager import MANY_POINTS, call_in_float64, is_eager
 from rootmix_jax.inputs import namespace
 from rootmix_jax.kernels import loops
 from rootmix_jax.kernels.per_device import per_device
 from rootmix_jax.kernels.promotion import Function, standard_promotion
-from rootmix_jax.kernels.transfer import is_placed, to_jax, unrounded
 
 
 @standard_promotion

@@ -14,12 +14,12 @@ from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float
 
 from rootmix_jax.backend import uses_numpy, xp
+from rootmix_jax.backend.transfer import has_kept_digits, to_jax, to_numpy
 from rootmix_jax.densities.arguments import is_jax_float
 from rootmix_jax.densities.batching import checked, compiled, nan_if_failed, take
 from rootmix_jax.densities.compiler import is_inside_transform
 from rootmix_jax.densities.eager import MANY_POINTS, is_eager
 from rootmix_jax.inputs import Rule, as_floats, enforce, is_traced
-from rootmix_jax.kernels.transfer import has_kept_digits, to_jax, to_numpy
 
 _BRIEF_WORK = 2**14
 """Points times parameters, up to which a call is compiled without optimisation, as compiling dominates."""

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from rootmix_jax.backend import stop_gradient, xp
 from rootmix_jax.kernels import loops
@@ -24,6 +24,12 @@ def clamp(x: Array, low: Array | float, high: Array | float) -> Array:
 def positive_or(x: Array, fallback: Array | float) -> Array:
     """`x` where it is positive and finite. Guards arguments, so that unused entries give no NaN gradient."""
     return xp.where((x > 0) & (x < xp.inf), x, fallback)
+
+
+def masked_range(x: Float[Array, "... K"], is_used: Bool[Array, "... K"]) -> Float[Array, "2 ..."]:
+    """The least and the greatest used entry, or ∞ and −∞ if there is none. Two reductions would each compile."""
+    least, negated = xp.where(is_used, xp.stack([x, -x]), np.inf).min(-1, initial=np.inf)
+    return xp.stack([least, -negated])
 
 
 def affine_points(x: Array, shift: Array | float, scale: Array) -> Array:

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from rootmix_jax.backend import using_numpy
+from rootmix_jax.backend.transfer import to_numpy
 from rootmix_jax.densities.base import Mixture
 from rootmix_jax.densities.batching import has_nan
 from rootmix_jax.inputs import is_traced
 from rootmix_jax.interop.extras import require
-from rootmix_jax.kernels.transfer import to_numpy
 from rootmix_jax.solver.solution import Solution
 from rootmix_jax.solver.status import Status
 

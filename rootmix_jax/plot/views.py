@@ -12,11 +12,11 @@ import numpy as np
 from scipy.special import ndtr
 
 from rootmix_jax.backend import using_numpy
+from rootmix_jax.backend.transfer import to_numpy
 from rootmix_jax.densities.transformed import untransformed
 from rootmix_jax.densities.transforms import Transform, bounds_of, in_float64
 from rootmix_jax.kernels.components import BLOCK_SIZE, Components
 from rootmix_jax.kernels.on_host import as_components, log_terms
-from rootmix_jax.kernels.transfer import to_numpy
 
 _TAIL = 1e-3
 """The mass on each side that is never brought into view for its own sake."""

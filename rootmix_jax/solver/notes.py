@@ -10,15 +10,17 @@ import numpy as np
 from jaxtyping import Array
 
 from rootmix_jax.backend import uses_numpy
+from rootmix_jax.backend.transfer import default_dtype
 from rootmix_jax.densities.gaussian_mixture import GaussianMixture
 from rootmix_jax.densities.scores.modulated import ModulatedMixture
+from rootmix_jax.densities.scores.transform import Scores
 from rootmix_jax.densities.transformed import untransformed
 from rootmix_jax.densities.transforms import Axes
 from rootmix_jax.solver.compilation import QuicklyCompiled
 from rootmix_jax.solver.failures import names
 from rootmix_jax.solver.remeasuring import constraints_of, joined
 from rootmix_jax.solver.shape_notes import shape_notes
-from rootmix_jax.solver.status import Status
+from rootmix_jax.solver.status import MOST_ROUNDING, Status
 from rootmix_jax.specs.base import Candidate, Spec
 from rootmix_jax.specs.circular import unit_notes
 from rootmix_jax.specs.correlation import Correlation
@@ -62,6 +64,7 @@ def notes_of(solution: Any) -> Iterator[str]:
             notes += [*_sliver(solution), *_heavy_tail(solution), *_stretched_tails(solution)]
             notes = notes or list(_at_reach(solution))
         notes += _too_few_components(solution)
+        notes += _coarse_in_float32(solution)
     yield from notes
 
 
@@ -242,4 +245,16 @@ def _too_few_components(solution: Any) -> Iterator[str]:
             f"{int(freedom.components)} free Gaussians have {parameters} parameters for the {numbers} "
             "numbers stated, so they may shape the answer, as by false modes. Use `family=GridFamily()`, or "
             "more `components`."
+        )
+
+
+def _coarse_in_float32(solution: Any) -> Iterator[str]:
+    """An eager call has solved in float64 what a compiled one would have refused."""
+    scores = solution.transform
+    is_eager_float32 = uses_numpy() and default_dtype() == np.float32 and isinstance(scores, Scores)
+    if is_eager_float32 and scores.rounding(np.float32) * np.finfo(np.float32).eps > MOST_ROUNDING:
+        yield (
+            "JAX's float32 is too coarse for this density, whose spread is small beside its place or its "
+            "bounds. Its methods compute in float64 and round their results. To use it under `jit`, `vmap` or "
+            '`grad`, first call `jax.config.update("jax_enable_x64", True)`.'
         )

@@ -13,12 +13,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from rootmix_jax.backend import uses_numpy, using_numpy, xp
+from rootmix_jax.backend.transfer import to_numpy
 from rootmix_jax.densities.batching import compiled, take
 from rootmix_jax.densities.gaussian_mixture import GaussianMixture
 from rootmix_jax.densities.scores.modulated import ModulatedMixture, ModulatedRoot
 from rootmix_jax.densities.transformed import TransformedMixture, untransformed
 from rootmix_jax.inputs import enforce, is_traced
-from rootmix_jax.kernels.transfer import to_numpy
 from rootmix_jax.solver import tables
 from rootmix_jax.solver.compilation import is_inside_transform
 from rootmix_jax.solver.failures import cause_of_stall, conflict_of, names, remedies_of

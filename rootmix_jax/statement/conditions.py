@@ -218,7 +218,7 @@ class Integrals(NamedTuple):
     least: Float[Array, " M"]
     most: Float[Array, " M"]
     places: Float[Array, " P"] | Any = ()
-    """Where it jumps."""
+    """Where it jumps, or needs mass."""
     are_masses: bool = False
     """A mass is met relative to its distance from 0 or 1, and anything else relative to E|integrand − limit|."""
     accuracy: float = 0.0

@@ -24,6 +24,8 @@ class Answer(NamedTuple):
 
     survey: Survey
     relative_information: Float[Array, ""]
+    fisher_information: Float[Array, ""]
+    """On the scores."""
     findings: list[Finding]
     """One for each condition."""
     is_converged: Bool[Array, ""]
@@ -68,7 +70,7 @@ def solve(statement: Statement, reference: Reference, count: int, is_refused: Bo
         for (condition, w), duals in zip(placed, duals_of(last.is_active * multipliers), strict=False)
     ]
     is_converged = last.outcome == interior.Outcome.CONVERGED
-    return Answer(survey, mesh.relative_information(heights), findings, is_converged, steps, last.history)
+    return Answer(survey, *mesh.informations(heights), findings, is_converged, steps, last.history)
 
 
 def _descend(

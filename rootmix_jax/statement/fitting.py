@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from rootmix_jax.backend import cummax, ndtri, stop_gradient, with_jacobian, xp
+from rootmix_jax.backend import ndtri, stop_gradient, with_jacobian, xp
 from rootmix_jax.densities.scores.laws import Johnson, Law, SinhArcsinh
 from rootmix_jax.densities.scores.transform import Scores
 from rootmix_jax.densities.transforms import Transform
 from rootmix_jax.inputs import epsilon
 from rootmix_jax.kernels import loops
-from rootmix_jax.kernels.line import positive_or
+from rootmix_jax.kernels.line import clamp, masked_range, positive_or
 from rootmix_jax.statement.mesh import Points
 
 _MOST_SKEW = 0.9
@@ -52,40 +52,35 @@ def fit_to_numbers(
     points: Points, moments: Moments, first: Transform | None, is_skewed: bool = True
 ) -> tuple[Law, Bool[Array, ""]]:
     """The same from points in x and with no guess, and whether those numbers fix a scale."""
-    x = xp.append(points.x, moments[1]) if 1 in moments else points.x
+    x, count = xp.append(points.x, moments[1]) if 1 in moments else points.x, len(points.x)
     y = x if first is None else first._to_line(x)
     is_stated = xp.isfinite(y)
-    y = xp.where(is_stated, y, 0.0)
-    own = y[: len(points.x)], points.below, is_stated[: len(points.x)]
-    centre, scale = _rough_units(*own, y[-1] if 1 in moments else None)
+    (x_low, low), (x_high, high) = masked_range(xp.stack([x, y])[:, :count], is_stated[:count])
+    ends = xp.where(low < np.inf, xp.stack([low, high]), 0.0)
+    centre, scale = _rough_units(clamp(y[:count], *ends), points.below, ends, y[-1] if 1 in moments else None)
     if 2 in moments and first is None:
         scale = xp.sqrt(moments[2])
     elif 2 in moments:  # as for a lognormal
         scale = xp.sqrt(xp.log1p(moments[2] * xp.exp(-2 * first._log_slope(centre))))
     # Distinct x that round to one y get a scale which the precision cannot hold.
-    is_spread = xp.where(is_stated, x, -np.inf).max(initial=-np.inf) > xp.where(is_stated, x, np.inf).min(
-        initial=np.inf
-    )
-    guess = SinhArcsinh(centre, positive_or(scale, xp.where(is_spread, epsilon(), 1.0)), xp.zeros(()))
-    return fit_law(guess, moments, own, first, is_skewed), (scale > 0) | is_spread
+    guess = SinhArcsinh(centre, positive_or(scale, xp.where(x_low < x_high, epsilon(), 1.0)), xp.zeros(()))
+    law = fit_law(guess, moments, (y[:count], points.below, is_stated[:count]), first, is_skewed)
+    return law, (scale > 0) | (x_low < x_high)
 
 
-def _rough_units(y: Array, below: Array, is_stated: Array, mean: Array | None) -> tuple[Array, Array]:
-    """The mean and the deviation of the bins between the points, with each tail's mass on its edge."""
+def _rough_units(y: Array, below: Array, ends: Array, mean: Array | None) -> tuple[Array, Array]:
+    """The mean and the deviation of the bins between the points, with each tail's mass on its end."""
     if not len(y):
         return xp.zeros(()) if mean is None else mean, xp.zeros(())
-    low, high = xp.where(is_stated, y, np.inf).min(), xp.where(is_stated, y, -np.inf).max()
-    low, high = xp.where(is_stated.any(), xp.stack([low, high]), 0.0)
-    edges = xp.concatenate(
-        [low[None], xp.where(is_stated, y, xp.where(cummax(1.0 * is_stated) > 0, high, low)), high[None]]
-    )
-    masses, lengths = xp.maximum(xp.diff(below, prepend=0.0, append=1.0), 0.0), xp.diff(edges)
-    offsets = edges[:-1] - low + lengths / 2  # From a real place, masses that coincide have no spread at all.
-    centre = masses @ offsets / masses.sum() if mean is None else mean - low
-    variance = masses @ ((offsets - centre) ** 2 + lengths**2 / 12) / masses.sum()
-    spread = xp.where(variance > 0, xp.sqrt(positive_or(variance, 1.0)), 0.0)
+    # From one end, masses that coincide have no spread at all.
+    edges = xp.concatenate([ends[:1], y, ends[1:]]) - ends[0]
+    masses, lengths = xp.diff(below, prepend=0.0, append=1.0), xp.diff(edges)
+    middles = edges[:-1] + lengths / 2
+    first, second = (masses * xp.stack([middles, middles**2 + lengths**2 / 12])).sum(1)
+    centre = first if mean is None else mean - ends[0]
     widest = positive_or(widest_gaussian(lengths, masses), np.inf).min()
-    return low + centre, xp.maximum(spread, positive_or(widest, 0.0))
+    variance = xp.maximum(second - 2 * centre * first + centre**2, positive_or(widest, 0.0) ** 2)
+    return ends[0] + centre, xp.where(variance > 0, xp.sqrt(positive_or(variance, 1.0)), 0.0)
 
 
 def widest_gaussian(length: Array, mass: Array) -> Array:
@@ -102,10 +97,10 @@ def _from_points(points: Any, otherwise: SinhArcsinh, is_skewed: bool, fewest: i
     # A level counts once however often it is repeated, as by padding or across an empty bin.
     repeats = (is_used & (below[:, None] == below)).sum(1)
     weights = xp.where(is_used, 1 / xp.maximum(repeats, 1), 0.0)
-    levels = stop_gradient(weights.sum())
-    weights = weights / xp.maximum(levels, 0.5)
     w = ndtri(xp.where(is_used, below, 0.5))
     columns = xp.stack([w, xp.sqrt(1 + w**2), xp.where(is_used, y - otherwise.loc, 0.0) / otherwise.scale])
+    levels = stop_gradient(weights.sum())
+    weights = weights / xp.maximum(levels, 0.5)
     means = (columns * weights).sum(1)
     offsets = columns - means[:, None]
     (ww, wh, wy), (_, hh, hy) = (offsets[:2, None] * offsets * weights).sum(2)

@@ -5,17 +5,17 @@ Its Fisher information relative to the reference is 4 ∫ φ h′², so a consta
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from rootmix_jax.backend import stop_gradient, with_slope, xp
 from rootmix_jax.densities.scores.modulated import ModulatedMixture
-from rootmix_jax.densities.scores.transform import Clipped, Scores
+from rootmix_jax.densities.scores.transform import Scores
 from rootmix_jax.inputs import MAX_COMPONENTS, default_tolerance, epsilon
-from rootmix_jax.kernels import banded, hats
-from rootmix_jax.kernels.line import clamp, positive_or
+from rootmix_jax.kernels import hats
+from rootmix_jax.kernels.line import clamp, masked_range, positive_or
 from rootmix_jax.kernels.regions import modulated
 from rootmix_jax.kernels.regions.interval import normal_cdf, normal_pdf
 from rootmix_jax.statement.parts import nearest
@@ -65,17 +65,6 @@ class Reference(NamedTuple):
         is_open = xp.isinf(self.edges)
         return xp.where(is_open, self.edges, self.scores.law.at_point(xp.where(is_open, 0.0, self.edges))[0])
 
-    def rounding(self, dtype: Any) -> Float[Array, ""]:
-        """How far the working precision moves the centre, in scores. It is infinite beyond `dtype`'s range."""
-        (first, loc, scale), info = (
-            stop_gradient((self.scores.first, self.scores.law.loc, self.scores.law.scale)),
-            np.finfo(dtype),
-        )
-        size, slope, logarithms = first.sizes_at(loc) if isinstance(first, Clipped) else (abs(loc), 1.0, 0.0)
-        is_held = (slope * scale > float(info.tiny)) & (size + slope * scale < float(info.max))
-        # The logarithms' size bounds the error of their sum, which is typically a tenth of that.
-        return xp.where(is_held, epsilon() * xp.maximum(size / slope, logarithms / 10) / scale, np.inf)
-
 
 def knot_count(numbers: int) -> int:
     """For so many stated numbers."""
@@ -92,19 +81,19 @@ class Mesh:
 
     def __init__(self, reference: Reference, cuts: Array, points: Points, places: Array, count: int):
         self.scores, self._reference, support = reference.scores, reference, reference.support
-        finite = xp.where(xp.isinf(cuts), 0.0, cuts)
-        reaches = xp.stack([-finite.min(initial=0.0), finite.max(initial=0.0)]) + PAST_FARTHEST
-        reaches = xp.clip(reaches, REACH, farthest_score())
+        outwards = np.array([-1, 1], np.int8)
+        reaches = xp.clip(
+            outwards * masked_range(cuts, xp.isfinite(cuts)) + PAST_FARTHEST, REACH, farthest_score()
+        )
         is_open = ~(abs(support) < reaches)
-        ends = xp.where(is_open, reaches * np.array([-1, 1], np.int8), support)
+        ends = xp.where(is_open, reaches * outwards, support)
         bins = _Bins.of(points, ends)
         self.tails = is_open.astype(ends.dtype)
         self.knots = _knots(xp.sort(xp.append(ends, clamp(cuts, *ends))), *_details(bins, places), count)
         self.widths = xp.diff(self.knots)
         self.cells, self._mean_densities = modulated.cell_forms(self.knots, self.widths, self.tails)
         self.overlaps = modulated.band_of(self.cells)
-        guess = bins.guess(self.knots)
-        self.guess = stop_gradient(guess / xp.sqrt(banded.values_of(self.overlaps, guess)))
+        self.guess = _Bins(*stop_gradient(bins)).guess(stop_gradient(self.knots))
         """Heights with about the masses of the points."""
 
     def knot_at(self, w: Float[Array, " P"]) -> Int[Array, " P"]:
@@ -134,9 +123,15 @@ class Mesh:
         row_sums = own + shared + xp.pad(shared[:-1], (1, 0))
         return xp.stack([edges + shift * row_sums, couplings + shift * shared])
 
-    def relative_information(self, heights: Float[Array, " N"]) -> Float[Array, ""]:
-        """4 ∫ φ h′² itself."""
-        return 4 * (self._mean_densities / positive_or(self.widths, 1.0)) @ xp.diff(heights) ** 2
+    def informations(self, heights: Float[Array, " N"]) -> Float[Array, "2"]:
+        """The relative information 4 ∫ φ h′², and the Fisher information ∫ φ (2 h′ − w h)² on the scores."""
+        (t, weights), outer = modulated.unit_rule(modulated.NODES, self.knots), np.array([0, -1])
+        w, h = (column[:-1] + xp.diff(column) * t[:, None] for column in (self.knots, heights))
+        slopes = 2 * xp.diff(heights) / positive_or(self.widths, 1.0) + 0 * w
+        terms = weights[:, None] * self.widths * normal_pdf(w) * xp.stack([slopes, slopes - w * h]) ** 2
+        ends = abs(self.knots[outer])
+        tails = self.tails * heights[outer] ** 2 * (ends * normal_pdf(ends) + normal_cdf(-ends))
+        return terms.sum((1, 2)) + np.arange(2, dtype=np.int8) * (tails[0] + tails[1])
 
     @functools.cached_property
     def nodes(self) -> tuple[Float[Array, " X"], Float[Array, " X"]]:
@@ -168,10 +163,9 @@ class _Bins(NamedTuple):
     @staticmethod
     def of(points: Points, ends: Float[Array, "2"]) -> "_Bins":
         w, below = points
-        is_finite = xp.isfinite(w)
-        first = xp.where(is_finite, w, np.inf).min(initial=0.0) - PAST_FARTHEST
-        last = xp.where(is_finite, w, -np.inf).max(initial=0.0) + PAST_FARTHEST
-        first, last = xp.maximum(first, ends[0]), xp.minimum(last, ends[1])
+        low, high = masked_range(w, xp.isfinite(w))
+        first = xp.maximum(xp.minimum(low, 0.0) - PAST_FARTHEST, ends[0])
+        last = xp.minimum(xp.maximum(high, 0.0) + PAST_FARTHEST, ends[1])
         edges = xp.concatenate([first[None], clamp(w, first, last), last[None]])
         return _Bins(edges, xp.maximum(xp.diff(below, prepend=0.0, append=1.0), 0.0))
 
@@ -182,7 +176,8 @@ class _Bins(NamedTuple):
         kernels = (1 + ((w[:, None] - (left + right) / 2) / widths) ** 2 / 4) ** -3 / widths
         bulk = _LEAST_BULK * (1 + w**2 / 4) ** -3
         plain = xp.maximum(xp.diff(normal_cdf(self.edges)), 0.0)
-        return xp.sqrt((kernels @ self.masses + bulk) / (kernels @ plain + bulk))
+        stated, unstated = xp.stack([self.masses, plain]) @ kernels.T + bulk
+        return xp.sqrt(stated / unstated)
 
 
 def _details(bins: _Bins, places: Float[Array, " P"]) -> tuple[Array, Array]:
@@ -211,7 +206,10 @@ def _knots(anchors: Float[Array, " A"], places: Array, lengths: Array, count: in
 
     They move smoothly with the anchors, except where a knot passes from one gap to the next.
     """
-    sizes = (lengths + GROWTH * abs(anchors[:, None] - places)).min(1) + 100 * epsilon()
+    candidates = lengths + GROWTH * abs(anchors[:, None] - places) + 100 * epsilon()
+    # A soft minimum, (Σ s⁻⁸)^(−1/8), has no kinks. It is relative to the least s, so that no power overflows.
+    unit = stop_gradient(candidates).min(1)
+    sizes = unit * ((unit[:, None] / candidates) ** 8).sum(1) ** -0.125
     gaps = xp.diff(anchors)
     is_gap = gaps > 4 * epsilon() * abs(anchors[1:])
     # Across a gap, s rises from each end to a peak. These are the integrals up to it, times the growth.

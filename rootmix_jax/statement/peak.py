@@ -157,12 +157,12 @@ class Peak(NamedTuple):
 
 
 def _vertex(x: Float[Array, " X"], y: Float[Array, " X"]) -> Float[Array, ""]:
-    """Of the parabola through the highest point and its neighbours, if that lies between them."""
+    """Of the parabola through the highest point and its neighbours, unless that point is a kink, on a knot."""
     top = y.argmax()
     index = xp.clip(top + np.arange(-1, 2), 0, len(x) - 1)
     (left, right), (rise, fall) = xp.diff(x[index]), xp.diff(y[index])
     bend = rise * right - fall * left
-    is_curved = (bend > 0) & (left > 0) & (right > 0) & (rise - fall < 1)
+    is_curved = (top % len(_CHECKED) > 0) & (bend > 0) & (rise - fall < 1)
     return x[top] + xp.where(
         is_curved, (rise * right**2 + fall * left**2) / xp.where(is_curved, 2 * bend, 1.0), 0.0
     )

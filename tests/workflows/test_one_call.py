@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 import rootmix_jax as rmx
-from rootmix_jax.workflows.one_call.quantiles import _request
+from rootmix_jax.workflows.one_call.general import _request
+from rootmix_jax.workflows.one_call.quantiles import _Quantiles
 
 inf, nan = np.inf, np.nan
 P = np.array([0.1, 0.25, 0.5, 0.75, 0.9])
@@ -54,9 +55,9 @@ def test_one_peak_where_the_bins_show_one_and_only_there():
 
 def test_samples_leave_the_reference_its_room_for_one_peak():
     x, draws = np.array([12.0, 24, 36, 39, 44]), rmx.Samples(np.linspace(10.0, 45.0, 20))
-    options = dict.fromkeys(["lower", "upper", "rounding", "samples"]) | {"is_sorted": False}
+    row = dict.fromkeys(["lower", "upper", "rounding", "samples"]) | {"x": x}
     widened, plain = (
-        _request(p=P, x=x, unimodal=unimodal, reference="skewed", specs=(draws,), **options)
+        _request(_Quantiles((draws,), P, True, None, "skewed", False, unimodal), False, row)
         for unimodal in (True, False)
     )
     scores = widened.transform[0]
@@ -181,7 +182,7 @@ def test_further_knowledge_is_met_with_the_point_mass_counted():
     ],
 )
 def test_one_bad_problem_raises_with_its_cause_before_any_solve(call, message, monkeypatch):
-    monkeypatch.delattr("rootmix_jax.workflows.one_call.table._solve_row")
+    monkeypatch.delattr("rootmix_jax.statement.direct.solve")
     with pytest.raises(ValueError, match=message):
         call()
 

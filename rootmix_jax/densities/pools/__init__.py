@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from rootmix_jax.backend import using_numpy, xp
+from rootmix_jax.backend.transfer import is_placed, to_jax, to_numpy
 from rootmix_jax.densities.arguments import as_field
 from rootmix_jax.densities.base import Mixture
 from rootmix_jax.densities.eager import is_eager, result_dtype
@@ -18,7 +19,6 @@ from rootmix_jax.densities.pools.linear import LinearPool
 from rootmix_jax.densities.pools.quantile import QuantilePool
 from rootmix_jax.inputs import Rule, enforce, is_traced
 from rootmix_jax.kernels.promotion import standard_promotion
-from rootmix_jax.kernels.transfer import is_placed, to_jax, to_numpy
 
 _METHODS = {"linear": LinearPool, "quantile": QuantilePool}
 

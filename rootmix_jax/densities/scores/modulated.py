@@ -80,9 +80,6 @@ class ModulatedMixture(_Modulated, ScalarMixture):
     @compiled
     def fisher_information(self) -> Float[Array, ""]:
         """∫ f′² / f over the support, by quadrature."""
-        return self._fisher_information()
-
-    def _fisher_information(self) -> Float[Array, ""]:
         cells, u, weights, heights = self._nodes(modulated.NODES)
         slopes = 2 * ((cells.right - cells.left) / cells.widths)[:, None] - u * heights
         return (weights * slopes**2).sum() / self.scale**2

@@ -3,9 +3,10 @@
 import dataclasses
 from typing import Any, Self
 
+import numpy as np
 from jaxtyping import Array, Float
 
-from rootmix_jax.backend import softplus, xp
+from rootmix_jax.backend import softplus, stop_gradient, xp
 from rootmix_jax.densities.scores.laws import Law
 from rootmix_jax.densities.transforms import Transform, log_huge
 from rootmix_jax.kernels.line import affine_points, clamp
@@ -37,6 +38,14 @@ class Scores(Transform):
         """Of values read from a file."""
         if not isinstance(self.law, Law) or not self.lower < self.upper:
             raise ValueError("scores need a law, and `lower` below `upper`")
+
+    def rounding(self, dtype: Any) -> Float[Array, ""]:
+        """How far rounding moves the centre, in scores and epsilons. It is infinite beyond `dtype`'s range."""
+        (first, loc, scale), info = stop_gradient((self.first, self.law.loc, self.law.scale)), np.finfo(dtype)
+        size, slope, logarithms = first.sizes_at(loc) if isinstance(first, Clipped) else (abs(loc), 1.0, 0.0)
+        is_held = (slope * scale > float(info.tiny)) & (size + slope * scale < float(info.max))
+        # The logarithms' size bounds the error of their sum, which is typically a tenth of that.
+        return xp.where(is_held, xp.maximum(size / slope, logarithms / 10) / scale, np.inf)
 
     def _to_line(self, x: Array) -> Array:
         y = x if self.first is None else self.first._to_line(x)

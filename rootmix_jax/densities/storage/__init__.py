@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from rootmix_jax.backend.transfer import to_jax
 from rootmix_jax.densities.base import Density, Mixture
 from rootmix_jax.densities.storage import nested
 from rootmix_jax.densities.storage.archive import Archive, write_archive
@@ -16,7 +17,6 @@ from rootmix_jax.densities.storage.kinds import FLAT, Fields, check_flat
 from rootmix_jax.densities.transformed import TransformedMixture
 from rootmix_jax.densities.transforms import Log, Logit
 from rootmix_jax.inputs import assemble, is_traced
-from rootmix_jax.kernels.transfer import to_jax
 
 # These names are the file format: they stay, whatever happens to the classes.
 _FORMAT = "rootmix_jax"

@@ -15,12 +15,12 @@ import jax
 import numpy as np
 
 from rootmix_jax.backend import using_numpy
+from rootmix_jax.backend.transfer import unrounded
 from rootmix_jax.densities.density import Density
 from rootmix_jax.densities.pools.base import Pool
 from rootmix_jax.densities.storage.archive import Archive
 from rootmix_jax.densities.storage.kinds import FLAT, NESTED, Fields, check_flat, fields_of
 from rootmix_jax.inputs import assemble
-from rootmix_jax.kernels.transfer import unrounded
 
 VERSION = 3
 _MAX_STRUCTURE_BYTES = 2**20

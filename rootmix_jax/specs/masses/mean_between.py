@@ -109,7 +109,8 @@ class MeanBetween(Spec):
         def excesses(x: Array) -> Array:
             return xp.where(self._is_inside(x), x - edges[..., None], 0.0).reshape(-1, len(x))
 
-        return Integrals(excesses, least.ravel(), most.ravel(), xp.append(self.lower, self.upper))
+        places = xp.stack([self.lower, self.upper, edges[0]]).ravel()  # The mesh must reach the mean.
+        return Integrals(excesses, least.ravel(), most.ravel(), places)
 
     def report(self, finding: Finding, survey: Survey) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
         (x, weights), edges = survey.nodes, self._rows()[0]

@@ -264,14 +264,17 @@ def read_ties(p: Array, target: Target, rounding: Array | None) -> Ties:
     if rounding is not None:  # Values within a step of each other are partly tied.
         steps = half_widths.reshape(-1, 1) + half_widths.ravel()
         closeness = xp.maximum(steps - distances, 0.0) / xp.where(steps > 0, steps, 1.0)
-    below, above = (xp.where(sign * (levels[:, None] - levels) > 0, closeness, 0).sum(1) for sign in (1, -1))
+    below, above = xp.where(xp.stack([levels[:, None] > levels, levels[:, None] < levels]), closeness, 0).sum(
+        2
+    )
     is_tied, step = below + above > 0, xp.zeros(())
     if rounding is None:
         gaps = xp.where(distances > 0, distances, np.inf).min(1)
+        span = distances.max()
         step = xp.where(is_tied.any(), _lattice_step(values, gaps.min()), 0.0)
-        peaks = xp.where(is_tied, xp.minimum(_PEAK_HALF_WIDTH * distances.max(), gaps / 2), 0.0)
+        peaks = xp.where(is_tied, xp.minimum(_PEAK_HALF_WIDTH * span, gaps / 2), 0.0)
         half_widths = xp.where(step > 0, step / 2, peaks)
-        half_widths = xp.where(is_tied.any() & (distances.max() == 0), np.nan, half_widths).reshape(p.shape)
+        half_widths = xp.where(is_tied.any() & (span == 0), np.nan, half_widths).reshape(p.shape)
         step = xp.where(is_tied.any() & (step == 0), -1.0, step)
     return Ties(half_widths, half_widths * ((below - above) / (below + above + 1)).reshape(p.shape), step)
 
@@ -281,5 +284,7 @@ def _lattice_step(values: Array, gap: Array) -> Any:
     xp = namespace(values)
     gap = xp.where(gap < np.inf, gap, 1.0)
     multiples = (values - values.min()) / gap
-    is_regular = (abs(multiples - xp.round(multiples)) < _OFF_LATTICE).all() & (multiples.max() > 1.5)
-    return xp.where(is_regular, gap, 1.0 * ((values == xp.round(values)).all() & (gap <= _FEW_STEPS)))
+    off_lattice, off_whole = abs(multiples - xp.round(multiples)), abs(values - xp.round(values))
+    off_lattice, off_whole, steps = xp.stack([off_lattice, off_whole, multiples]).max(1)
+    is_regular = (off_lattice < _OFF_LATTICE) & (steps > 1.5)
+    return xp.where(is_regular, gap, 1.0 * ((off_whole == 0) & (gap <= _FEW_STEPS)))

@@ -130,8 +130,10 @@ def _reference(points: Points, shares: Array, mean: Any, bin_means: Any) -> Refe
     """A law that is fitted to the bins, with free closed edges."""
     edges = points.x
     ends, first = edges[np.array([0, -1])], _one_sided_log(edges, shares, mean)
-    fitted, has_scale = fit_to_numbers(points, {} if mean is None else {1: mean}, first)
-    y = first._mapped(edges)[2]  # finite, and meaningless at an open edge
+    x = edges if mean is None else xp.append(edges, mean)
+    y = xp.where(xp.isinf(x), x, first._mapped(x)[2])
+    y, moments = (y, {}) if mean is None else (y[:-1], {1: y[-1]})
+    fitted, has_scale = fit_to_numbers(Points(y, points.below), moments, None)
     is_closed, finite = xp.isfinite(ends), xp.where(xp.isfinite(ends), ends, 0.0)
     flat = SinhArcsinh(finite.mean(), _FLAT * (finite[1] - finite[0]), xp.zeros(()))
     # One closed bin with all the mass states no level to fit.
@@ -146,12 +148,12 @@ def _reference(points: Points, shares: Array, mean: Any, bin_means: Any) -> Refe
     law = law.reaching(-ndtri(_PAST_EDGE * xp.maximum(shares[outer], 1e-6)), reached)
     start = None
     if mean is not None or bin_means is not None:
-        law = with_pareto_tail(law, first, edges, y[:-1], shares, mean, bin_means)
+        law = with_pareto_tail(law, first, edges, xp.where(xp.isinf(y), 0.0, y)[:-1], shares, mean, bin_means)
         start = xp.where(law.has_tail > 0, law.start, np.inf)
     return Reference(
         Scores.of(law, first),
         has_scale | is_closed.all() | is_lone,
-        edges=xp.where(is_closed, y[outer], ends),
+        edges=y[outer],
         is_flat_at_edges=True,
         power_law_start=start,
     )

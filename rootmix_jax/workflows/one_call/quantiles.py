@@ -10,8 +10,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from rootmix_jax.backend import ndtri, stop_gradient, xp
 from rootmix_jax.densities.scores.laws import SinhArcsinh
 from rootmix_jax.densities.scores.transform import Clipped, Scores
-from rootmix_jax.inputs import Rule, as_floats, default_tolerance, enforce, epsilon
-from rootmix_jax.kernels.line import positive_or
+from rootmix_jax.inputs import Rule, as_floats, default_tolerance, enforce, epsilon, is_traced
+from rootmix_jax.kernels.line import masked_range, positive_or
 from rootmix_jax.solver.reference import ReferenceLike, as_reference
 from rootmix_jax.solver.solution import Solution
 from rootmix_jax.specs.base import Known, Spec
@@ -95,6 +95,7 @@ def from_quantiles(
     call = _Quantiles(
         as_specs(specs),
         p,
+        not is_traced(p) and bool((np.diff(p) >= 0).all()),
         None if is_named else reference,
         reference if is_named else None,
         crossing == "sort",
@@ -107,6 +108,8 @@ def from_quantiles(
 
 class _Quantiles(Call):
     p: Float[Array, " K"]
+    is_in_order: bool = eqx.field(static=True)
+    """Whether `p` is known to increase, which spares compiling a sort."""
     reference_density: Any
     reference_name: Any = eqx.field(static=True)
     is_sorted: bool = eqx.field(static=True)
@@ -137,8 +140,9 @@ class _Quantiles(Call):
             yield Rule((x >= lower) & (x <= upper), "`x` must lie from `lower` to `upper`", x)
             is_below = (x + steps / 2)[:, None] < x - steps / 2
             advice = 'For the output of a quantile regression, use crossing="sort"'
-            yield Rule(~(is_below & (p[:, None] > p)).any(1), f"`x` must not fall as `p` rises. {advice}", x)
-            yield Rule(~(is_below & (p[:, None] == p)).any(1), "`p` has one level with two values of `x`", p)
+            falls, differs = (is_below & xp.stack([p[:, None] > p, p[:, None] == p])).any(2)
+            yield Rule(~falls, f"`x` must not fall as `p` rises. {advice}", x)
+            yield Rule(~differs, "`p` has one level with two values of `x`", p)
 
     def pose(self, row: Row) -> Posed:
         quantiles, transform, is_on_bound = self._quantiles(row)
@@ -156,7 +160,7 @@ class _Quantiles(Call):
             specs.append(Mode())
             conditions[1] = Peak(is_preferred=has_peak)
         # Ties on a bound belong to its point mass, and need no fine mesh.
-        rough = points._replace(x=xp.where(is_on_bound, quantiles.target, points.x))
+        rough = points._replace(x=xp.where(is_on_bound | ~xp.isfinite(points.x), quantiles.target, points.x))
         if not self.fits_reference:
             return Posed(specs, conditions, rough, None, transform)
 
@@ -170,7 +174,8 @@ class _Quantiles(Call):
 
     def _quantiles(self, row: Row) -> tuple[Quantile, Clipped | None, Bool[Array, " K"]]:
         """In increasing order; the transform for any bounds; and which quantiles lie on one."""
-        order, (lower, upper) = xp.argsort(self.p, stable=True), bounds_in(row)
+        order = slice(None) if self.is_in_order else xp.argsort(self.p, stable=True)
+        lower, upper = bounds_in(row)
         p, x, steps = (xp.asarray(column)[order] for column in (self.p, row["x"], self._steps(row)))
         if self.is_sorted:
             x = xp.where(xp.isfinite(x).all(), xp.clip(xp.sort(x), lower, upper), x)
@@ -193,9 +198,9 @@ def _margins(
 ) -> Float[Array, "2"]:
     """Room past each bound for its point mass: half the typical distance from it, so that there is no pole."""
     distances = positive_or(abs(x - xp.where(xp.isinf(bounds), 0.0, bounds)), 1.0)
-    typical = xp.exp(xp.where(is_on, 0.0, xp.log(distances)).sum(1) / xp.maximum((~is_on).sum(1), 1))
-    typical = xp.where(is_on.all(1), positive_or(2 * steps.max(), 1.0), typical)
-    return xp.maximum(is_on.any(1) * typical, steps.max()) / 2
+    logs, others = xp.where(is_on, 0.0, xp.stack([xp.log(distances), xp.ones_like(distances)])).sum(-1)
+    typical = xp.where(others > 0, xp.exp(logs / xp.maximum(others, 1)), positive_or(2 * steps.max(), 1.0))
+    return xp.maximum((others < len(x)) * typical, steps.max()) / 2
 
 
 def _with_point_masses(
@@ -203,11 +208,13 @@ def _with_point_masses(
 ) -> tuple[Float[Array, " K"], Ties]:
     """Of the quantiles on a bound the innermost implies the rest: at least its level lies on that bound."""
     low, high = on_bounds
-    inner, outer = xp.where(low, 1.0, p).min(), xp.where(high, 0.0, p).max()
-    last, first, spare = xp.where(low, p, 0.0).max(), xp.where(high, p, 1.0).min(), 10 * default_tolerance()
+    least_levels, most_levels = masked_range(xp.stack([p] * 4), xp.stack([low, ~low, high, ~high]))
+    last, first = xp.maximum(most_levels[0], 0.0), xp.minimum(least_levels[2], 1.0)
+    inner, outer = least_levels[1], most_levels[3]  # The nearest levels off each bound.
     # A little more, so that the quantile is the bound itself in spite of the tolerance.
-    last = xp.where(low.all(), 1 - spare, last + xp.minimum(spare, abs(inner - last) / 4))
-    first = xp.where(high.all(), spare, first - xp.minimum(spare, abs(first - outer) / 4))
+    spare = 10 * default_tolerance()
+    last = xp.where(inner > 1, 1 - spare, last + xp.minimum(spare, abs(inner - last) / 4))
+    first = xp.where(outer < 0, spare, first - xp.minimum(spare, abs(first - outer) / 4))
     p = xp.where(low, last, xp.where(high, first, p))
     ties = read_ties(p, x, rounding)
     margins = xp.where(low, transform.lower_margin, transform.upper_margin)

@@ -10,13 +10,13 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from rootmix_jax.backend import stop_gradient, uses_numpy, with_jacobian, xp
+from rootmix_jax.backend.transfer import default_dtype
 from rootmix_jax.densities.scores.modulated import ModulatedRoot
 from rootmix_jax.families.family import PRESSING
 from rootmix_jax.families.triangular.modulated import ModulatedFamily
 from rootmix_jax.inputs import Rule, all_hold, default_tolerance, enforced, epsilon
 from rootmix_jax.kernels.line import positive_or
 from rootmix_jax.kernels.regions.interval import normal_pdf
-from rootmix_jax.kernels.transfer import default_dtype
 from rootmix_jax.optimise.implicit import nan_gradients_unless
 from rootmix_jax.solver.solution import Freedom, History, Memory, Solution, without_attempt
 from rootmix_jax.solver.status import MOST_ROUNDING, Status, first_status
@@ -62,7 +62,7 @@ def solve_row(call: Call, row: Row, is_padding: Any = False, *, settings: Settin
     assert reference is not None
     rules = itertools.chain(call.rules(row), stated_rules(call, posed))
     is_valid = all_hold(enforced(rules) if settings.is_alone else rules)
-    rounding = reference.rounding(settings.dtype)
+    rounding = epsilon() * reference.scores.rounding(settings.dtype)
     refusal = first_status(
         (_is_lost_to_rounding(posed.points.x), Status.LOW_PRECISION),
         (~is_valid, Status.BAD_INPUT),
@@ -119,20 +119,21 @@ def _solution(
     ]
     knots, heights, count = *stop_gradient((base.knots, base.heights)), len(base.knots)
     outer, history = np.array([0, -1]), stop_gradient(answer.history).T
+    is_pressing = base.tails * heights[outer] ** 2 * normal_pdf(knots[outer]) > PRESSING
     return Solution(
         root=ModulatedRoot(base.knots, base.heights, base.loc, base.scale, base.tails),
         mixture=survey.density,
-        fisher_information=base._fisher_information(),
+        fisher_information=answer.fisher_information,
         success=status == Status.SUCCESS,
         status=status,
         max_violation=xp.concatenate(distances).max(initial=0.0),
         scaled_violation=violation,
         steps=answer.steps,
         at_resolution=xp.array(False),
-        at_reach=(base.tails * heights[outer] ** 2 * normal_pdf(knots[outer]) > PRESSING).any(),
+        at_reach=is_pressing[0] | is_pressing[1],
         centre=xp.zeros(()),
         resolution=positive_or(xp.diff(knots), np.inf).min(),
-        reach=abs(knots[outer]).max(),
+        reach=xp.maximum(-knots[0], knots[-1]),
         specs=(),
         achieved=achieved,
         multipliers=_through_known(list(multipliers), specs, known, survey),
@@ -141,7 +142,7 @@ def _solution(
             multipliers=xp.zeros(0),
             level=xp.zeros((), np.int32),
             is_missed=is_missed,
-            freedom=Freedom(*xp.array([count, count, 0, 0, 0], np.int32)),
+            freedom=Freedom(*(xp.asarray(np.int32(n)) for n in (count, count, 0, 0, 0))),
             family=ModulatedFamily(),
             relative_information=answer.relative_information,
             correlation=xp.ones(()),

@@ -11,11 +11,11 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from rootmix_jax.backend import using_numpy
+from rootmix_jax.backend.transfer import compiling_in_float64, to_jax, to_numpy
 from rootmix_jax.densities.compiler import is_inside_transform
 from rootmix_jax.densities.eager import MOST_ROWS
 from rootmix_jax.inputs import as_floats, enforce, is_traced, namespace
 from rootmix_jax.kernels import loops
-from rootmix_jax.kernels.transfer import compiling_in_float64, to_jax, to_numpy
 from rootmix_jax.solver.compilation import QuicklyCompiled
 from rootmix_jax.solver.solution import Solution, raise_unless_solved
 from rootmix_jax.specs.base import Context
