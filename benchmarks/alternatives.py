@@ -140,7 +140,7 @@ def report(truths=TRUTHS):
             f"Total variation from the truth, over {CELLS:,} cells of equal mass: the mean of four laws.",
             table(["stated", "truth", *METHODS], errors),
             f"The largest miss of a stated level, given exact quantiles: {', '.join(misses)}.",
-            "The median warm time, in ms. Ours also [compile](#first-calls) for each kind of statement.",
+            "The median warm time, in ms. `solve` also [compiles](#first-calls) for each kind of statement.",
             table(["stated", *METHODS], times),
         ]
     )

@@ -13,7 +13,7 @@ import rootmix_jax as rmx
 from benchmarks.bounds import table
 from benchmarks.scalar_problems import FORECAST_LEVELS
 
-ROWS, TIMED_ROWS = 1_000_000, 10_000
+ROWS, TIMED_ROWS, SMALL_ROWS = 1_000_000, 10_000, 100
 METHODS = {
     "pdf": (1.0,),
     "cdf": (1.0,),
@@ -51,10 +51,16 @@ def report(count=ROWS):
     warm = np.median([timed(build, row)[0] for row in rows[:100]])
     methods = METHODS | {"sample": (jax.random.key(0), 100)}
     firsts = [
-        f"`{name}` {timed(getattr(one.mixture, name), *arguments)[0]:.2f}"
+        f"`{name}` {1e3 * timed(getattr(one.mixture, name), *arguments)[0]:.0f}"
         for name, arguments in methods.items()
     ]
 
+    small = timed(build, rows[:SMALL_ROWS])[0]
+    compiled = jax.jit(build)
+    compiling, traced = (
+        timed(compiled, rows[0])[0],
+        np.median([timed(compiled, row)[0] for row in rows[:100]]),
+    )
     some = rows[:TIMED_ROWS]
     build(some)
     before, (seconds, solutions) = peak_megabytes(), timed(build, rows)
@@ -64,7 +70,9 @@ def report(count=ROWS):
     building = min(timed(build, some)[0] for _ in range(3))
     scoring = min(timed(densities.crps, 1.1 * some[:, 11], paired=True)[0] for _ in range(4))
     figures = {
-        "the first call, and a warm one": f"{first:.1f} s, {1e3 * warm:.2f} ms",
+        "the first call, and a warm one": f"{1e3 * first:.0f} ms, {1e3 * warm:.1f} ms",
+        f"a table of {SMALL_ROWS} rows, on NumPy": f"{small:.1f} s",
+        "under `jit`: the first call, and a warm one": f"{compiling:.1f} s, {1e3 * traced:.2f} ms",
         f"a table of {count:,} rows": f"{seconds:.0f} s, or {1e3 * seconds / count:.2f} ms a row",
         "rows solved": f"{solved:,}",
         "kept for each row": f"{kept / count:,.0f} bytes",
@@ -77,8 +85,7 @@ def report(count=ROWS):
             "`python -m benchmarks.tables`, in float64: `from_quantiles` with `lower=0`, on 23 quantiles of "
             "random lognormals with 1 % of noise.",
             table(["what", "figure"], [list(row) for row in figures.items()]),
-            "The first call of each method on one answer takes, in seconds and nearly all to compile: "
-            f"{', '.join(firsts)}.",
+            f"The first call of each method on one answer takes, in ms: {', '.join(firsts)}.",
         ]
     )
 

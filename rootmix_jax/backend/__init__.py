@@ -134,7 +134,8 @@ def with_slope(fn: Callable[[Array], Array], x: Array, length: Any = 1.0) -> tup
 def with_jacobian(fn: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
     """The same for a function from one short vector to another, which is smooth over a length of one."""
     if not uses_numpy():
-        jacobian, values = jax.jacfwd(lambda x: (fn(x),) * 2, has_aux=True)(x)
-        return values, jacobian
+        # Not `jacfwd`, whose sums jaxlib 0.10 gets wrong in float32 under a `vmap` of some hundreds.
+        values, linear = jax.linearize(fn, x)
+        return values, jnp.stack([linear(0 * x + move) for move in np.eye(len(x), dtype=x.dtype)], 1)
     values, step = fn(x), 1e-7
     return values, xp.stack([(fn(x + move) - values) / step for move in step * np.eye(len(x))], 1)

@@ -46,7 +46,10 @@ def is_placed(tree: Any) -> bool:
 
 
 def to_jax(tree: Any, dtype: Any = None, *, keeps_digits: bool = False) -> Any:
-    """NumPy arrays as JAX's, with floats in `dtype` or the default. Nothing is compiled."""
+    """NumPy arrays as JAX's, with floats in `dtype` or the default. Nothing is compiled.
+
+    Pickles of densities name this function, so it must keep its place and its arguments.
+    """
     leaves, structure = jax.tree.flatten(tree)
     leaves, dtype = list(map(np.asarray, leaves)), dtype or default_dtype()
     with np.errstate(over="ignore"):

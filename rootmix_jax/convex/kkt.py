@@ -4,14 +4,14 @@
 
 K is banded, and C is `row_diagonal`. The chain's rows are eliminated along with the weights. Dense rows
 border that system, and modified Gram-Schmidt factorises their Schur complement without forming it, which
-would square its condition number. Compiled code calls no LAPACK, which serves only the substitutions on NumPy.
+would square its condition number. Only the substitutions on NumPy call LAPACK.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Bool, Float
-from scipy.linalg import lapack
+from scipy.linalg.lapack import dtbtrs  # pyright: ignore[reportAttributeAccessIssue]
 
 from rootmix_jax.backend import get_at, set_at, uses_numpy, xp
 from rootmix_jax.convex.programme import TINY, Weights
@@ -136,7 +136,7 @@ class Chained(NamedTuple):
         band, sides = np.ones((3, 2 * len(gain))), np.empty((len(of_rows), 2 * len(gain)))
         band[1, ::2], band[2, ::2], band[1, 1::2], band[2, 1::2] = -gain, -kept, to_sum, -to_next
         sides[:, ::2], sides[:, 1::2] = of_rows, of_weights
-        solved = lapack.dtbtrs(band, sides.T, "L", transpose, "U")[0].T
+        solved = dtbtrs(band, sides.T, "L", transpose, "U")[0].T
         return solved[:, ::2], solved[:, 1::2]
 
 

@@ -14,9 +14,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from rootmix_jax.backend import stop_gradient, xp
+from rootmix_jax.backend.compiler import unoptimised_jit
 from rootmix_jax.densities.arguments import MAX_ROUNDING_SHIFT, as_orders, check_bounds, precision_advice
 from rootmix_jax.densities.batching import compiled, nan_if_failed, over_batch
-from rootmix_jax.densities.compiler import unoptimised_jit
 from rootmix_jax.densities.density import Density
 from rootmix_jax.densities.eager import FEW_POINTS, is_eager, result_dtype
 from rootmix_jax.densities.summaries import extrema, integrals

@@ -10,8 +10,8 @@ import jax
 from jaxtyping import Array, Bool, Float
 
 from rootmix_jax.backend import uses_numpy, xp
+from rootmix_jax.backend.compiler import unoptimised_jit
 from rootmix_jax.backend.transfer import is_placed, to_jax, unrounded
-from rootmix_jax.densities.compiler import unoptimised_jit
 from rootmix_jax.densities.eager import MANY_POINTS, call_in_float64, is_eager
 from rootmix_jax.inputs import namespace
 from rootmix_jax.kernels import loops

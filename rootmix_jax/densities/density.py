@@ -17,9 +17,9 @@ from rootmix_jax.backend import uses_numpy, xp
 from rootmix_jax.backend.transfer import has_kept_digits, to_jax, to_numpy
 from rootmix_jax.densities.arguments import is_jax_float
 from rootmix_jax.densities.batching import checked, compiled, nan_if_failed, take
-from rootmix_jax.densities.compiler import is_inside_transform
 from rootmix_jax.densities.eager import MANY_POINTS, is_eager
 from rootmix_jax.inputs import Rule, as_floats, enforce, is_traced
+from rootmix_jax.kernels.per_device import is_inside_transform
 
 _BRIEF_WORK = 2**14
 """Points times parameters, up to which a call is compiled without optimisation, as compiling dominates."""
@@ -180,7 +180,7 @@ class Density(eqx.Module):
         return points
 
     def _as_array(self, value: Any, name: str) -> Float[Array, "..."]:
-        """An argument in this density's precision, unless it is a JAX array with its own, or the call is eager."""
+        """An argument in the precision of the call, unless it is a JAX array with its own."""
         if is_jax_float(value):
             return value
         if uses_numpy() or is_eager(self, value):

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from rootmix_jax.backend import uses_numpy, using_numpy
 from rootmix_jax.backend.transfer import compiling_in_float64, is_placed, to_jax, to_numpy, widened
 from rootmix_jax.densities.arguments import field_dtype
-from rootmix_jax.densities.compiler import is_inside_transform
+from rootmix_jax.kernels.per_device import is_inside_transform
 
 MOST_ROWS = 500
 """NumPy takes rows, and the members of a pool, one at a time. So many take about as long as compiling."""

@@ -27,7 +27,7 @@ def positive_or(x: Array, fallback: Array | float) -> Array:
 
 
 def masked_range(x: Float[Array, "... K"], is_used: Bool[Array, "... K"]) -> Float[Array, "2 ..."]:
-    """The least and the greatest used entry, or ∞ and −∞ if there is none. Two reductions would each compile."""
+    """The least and the greatest used entry, or ∞ and −∞ if there is none, from one reduction."""
     least, negated = xp.where(is_used, xp.stack([x, -x]), np.inf).min(-1, initial=np.inf)
     return xp.stack([least, -negated])
 

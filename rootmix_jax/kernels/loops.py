@@ -34,7 +34,7 @@ def fori_loop(first: int, end: int, step: Callable[[Any, Any], Any], start: Any)
 
 
 def scan(step: Callable[[Any, Any], Any], start: Any, items: Any, reverse: bool = False) -> Any:
-    """`jax.lax.scan`. On NumPy, `items` is a tuple of vectors, and a result is a number or a tuple of them."""
+    """`jax.lax.scan`. On NumPy, `items` is a tuple of vectors, and a result a number or a tuple of them."""
     if uses_numpy():
         return _scan_of_numbers(step, start, items, reverse)
     start = _varying(start, lambda carry: step(carry, jax.tree.map(lambda x: x[0], items)))

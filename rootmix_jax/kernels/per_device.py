@@ -10,11 +10,11 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.core import Tracer
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from rootmix_jax.backend import uses_numpy
+from rootmix_jax.inputs import is_traced
 
 
 def varying_axes(*types: Any) -> frozenset[Any]:
@@ -48,9 +48,10 @@ batching.defvectorized(_retype)
 mlir.register_lowering(_retype, lambda context, x, axes: [x])
 
 
-def is_compiling() -> bool:
-    """Whether operations on concrete values are being traced, as under `jit`. It touches no device."""
-    return isinstance(_retype.bind(np.False_, axes=frozenset()), Tracer)
+def is_inside_transform(arguments: Any) -> bool:
+    """Whether a caller's `jit`, `vmap`, `grad` or `scan` is tracing this code."""
+    # Under `jit` even an operation on a constant is traced. This one touches no device.
+    return is_traced(arguments) or is_traced(_retype.bind(np.False_, axes=frozenset()))
 
 
 def per_device(fn: Callable[..., Any], *arguments: Any, types: Sequence[Any] = ()) -> Any:

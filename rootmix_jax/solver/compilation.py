@@ -7,8 +7,9 @@ from typing import Any
 import jax
 
 from rootmix_jax.backend import uses_numpy
-from rootmix_jax.densities.compiler import is_inside_transform, quick_options
+from rootmix_jax.backend.compiler import quick_options
 from rootmix_jax.inputs import is_traced
+from rootmix_jax.kernels.per_device import is_inside_transform
 from rootmix_jax.kernels.promotion import standard_promotion
 
 

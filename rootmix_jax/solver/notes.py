@@ -255,6 +255,6 @@ def _coarse_in_float32(solution: Any) -> Iterator[str]:
     if is_eager_float32 and scores.rounding(np.float32) * np.finfo(np.float32).eps > MOST_ROUNDING:
         yield (
             "JAX's float32 is too coarse for this density, whose spread is small beside its place or its "
-            "bounds. Its methods compute in float64 and round their results. To use it under `jit`, `vmap` or "
-            '`grad`, first call `jax.config.update("jax_enable_x64", True)`.'
+            "bounds. Its methods compute in float64 and round their results. To use it under `jit`, `vmap` "
+            'or `grad`, first call `jax.config.update("jax_enable_x64", True)`.'
         )

@@ -19,8 +19,8 @@ from rootmix_jax.densities.gaussian_mixture import GaussianMixture
 from rootmix_jax.densities.scores.modulated import ModulatedMixture, ModulatedRoot
 from rootmix_jax.densities.transformed import TransformedMixture, untransformed
 from rootmix_jax.inputs import enforce, is_traced
+from rootmix_jax.kernels.per_device import is_inside_transform
 from rootmix_jax.solver import tables
-from rootmix_jax.solver.compilation import is_inside_transform
 from rootmix_jax.solver.failures import cause_of_stall, conflict_of, names, remedies_of
 from rootmix_jax.solver.notes import notes_of
 from rootmix_jax.solver.status import Status

@@ -16,7 +16,8 @@ from rootmix_jax.specs.base import Candidate, Constraint, Frame, Known, Shape, S
 from rootmix_jax.specs.hints import CdfPoints, Confinement, Hints
 from rootmix_jax.specs.masses import region_hints
 from rootmix_jax.specs.structures import Bins
-from rootmix_jax.statement.conditions import Finding, Integrals, Survey
+from rootmix_jax.statement.conditions import Finding, Survey
+from rootmix_jax.statement.integrals import Integrals
 
 _SUMS_TO_ONE, _ROUNDED = 1e-3, 0.05
 """On |Σ shares − 1|. Within the first they are normalised; within the second they may have been rounded."""

@@ -30,7 +30,7 @@ from rootmix_jax.specs.bands import (
 from rootmix_jax.specs.base import Candidate, Constraint, Frame, Known, Shape, Spec, fitting, scaled_edges
 from rootmix_jax.specs.hints import Hints
 from rootmix_jax.specs.statistics import AxisMoment, Statistics
-from rootmix_jax.statement.conditions import Integrals
+from rootmix_jax.statement.integrals import Integrals
 
 
 def _on_every_axis(order: int, kind: str, target: Target) -> Statistics:

@@ -17,7 +17,7 @@ from rootmix_jax.kernels.line import positive_or
 from rootmix_jax.specs.bands import Target, TargetLike, as_target, flat_limits, limits, typical
 from rootmix_jax.specs.base import Candidate, Constraint, Frame, Known, Shape, Spec, fitting, scaled_edges
 from rootmix_jax.specs.hints import NOMINAL_MASS, Hints, LocalMasses, least_positive
-from rootmix_jax.statement.conditions import Values
+from rootmix_jax.statement.integrals import Values
 
 MAX_DERIVATIVE_ORDER = 6
 

@@ -110,7 +110,7 @@ def check_together(specs: Sequence[Spec], event_shape: Shape) -> None:
 
 
 def fixing(specs: Sequence[Spec]) -> dict[int, int]:
-    """The index of the first specification that fixes just the mean, under 1, and just the variance, under 2."""
+    """By order, the index of the first specification that fixes just the mean, or just the variance."""
     found = {}
     for index, spec in enumerate(specs):
         moments = spec.statistics(()).moments if spec.shape_for(()) is not None else ()

@@ -110,7 +110,7 @@ class Statistics(NamedTuple):
                 terms = (
                     math.comb(order, k) * (-raw[1]) ** (order - k) * raw.get(k, 1.0) for k in range(order + 1)
                 )
-                central[order] = sum(terms)
+                central[order] = sum(terms, start=0 * raw[1])
         found = {1: raw[1]} if 1 in raw else {}
         if 2 in central:
             found[2] = variance = positive_or(central[2], 1.0)

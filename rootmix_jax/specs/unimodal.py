@@ -134,6 +134,9 @@ class Unimodal(Spec):
 class Mode(Unimodal):
     """States nothing, and achieves the mode. It stands in a solution where one peak was only preferred."""
 
+    def __init__(self):
+        super().__init__()
+
     def has_bands(self) -> bool:
         return False
 

@@ -1,1 +1,1 @@
-"""A scalar problem as plain data, and its way to the convex core. It knows no specification, family or unit."""
+"""A scalar problem as data, and its way to the convex core. It knows no specification, family or unit."""

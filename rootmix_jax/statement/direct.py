@@ -35,26 +35,13 @@ class Answer(NamedTuple):
 
 def solve(statement: Statement, reference: Reference, count: int, is_refused: Bool[Array, ""]) -> Answer:
     """The density on `count` knots that is most like the reference. A refused problem takes no step."""
-    conditions, points = statement
-    places = [points.x, *(xp.asarray(condition.places, float) for condition in conditions)]
-    joined = reference.scores._to_line(xp.concatenate(places))
-    at_points, *at_places = xp.split(joined, np.cumsum([len(x) for x in places[:-1]]))
-    cuts = joined[len(at_points) :]
-    unlisted = cuts[len(at_places[0]) if len(at_points) else 0 :]  # The points stand for the first condition.
-    mesh = Mesh(reference, cuts, Points(at_points, points.below), unlisted, max(count, 2 * len(unlisted)))
-
-    placed = list(zip(conditions, at_places, strict=True))
-    parts = [Part() if isinstance(condition, Peak) else condition.part(mesh, w) for condition, w in placed]
-    objective, peaks = mesh.objective(), [pair for pair in placed if isinstance(pair[0], Peak)]
-    # One order serves all: that of a stated mode, or else one that is not just preferred.
-    peak, at_mode = min(
-        peaks, key=lambda p: (p[0].mode is None, p[0].is_preferred is not None), default=(None, None)
-    )
-    order_at = None if peak is None else peak.parts(mesh, at_mode, points)
+    mesh, scores = _mesh_for(statement, reference, count)
+    placed = list(zip(statement.conditions, scores, strict=True))
+    parts = [condition.part(mesh, w) for condition, w in placed]
+    objective, (peak, order_at) = mesh.objective(), _one_order(placed, mesh, statement.points)
 
     def programme_at(rung: Array) -> tuple[Programme, Callable[[Rows], list[Any]]]:
-        ordered = [] if order_at is None else [order_at(rung)]
-        return programme_from([*parts, *ordered], objective, mesh.overlaps, mesh.guess)
+        return programme_from([*parts, order_at(rung)], objective, mesh.overlaps, mesh.guess)
 
     rung, steps, last = _descend(lambda rung: stop_gradient(programme_at(rung)[0]), peak, is_refused)
     programme, duals_of = programme_at(rung)
@@ -62,15 +49,38 @@ def solve(statement: Statement, reference: Reference, count: int, is_refused: Bo
     heights = weights[: len(mesh.knots)]
     heights = heights / xp.sqrt(banded.values_of(mesh.overlaps, heights))
 
-    survey = Survey(
-        assemble(TransformedMixture, {"base": mesh.density(heights), "transform": reference.scores})
-    )
-    findings = [
-        condition.finding(survey, w, rung if isinstance(condition, Peak) else duals)
-        for (condition, w), duals in zip(placed, duals_of(last.is_active * multipliers), strict=False)
-    ]
+    density = assemble(TransformedMixture, {"base": mesh.density(heights), "transform": reference.scores})
+    survey, duals = Survey(density, rung), duals_of(last.is_active * multipliers)
+    findings = [condition.finding(survey, w, own) for (condition, w), own in zip(placed, duals, strict=False)]
+    relative, fisher = mesh.informations(heights)
     is_converged = last.outcome == interior.Outcome.CONVERGED
-    return Answer(survey, *mesh.informations(heights), findings, is_converged, steps, last.history)
+    return Answer(survey, relative, fisher, findings, is_converged, steps, last.history)
+
+
+def _mesh_for(statement: Statement, reference: Reference, count: int) -> tuple[Mesh, list[Array]]:
+    """With the scores of each condition's places."""
+    conditions, points = statement
+    places = [points.x, *(xp.asarray(condition.places, float) for condition in conditions)]
+    joined = reference.scores._to_line(xp.concatenate(places))
+    at_points, *at_places = xp.split(joined, np.cumsum([len(x) for x in places[:-1]]))
+    cuts = joined[len(at_points) :]
+    others = (
+        cuts[len(at_places[0]) :] if len(at_points) else cuts
+    )  # Any points stand for the first condition.
+    return Mesh(
+        reference, cuts, Points(at_points, points.below), others, max(count, 2 * len(others))
+    ), at_places
+
+
+def _one_order(
+    placed: list[tuple[Any, Array]], mesh: Mesh, points: Points
+) -> tuple[Peak | None, Callable[[Array], Part]]:
+    """The strictest peak, whose rows serve for any others too, and those rows at each rung."""
+    peaks = [(condition, w) for condition, w in placed if isinstance(condition, Peak)]
+    if not peaks:
+        return None, lambda rung: Part()
+    peak, w = min(peaks, key=lambda pair: (pair[0].mode is None, pair[0].is_preferred is not None))
+    return peak, peak.order_by_rung(mesh, w, points)
 
 
 def _descend(
@@ -90,9 +100,8 @@ def _descend(
 
     def goes_on(state: Any) -> Bool[Array, ""]:
         rung, _, last = state
-        return (rung < 0) | (
-            has_rows & (last.outcome != interior.Outcome.CONVERGED) & (rung < len(peak.rungs) - 1)
-        )
+        has_failed = last.outcome != interior.Outcome.CONVERGED
+        return (rung < 0) | (has_rows & has_failed & (rung < len(peak.rungs) - 1))
 
     first = programme_at(zero)
     return loops.while_loop(goes_on, attempt, (zero - 1, zero, interior.first_iterate(first, first.guess)))

@@ -38,7 +38,7 @@ def plausible_range(p: Column, lower: Column, upper: Column, samples: Array) -> 
 
 
 class Draws(NamedTuple):
-    """χ² is at most its degrees of freedom, with each quantile put where χ² is least within its two limits."""
+    """χ² is at most its degrees of freedom, with each quantile where χ² is least within its limits."""
 
     levels: Column
     """In any order."""

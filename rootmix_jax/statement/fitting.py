@@ -58,10 +58,10 @@ def fit_to_numbers(
     (x_low, low), (x_high, high) = masked_range(xp.stack([x, y])[:, :count], is_stated[:count])
     ends = xp.where(low < np.inf, xp.stack([low, high]), 0.0)
     centre, scale = _rough_units(clamp(y[:count], *ends), points.below, ends, y[-1] if 1 in moments else None)
-    if 2 in moments and first is None:
-        scale = xp.sqrt(moments[2])
-    elif 2 in moments:  # as for a lognormal
+    if 2 in moments and first is not None:  # as for a lognormal
         scale = xp.sqrt(xp.log1p(moments[2] * xp.exp(-2 * first._log_slope(centre))))
+    elif 2 in moments:
+        scale = xp.sqrt(moments[2])
     # Distinct x that round to one y get a scale which the precision cannot hold.
     guess = SinhArcsinh(centre, positive_or(scale, xp.where(x_low < x_high, epsilon(), 1.0)), xp.zeros(()))
     law = fit_law(guess, moments, (y[:count], points.below, is_stated[:count]), first, is_skewed)

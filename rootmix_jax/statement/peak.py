@@ -79,7 +79,7 @@ def sides_of(z: Float[Array, " N"], mode: Array) -> Bool[Array, "2 N"]:
 def bins_show_one_peak(
     points: Points, lower: Array, upper: Array
 ) -> tuple[Bool[Array, ""], Float[Array, ""]]:
-    """Whether the bins' heights, with those next to the bounds, have no valley; and the middle of the highest."""
+    """Whether the bins, with those next to the bounds, have no valley; and the middle of the highest."""
     x, below, lower, upper = stop_gradient((*points, lower, upper))
     edges = xp.concatenate([lower[None], x, upper[None]])
     masses, widths = xp.diff(below, prepend=0.0, append=1.0), xp.diff(edges)
@@ -106,8 +106,12 @@ class Peak(NamedTuple):
     def rungs(self) -> tuple[tuple[float, float], ...]:
         return RUNGS if self.is_preferred is None else _PREFERRED_RUNGS
 
-    def parts(self, mesh: Mesh, w: Float[Array, " P"], points: Points) -> Callable[[Array], Part]:
-        """Its rows, as a function of the rung."""
+    def part(self, mesh: Mesh, w: Float[Array, " P"]) -> Part:
+        """Nothing, since its rows depend on the rung."""
+        return Part()
+
+    def order_by_rung(self, mesh: Mesh, w: Float[Array, " P"], points: Points) -> Callable[[Array], Part]:
+        """Those rows."""
         z, scores = mesh.knots, mesh.scores
         ratios = modulated_ratios(z, lambda w: scores._log_slope(w) + w**2 / 2)
         middle = bins_show_one_peak(points, scores.lower, scores.upper)[1] if len(points.x) else scores.lower
@@ -132,7 +136,7 @@ class Peak(NamedTuple):
 
         return part
 
-    def finding(self, survey: Survey, w: Float[Array, " P"], rung: Array) -> Finding:
+    def finding(self, survey: Survey, w: Float[Array, " P"], duals: None) -> Finding:
         """The violation is the largest gap to the least unimodal majorant of log f."""
         scores, knots, heights, t = (
             survey.scores,
@@ -152,12 +156,12 @@ class Peak(NamedTuple):
         majorant = xp.minimum(rising, falling) if self.mode is None else xp.where(z < w[0], rising, falling)
         dip = xp.where(is_inside, majorant - logs - 16 * epsilon() * abs(majorant), 0.0).max(initial=0.0)
         return Finding(
-            mode, xp.zeros(()), dip, get_at(xp.asarray(ALLOWED_DIPS), xp.minimum(rung, len(RUNGS) - 1))
+            mode, xp.zeros(()), dip, get_at(xp.asarray(ALLOWED_DIPS), xp.minimum(survey.rung, len(RUNGS) - 1))
         )
 
 
 def _vertex(x: Float[Array, " X"], y: Float[Array, " X"]) -> Float[Array, ""]:
-    """Of the parabola through the highest point and its neighbours, unless that point is a kink, on a knot."""
+    """Of the parabola through the highest point and its neighbours, unless that point is on a knot."""
     top = y.argmax()
     index = xp.clip(top + np.arange(-1, 2), 0, len(x) - 1)
     (left, right), (rise, fall) = xp.diff(x[index]), xp.diff(y[index])

@@ -6,6 +6,7 @@ import subprocess
 import sys
 
 import jax
+import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -149,8 +150,8 @@ def test_a_large_table_is_compiled_in_float64(float32, monkeypatch):
     "counts",
     [
         [7, 18, 28, 37, 41, 43, 44, 46, 46, 47, 48, 48, 48, 49, 50, 50, 52, 53, 55, 59, 68, 78, 89],
-        [25871, 25871, 28641, 31029, 33351, 34601, 35882, 37631, 38528, 39562, 40767, 42035, 43498, 44433, 45537,
-         46995, 48971, 50496, 52695, 55959, 62835, 70774, 80897],
+        [25871, 25871, 28641, 31029, 33351, 34601, 35882, 37631, 38528, 39562, 40767, 42035, 43498, 44433,
+         45537, 46995, 48971, 50496, 52695, 55959, 62835, 70774, 80897],
         [*[1763] * 7, 2152, 2780, 2806, 2843, 2857, 2858, 2896, 2921, 3549, *[3938] * 7],
     ],
 )  # fmt: skip
@@ -216,3 +217,40 @@ def test_the_informations_agree_with_quadrature():
 def test_the_mode_that_is_achieved_is_the_density_s():
     solution = rmx.from_quantiles(THREE, [4, 7, 15], lower=0)
     assert_allclose(solution.achieved[1], solution.mixture.mode(), rtol=5e-3)
+
+
+GRADIENTS = {
+    "bins": (
+        lambda t: rmx.from_bins(jnp.append(t[:3], inf), t[3:6], mean=t[6]),
+        [0.5, 2, 5, 30, 45, 25, 4.3],
+    ),
+    "moments": (lambda t: rmx.from_moments(*t[:4], lower=t[4]), [1, 4, 0.5, 1, -2.5]),
+    "draws": (
+        lambda t: rmx.from_quantiles(FIVE, t[:5], samples=t[5], unimodal=False),
+        [1, 3, 3.6, 6, 9, 3000],
+    ),
+    "one peak": (lambda t: rmx.from_quantiles(FIVE, t), [12, 24.2, 36, 39, 44]),
+}
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize(("call", "numbers"), GRADIENTS.values(), ids=GRADIENTS)
+def test_compiled_gradients_agree_with_differences_on_numpy(call, numbers):
+    def score(numbers):
+        solution = call(numbers)
+        return solution.mixture.quantile(0.4) + solution.relative_information
+
+    numbers = np.array(numbers, float)
+    steps = 1e-5 * np.diag(numbers)
+    differences = [(score(numbers + step) - score(numbers - step)) / (2e-5) for step in steps]
+    assert_allclose(
+        jax.jit(jax.grad(score))(numbers) * numbers, differences, atol=2e-3 * abs(np.array(differences)).max()
+    )
+
+
+@pytest.mark.thorough
+@pytest.mark.long_running
+def test_a_large_vmap_in_float32_finds_johnson_s_curve(float32):
+    skewness = np.linspace(-1.5, 1.5, 600)
+    solutions = jax.jit(jax.vmap(lambda s: rmx.from_moments(0.0, 1.0, s, s**2 - 1)))(skewness)
+    assert solutions.relative_information.max() < 1e-3

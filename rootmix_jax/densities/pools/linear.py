@@ -74,7 +74,7 @@ class LinearPool(Pool):
 
         fixed, far = stop_gradient((self, tail)), xp.finfo(tail.dtype).max / 16
         bracket = (xp.full_like(tail, xp.clip(end, -far, far)) for end in fixed[0]._support)
-        x = first_float(lambda x: excess(*fixed, x) >= 0, *bracket)
+        x = first_float(lambda x: excess(fixed[0], fixed[1], x) >= 0, *bracket)
         # On a point mass the quantile moves with the member's bound, and not with the level.
         jumps, info = self._jumps, xp.finfo(x.dtype)
         nearest = jumps[xp.argmin(abs(x[..., None] - jumps), -1)]

@@ -40,7 +40,7 @@ class Scores(Transform):
             raise ValueError("scores need a law, and `lower` below `upper`")
 
     def rounding(self, dtype: Any) -> Float[Array, ""]:
-        """How far rounding moves the centre, in scores and epsilons. It is infinite beyond `dtype`'s range."""
+        """How far rounding moves the centre, in scores and epsilons. Beyond `dtype`'s range, infinity."""
         (first, loc, scale), info = stop_gradient((self.first, self.law.loc, self.law.scale)), np.finfo(dtype)
         size, slope, logarithms = first.sizes_at(loc) if isinstance(first, Clipped) else (abs(loc), 1.0, 0.0)
         is_held = (slope * scale > float(info.tiny)) & (size + slope * scale < float(info.max))

@@ -15,7 +15,7 @@ from rootmix_jax.specs.bands import TargetLike, as_target, flat_limits, limits, 
 from rootmix_jax.specs.base import Candidate, Constraint, Context, Frame, Known, Shape, Spec, fitting
 from rootmix_jax.specs.functions.closures import TracedFunction
 from rootmix_jax.specs.hints import Hints
-from rootmix_jax.statement.conditions import Integrals
+from rootmix_jax.statement.integrals import Integrals
 
 
 def _in_floats(fn: Callable[[Any], Any], argument: Any) -> Array:

@@ -39,8 +39,8 @@ from rootmix_jax.specs.hints import (
 from rootmix_jax.specs.masses.partition import Partition, occupied_ends, partition_of
 from rootmix_jax.specs.masses.quantile import Quantile
 from rootmix_jax.specs.statistics import Intervals, Statistics
-from rootmix_jax.statement.conditions import Integrals
 from rootmix_jax.statement.fitting import widest_gaussian
+from rootmix_jax.statement.integrals import Integrals
 
 __all__ = ["Probability", "Quantile", "Support", "region_hints"]
 

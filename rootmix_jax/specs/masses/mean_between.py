@@ -19,7 +19,8 @@ from rootmix_jax.kernels.regions.modulated import NODES, unit_rule
 from rootmix_jax.specs.bands import Band, Target, TargetLike, as_bounds, as_target, limits, typical
 from rootmix_jax.specs.base import Candidate, Constraint, Frame, Known, Shape, Spec, fitting
 from rootmix_jax.specs.hints import Hints, LocalMasses
-from rootmix_jax.statement.conditions import Finding, Integrals, Survey
+from rootmix_jax.statement.conditions import Finding, Survey
+from rootmix_jax.statement.integrals import Integrals
 
 _TYPICAL_MASS = 0.03
 """Divides the residual in place of the true mass, to keep it linear. Less makes `tol` stricter."""

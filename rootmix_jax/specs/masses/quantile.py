@@ -16,8 +16,8 @@ from rootmix_jax.specs.hints import CdfPoints, Confinement, Hints
 from rootmix_jax.specs.masses.sampling_error import ChiSquare
 from rootmix_jax.specs.statistics import AxisQuantiles, Statistics
 from rootmix_jax.specs.structures import Tails
-from rootmix_jax.statement.conditions import Cuts
 from rootmix_jax.statement.draws import Draws, plausible_range
+from rootmix_jax.statement.masses import Cuts
 
 _PEAK_HALF_WIDTH = 0.005
 """Of the range of the values: how closely a tie that is not rounding is met. Less needs a finer basis."""

@@ -19,8 +19,8 @@ from rootmix_jax.specs.histogram import Histogram
 from rootmix_jax.specs.masses.mean_between import MeanBetween
 from rootmix_jax.specs.moments import Mean
 from rootmix_jax.specs.reading import as_specs
-from rootmix_jax.statement.conditions import Bins
 from rootmix_jax.statement.fitting import fit_to_numbers
+from rootmix_jax.statement.masses import Bins
 from rootmix_jax.statement.mesh import Points, Reference
 from rootmix_jax.statement.pareto import with_pareto_tail
 from rootmix_jax.workflows.one_call.call import Call, Posed, Row, unchecked

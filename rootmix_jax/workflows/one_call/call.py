@@ -1,4 +1,4 @@
-"""What each of the `from_` calls supplies: the rules for one row's numbers, and the problem that they pose."""
+"""What each of the `from_` calls supplies: the rules for a row's numbers, and the problem that they pose."""
 
 import abc
 from collections.abc import Iterator, Sequence

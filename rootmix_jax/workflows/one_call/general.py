@@ -1,4 +1,4 @@
-"""The rows that the direct path cannot take go through `solve`: other references, or knowledge that is not linear."""
+"""What the direct path cannot take goes through `solve`: other references, and nonlinear knowledge."""
 
 import dataclasses
 import functools
@@ -11,9 +11,9 @@ import numpy as np
 from jaxtyping import Array
 
 from rootmix_jax.backend import stop_gradient
-from rootmix_jax.densities.compiler import is_inside_transform
 from rootmix_jax.families.triangular.modulated import ModulatedFamily
 from rootmix_jax.inputs import all_hold, is_traced
+from rootmix_jax.kernels.per_device import is_inside_transform
 from rootmix_jax.kernels.promotion import standard_promotion
 from rootmix_jax.solver.compilation import QuicklyCompiled
 from rootmix_jax.solver.reference import Reference
@@ -29,8 +29,8 @@ from rootmix_jax.workflows.sweep import example_row, solve_rows
 def solve_in_general(call: Call, rows: Row, count: int | None, progress: bool) -> Solution:
     """One problem if `count` is None, and otherwise a table.
 
-    The general solver has no preferences. So where one peak is preferred it is first stated, and the rows that
-    this does not solve are solved again without it.
+    The general solver has no preferences. So where one peak is preferred it is first stated, and the rows
+    that this does not solve are solved again without it.
     """
     example = rows if count is None else example_row(rows)
 

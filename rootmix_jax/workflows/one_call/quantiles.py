@@ -14,12 +14,13 @@ from rootmix_jax.inputs import Rule, as_floats, default_tolerance, enforce, epsi
 from rootmix_jax.kernels.line import masked_range, positive_or
 from rootmix_jax.solver.reference import ReferenceLike, as_reference
 from rootmix_jax.solver.solution import Solution
+from rootmix_jax.specs.bands import typical
 from rootmix_jax.specs.base import Known, Spec
 from rootmix_jax.specs.masses.quantile import Quantile, Ties, read_ties
 from rootmix_jax.specs.reading import as_specs
 from rootmix_jax.specs.unimodal import Mode, Unimodal
-from rootmix_jax.statement.conditions import Cuts
 from rootmix_jax.statement.fitting import fit_to_numbers, with_room_for_tails
+from rootmix_jax.statement.masses import Cuts
 from rootmix_jax.statement.mesh import Points, Reference
 from rootmix_jax.statement.peak import Peak, bins_show_one_peak
 from rootmix_jax.workflows.one_call.call import (
@@ -146,7 +147,8 @@ class _Quantiles(Call):
 
     def pose(self, row: Row) -> Posed:
         quantiles, transform, is_on_bound = self._quantiles(row)
-        points = Points(quantiles.target + quantiles.ties.offsets, quantiles._levels())  # pyright: ignore[reportOperatorIssue]
+        x = typical(quantiles.target)
+        points = Points(x + quantiles.ties.offsets, quantiles._levels())
         condition = quantiles.condition(Known(None, None))
         specs: list[Spec] = [quantiles]
         conditions: dict[int, Any] = {
@@ -159,8 +161,8 @@ class _Quantiles(Call):
             has_peak = bins_show_one_peak(points, *bounds_in(row))[0]
             specs.append(Mode())
             conditions[1] = Peak(is_preferred=has_peak)
-        # Ties on a bound belong to its point mass, and need no fine mesh.
-        rough = points._replace(x=xp.where(is_on_bound | ~xp.isfinite(points.x), quantiles.target, points.x))
+        # Ties on a bound belong to its point mass, and need no fine mesh. Equal values have no offsets.
+        rough = points._replace(x=xp.where(is_on_bound | ~xp.isfinite(points.x), x, points.x))
         if not self.fits_reference:
             return Posed(specs, conditions, rough, None, transform)
 
@@ -196,7 +198,7 @@ class _Quantiles(Call):
 def _margins(
     x: Array, bounds: Float[Array, "2 1"], is_on: Bool[Array, "2 K"], steps: Array
 ) -> Float[Array, "2"]:
-    """Room past each bound for its point mass: half the typical distance from it, so that there is no pole."""
+    """Room past each bound for its point mass: half the typical distance from it, which avoids a pole."""
     distances = positive_or(abs(x - xp.where(xp.isinf(bounds), 0.0, bounds)), 1.0)
     logs, others = xp.where(is_on, 0.0, xp.stack([xp.log(distances), xp.ones_like(distances)])).sum(-1)
     typical = xp.where(others > 0, xp.exp(logs / xp.maximum(others, 1)), positive_or(2 * steps.max(), 1.0))

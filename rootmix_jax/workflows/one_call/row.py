@@ -51,8 +51,8 @@ def stated_rules(call: Call, posed: Posed) -> Iterator[Rule]:
     for spec in specs:
         yield from spec.rules()
     yield from Statistics.merge(spec.statistics(()) for spec in specs).rules()
-    if posed.reference is not None:
-        yield from rules_within(call.specs, (posed.reference.scores,), ())
+    if (bounded := posed.reference.scores if posed.reference else posed.transform) is not None:
+        yield from rules_within(call.specs, (bounded,), ())
 
 
 def solve_row(call: Call, row: Row, is_padding: Any = False, *, settings: Settings) -> Solution:

@@ -12,14 +12,15 @@ from jaxtyping import Array, Bool
 
 from rootmix_jax.backend import using_numpy
 from rootmix_jax.backend.transfer import compiling_in_float64, to_jax, to_numpy
-from rootmix_jax.densities.compiler import is_inside_transform
 from rootmix_jax.densities.eager import MOST_ROWS
 from rootmix_jax.inputs import as_floats, enforce, is_traced, namespace
 from rootmix_jax.kernels import loops
+from rootmix_jax.kernels.per_device import is_inside_transform
 from rootmix_jax.solver.compilation import QuicklyCompiled
 from rootmix_jax.solver.solution import Solution, raise_unless_solved
-from rootmix_jax.specs.base import Context
+from rootmix_jax.specs.base import Context, Spec
 from rootmix_jax.specs.reading import with_full_target
+from rootmix_jax.specs.unimodal import Mode
 from rootmix_jax.workflows.one_call.call import Call, Row
 from rootmix_jax.workflows.one_call.general import solve_in_general
 from rootmix_jax.workflows.one_call.row import Settings, solve_row, stated_rules
@@ -28,7 +29,8 @@ from rootmix_jax.workflows.sweep import devices, draw_bar, solve_rows
 _ROWS_WITH_A_BAR = 20_000
 """A table of this many takes some seconds."""
 _CPU_LANES, _ACCELERATOR_LANES = 16, 2048
-"""How many rows of a compiled table a device works on at once."""
+"""They set the size of a chunk of a compiled table. An accelerator works on so many rows at once. A CPU takes
+them in turn, since each would otherwise wait for the slowest."""
 
 
 def solve_table(call: Call, columns: dict[str, tuple[Any, int]], progress: bool | None) -> Solution:
@@ -91,11 +93,12 @@ def _refuse_bad_input(call: Call, row: Row) -> None:
     """As far as it is concrete, so that it does not wait for the compiler."""
     if is_traced((row, dataclasses.replace(call, specs=()))):
         return
-    specs = tuple(
-        spec
-        for spec in call.specs
-        if spec.runs_on_numpy and spec.shape_for(()) is not None and not is_traced(spec)
-    )
+
+    def is_checked(spec: Spec) -> bool:
+        return spec.runs_on_numpy and spec.shape_for(()) is not None and not is_traced(spec)
+
+    # `Mode` states nothing, and keeps the others at their indices.
+    specs = tuple(spec if is_checked(spec) else Mode() for spec in call.specs)
     with using_numpy():
         call = to_numpy(dataclasses.replace(call, specs=specs))
         enforce(call.rules(row))
@@ -123,19 +126,20 @@ def _compiled_table(
 ) -> Solution:
     is_cpu = devices.platform_of(devices.chosen_mesh(None)) == "cpu"
     lanes = _CPU_LANES if is_cpu else _ACCELERATOR_LANES
-    return solve_rows(call, rows, count, None, lanes, progress, _InGroups(settings), stays_on_host)
+    return solve_rows(call, rows, count, None, lanes, progress, _ChunkSolver(settings, is_cpu), stays_on_host)
 
 
-class _InGroups(NamedTuple):
-    """Solves the rows of a chunk. It compares by value, so that equal calls compile once."""
+class _ChunkSolver(NamedTuple):
+    """It compares by value, so that equal calls compile once."""
 
     settings: Settings
+    is_in_turn: bool
 
     def __call__(self, call: Call, rows: Row, is_padding: Bool[Array, " B"], lanes: int) -> Solution:
         def solve(entry: tuple[Row, Array]) -> Solution:
             return solve_row(call, *entry, settings=self.settings)
 
-        return jax.lax.map(solve, (rows, is_padding))
+        return jax.lax.map(solve, (rows, is_padding), batch_size=None if self.is_in_turn else lanes)
 
 
 def _reshaped(solutions: Solution, batch: tuple[int, ...]) -> Solution:

@@ -21,7 +21,8 @@ from rootmix_jax.densities.base import Root
 from rootmix_jax.densities.transforms import TransformLike
 from rootmix_jax.families.family import Family
 from rootmix_jax.inputs import as_count, as_floats, is_traced
-from rootmix_jax.solver.compilation import QuicklyCompiled, is_inside_transform
+from rootmix_jax.kernels.per_device import is_inside_transform
+from rootmix_jax.solver.compilation import QuicklyCompiled
 from rootmix_jax.solver.lanes import default_lanes, solve_in_lanes
 from rootmix_jax.solver.reference import ReferenceLike
 from rootmix_jax.solver.request import Request, make_request

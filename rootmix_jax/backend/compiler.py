@@ -6,9 +6,6 @@ from typing import Any
 
 import jax
 
-from rootmix_jax.inputs import is_traced
-from rootmix_jax.kernels.per_device import is_compiling
-
 _OPTIONS = {
     # A solve is hundreds of tiny kernels. XLA's older CPU emitter, where it remains, compiles them faster,
     "xla_cpu_use_fusion_emitters": False,
@@ -31,11 +28,6 @@ def _is_known(options: dict[str, Any]) -> bool:
     except jax.errors.JaxRuntimeError:
         return False
     return True
-
-
-def is_inside_transform(arguments: Any) -> bool:
-    """Whether a caller's `jit`, `vmap`, `grad` or `scan` is tracing this code."""
-    return is_traced(arguments) or is_compiling()
 
 
 def unoptimised_jit(fn: Callable[..., Any], static_argnames: Any) -> Callable[..., Any]:
