@@ -10,7 +10,7 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, Bool, Float
 
-from rootmix_jax.backend import xp
+from rootmix_jax.backend import every, xp
 
 MAX_COMPONENTS = 20_000
 MAX_DIMENSION = 256
@@ -127,7 +127,7 @@ def all_hold(rules: Iterable[Rule]) -> Bool[Array, ""]:
     """Whether every rule holds, for use inside compiled code."""
     with np.errstate(all="ignore"):
         verdicts = [xp.ravel(xp.asarray(rule.holds)) for rule in rules]
-    return xp.all(xp.concatenate(verdicts)) if verdicts else xp.array(True)
+    return every(xp.concatenate(verdicts).astype(bool)) if verdicts else xp.array(True)
 
 
 def _offenders(rule: Rule) -> str:

@@ -92,6 +92,28 @@ def _set_at(array: Any, index: Any, values: Any) -> Any:
     return array
 
 
+def _in_one_kernel(combine: Callable[..., Any], start: Any) -> Callable[..., Any]:
+    """A reduction over the last axis. It has no derivative, unless it is given one.
+
+    On a CPU, XLA compiles three kernels for a long reduction, but one if it has a second operand.
+    """
+
+    def reduce(x: Array) -> Array:
+        operands = jax.lax.stop_gradient(x), jnp.zeros(x.shape, bool)
+        starts = np.asarray(start, x.dtype), np.False_
+        result, never = jax.lax.reduce(
+            operands, starts, lambda a, b: (combine(a[0], b[0]), a[1] | b[1]), [x.ndim - 1]
+        )
+        return jax.lax.select(never, jnp.zeros_like(result), result)  # Unused, that operand would be removed.
+
+    return reduce
+
+
+_summed = jax.custom_jvp(_in_one_kernel(jax.lax.add, 0))
+_summed.defjvps(lambda change, *_: change.sum(-1))
+greatest = either(_in_one_kernel(jax.lax.max, -np.inf), lambda x: x.max(-1, initial=-np.inf))
+summed = either(_summed, lambda x: x.sum(-1))
+every = either(_in_one_kernel(jax.lax.bitwise_and, True), lambda x: x.all(-1))
 stop_gradient = either(jax.lax.stop_gradient, lambda tree: tree)
 erfc = either(jax.lax.erfc, scipy.special.erfc)
 ndtri = either(jax.scipy.special.ndtri, scipy.special.ndtri)

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from rootmix_jax.backend import set_at, xp
+from rootmix_jax.backend import every, greatest, set_at, summed, xp
 from rootmix_jax.convex.newton import Model, Prepared
 from rootmix_jax.convex.programme import OUTWARDS, TINY, Order, Programme, Rows, Weights
 from rootmix_jax.convex.slacks import Pairs, Slacks
@@ -79,9 +79,9 @@ def first_iterate(programme: Programme, start: Weights) -> Iterate:
     peak = programme.order and programme.order.peak
     limits, zero = programme.all_limits(peak), xp.zeros((), xp.int32)
     # A tridiagonal programme of equalities needs no path following, and starts at the final barrier.
-    has_path = (xp.isfinite(limits) & (limits[0] != limits[1])).any() | (len(programme.objective) > 2)
+    has_path = ~every((xp.isinf(limits) | (limits[0] == limits[1])).ravel()) | (len(programme.objective) > 2)
     barrier = xp.where(has_path, _FIRST_BARRIER, FINAL_BARRIER).astype(start.dtype)
-    outcome = xp.where((limits[0] > limits[1]).any(), Outcome.INFEASIBLE, zero).astype(zero.dtype)
+    outcome = xp.where(every(~(limits[0] > limits[1])), zero, Outcome.INFEASIBLE).astype(zero.dtype)
     both, history = xp.zeros_like(limits), xp.zeros((_SNAPSHOTS, 3))
     return Iterate(start, both[0], both, both, peak, barrier, zero, zero, outcome, both[0] > 0, history)
 
@@ -165,7 +165,7 @@ def _step_norms(
     of_slacks = abs(slack_steps) * slacks / (slacks + 100 * epsilon())
     ratios = xp.maximum(xp.maximum(-u / (1 - _WEIGHT_FACTORS[0]), u / 2), 1.0)
     of_rows = xp.stack([xp.maximum(*of_slacks), -xp.minimum(*slack_steps), misses])
-    return xp.concatenate([xp.stack([of_weights, ratios, 0 * u]), of_rows], 1).max(1)
+    return greatest(xp.concatenate([xp.stack([of_weights, ratios, 0 * u]), of_rows], 1))
 
 
 def _has_converged(state: Iterate, change: Array, miss: Array, information: Array) -> Bool[Array, ""]:
@@ -205,6 +205,6 @@ def _is_certificate(
     count = len(multipliers) - len(programme.split(multipliers)[2])
     active_limits = xp.where(multipliers == 0, 0.0, xp.where(multipliers > 0, limits[1], limits[0]))
     terms = (multipliers * active_limits)[:count]
-    level = terms.sum() + epsilon() ** 0.5 * (abs(terms).sum() + abs(multipliers[:count]).max())
+    level = summed(terms + epsilon() ** 0.5 * (abs(terms) + abs(multipliers[:count])))
     is_counted = programme.guess * banded.neighbours(programme.guess, len(potential)) > 0
-    return ((potential > level * programme.overlaps) | ~is_counted).all()
+    return every(((potential > level * programme.overlaps) | ~is_counted).ravel())

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from rootmix_jax.backend import set_at, xp
+from rootmix_jax.backend import set_at, summed, xp
 from rootmix_jax.convex import kkt
 from rootmix_jax.convex.programme import TINY, Programme, Rows, Weights
 from rootmix_jax.inputs import epsilon
@@ -64,7 +64,7 @@ def barrier_sizes(programme: Programme) -> Weights:
     # Take the weaker coupling of each weight's two, or one very narrow cell would have all the shares.
     couplings = xp.minimum(couplings, xp.pad(couplings[:-1], (1, 0), constant_values=np.inf))
     energies = programme.guess**2 * xp.where(couplings < xp.inf, couplings, 0.0)
-    shares = xp.where(couplings < xp.inf, energies / energies.sum(), 1 / len(energies))
+    shares = xp.where(couplings < xp.inf, energies / summed(energies), 1 / len(energies))
     # The constant keeps the barriers positive for a uniform density, which has no information.
     return programme.is_free * shares * (programme.information(programme.guess) + 0.5)
 
@@ -99,7 +99,7 @@ class Model(NamedTuple):
         (dense, local, ordered), (_, c_local, c_order) = map(programme.split, (multipliers, row_diagonal))
         differences = banded.window(v, len(prepared.off_diagonal)) - v
         gradient = v * (programme.objective[0] * v + (prepared.off_diagonal * differences).sum(0))
-        information, potential = gradient.sum(), xp.tensordot(dense, programme.forms, 1)
+        information, potential = summed(gradient), xp.tensordot(dense, programme.forms, 1)
         gradient = gradient + dense @ jacobian
         cells = xp.zeros((2, len(v))) if chain is None else chain.jacobian(v)
         if chain is not None:

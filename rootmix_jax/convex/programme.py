@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from rootmix_jax.backend import xp
+from rootmix_jax.backend import summed, xp
 from rootmix_jax.kernels import banded, loops
 
 Weights = Float[Array, " N"]
@@ -118,4 +118,4 @@ class Programme(NamedTuple):
     def information(self, v: Weights) -> Float[Array, ""]:
         """vᵀTv, from differences of neighbours."""
         differences = banded.neighbours(v, len(self.objective))[1:] - v
-        return self.objective[0] @ v**2 - (self.objective[1:] * differences**2).sum()
+        return summed(self.objective[0] * v**2 - (self.objective[1:] * differences**2).sum(0))

@@ -1,14 +1,14 @@
 """Integrals of r² for a root r that is a sum of hat functions, and so linear between knots."""
 
 from operator import itemgetter
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from rootmix_jax.backend import cummax, stop_gradient, uses_numpy, xp
+from rootmix_jax.backend import cummax, stop_gradient, summed, uses_numpy, xp
 from rootmix_jax.kernels.line import clamp
 from rootmix_jax.kernels.regions.interval import normal_pdf, standard_bounds, standard_mass
 from rootmix_jax.kernels.regions.plackett import unit_legendre
@@ -91,6 +91,13 @@ def search(sorted_values: Array, x: Array | np.ndarray, side: str) -> Int[Array,
         return xp.searchsorted(sorted_values, x, side)
     column = sorted_values.reshape(-1, *[1] * x.ndim)
     return xp.sum(column < x if side == "left" else column <= x, 0, xp.int32)
+
+
+def count_below(sorted_values: Float[Array, " N"], x: Any) -> Int[Array, "..."]:
+    """`search` on the left, in one kernel. Pickled functions hold a digest of how `search` traces."""
+    if sorted_values.size * x.size > _SMALL_SEARCH or uses_numpy():
+        return search(sorted_values, x, "left")
+    return summed((sorted_values < x[..., None]).astype(np.float32)).astype(np.int32)
 
 
 def _latest(is_usable: Bool[Array, " C"]) -> Int[Array, " C"]:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from rootmix_jax.backend import uses_numpy, using_numpy, xp
+from rootmix_jax.backend import using_numpy, xp
 from rootmix_jax.backend.transfer import to_numpy
 from rootmix_jax.densities.batching import compiled, take
 from rootmix_jax.densities.gaussian_mixture import GaussianMixture
@@ -213,27 +213,6 @@ def _reference_of(mixture: TransformedMixture, correlation: Array) -> Transforme
     mean = jnp.zeros((1, *mixture.event_shape), correlation.dtype)
     normal = GaussianMixture(jnp.ones(1, correlation.dtype), mean, correlation[None])
     return TransformedMixture(normal, mixture.transform)
-
-
-def without_attempt(solution: Solution) -> Solution:
-    """NaN in place of a density that is no answer, for where nothing can raise."""
-
-    def densities(solution: Solution) -> tuple[Any, ...]:
-        base, relative = (
-            getattr(solution.mixture, "base", solution.mixture),
-            solution._memory.relative_information,
-        )
-        return (
-            solution.root,
-            base,
-            solution.fisher_information,
-            *(() if solution._memory.correlation is None else [relative]),
-        )
-
-    if uses_numpy() and solution.success:
-        return solution
-    hidden = jax.tree.map(lambda x: xp.where(solution.success, x, xp.nan), densities(solution))
-    return eqx.tree_at(densities, solution, hidden)
 
 
 class SolveError(RuntimeError):

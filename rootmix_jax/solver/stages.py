@@ -17,7 +17,7 @@ from rootmix_jax.optimise.duality import Mesh
 from rootmix_jax.optimise.implicit import nan_gradients_unless, with_tangent_of
 from rootmix_jax.optimise.problem import Constraints, Found, Problem
 from rootmix_jax.solver.request import Request
-from rootmix_jax.solver.solution import Freedom, History, Memory, Solution, without_attempt
+from rootmix_jax.solver.solution import Freedom, History, Memory, Solution
 from rootmix_jax.solver.standardise import Setup, set_up
 from rootmix_jax.solver.status import MOST_ROUNDING, Status, first_status
 from rootmix_jax.specs.bands import shape_of
@@ -146,6 +146,25 @@ def _freedom(request: Request, problem: Problem) -> Freedom:
     return Freedom(*jnp.array([problem.chart.size, request.components, family.grows, *given], jnp.int32))
 
 
+def _without_attempt(solution: Solution) -> Solution:
+    """NaN in place of a density that is no answer, for where nothing can raise."""
+
+    def densities(solution: Solution) -> tuple[Any, ...]:
+        base, relative = (
+            getattr(solution.mixture, "base", solution.mixture),
+            solution._memory.relative_information,
+        )
+        return (
+            solution.root,
+            base,
+            solution.fisher_information,
+            *(() if solution._memory.correlation is None else [relative]),
+        )
+
+    hidden = jax.tree.map(lambda x: jnp.where(solution.success, x, jnp.nan), densities(solution))
+    return eqx.tree_at(densities, solution, hidden)
+
+
 def conclude(request: Request, setup: Setup, found: Found) -> Solution:
     """The answer in the caller's units, judged afresh, and differentiable in the request's numbers."""
     problem, units, refusal = setup.problem.loosened(found.level), setup.units, _refusal(setup)
@@ -223,7 +242,7 @@ def conclude(request: Request, setup: Setup, found: Found) -> Solution:
         ),
     )
     if not request.shows_attempt:
-        solution = without_attempt(solution)
+        solution = _without_attempt(solution)
     inputs = request.specs, request.family, request.transform
     solution = nan_gradients_unless(solution.success, solution, inputs)
     return dataclasses.replace(solution, specs=as_given(request.specs))

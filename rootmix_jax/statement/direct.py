@@ -12,7 +12,7 @@ from rootmix_jax.convex.derivative import differentiable
 from rootmix_jax.convex.programme import Programme, Rows
 from rootmix_jax.densities.transformed import TransformedMixture
 from rootmix_jax.inputs import assemble
-from rootmix_jax.kernels import banded, loops
+from rootmix_jax.kernels import loops
 from rootmix_jax.statement.conditions import Finding, Statement, Survey
 from rootmix_jax.statement.mesh import Mesh, Points, Reference
 from rootmix_jax.statement.parts import Part, programme_from
@@ -47,7 +47,7 @@ def solve(statement: Statement, reference: Reference, count: int, is_refused: Bo
     programme, duals_of = programme_at(rung)
     weights, multipliers, _ = differentiable(programme, last)
     heights = weights[: len(mesh.knots)]
-    heights = heights / xp.sqrt(banded.values_of(mesh.overlaps, heights))
+    heights = heights / xp.sqrt(mesh.mass(heights))
 
     density = assemble(TransformedMixture, {"base": mesh.density(heights), "transform": reference.scores})
     survey, duals = Survey(density, rung), duals_of(last.is_active * multipliers)

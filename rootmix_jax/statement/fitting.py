@@ -49,15 +49,27 @@ def fit_law(
 
 
 def fit_to_numbers(
-    points: Points, moments: Moments, first: Transform | None, is_skewed: bool = True
+    points: Points,
+    moments: Moments,
+    first: Transform | None,
+    is_skewed: bool = True,
+    has_levels: bool = False,
 ) -> tuple[Law, Bool[Array, ""]]:
-    """The same from points in x and with no guess, and whether those numbers fix a scale."""
+    """The same from points in x and with no guess, and whether those numbers fix a scale.
+
+    Points that are known to have two levels fix the law alone, which spares compiling a careful guess.
+    """
     x, count = xp.append(points.x, moments[1]) if 1 in moments else points.x, len(points.x)
     y = x if first is None else first._to_line(x)
     is_stated = xp.isfinite(y)
     (x_low, low), (x_high, high) = masked_range(xp.stack([x, y])[:, :count], is_stated[:count])
     ends = xp.where(low < np.inf, xp.stack([low, high]), 0.0)
-    centre, scale = _rough_units(clamp(y[:count], *ends), points.below, ends, y[-1] if 1 in moments else None)
+    if has_levels and not moments:
+        centre, scale = stop_gradient((ends[0], ends[1] - ends[0]))
+    else:
+        centre, scale = _rough_units(
+            clamp(y[:count], *ends), points.below, ends, y[-1] if 1 in moments else None
+        )
     if 2 in moments and first is not None:  # as for a lognormal
         scale = xp.sqrt(xp.log1p(moments[2] * xp.exp(-2 * first._log_slope(centre))))
     elif 2 in moments:
@@ -98,12 +110,17 @@ def _from_points(points: Any, otherwise: SinhArcsinh, is_skewed: bool, fewest: i
     repeats = (is_used & (below[:, None] == below)).sum(1)
     weights = xp.where(is_used, 1 / xp.maximum(repeats, 1), 0.0)
     w = ndtri(xp.where(is_used, below, 0.5))
-    columns = xp.stack([w, xp.sqrt(1 + w**2), xp.where(is_used, y - otherwise.loc, 0.0) / otherwise.scale])
     levels = stop_gradient(weights.sum())
     weights = weights / xp.maximum(levels, 0.5)
+    # The values stay apart from the columns of the levels, through which a gradient seldom flows.
+    columns, values = (
+        xp.stack([w, xp.sqrt(1 + w**2)]),
+        xp.where(is_used, y - otherwise.loc, 0.0) / otherwise.scale,
+    )
     means = (columns * weights).sum(1)
     offsets = columns - means[:, None]
-    (ww, wh, wy), (_, hh, hy) = (offsets[:2, None] * offsets * weights).sum(2)
+    (ww, wh), (_, hh) = (offsets[:, None] * offsets * weights).sum(2)
+    wy, hy, mean = (xp.pad(offsets, ((0, 1), (0, 0)), constant_values=1.0) * weights * values).sum(1)
     b, c = hh * wy - wh * hy, ww * hy - wh * wy  # Cramer's rule, without the determinant that both share
     has_skew = is_skewed & (levels > 2.5) & (b > 0)
     skew = xp.where(has_skew, xp.clip(c / xp.where(has_skew, b, 1.0), -_MOST_SKEW, _MOST_SKEW), 0.0)
@@ -111,7 +128,7 @@ def _from_points(points: Any, otherwise: SinhArcsinh, is_skewed: bool, fewest: i
     is_enough = (levels > fewest - 0.5) & (slope > 0) & (is_skewed or fewest == 2)
     slope, skew = xp.where(is_enough, slope, 1.0), xp.where(is_enough, skew, 0.0)
     # Fewer levels still place a law whose scale is known otherwise, unless moments have placed it.
-    shift = xp.where(is_enough | (fewest == 2), means[2] - slope * (means[0] + skew * means[1]), 0.0)
+    shift = xp.where(is_enough | (fewest == 2), mean - slope * (means[0] + skew * means[1]), 0.0)
     return SinhArcsinh(otherwise.loc + otherwise.scale * shift, otherwise.scale * slope, skew)
 
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from rootmix_jax.backend import add_at, stop_gradient, xp
+from rootmix_jax.backend import add_at, greatest, stop_gradient, xp
 from rootmix_jax.convex.programme import OUTWARDS, unlimited
 from rootmix_jax.inputs import default_tolerance
 from rootmix_jax.kernels import hats
@@ -72,7 +72,7 @@ class Cuts(NamedTuple):
         beside = xp.clip(knots + sides, 0, len(mesh.knots) - 1)
         gaps = positive_or(xp.diff(self.levels, prepend=0.0, append=1.0), 1.0).min()
         room = xp.minimum(mesh.cells[1, xp.minimum(knots, beside)], gaps)
-        is_used = (mesh.guess.max() > _NEEDLE) & (beside != knots) & (levels > 0) & (levels < 1)
+        is_used = (greatest(mesh.guess) > _NEEDLE) & (beside != knots) & (levels > 0) & (levels < 1)
         is_limit = is_used & (sides * OUTWARDS < 0)
         return beside, xp.where(is_limit, levels + sides * _CLEARANCE * stop_gradient(room), unlimited())
 
@@ -114,7 +114,7 @@ class Bins(NamedTuple):
     def finding(self, survey: Survey, w: Float[Array, " K+1"], duals: Column) -> Finding:
         knots = nearest(survey.base.knots, w)
         # Cell i ends at knot i. The tails belong to the outer bins.
-        bins = hats.search(knots[1:-1], np.arange(len(survey.masses)), "left")
+        bins = hats.count_below(knots[1:-1], np.arange(len(survey.masses)))
         masses = add_at(xp.zeros(len(self.masses)), bins, survey.masses)
         misses = abs(masses - self.masses) / xp.where(self.masses > 0, self.masses + _LEAST_MASS, 1.0)
         return Finding(masses, duals, misses.max())

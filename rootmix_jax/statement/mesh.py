@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from rootmix_jax.backend import stop_gradient, with_slope, xp
+from rootmix_jax.backend import greatest, stop_gradient, summed, with_slope, xp
 from rootmix_jax.densities.scores.modulated import ModulatedMixture
 from rootmix_jax.densities.scores.transform import Scores
 from rootmix_jax.inputs import MAX_COMPONENTS, default_tolerance, epsilon
 from rootmix_jax.kernels import hats
-from rootmix_jax.kernels.line import clamp, masked_range, positive_or
+from rootmix_jax.kernels.line import clamp, positive_or
 from rootmix_jax.kernels.regions import modulated
 from rootmix_jax.kernels.regions.interval import normal_cdf, normal_pdf
 from rootmix_jax.statement.parts import nearest
@@ -34,6 +34,7 @@ _PLACE_LENGTH = 0.25
 """Of the detail at a place that is not among the points, such as a stated value of the density."""
 _LEAST_BULK = 1e-3
 """A first guess keeps this much of the reference, so that it is nowhere zero."""
+_OUTWARDS = np.array([-1, 1], np.int8)
 
 
 class Points(NamedTuple):
@@ -81,19 +82,16 @@ class Mesh:
 
     def __init__(self, reference: Reference, cuts: Array, points: Points, places: Array, count: int):
         self.scores, self._reference, support = reference.scores, reference, reference.support
-        outwards = np.array([-1, 1], np.int8)
-        reaches = xp.clip(
-            outwards * masked_range(cuts, xp.isfinite(cuts)) + PAST_FARTHEST, REACH, farthest_score()
-        )
+        reaches = xp.clip(_farthest(cuts) + PAST_FARTHEST, REACH, farthest_score())
         is_open = ~(abs(support) < reaches)
-        ends = xp.where(is_open, reaches * outwards, support)
+        ends = xp.where(is_open, reaches * _OUTWARDS, support)
         bins = _Bins.of(points, ends)
         self.tails = is_open.astype(ends.dtype)
         self.knots = _knots(xp.sort(xp.append(ends, clamp(cuts, *ends))), *_details(bins, places), count)
         self.widths = xp.diff(self.knots)
         self.cells, self._mean_densities = modulated.cell_forms(self.knots, self.widths, self.tails)
         self.overlaps = modulated.band_of(self.cells)
-        self.guess = _Bins(*stop_gradient(bins)).guess(stop_gradient(self.knots))
+        self.guess = stop_gradient(bins).guess(stop_gradient(self.knots))
         """Heights with about the masses of the points."""
 
     def knot_at(self, w: Float[Array, " P"]) -> Int[Array, " P"]:
@@ -103,6 +101,11 @@ class Mesh:
     def density(self, heights: Float[Array, " N"]) -> ModulatedMixture:
         """φ h²."""
         return ModulatedMixture(self.knots, heights, xp.zeros(()), xp.ones(()), self.tails)
+
+    def mass(self, heights: Float[Array, " N"]) -> Float[Array, ""]:
+        """∫ φ h²."""
+        own, shared = self.overlaps
+        return summed(heights * (own * heights + 2 * shared * xp.pad(heights[1:], (0, 1))))
 
     def objective(self) -> Float[Array, "2 N"]:
         """4 ∫ φ h′², as the core takes it."""
@@ -127,11 +130,14 @@ class Mesh:
         """The relative information 4 ∫ φ h′², and the Fisher information ∫ φ (2 h′ − w h)² on the scores."""
         (t, weights), outer = modulated.unit_rule(modulated.NODES, self.knots), np.array([0, -1])
         w, h = (column[:-1] + xp.diff(column) * t[:, None] for column in (self.knots, heights))
-        slopes = 2 * xp.diff(heights) / positive_or(self.widths, 1.0) + 0 * w
-        terms = weights[:, None] * self.widths * normal_pdf(w) * xp.stack([slopes, slopes - w * h]) ** 2
+        slopes = 2 * xp.diff(heights) / positive_or(self.widths, 1.0)
+        terms = (
+            weights[:, None] * self.widths * normal_pdf(w) * xp.stack([slopes + 0 * w, slopes - w * h]) ** 2
+        )
         ends = abs(self.knots[outer])
-        tails = self.tails * heights[outer] ** 2 * (ends * normal_pdf(ends) + normal_cdf(-ends))
-        return terms.sum((1, 2)) + np.arange(2, dtype=np.int8) * (tails[0] + tails[1])
+        # Beyond an open end, ∫ w² φ by Mills's ratio.
+        tails = self.tails * heights[outer] ** 2 * normal_pdf(ends) * (ends + 1 / xp.maximum(ends, REACH))
+        return summed(terms.sum(1)) + np.arange(2, dtype=np.int8) * (tails[0] + tails[1])
 
     @functools.cached_property
     def nodes(self) -> tuple[Float[Array, " X"], Float[Array, " X"]]:
@@ -154,6 +160,11 @@ class Mesh:
         return modulated.band_of(is_counted[:, None] * self.cells)
 
 
+def _farthest(w: Float[Array, " P"]) -> Float[Array, "2"]:
+    """How far the finite scores reach below zero, and above it."""
+    return (_OUTWARDS[:, None] * xp.where(xp.isinf(w), 0.0, w)).max(1, initial=0.0)
+
+
 class _Bins(NamedTuple):
     """Those that the points mark off, in scores. An open one counts as `PAST_FARTHEST` long."""
 
@@ -163,9 +174,7 @@ class _Bins(NamedTuple):
     @staticmethod
     def of(points: Points, ends: Float[Array, "2"]) -> "_Bins":
         w, below = points
-        low, high = masked_range(w, xp.isfinite(w))
-        first = xp.maximum(xp.minimum(low, 0.0) - PAST_FARTHEST, ends[0])
-        last = xp.minimum(xp.maximum(high, 0.0) + PAST_FARTHEST, ends[1])
+        first, last = _OUTWARDS * xp.minimum(_farthest(w) + PAST_FARTHEST, _OUTWARDS * ends)
         edges = xp.concatenate([first[None], clamp(w, first, last), last[None]])
         return _Bins(edges, xp.maximum(xp.diff(below, prepend=0.0, append=1.0), 0.0))
 
@@ -208,7 +217,7 @@ def _knots(anchors: Float[Array, " A"], places: Array, lengths: Array, count: in
     """
     candidates = lengths + GROWTH * abs(anchors[:, None] - places) + 100 * epsilon()
     # A soft minimum, (Σ s⁻⁸)^(−1/8), has no kinks. It is relative to the least s, so that no power overflows.
-    unit = stop_gradient(candidates).min(1)
+    unit = -greatest(-candidates)
     sizes = unit * ((unit[:, None] / candidates) ** 8).sum(1) ** -0.125
     gaps = xp.diff(anchors)
     is_gap = gaps > 4 * epsilon() * abs(anchors[1:])
@@ -219,7 +228,7 @@ def _knots(anchors: Float[Array, " A"], places: Array, lengths: Array, count: in
     stops = least + xp.floor((count - 1 - least[-1]) * (shares / shares[-1]) + ROUNDING_POINT)
 
     index = np.arange(count, dtype=stops.dtype)
-    gap = hats.search(stops[:-1], index, "left")
+    gap = hats.count_below(stops[:-1], index)
     columns = [
         xp.pad(stops[:-1], (1, 0)),
         stops,

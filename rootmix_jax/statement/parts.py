@@ -36,7 +36,7 @@ class Part(NamedTuple):
 
 def nearest(places: Float[Array, " N"], points: Float[Array, " P"]) -> Int[Array, " P"]:
     """For each point, the index of the nearest of some increasing places."""
-    return hats.search(places[1:] / 2 + places[:-1] / 2, points, "left")
+    return hats.count_below(places[1:] / 2 + places[:-1] / 2, points)
 
 
 def distribution_rows(cells: Float[Array, "3 N"], knots: Int[Array, " K"], limits: Limits) -> Part:
@@ -44,8 +44,8 @@ def distribution_rows(cells: Float[Array, "3 N"], knots: Int[Array, " K"], limit
     size = cells.shape[1]
     # As (−lower, upper), so that the tightest at each knot is a minimum.
     stated = OUTWARDS * limits
-    total = np.where(np.arange(size) == size - 1, OUTWARDS.astype(stated.dtype), np.inf)
-    merged = min_at(total, (slice(None), knots), stated)
+    whole = np.where(np.arange(size) == size - 1, OUTWARDS.astype(stated.dtype), np.inf)
+    merged = min_at(whole, (slice(None), knots), stated)
     lower, upper = OUTWARDS * merged
     # Restarting the sum at each equality avoids cancellation, in it and in the multipliers.
     restarts = lower == upper

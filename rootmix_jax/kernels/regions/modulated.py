@@ -1,5 +1,6 @@
 """Integrals of φ h², for the standard normal density φ and an h that is linear between knots."""
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -102,8 +103,9 @@ def quantile(
 ) -> Array:
     """The point with this positive mass below it, or above it. It is less work if that is `within_knots`."""
     before, after = hats.running_masses(cells.masses)
-    from_below = hats.search(before[1:-1], tail, "left")
-    index = xp.where(is_upper, len(before) - 2 - hats.search(after[-2:0:-1], tail, "left"), from_below)
+    count_below = hats.count_below if within_knots else functools.partial(hats.search, side="left")
+    from_below = count_below(before[1:-1], tail)
+    index = xp.where(is_upper, len(before) - 2 - count_below(after[-2:0:-1], tail), from_below)
     cell, sign = cells.take(index), xp.where(is_upper, -1, 1).astype(tail.dtype)
     # An upper tail is a lower one of the mirror image.
     start = sign * xp.where(is_upper, cell.stops, cell.starts)

@@ -96,7 +96,7 @@ def from_quantiles(
     call = _Quantiles(
         as_specs(specs),
         p,
-        not is_traced(p) and bool((np.diff(p) >= 0).all()),
+        not is_traced(p) and bool((np.diff(p) > 0).all() and ((p > 0) & (p < 1)).sum() > 1),
         None if is_named else reference,
         reference if is_named else None,
         crossing == "sort",
@@ -109,8 +109,8 @@ def from_quantiles(
 
 class _Quantiles(Call):
     p: Float[Array, " K"]
-    is_in_order: bool = eqx.field(static=True)
-    """Whether `p` is known to increase, which spares compiling a sort."""
+    is_plain: bool = eqx.field(static=True)
+    """Whether `p` is known to increase and to hold two inner levels, which leaves less to compile."""
     reference_density: Any
     reference_name: Any = eqx.field(static=True)
     is_sorted: bool = eqx.field(static=True)
@@ -167,7 +167,9 @@ class _Quantiles(Call):
             return Posed(specs, conditions, rough, None, transform)
 
         is_skewed = self.reference_name == "skewed"
-        law, has_scale = fit_to_numbers(*with_further(points, {}, self.specs), transform, is_skewed)
+        law, has_scale = fit_to_numbers(
+            *with_further(points, {}, self.specs), transform, is_skewed, self.is_plain
+        )
         if len(specs) > 1 and len(self.p) > 2 and is_skewed and isinstance(law, SinhArcsinh):
             law = with_room_for_tails(law, transform, points, has_peak & ~is_on_bound.any())
         # Beside a point mass, the margin is a scale.
@@ -176,7 +178,7 @@ class _Quantiles(Call):
 
     def _quantiles(self, row: Row) -> tuple[Quantile, Clipped | None, Bool[Array, " K"]]:
         """In increasing order; the transform for any bounds; and which quantiles lie on one."""
-        order = slice(None) if self.is_in_order else xp.argsort(self.p, stable=True)
+        order = slice(None) if self.is_plain else xp.argsort(self.p, stable=True)
         lower, upper = bounds_in(row)
         p, x, steps = (xp.asarray(column)[order] for column in (self.p, row["x"], self._steps(row)))
         if self.is_sorted:
@@ -210,7 +212,7 @@ def _with_point_masses(
 ) -> tuple[Float[Array, " K"], Ties]:
     """Of the quantiles on a bound the innermost implies the rest: at least its level lies on that bound."""
     low, high = on_bounds
-    least_levels, most_levels = masked_range(xp.stack([p] * 4), xp.stack([low, ~low, high, ~high]))
+    least_levels, most_levels = masked_range(p[None], xp.stack([low, ~low, high, ~high]))
     last, first = xp.maximum(most_levels[0], 0.0), xp.minimum(least_levels[2], 1.0)
     inner, outer = least_levels[1], most_levels[3]  # The nearest levels off each bound.
     # A little more, so that the quantile is the bound itself in spite of the tolerance.

@@ -3,22 +3,23 @@
 import dataclasses
 import itertools
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
 from jaxtyping import Array, Bool
 
-from rootmix_jax.backend import stop_gradient, uses_numpy, with_jacobian, xp
+from rootmix_jax.backend import greatest, stop_gradient, uses_numpy, with_jacobian, xp
 from rootmix_jax.backend.transfer import default_dtype
 from rootmix_jax.densities.scores.modulated import ModulatedRoot
+from rootmix_jax.densities.transformed import TransformedMixture
 from rootmix_jax.families.family import PRESSING
 from rootmix_jax.families.triangular.modulated import ModulatedFamily
-from rootmix_jax.inputs import Rule, all_hold, default_tolerance, enforced, epsilon
+from rootmix_jax.inputs import Rule, all_hold, assemble, default_tolerance, enforced, epsilon
 from rootmix_jax.kernels.line import positive_or
 from rootmix_jax.kernels.regions.interval import normal_pdf
 from rootmix_jax.optimise.implicit import nan_gradients_unless
-from rootmix_jax.solver.solution import Freedom, History, Memory, Solution, without_attempt
+from rootmix_jax.solver.solution import Freedom, History, Memory, Solution
 from rootmix_jax.solver.status import MOST_ROUNDING, Status, first_status
 from rootmix_jax.specs.base import Known, Spec
 from rootmix_jax.specs.reading import fixing, known_of
@@ -86,17 +87,15 @@ def solve_row(call: Call, row: Row, is_padding: Any = False, *, settings: Settin
         (is_missed.any() & (rounding > default_tolerance() / 10), Status.LOW_PRECISION),
         (is_missed.any() | ~xp.isfinite(answer.relative_information), Status.INACCURATE),
     )
-    solution = _solution(specs, known, answer, status, violations.max(), is_missed, settings.unused)
-    if not settings.is_alone:
-        solution = without_attempt(solution)
+    solution = _solution(specs, known, answer, status, violations.max(), is_missed, settings)
     if not uses_numpy():
         solution = nan_gradients_unless(solution.success, solution, (call, row))
     return dataclasses.replace(solution, specs=specs)
 
 
 def _is_lost_to_rounding(x: Array) -> Bool[Array, ""] | bool:
-    """Values that are all equal where the floating-point type skips whole numbers were probably distinct."""
-    return len(x) > 1 and (x == x[0]).all() & (epsilon() * abs(x[0]) > 1) & xp.isfinite(x[0])
+    """Values that are all equal where the precision skips whole numbers were probably distinct."""
+    return len(x) > 1 and (x[-1] - x[0] == 0) & (epsilon() * abs(x[0]) > 1)
 
 
 def _solution(
@@ -106,7 +105,7 @@ def _solution(
     status: Array,
     violation: Array,
     is_missed: Array,
-    unused: float,
+    settings: Settings,
 ) -> Solution:
     """Without its specifications."""
     survey, base = answer.survey, answer.survey.base
@@ -120,10 +119,14 @@ def _solution(
     knots, heights, count = *stop_gradient((base.knots, base.heights)), len(base.knots)
     outer, history = np.array([0, -1]), stop_gradient(answer.history).T
     is_pressing = base.tails * heights[outer] ** 2 * normal_pdf(knots[outer]) > PRESSING
+    results = base, answer.fisher_information, answer.relative_information
+    if not settings.is_alone:  # Where nothing can raise, a density that is no answer is NaN.
+        results = jax.tree.map(lambda x: xp.where(status == Status.SUCCESS, x, np.nan), results)
+    base, fisher_information, relative_information = results
     return Solution(
         root=ModulatedRoot(base.knots, base.heights, base.loc, base.scale, base.tails),
-        mixture=survey.density,
-        fisher_information=answer.fisher_information,
+        mixture=assemble(TransformedMixture, {"base": base, "transform": survey.scores}),
+        fisher_information=fisher_information,
         success=status == Status.SUCCESS,
         status=status,
         max_violation=xp.concatenate(distances).max(initial=0.0),
@@ -132,19 +135,19 @@ def _solution(
         at_resolution=xp.array(False),
         at_reach=is_pressing[0] | is_pressing[1],
         centre=xp.zeros(()),
-        resolution=positive_or(xp.diff(knots), np.inf).min(),
+        resolution=-greatest(-positive_or(xp.diff(knots), np.inf)),
         reach=xp.maximum(-knots[0], knots[-1]),
         specs=(),
         achieved=achieved,
         multipliers=_through_known(list(multipliers), specs, known, survey),
-        history=History(*xp.where(history[0] > 0, history, unused)),
+        history=History(*xp.where(history[0] > 0, history, settings.unused)),
         _memory=Memory(
             multipliers=xp.zeros(0),
             level=xp.zeros((), np.int32),
             is_missed=is_missed,
-            freedom=Freedom(*(xp.asarray(np.int32(n)) for n in (count, count, 0, 0, 0))),
+            freedom=Freedom(*cast(Any, np.array([count, count, 0, 0, 0], np.int32))),
             family=ModulatedFamily(),
-            relative_information=answer.relative_information,
+            relative_information=relative_information,
             correlation=xp.ones(()),
         ),
     )
