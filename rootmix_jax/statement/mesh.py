@@ -32,6 +32,9 @@ _BULK_LENGTH = 2.0
 """The distance over which the root of φ falls by a factor of e. No detail is taken to be longer."""
 _PLACE_LENGTH = 0.25
 """Of the detail at a place that is not among the points, such as a stated value of the density."""
+_FEW_ANCHORS, _TAIL_SHARE = 20, 0.65
+"""With so few cuts and ends, even steps would spend half of the knots where φ leaves h little weight. The
+gaps that reach into the far tails then get this much of their share."""
 _LEAST_BULK = 1e-3
 """A first guess keeps this much of the reference, so that it is nowhere zero."""
 _OUTWARDS = np.array([-1, 1], np.int8)
@@ -224,7 +227,10 @@ def _knots(anchors: Float[Array, " A"], places: Array, lengths: Array, count: in
     # Across a gap, s rises from each end to a peak. These are the integrals up to it, times the growth.
     peaks = (sizes[:-1] + sizes[1:] + GROWTH * gaps) / 2
     rises, falls = xp.log(peaks / sizes[:-1]), xp.log(peaks / sizes[1:])
-    least, shares = xp.cumsum(xp.stack([is_gap.astype(gaps.dtype), xp.where(is_gap, rises + falls, 0.0)]), 1)
+    spans = xp.where(is_gap, rises + falls, 0.0)
+    if len(anchors) <= _FEW_ANCHORS:
+        spans = spans * xp.where(xp.maximum(-anchors[:-1], anchors[1:]) >= REACH, _TAIL_SHARE, 1.0)
+    least, shares = xp.cumsum(xp.stack([is_gap.astype(gaps.dtype), spans]), 1)
     stops = least + xp.floor((count - 1 - least[-1]) * (shares / shares[-1]) + ROUNDING_POINT)
 
     index = np.arange(count, dtype=stops.dtype)
