@@ -57,6 +57,7 @@ def from_quantiles(
     """The density with these quantiles that is most like a skewed Gaussian, after any bounds.
 
     One problem that fails raises. In a table it fails alone: `success` tells, and its density is NaN.
+    Outside JAX's transforms it computes in float64, and for up to 500 rows on NumPy, with nothing compiled.
 
     Args:
         p: the levels, of shape `(K,)`.

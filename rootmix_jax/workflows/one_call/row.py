@@ -27,6 +27,7 @@ from rootmix_jax.specs.statistics import Statistics
 from rootmix_jax.specs.transformed import rules_within
 from rootmix_jax.statement import direct
 from rootmix_jax.statement.conditions import Statement, Survey
+from rootmix_jax.statement.integrals import Integrals
 from rootmix_jax.statement.mesh import knot_count
 from rootmix_jax.workflows.one_call.call import Call, Posed, Row
 
@@ -171,9 +172,8 @@ def _through_known(
                 for value, shift in zip(known, units * shifts, strict=True)
             )
         )
-        return xp.stack(
-            [own.ravel() @ spec.condition(moved).integrand(x) @ weights for spec, own in dependent]
-        )  # pyright: ignore[reportAttributeAccessIssue]
+        rows = [(cast(Integrals, spec.condition(moved)), own.ravel()) for spec, own in dependent]
+        return xp.stack([own @ condition.integrand(x) @ weights for condition, own in rows])
 
     slopes = with_jacobian(lagrangian, xp.zeros(2))[1].sum(0) / units
     for order, index in fixing(specs).items():
