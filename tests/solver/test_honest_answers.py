@@ -157,5 +157,11 @@ def test_a_failure_on_a_near_tie_names_a_rounding_that_works():
             rmx.solve(rmx.Quantile(p, values))
         rounding = float(re.search(r"rounding=([\d.]+)", str(failure.value))[1])
         solution = rmx.solve(rmx.Quantile(p, values, rounding=rounding))
-    np.testing.assert_allclose(solution.mixture.quantile(p), values, atol=0.51 * rounding)
+        below, above = solution.mixture.cdf(np.add(values, [[-rounding / 2], [rounding / 2]]))
+        assert (below <= p + 1e-5).all() and (above >= p - 1e-5).all()
+        # The density is almost zero at 550, where one float32 step of the level moves the quantile by 0.03.
+        quantiles = np.delete(solution.mixture.quantile(p), 2)
+    np.testing.assert_allclose(quantiles, np.delete(values, 2), atol=0.51 * rounding)
+    in_float64 = rmx.solve(rmx.Quantile(p, values, rounding=rounding))
+    np.testing.assert_allclose(in_float64.mixture.quantile(p), values, atol=0.51 * rounding)
     assert solution.resolution > rounding / 100
