@@ -19,7 +19,7 @@ _LEAST_MASS = 1e-9
 """Added to a mass that a miss is relative to, so that rounding alone misses none."""
 _QUANTILE_ERROR = 1e-3
 """In scores. Beside a stretch with almost no mass, a quantile may be far off although the masses hold."""
-_NEEDLE, _CLEARANCE = 3.0, 1e-3
+_NEEDLE, _CLEARANCE = 2.0, 1e-3
 """A needle has a height h above the first. The second is the least share of the reference that stays beside a
 quantile."""
 

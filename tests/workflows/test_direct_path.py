@@ -165,6 +165,14 @@ def test_a_needle_leaves_the_next_quantile_in_its_place():
     assert_allclose(rmx.from_quantiles(FIVE, x).mixture.quantile(FIVE), x, rtol=1e-6)
 
 
+def test_two_low_needles_leave_the_quantiles_between_them_in_place():
+    p = np.r_[0.01, 0.025, np.arange(1, 20) / 20, 0.975, 0.99]
+    x = [4.60123, 4.99897, 5.37489, 5.77455, 6.03662, 6.28435, 6.56056, 6.86342, 7.07442, 7.19526, 7.39696]
+    x += [7.46176, 7.80733, 7.82453, 8.20301, 8.58238, 8.59968, 8.92843, 9.35802, 9.7944, 10.6465, 11.3183]
+    x += [12.1967]
+    assert_allclose(rmx.from_quantiles(p, x, lower=0).mixture.quantile(p), x, rtol=1e-6)
+
+
 def test_the_gini_coefficient_of_a_power_law_in_the_default_precision(float32):
     density, x = rmx.from_bins(EDGES, COUNTS, mean=107.0).mixture, np.r_[0, np.geomspace(1e-2, 1e14, 4001)]
     above = np.asarray(density.sf(x), float)
