@@ -105,7 +105,7 @@ def ipopt_solvers(entries, setup, tolerances, readings=None):
 
     With `readings` it gets the library's scaling and logarithms, and otherwise the problem as stated.
     """
-    centre, scale = map(np.atleast_1d, setup.units[AXES])
+    centre, scale = map(np.atleast_1d, setup.placement.units[AXES])
     x, cost, rows = _as_stated(entries, setup.problem.chart, centre, scale)
     if readings is None:
         rows -= np.array([entry["target"] for entry in entries], float)

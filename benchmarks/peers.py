@@ -22,8 +22,8 @@ from benchmarks.kernel import median_seconds
 from rootmix_jax.families.family import Attempt
 from rootmix_jax.optimise.problem import Constraints
 from rootmix_jax.solver.compilation import QuicklyCompiled, quick_options
+from rootmix_jax.solver.penalties import set_up
 from rootmix_jax.solver.request import make_request
-from rootmix_jax.solver.standardise import set_up
 from rootmix_jax.specs.reading import AXES, stated_constraints
 
 STARTS, ROUNDS = 8, 7
@@ -146,7 +146,7 @@ def _statement(request):
     """The library's scaled problem, its first starts, and its functions at points about those."""
     setup = set_up(request)
     # The library may add a limit on far mass, which no answer here reaches and the peers need not carry.
-    constraints = Constraints(list(stated_constraints(setup.framed).values()), setup.tol)
+    constraints = Constraints(list(stated_constraints(setup.framed).values()), setup.placement.tol)
     setup = setup._replace(problem=dataclasses.replace(setup.problem, constraints=constraints))
     problem, size = setup.problem, setup.problem.chart.size
     starts = jax.lax.map(
@@ -177,7 +177,7 @@ def measure(case):
         make_request(case.specs, case.components, FAMILY, "fisher", *[None] * 6)
     )
     starts, readings = jax.device_get((starts, readings))
-    as_root = jax.jit(lambda x: setup.problem.chart.decode(x).affine(*setup.units[AXES]))
+    as_root = jax.jit(lambda x: setup.problem.chart.decode(x).affine(*setup.placement.units[AXES]))
 
     def run(solver):
         seconds, answers = timed(lambda: [solver(start) for start in starts])

@@ -99,6 +99,11 @@ def assemble(cls: type, fields: dict[str, Any]) -> Any:
     return module
 
 
+def replaced(module: Any, **changes: Any) -> Any:
+    """`dataclasses.replace`, in a twentieth of its time."""
+    return assemble(type(module), vars(module) | changes)
+
+
 class Rule(NamedTuple):
     """A condition on input: an error where values are concrete, a status where they are traced."""
 

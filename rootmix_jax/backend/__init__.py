@@ -140,6 +140,11 @@ class custom_jvp(jax.custom_jvp):
         return self.fun(*arguments, **options) if uses_numpy() else super().__call__(*arguments, **options)
 
 
+def with_tangent_of(value: Array, source: Array) -> Array:
+    """`value`, with the derivatives of `source`."""
+    return stop_gradient(value) + (source - stop_gradient(source))
+
+
 def with_slope(fn: Callable[[Array], Array], x: Array, length: Any = 1.0) -> tuple[Array, Array]:
     """The values and derivatives of a function that acts on each entry.
 

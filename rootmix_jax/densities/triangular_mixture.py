@@ -1,7 +1,7 @@
 """The square of a triangular root mixture: a piecewise quadratic density with exact bounded support."""
 
 import functools
-from typing import NoReturn
+from typing import NoReturn, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from rootmix_jax.densities.batching import compiled
 from rootmix_jax.densities.gaussian_mixture import GaussianMixture
 from rootmix_jax.densities.scalar import ScalarMixture
 from rootmix_jax.densities.triangular_base import HatSum
+from rootmix_jax.inputs import replaced
 from rootmix_jax.kernels import hats
 from rootmix_jax.kernels.components import map_in_blocks
 from rootmix_jax.kernels.promotion import standard_promotion
@@ -55,6 +56,11 @@ class TriangularMixture(HatSum, ScalarMixture):
     def l2_inner(self, other: "TriangularMixture | GaussianMixture") -> Float[Array, ""]:
         """∫ f g, to rounding error, for a triangular or a scalar Gaussian mixture g."""
         return self._l2_inner(self._as_peer(other, GaussianMixture))
+
+    def _in_units(self, centre: Array, scale: Array) -> Self:
+        return replaced(
+            self, knots=(self.knots - centre) * (1 / scale), heights=self.heights * jnp.sqrt(scale)
+        )
 
     @property
     def _unit_cells(self) -> hats.Cells:

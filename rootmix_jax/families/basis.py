@@ -11,11 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from rootmix_jax.backend import xp
 from rootmix_jax.densities.base import Mixture, Root, Tandem
 from rootmix_jax.families.family import Attempt, Bounds, Chart, Family, Normal, Parameters
 from rootmix_jax.kernels import banded
 from rootmix_jax.kernels.line import positive_or
-from rootmix_jax.specs.base import Candidate, Shape
+from rootmix_jax.specs.base import Shape
 from rootmix_jax.specs.hints import Hints
 from rootmix_jax.statement.peak import LogSlope
 from rootmix_jax.units.details import Bins, bins_of, guessed_density
@@ -45,6 +46,8 @@ _LEAST_WARM_SHARE = 1e-3
 class Basis(eqx.Module):
     """Fixed functions bᵢ in standard units."""
 
+    __getattribute__ = object.__getattribute__  # as for Spec
+
     @abc.abstractmethod
     def root(self, weights: Float[Array, " N"]) -> Root:
         """Σ weightsᵢ bᵢ."""
@@ -69,6 +72,10 @@ class Basis(eqx.Module):
         """A factor on the weights of a first guess."""
         return 1.0
 
+    def guess(self, bins: Bins, shift: Array | float = 0.0, width: Array | float = 1.0) -> Float[Array, " N"]:
+        """The weights of a root with about the masses of these bins, or of one moved and widened."""
+        return self.taper() * self.weights_for(lambda z: jnp.sqrt(guessed_density(bins, (z - shift) / width)))
+
     def bounds(self, weights: Float[Array, " N"]) -> Bounds:
         """The limits that the basis sets, and whether they are active at these weights."""
         return Bounds(jnp.zeros(1), jnp.full(1, jnp.inf), jnp.array(False), jnp.array(False))
@@ -86,10 +93,13 @@ class LocalBasis(Basis):
     """Bumps in order, each overlapping a few others. Weights are about the root's heights, never negative.
 
     With linear specifications the problem is then convex in the density, and the convex core solves it.
+    The basis is an `Integrator`: for each measure it gives a band with the values on the products bᵢ bⱼ.
     """
 
     levels: ClassVar[int] = 1
     """How many bases `loosened` gives."""
+    is_relative: ClassVar[bool] = False
+    """Whether the weights are heights relative to a reference."""
 
     def eases_resolution(self) -> bool:
         """Whether those differ in more than their reach."""
@@ -103,14 +113,45 @@ class LocalBasis(Basis):
         @property
         def is_pinned(self) -> Bool[Array, " N"]: ...
 
+        @property
+        def holds_cuts(self) -> bool: ...
+
     else:
         places: eqx.AbstractVar[Float[Array, " N"]]
         is_pinned: eqx.AbstractVar[Bool[Array, " N"]]
         """The weights that are held at zero."""
+        holds_cuts: eqx.AbstractVar[bool]
+        """Whether only neighbours overlap, and every cut is among the `places`. It has `cell_masses`."""
+
+    @property
+    def overlaps(self) -> Band:
+        """The first of `pair_integrals`."""
+        return self.pair_integrals()[0]
+
+    def unit_guess(self, bins: Bins) -> Float[Array, " N"]:
+        """The `guess`, at unit mass."""
+        guess = self.guess(bins)
+        return guess * jax.lax.rsqrt(banded.values_of(self.overlaps, guess))
 
     @abc.abstractmethod
-    def pair_measures(self, measure: Callable[[Candidate], Array]) -> Float[Array, "M B N"]:
-        """For each entry of a linear measure, its value on each product bᵢ bⱼ."""
+    def pdf(self, w: Float[Array, " M"]) -> Float[Array, "B N M"]: ...
+
+    @abc.abstractmethod
+    def probability(self, lower: Array, upper: Array) -> Float[Array, "B N M"]: ...
+
+    def probability_outside(self, lower: Array, upper: Array) -> Float[Array, "B N M"]:
+        far = xp.full_like(lower, np.inf)
+        return self.probability(-far, lower) + self.probability(upper, far)
+
+    def expectation(self, fn: Callable[[Array], Array]) -> Float[Array, "B N M"]:
+        return self._integrals(lambda z: fn(z.ravel()).reshape(-1, *z.shape))
+
+    def expectation_between(self, fn: Callable[[Array], Array], lower: Array, upper: Array) -> Array:
+        return self._integrals(lambda z: fn(z.reshape(len(z), -1)).reshape(z.shape), lower, upper)
+
+    @abc.abstractmethod
+    def _integrals(self, fn: Callable[[Array], Array], *ends: Array) -> Float[Array, "B N M"]:
+        """∫ fn bᵢ bⱼ between any ends. `fn` takes all nodes, and its result has a first axis of M."""
 
     @abc.abstractmethod
     def monotone_ratios(self, log_slope: LogSlope) -> Float[Array, "3 N"]:
@@ -126,10 +167,8 @@ class LocalBasis(Basis):
     def relative_form(self, reference: Normal) -> Band:
         """The same for the information relative to N(m, C): C I + E (z − m)² / C − 2, and the edges' term."""
         mean, variance = reference
-        squares = self.pair_measures(
-            lambda candidate: candidate.mixture.affine(-mean, 1.0).moment(np.array([2]))
-        )
-        potential = squares[0] / variance - 2 * self.pair_integrals()[0]
+        squares = self.expectation(lambda z: (z[None] - mean) ** 2)[..., 0]
+        potential = squares / variance - 2 * self.overlaps
         potential = potential.at[0].add(2 * self.edge_sides * (self.places - mean))
         fisher = variance * self.fisher_form()
         return fisher.at[: len(potential)].add(banded.with_row_sums(potential))
@@ -138,10 +177,6 @@ class LocalBasis(Basis):
     def edge_sides(self) -> Float[Array, " N"] | float:
         """−1 at the places where the support begins, and 1 where it ends, if the root may jump there."""
         return 0.0
-
-    def cell_masses(self) -> Float[Array, "3 N"] | None:
-        """If only neighbours overlap, and every cut is one of the `places`: the `Chain.cells` of the mass."""
-        return None
 
     def weights_for(self, amplitude: Callable[[Array], Array]) -> Float[Array, " N"]:
         return jnp.where(self.is_pinned, 0.0, amplitude(self.places))
@@ -184,19 +219,16 @@ class BasisChart(Chart):
     def tandem(self, root: Root) -> Tandem:
         return self.basis.tandem(root)
 
-    def guess(self, shift: Array | float = 0.0, width: Array | float = 1.0) -> Float[Array, " N"]:
-        """The weights of a root with about the masses that are asked for."""
-        return self.basis.taper() * self.basis.weights_for(
-            lambda z: jnp.sqrt(guessed_density(self.bins, (z - shift) / width))
-        )
-
     def encode(self, root: Root, guess_share: float = _LEAST_WARM_SHARE) -> Parameters:
-        weights, guess = self.basis.weights_for(lambda z: jnp.exp(root.log_prob(z) / 2)), self.guess()
+        weights, guess = (
+            self.basis.weights_for(lambda z: jnp.exp(root.log_prob(z) / 2)),
+            self.basis.guess(self.bins),
+        )
         weights = jnp.nan_to_num(weights / positive_or(abs(weights).max(), 1.0))
         return self._parameters(weights + guess_share * guess / abs(guess).max())
 
     def start(self, attempt: Attempt) -> Parameters:
-        return self.guess()
+        return self.basis.guess(self.bins)
 
     def natural_steps(self, parameters: Parameters) -> Parameters:
         return _NATURAL_STEP * self.size**0.5 * parameters
@@ -265,7 +297,7 @@ class _PreconditionedChart(BasisChart):
 
     def start(self, attempt: Attempt) -> Parameters:
         shift, log_width = (2 * attempt.uniform((2,)) - 1) * ((attempt.number > 0) | (attempt.seed > 0))
-        fresh = self._parameters(self.guess(shift / 2, jnp.exp(log_width)))
+        fresh = self._parameters(self.basis.guess(self.bins, shift / 2, jnp.exp(log_width)))
         if self.local_basis is not None:
             return fresh
         fresh += _JITTER * shift * (attempt.uniform((self.size,)) - 0.5) / self.size**0.5
@@ -308,7 +340,7 @@ class BasisFamily(Family):
 
     def example(self, components: int, event_shape: Shape) -> Mixture:
         zero, one = jnp.zeros(1), jnp.ones(1)
-        basis = self.basis(Scaling(zero, one, one > 0, zero, zero, None, zero[:0], Hints()), components)
+        basis = self.basis(Scaling(zero, one, one > 0, zero, zero, None, Hints()), components)
         return basis.tandem(basis.root(basis.weights_for(lambda z: jnp.exp(-(z**2) / 4)))).mixture
 
     def chart(self, scaling: Scaling, components: int, event_shape: Shape) -> BasisChart:

@@ -52,6 +52,11 @@ class Bounds(NamedTuple):
     at_resolution: Bool[Array, ""]
     at_reach: Bool[Array, ""]
 
+    def scaled(self, scale: Float[Array, "*event"]) -> "Bounds":
+        """In the caller's units."""
+        resolution, reach = (bound.reshape(scale.shape) * scale for bound in self[:2])
+        return self._replace(resolution=resolution, reach=reach)
+
 
 class Normal(NamedTuple):
     """A reference in standard units."""

@@ -8,10 +8,12 @@ from jaxtyping import Array, Float
 
 from rootmix_jax.kernels.line import positive_or
 from rootmix_jax.specs.hints import GAUSSIAN_SPAN
-from rootmix_jax.statement.mesh import GROWTH
 from rootmix_jax.units.details import bins_of, details
 from rootmix_jax.units.scaling import Scaling
 
+GROWTH = 0.7
+"""The slope of the cells' length, away from a place. A lower one gives a more even mesh, and leaves fewer
+knots for the detail."""
 _NARROW = 3e-3
 """In scales. Float32 holds a narrower bin only if the origin is near it."""
 
@@ -20,8 +22,8 @@ def centred_on_detail(scaling: Scaling) -> Scaling:
     """With the centre drawn to any very narrow bin."""
     if (local := scaling.local_masses) is None:
         return scaling
-    weights = local.mass * (_NARROW * scaling.scale / positive_or(local.width, jnp.inf)) ** 2
-    shift = (weights * (local.x - scaling.centre)).sum(0) / (1 + weights.sum(0))
+    weights = local.mass * (_NARROW * scaling.scale / positive_or(local.stds, jnp.inf)) ** 2
+    shift = (weights * (local.middles - scaling.centre)).sum(0) / (1 + weights.sum(0))
     return scaling._replace(centre=scaling.centre + shift, extent=scaling.extent + abs(shift))
 
 

@@ -1,6 +1,5 @@
 """Fixed Gaussians on a graded grid: the family for many numbers about a scalar."""
 
-import dataclasses
 import math
 from collections.abc import Callable, Iterator
 from typing import ClassVar, NamedTuple
@@ -24,14 +23,13 @@ from rootmix_jax.families.family import (
     bound_rules,
     default_resolution,
 )
-from rootmix_jax.families.grading import Grading, centred_on_detail, details_of
+from rootmix_jax.families.grading import GROWTH, Grading, centred_on_detail, details_of
 from rootmix_jax.inputs import Rule, as_floats, epsilon
-from rootmix_jax.kernels import banded, loops, pairs
-from rootmix_jax.kernels.components import Components
+from rootmix_jax.kernels import banded, loops
 from rootmix_jax.kernels.line import positive_or
-from rootmix_jax.kernels.regions.interval import normal_pdf
-from rootmix_jax.specs.base import Candidate, Shape
-from rootmix_jax.statement.mesh import GROWTH
+from rootmix_jax.kernels.regions import cells
+from rootmix_jax.kernels.regions.interval import interval_mass, normal_pdf
+from rootmix_jax.specs.base import Shape
 from rootmix_jax.statement.peak import LogSlope
 from rootmix_jax.units.scaling import Scaling
 
@@ -61,6 +59,9 @@ _FLATTENINGS, _EDGE, _EDGE_FALL = 6, 4, 0.15
 neighbours to make one; and the least fall of log r among those."""
 _REACH, _REACH_PER_EXTENT = 10.0, 3.0
 """In scales. Masses leave exponential tails, about as long as the range of the stated points."""
+
+Gaussians = tuple[Band, Band]
+"""Means and variances."""
 
 
 class GridFamily(BasisFamily):
@@ -138,7 +139,7 @@ class GridFamily(BasisFamily):
             _Layout(means, widths, is_pinned, is_coarse, sensitivities),
             self.resolution is None and resolution is not None,
         )
-        return _Grid(layouts, jnp.zeros((), jnp.int32), is_eased)
+        return _Grid.at_level(layouts, 0, is_eased)
 
 
 def _placed(grading: Grading, count: int, window: Array, resolution: Array | None) -> tuple[Array, ...]:
@@ -181,6 +182,21 @@ def _squared_slope(root: GaussianRootMixture) -> Float[Array, ""]:
     return jnp.dot(shares, (weights / widths**2 * z * normal_pdf(z)).sum(1) ** 2) @ halves
 
 
+def _pair_products(means: Float[Array, " N"], widths: Float[Array, " N"]) -> tuple[Band, Band, Gaussians]:
+    """∫ bᵢ bⱼ and 4 ∫ bᵢ′ bⱼ′, and the Gaussians that the overlapping products are multiples of."""
+    others, spreads = (
+        banded.neighbours(means, _FISHER_DIAGONALS),
+        banded.neighbours(widths, _FISHER_DIAGONALS),
+    )
+    precisions, offsets = 1 / (widths**2 + spreads**2), others - means
+    roots = jnp.sqrt(precisions)
+    overlaps = widths * spreads / _WIDTH**2 * roots * normal_pdf(offsets * roots)
+    fisher = 4 * overlaps * precisions * (1 - offsets**2 * precisions)
+    shares = (widths**2 * precisions)[:_DIAGONALS]
+    variances = shares * positive_or(spreads[:_DIAGONALS], 1.0) ** 2
+    return overlaps, fisher, (means + shares * jnp.where(spreads > 0, offsets, 0.0)[:_DIAGONALS], variances)
+
+
 class _Layout(NamedTuple):
     means: Float[Array, "... N"]
     widths: Float[Array, "... N"]
@@ -196,14 +212,17 @@ class _Grid(LocalBasis):
 
     layouts: _Layout
     """One for each level of easing."""
-    level: Int[Array, ""]
+    _layout: _Layout
+    _products: tuple[Band, Band, Gaussians]
     has_default_resolution: bool = eqx.field(static=True)
 
     levels: ClassVar[int] = LEVELS
+    holds_cuts: ClassVar[bool] = False  # pyright: ignore[reportIncompatibleMethodOverride]
 
-    @property
-    def _layout(self) -> _Layout:
-        return _Layout(*(jax.lax.dynamic_index_in_dim(field, self.level, 0, False) for field in self.layouts))
+    @staticmethod
+    def at_level(layouts: _Layout, level: Array | int, has_default_resolution: bool) -> "_Grid":
+        layout = _Layout(*(jax.lax.dynamic_index_in_dim(field, level, 0, False) for field in layouts))
+        return _Grid(layouts, layout, _pair_products(layout.means, layout.widths), has_default_resolution)
 
     @property
     def places(self) -> Float[Array, " N"]:
@@ -217,51 +236,36 @@ class _Grid(LocalBasis):
         return self.has_default_resolution
 
     def loosened(self, level: Int[Array, ""]) -> "_Grid":
-        return dataclasses.replace(self, level=level)
+        return self.at_level(self.layouts, level, self.has_default_resolution)
 
     def root(self, weights: Float[Array, " N"]) -> GaussianRootMixture:
         means, widths, *_ = self._layout
         return GaussianRootMixture(weights * widths / _WIDTH, means, widths**2)
 
-    @property
-    def _products(self) -> tuple[Band, Band, Components]:
-        """The integrals of each product bᵢ bⱼ, and the Gaussian that it is a multiple of."""
-        (means, widths, *_), diagonals = self._layout, _FISHER_DIAGONALS
-        own = Components(widths / _WIDTH, means[:, None], widths[:, None] ** 2)
-        left = Components(
-            *(
-                jnp.broadcast_to(field, (diagonals, *field.shape)).reshape(-1, *field.shape[1:])
-                for field in own
-            )
-        )
-        right = Components(
-            *(
-                banded.neighbours(field.ravel(), diagonals, fill).reshape(-1, *field.shape[1:])
-                for field, fill in zip(own, (0.0, 0.0, 1.0), strict=True)
-            )
-        )
-        products, terms, _ = pairs.expand_pairs(left, right, jnp.zeros(left.size))
-        # Through its logarithm an overlap would lose a digit, which the Fisher form cannot spare in float32.
-        factors = terms.whitening.factors[:, 0]
-        overlaps = (
-            left.weights * right.weights * factors * normal_pdf((left.means - right.means)[:, 0] * factors)
-        )
-        fisher = 4 * overlaps * (terms.whitening.precisions() - terms.slopes**2)[:, 0]
-        return overlaps.reshape(diagonals, -1), fisher.reshape(diagonals, -1), products
-
     def pair_integrals(self) -> tuple[Band, Band]:
         overlaps, fisher, _ = self._products
         return overlaps[:_DIAGONALS], fisher
 
-    def pair_measures(self, measure: Callable[[Candidate], Array]) -> Float[Array, "M B N"]:
-        overlaps, _, products = self._products
-        overlaps, products = overlaps[:_DIAGONALS], products.take(slice(_DIAGONALS * overlaps.shape[1]))
+    def _of_products(self, measure: Callable[[Band, Band], Float[Array, "M B N"]]) -> Float[Array, "B N M"]:
+        """From a measure of Gaussians with given means and standard deviations."""
+        overlaps, (means, variances) = self.overlaps, self._products[2]
+        return jnp.moveaxis(
+            jnp.where(overlaps > 0, measure(means, jnp.sqrt(variances)), 0.0) * overlaps, 0, -1
+        )
 
-        def of_product(mean: Array, variance: Array) -> Array:
-            return measure(Candidate(GaussianMixture(jnp.ones(1), mean, variance)))
+    def pdf(self, w: Array) -> Float[Array, "B N M"]:
+        return self._of_products(lambda means, stds: normal_pdf((w[:, None, None] - means) / stds) / stds)
 
-        values = jax.vmap(of_product, out_axes=1)(products.means, products.covariances)
-        return jnp.where(overlaps > 0, values.reshape(-1, *overlaps.shape), 0.0) * overlaps
+    def probability(self, lower: Array, upper: Array) -> Float[Array, "B N M"]:
+        lower, upper = lower[:, None, None], upper[:, None, None]
+        return self._of_products(lambda means, stds: interval_mass(means, stds, lower, upper))
+
+    def _integrals(self, fn: Callable[[Array], Array], *ends: Array) -> Float[Array, "B N M"]:
+        def measure(means: Band, stds: Band) -> Array:
+            nodes, weights = cells.gaussian_rule(means, stds, *ends)
+            return (fn(nodes) * weights).sum((-2, -1))
+
+        return self._of_products(measure)
 
     def monotone_ratios(self, log_slope: LogSlope) -> Float[Array, "3 N"]:
         """Bumps in order make no more modes than their weights have, if equal weights make a flat density."""
@@ -289,9 +293,7 @@ class _Grid(LocalBasis):
         counts = np.minimum(np.arange(1, _FISHER_DIAGONALS + 1), 2)[:, None].astype(weights.dtype)
         factors = counts * weights * banded.neighbours(weights, _FISHER_DIAGONALS)
         kept = np.flatnonzero(np.add.outer(np.arange(_DIAGONALS), np.arange(len(weights))) < len(weights))
-        masses, means, variances = (
-            field.ravel()[kept] for field in (factors * overlaps, products.means, products.covariances)
-        )
+        masses, means, variances = (field.ravel()[kept] for field in (factors * overlaps, *products))
         mass = masses.sum()
         mixture = GaussianMixture(masses / mass, means, variances)
         # On a fine grid the pairs cancel to a part in 1e4, which leaves float32 three digits. Slopes do not.

@@ -10,8 +10,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from rootmix_jax.backend import cummax, stop_gradient, summed, uses_numpy, xp
 from rootmix_jax.kernels.line import clamp
+from rootmix_jax.kernels.regions.cells import unit_rule
 from rootmix_jax.kernels.regions.interval import normal_pdf, standard_bounds, standard_mass
-from rootmix_jax.kernels.regions.plackett import unit_legendre
 
 # Below this many comparisons, making them all beats the loop of a binary search.
 _SMALL_SEARCH = 2**14
@@ -73,6 +73,12 @@ def per_knot(values: Float[Array, "*batch C"]) -> Float[Array, "*batch R"]:
     return padded[..., :-1] + padded[..., 1:]
 
 
+def band_of(forms: Float[Array, "... 3 R"]) -> Float[Array, "... 2 R"]:
+    """The sum of the cells' forms, as a band."""
+    own, shared, following = xp.unstack(forms, axis=-2)
+    return xp.stack([own + xp.pad(following[..., :-1], [(0, 0)] * (own.ndim - 1) + [(1, 0)]), shared], -2)
+
+
 def normalising_factor(cells: Cells) -> Float[Array, ""]:
     """1 / √Z with Z = ∫ r², without overflow for heights of any scale."""
     scale = 1 / stop_gradient(xp.maximum(xp.abs(cells.left), xp.abs(cells.right)).max())
@@ -105,7 +111,7 @@ def _latest(is_usable: Bool[Array, " C"]) -> Int[Array, " C"]:
     return cummax(xp.where(is_usable, xp.arange(len(is_usable)), xp.argmax(is_usable)))
 
 
-def _locate(cells: Cells, x: Array) -> tuple[Int[Array, "..."], Cells, Array]:
+def locate(cells: Cells, x: Array) -> tuple[Int[Array, "..."], Cells, Array]:
     """The live cell that holds or precedes each point, its index, and the point moved into it."""
     index = _latest(cells.is_live)[xp.maximum(search(cells.starts, x, "right") - 1, 0)]
     cell = cells.take(index)
@@ -114,7 +120,7 @@ def _locate(cells: Cells, x: Array) -> tuple[Int[Array, "..."], Cells, Array]:
 
 def amplitude(cells: Cells, x: Float[Array, "..."]) -> Float[Array, "..."]:
     """r(x): zero outside the support, and the limit from inside at its ends."""
-    _, cell, inside = _locate(cells, x)
+    _, cell, inside = locate(cells, x)
     return xp.where((x < cell.starts) | (x > cell.stops), 0, cell.line(inside))
 
 
@@ -134,7 +140,7 @@ def _split(cell: Cells, x: Array) -> tuple[Array, Array]:
 
 def tail_masses(cells: Cells, x: Float[Array, "..."]) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
     """The shares of the mass below and above each point: exactly 0 and 1 beyond the support."""
-    index, cell, inside = _locate(cells, x)
+    index, cell, inside = locate(cells, x)
     (before, after), (head, rest) = running_masses(cells.masses), _split(cell, inside)
     below, above = before[index] + head, after[index + 1] + rest
     return below / (below + above), above / (below + above)
@@ -143,7 +149,7 @@ def tail_masses(cells: Cells, x: Float[Array, "..."]) -> tuple[Float[Array, "...
 def interval_masses(cells: Cells, lower: Float[Array, "..."], upper: Float[Array, "..."]) -> Array:
     """∫ r² over intervals, with relative accuracy for narrow ones and in both tails."""
     upper = xp.where(upper < lower, lower, upper)
-    both = _locate(cells, xp.stack(xp.broadcast_arrays(lower, upper)))
+    both = locate(cells, xp.stack(xp.broadcast_arrays(lower, upper)))
     (first, first_cell, lower), (last, last_cell, upper) = (jax.tree.map(itemgetter(i), both) for i in (0, 1))
     # Multiples of epsilon add up exactly, so a light stretch between two modes keeps its digits too.
     eps = xp.finfo(cells.masses.dtype).eps
@@ -198,7 +204,7 @@ def quadrature(
 
     Every node lies in the support, so g need not be defined elsewhere.
     """
-    t, weights = (xp.asarray(v, cells.widths.dtype) for v in unit_legendre(count))
+    t, weights = (xp.asarray(v, cells.widths.dtype) for v in unit_rule(count))
     host = _latest(cells.is_live)
     values = cells.left[:, None] * (1 - t) + cells.right[:, None] * t
     nodes = (cells.starts[host] - origin)[:, None] + cells.widths[host][:, None] * t

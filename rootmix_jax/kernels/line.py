@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 from rootmix_jax.backend import stop_gradient, xp
 from rootmix_jax.kernels import loops
 from rootmix_jax.kernels.components import map_in_blocks
-from rootmix_jax.kernels.regions.plackett import unit_legendre
+from rootmix_jax.kernels.regions.cells import unit_rule
 
 _PANEL_NODES = 32
 
@@ -45,7 +45,7 @@ def log_abs(values: Float[Array, "..."]) -> Float[Array, "..."]:
 
 def panel_rule(low: Array, high: Array, panels: int) -> tuple[Float[Array, " K"], Float[Array, " K"]]:
     """Nodes and weights for an integral from `low` to `high`, on equal Gauss-Legendre panels."""
-    t, weights = unit_legendre(_PANEL_NODES)
+    t, weights = unit_rule(_PANEL_NODES)
     t, weights = (np.arange(panels)[:, None] + t).ravel() / panels, np.tile(weights, panels) / panels
     width = high - low
     return low + width * t.astype(width.dtype), width * weights.astype(width.dtype)

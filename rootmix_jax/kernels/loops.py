@@ -26,6 +26,17 @@ def while_loop(goes_on: Callable[[Any], Any], step: Callable[[Any], Any], start:
     return jax.lax.while_loop(goes_on, lambda carry: varying_like(step(carry), carry), start)
 
 
+def do_while(step: Callable[..., Any], goes_on: Callable[[Any], Any], *start: Any) -> Any:
+    """`while_loop`, for a step that reads only the leading fields of its last result, at first `start`."""
+    if uses_numpy():
+        state = step(*start)
+    else:
+        step = jax.jit(step)  # traced once for both uses
+        blank = jax.tree.map(lambda x: jax.numpy.zeros(x.shape, x.dtype), step.eval_shape(*start))  # pyright: ignore[reportFunctionMemberAccess]
+        state = type(blank)(*start, *blank[len(start) :])
+    return while_loop(goes_on, lambda state: step(*state[: len(start)]), state)
+
+
 def fori_loop(first: int, end: int, step: Callable[[Any, Any], Any], start: Any) -> Any:
     """`jax.lax.fori_loop`."""
     if uses_numpy():

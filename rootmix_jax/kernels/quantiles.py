@@ -23,16 +23,21 @@ class _Search(NamedTuple):
 
 
 def quantile(
-    weights: Float[Array, " L"], means: Float[Array, " L"], stds: Float[Array, " L"], p: Float[Array, ""]
+    weights: Float[Array, " L"],
+    means: Float[Array, " L"],
+    stds: Float[Array, " L"],
+    p: Float[Array, ""],
+    guess: Float[Array, ""] | None = None,
 ) -> Float[Array, ""]:
     """The x with F(x) = p: infinite at 0 and 1, NaN outside them."""
     is_inner = (p > 0) & (p < 1)
     # The upper half is the lower half of the mirror image, where small masses keep their digits.
     sign = jnp.where(p > 0.5, -1, 1)
     tail = jnp.where(is_inner, jnp.where(p > 0.5, 1 - p, p), 0.5)
-    # Narrow components act almost as points, so the mean at which their weights reach p is a near guess.
-    ordered, shares = jax.lax.sort(jax.lax.stop_gradient((means, weights)), num_keys=1, is_stable=False)
-    guess = ordered[jnp.minimum((jnp.cumsum(shares) < p).sum(), len(means) - 1)]
+    if guess is None:
+        # Narrow components act almost as points, so the mean at which their weights reach p is near.
+        ordered, shares = jax.lax.sort(jax.lax.stop_gradient((means, weights)), num_keys=1, is_stable=False)
+        guess = ordered[jnp.minimum((jnp.cumsum(shares) < p).sum(), len(means) - 1)]
     inner = sign * _lower_quantile(weights, sign * means, stds, tail, sign * guess)
     return jnp.where(is_inner, inner, jnp.where(p == 0, -jnp.inf, jnp.where(p == 1, jnp.inf, jnp.nan)))
 

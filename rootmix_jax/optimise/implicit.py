@@ -68,11 +68,6 @@ def _least_squares(matrix: Float[Array, "K K"], vector: Float[Array, " K"]) -> F
     return jax.lax.custom_linear_solve(functools.partial(jnp.matmul, matrix), vector, solve, symmetric=True)
 
 
-def with_tangent_of(value: Array, source: Array) -> Array:
-    """`value`, with the derivatives of `source`."""
-    return jax.lax.stop_gradient(value) + (source - jax.lax.stop_gradient(source))
-
-
 def nan_gradients_unless(is_sound: Bool[Array, ""], outputs: Any, inputs: Any) -> Any:
     """`outputs`, whose every derivative with respect to `inputs` is NaN unless `is_sound`."""
     numbers, rest = eqx.partition(outputs, eqx.is_inexact_array)

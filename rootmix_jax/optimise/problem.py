@@ -15,7 +15,7 @@ from rootmix_jax.families.family import Chart, Normal, Parameters
 from rootmix_jax.kernels.line import positive_or
 from rootmix_jax.optimise.objectives import OBJECTIVES, relative_information
 from rootmix_jax.specs.base import Candidate, Constraint, Loss
-from rootmix_jax.specs.structures import Structure
+from rootmix_jax.statement.conditions import with_leak
 
 _LEAST_STIFFNESS = 0.03
 """Moving a mass m costs about m, so its logarithm is weighted by √m. Below 1e-3 it would be ignored."""
@@ -31,7 +31,6 @@ class Constraints(eqx.Module):
     """
 
     measures: tuple[Callable[[Candidate], Array], ...]
-    structures: tuple[Structure | None, ...]
     units: Float[Array, " M"]
     stiffness: Float[Array, " M"]
     least: Float[Array, " M"]
@@ -50,7 +49,6 @@ class Constraints(eqx.Module):
     def __init__(self, constraints: Sequence[Constraint], tol: Float[Array, ""] | float):
         self.idle = tuple(constraint.idle for constraint in constraints)
         self.measures = tuple(constraint.measure for constraint in constraints)
-        self.structures = tuple(constraint.structure for constraint in constraints)
         self.are_linear = tuple(constraint.linear for constraint in constraints)
         self.layout = tuple((constraint.lower.size, constraint.relative) for constraint in constraints)
         lower, upper, units = (
@@ -60,9 +58,9 @@ class Constraints(eqx.Module):
         is_relative = self._is_relative
         self.units = jax.lax.stop_gradient(units) + is_relative * 10 * math.sqrt(jnp.finfo(units.dtype).tiny)
         if is_relative.any():
-            # No Gaussian mixture has a mass or density of zero, so zero means well within the tolerance.
-            upper = jnp.where(is_relative & (upper <= 0), tol / 2, upper)
-            lower = jnp.where(is_relative & (lower <= 0), -jnp.inf, lower)
+            lower, upper = jnp.where(
+                is_relative, jnp.stack(with_leak(lower, upper, tol)), jnp.stack([lower, upper])
+            )
         level = jnp.where(is_relative, jnp.where(upper < jnp.inf, upper, lower), 1.0)
         self.least, self.most = lower, upper
         self.sizes = jax.lax.stop_gradient(self.units + jnp.where(is_relative, positive_or(level, 1.0), 0.0))
@@ -135,7 +133,7 @@ class Optimum(NamedTuple):
 
 
 class Found(NamedTuple):
-    """The end of a search or of the convex path."""
+    """The end of a search."""
 
     optimum: Optimum
     """As a function of the problem's numbers."""
@@ -144,8 +142,6 @@ class Found(NamedTuple):
     steps: Int[Array, ""]
     trace: Float[Array, "K 3"]
     """Snapshots of the step count, the cost and the violation."""
-    rung: Int[Array, ""] | int = 0
-    """The index into each structure's `tolerances`."""
 
 
 class Problem(eqx.Module):

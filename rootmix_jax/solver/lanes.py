@@ -11,10 +11,11 @@ from jaxtyping import Array, Bool, Int
 from rootmix_jax.kernels import loops
 from rootmix_jax.kernels.promotion import standard_promotion
 from rootmix_jax.optimise.search import Answer, Job, Search, descend, found, open_search, turn
+from rootmix_jax.solver.convex_path import is_convex
+from rootmix_jax.solver.penalties import set_up
 from rootmix_jax.solver.request import Request
 from rootmix_jax.solver.solution import Solution
 from rootmix_jax.solver.stages import conclude, launch, solve_one
-from rootmix_jax.solver.standardise import set_up
 
 _STEPS_A_ROUND = 8
 """A descent that ends waits for the end of its round; a turn costs about as much as a step or two."""
@@ -34,13 +35,13 @@ class _Pool(NamedTuple):
 
 def default_lanes(request: Request, platform: str) -> int:
     """A power of two: many lanes for small problems, and few for large ones. Only shapes are read."""
-    if (opening := _opening.eval_shape(request)) is None:
+    if is_convex(jax.tree.map(lambda x: np.ones(x.shape, x.dtype), request)):
         # A CPU gains nothing from lanes here, and each would wait for the slowest descent.
         most, budget = _ACCELERATOR_LIMITS
         return (
             1 if platform == "cpu" else min(most, 2 ** max(int(math.log2(budget / request.components**2)), 0))
         )
-    job, search = opening
+    job, search = _opening.eval_shape(request)
     data, state = (sum(leaf.size for leaf in jax.tree.leaves(tree)) for tree in (job, search))
     most, budget = _CPU_LIMITS if platform == "cpu" else _ACCELERATOR_LIMITS
     most = min(most, budget / (state + data * request.components))
@@ -51,11 +52,8 @@ def default_lanes(request: Request, platform: str) -> int:
 
 @jax.jit
 @standard_promotion
-def _opening(request: Request) -> tuple[Job, Search] | None:
-    """None on the convex path."""
-    if (setup := set_up(request)).method is None:
-        return None
-    job = launch(request, setup)
+def _opening(request: Request) -> tuple[Job, Search]:
+    job = launch(request, set_up(request))
     return job, open_search(job)
 
 
@@ -63,7 +61,7 @@ def solve_in_lanes(requests: Request, is_padding: Bool[Array, " B"], lanes: int)
     """The same solutions as `vmap` would give. Padding comes last, and gets meaningless results."""
     if lanes == 1:  # Nothing is shared, and an unbatched program keeps within the cache.
         return jax.lax.map(lambda pair: solve_one(*pair), (requests, is_padding))
-    if _opening.eval_shape(jax.tree.map(lambda x: x[0], requests)) is None:
+    if is_convex(jax.tree.map(lambda x: x[0], requests)):
         return _in_groups(requests, is_padding, lanes)
 
     def opened(request: Request) -> tuple[Any, Job]:

@@ -1,10 +1,9 @@
 """Eager calls on a local basis pad their specifications to a few sizes, which share compiled programs."""
 
-import dataclasses
-
 import jax
 import numpy as np
 
+from rootmix_jax.inputs import replaced
 from rootmix_jax.solver.request import Request
 from rootmix_jax.solver.solution import Solution
 from rootmix_jax.specs.transformed import as_given
@@ -17,7 +16,7 @@ def padded(request: Request) -> Request:
     specs = tuple(spec.padded() for spec in request.specs)
     if all(new is old for new, old in zip(specs, request.specs, strict=True)):
         return request
-    return dataclasses.replace(request, specs=specs)
+    return replaced(request, specs=specs)
 
 
 def unpadded(solution: Solution, request: Request) -> Solution:
@@ -32,6 +31,4 @@ def unpadded(solution: Solution, request: Request) -> Solution:
         )
 
     achieved, multipliers = cut(solution.achieved), cut(solution.multipliers)
-    return dataclasses.replace(
-        solution, specs=as_given(request.specs), achieved=achieved, multipliers=multipliers
-    )
+    return replaced(solution, specs=as_given(request.specs), achieved=achieved, multipliers=multipliers)

@@ -10,21 +10,25 @@ import optax
 from jaxtyping import Array, Bool, Float, Int
 
 from rootmix_jax.densities.base import Mixture, Root
-from rootmix_jax.densities.transformed import untransformed
+from rootmix_jax.densities.transformed import TransformedMixture, untransformed
 from rootmix_jax.densities.transforms import Axes, transforms_if_any
 from rootmix_jax.families.family import Family
 from rootmix_jax.families.triangular.modulated import ModulatedFamily
-from rootmix_jax.inputs import MAX_COMPONENTS, Rule, as_count, as_floats, enforce, is_traced
+from rootmix_jax.inputs import MAX_COMPONENTS, Rule, as_count, as_floats, enforce, is_traced, replaced
 from rootmix_jax.kernels.promotion import standard_promotion
+from rootmix_jax.optimise.implicit import nan_gradients_unless
 from rootmix_jax.optimise.objectives import check_objective
+from rootmix_jax.solver.conclusion import Answer, Check, Display, Run, solution_of
 from rootmix_jax.solver.defaults import family_and_size, inherited_family
 from rootmix_jax.solver.reference import Reference, as_reference, check_combination, resolved
-from rootmix_jax.solver.solution import Solution
+from rootmix_jax.solver.solution import Freedom, Memory, Solution
 from rootmix_jax.solver.status import Status
 from rootmix_jax.specs.base import Context, Shape, Spec
 from rootmix_jax.specs.reading import as_specs, common_event_shape
-from rootmix_jax.specs.transformed import prepared_under
+from rootmix_jax.specs.transformed import as_given, prepared_under
 
+_DEFAULT_STEPS = 20_000
+"""Enough for the default starts, the failures at every level of easing, and a polish."""
 _LARGEST_COUNT = 10**9
 """Of starts and of steps, which are counted in int32."""
 
@@ -38,24 +42,59 @@ class Request(eqx.Module):
     init: Root | None
     multipliers: Float[Array, " M"] | None
     """Those that `init` remembers."""
-    settings: Float[Array, "2"]
-    """The tolerance, zero for the default, and the seed of the starts."""
-    counts: Int[Array, "2"]
-    """The numbers of starts and of steps, zero for the default."""
+    tol: Float[Array, ""]
+    seed: Float[Array, ""]
+    starts: Int[Array, ""]
+    max_steps: Int[Array, ""]
+    """For each of these four, zero stands for the default."""
     components: int = eqx.field(static=True)
     event_shape: Shape = eqx.field(static=True)
     objective: str = eqx.field(static=True)
     optimizer: optax.GradientTransformation | None = eqx.field(static=True)
     exact: tuple[bool, ...] = eqx.field(static=True)
     """For each specification, its `is_exact`."""
-    avoids_nan: bool = eqx.field(static=True)
-    """Under `jax_debug_nans`, where the unused entries of the history would raise."""
-    shows_attempt: bool = eqx.field(static=True, default=False)
-    """Whether a failed solve returns the density that came nearest, as an eager one does, or NaN."""
+    display: Display = eqx.field(static=True)
     reference: Reference | None = None
     """If there is one, `transform` is its `axes`."""
     is_valid: Bool[Array, ""] | None = None
     """Whether any traced arguments from which a workflow made this meet their rules."""
+
+    __getattribute__ = object.__getattribute__  # as for Spec
+
+    @property
+    def leniency(self) -> Float[Array, ""]:
+        """By default the answer need not be more exact than so many times the question's rounding error."""
+        return jnp.where(self.tol > 0, 0.0, 10.0)
+
+    def step_limit(self, pace: int = 1) -> Int[Array, ""]:
+        """`pace` is how many of a method's steps do the work of a quasi-Newton one."""
+        return jnp.where(self.max_steps > 0, self.max_steps, _DEFAULT_STEPS * pace)
+
+    def solution(
+        self,
+        answer: Answer,
+        run: Run,
+        check: Check,
+        status: Array,
+        parameters: int,
+        level: Array,
+        multipliers: Array,
+    ) -> Solution:
+        """Differentiable in the request's numbers. The last three arguments are for its `Memory`."""
+        family, axes, base = self.family, self.transform, answer.mixture
+        given = [getattr(family, bound, None) is not None for bound in ("resolution", "reach")]
+        freedom = Freedom(*map(jnp.int32, (parameters, self.components, family.grows, *given)))
+        correlation = self.reference and self.reference.correlation
+        memory = Memory(
+            multipliers, level, freedom=freedom, family=family.inherited(), correlation=correlation
+        )
+        transform = axes and TransformedMixture(base, axes).transform
+        answer = answer._replace(
+            root=answer.root.with_full_covariances(), mixture=base.with_full_covariances()
+        )
+        solution = solution_of(self.specs, transform, answer, run, check, status, memory, self.display)
+        solution = nan_gradients_unless(solution.success, solution, (self.specs, family, axes))
+        return replaced(solution, specs=as_given(self.specs))
 
 
 @standard_promotion
@@ -116,27 +155,28 @@ def make_request(
         _check_same_scale(untransformed(init.mixture)[1], axes)
     specs = prepared_under(specs, axes, context)
     _check_range((specs, family, axes))
-    counts = [
-        0 if count is None else as_count(count, name, limit=_LARGEST_COUNT)
-        for name, count in (("starts", starts), ("max_steps", max_steps))
-    ]
-    settings = [_as_tolerance(tol), 0.0 if key is None else _seed_of(key)]
     return Request(
-        specs,
-        family,
-        axes,
-        root,
-        None if memory is None else memory.multipliers,
-        np.array(settings) if key is None and not isinstance(settings[0], jax.Array) else jnp.array(settings),  # pyright: ignore[reportArgumentType]
-        np.array(counts, np.int32),  # pyright: ignore[reportArgumentType]
-        components,
-        event_shape,
-        objective,
-        optimizer,
-        tuple(spec.is_exact() for spec in specs),
-        jax.debug_nans.value,
+        specs=specs,
+        family=family,
+        transform=axes,
+        init=root,
+        multipliers=None if memory is None else memory.multipliers,
+        tol=_as_tolerance(tol),
+        seed=_seed_of(key),
+        starts=_as_count(starts, "starts"),
+        max_steps=_as_count(max_steps, "max_steps"),
+        components=components,
+        event_shape=event_shape,
+        objective=objective,
+        optimizer=optimizer,
+        exact=tuple(spec.is_exact() for spec in specs),
+        display=Display(avoids_nan=jax.debug_nans.value),
         reference=reference,
     )
+
+
+def _as_count(count: Any, name: str) -> Any:
+    return np.array(0 if count is None else as_count(count, name, limit=_LARGEST_COUNT), np.int32)
 
 
 def _check_same_scale(earlier: Axes | None, axes: Axes | None) -> None:
@@ -158,7 +198,7 @@ def _check_range(tree: Any) -> None:
 
 def _as_tolerance(tol: Any) -> Any:
     if tol is None:
-        return 0.0
+        return np.zeros(())
     tol = as_floats(tol, "tol")
     if tol.shape:
         raise ValueError(f"`tol` must be one number, got shape {tol.shape}")
@@ -175,7 +215,9 @@ def tolerance_rule(tol: Float[Array, ""]) -> Rule:
     return Rule((tol >= least) & (tol < 1), f"`tol` must be from {least:.1e} to 1 in {dtype}{advice}", tol)
 
 
-def _seed_of(key: Any) -> Float[Array, ""]:
+def _seed_of(key: Any) -> Any:
+    if key is None:
+        return np.zeros(())
     try:
         return jax.random.uniform(key)
     except (TypeError, ValueError) as error:

@@ -20,9 +20,9 @@ from rootmix_jax.densities.scores.modulated import ModulatedMixture, ModulatedRo
 from rootmix_jax.densities.transformed import TransformedMixture, untransformed
 from rootmix_jax.inputs import enforce, is_traced
 from rootmix_jax.kernels.per_device import is_inside_transform
-from rootmix_jax.solver import tables
-from rootmix_jax.solver.failures import cause_of_stall, conflict_of, names, remedies_of
-from rootmix_jax.solver.notes import notes_of
+from rootmix_jax.solver.reports import tables
+from rootmix_jax.solver.reports.failures import cause_of_stall, conflict_of, names, remedies_of
+from rootmix_jax.solver.reports.notes import notes_of
 from rootmix_jax.solver.status import Status
 from rootmix_jax.specs.base import Context, Spec
 from rootmix_jax.specs.reading import have_conditions
@@ -60,7 +60,7 @@ class Memory(NamedTuple):
 
     multipliers: Float[Array, " M"]
     level: Int[Array, ""]
-    is_missed: Bool[Array, " S"]
+    is_missed: Bool[Array, " S"] | Any = None
     freedom: Freedom | None = None
     family: Any = None
     """That of a solve which starts from this solution, if it is not the default."""
@@ -123,11 +123,9 @@ class Solution(eqx.Module):
         """What you should know of this answer, in sentences. Empty when all is plain, and under `jit`."""
         if not self._is_printable():
             return ()
-        on_numpy = self._on_numpy()
-        with using_numpy() if on_numpy is not None else contextlib.nullcontext():
+        with self._on_host() as on_host:
             if not self.batch_shape:
-                return tuple(notes_of(on_numpy or self))
-            on_host = on_numpy or jax.device_get(self)
+                return tuple(notes_of(on_host))
             return tuple(
                 f"Problem {', '.join(map(str, index))}: {note}"
                 for index in np.ndindex(self.batch_shape)
@@ -186,6 +184,13 @@ class Solution(eqx.Module):
         one = jax.tree.map(lambda x: x[(0,) * len(self.batch_shape)], moved.specs)
         return moved if have_conditions(one) else None
 
+    @contextlib.contextmanager
+    def _on_host(self) -> Iterator[Any]:
+        """With NumPy's arrays, and within `using_numpy` if that can measure it."""
+        on_numpy = self._on_numpy()
+        with contextlib.nullcontext() if on_numpy is None else using_numpy():
+            yield on_numpy or jax.device_get(self)
+
     def _is_printable(self) -> bool:
         return eqx.is_array(self.status) and not is_inside_transform(self)
 
@@ -234,7 +239,9 @@ def _explain(solution: Solution) -> str:
     if status in (Status.BAD_INPUT, Status.NO_SCALE, Status.LOW_PRECISION):
         return f"{status.name}. {_refusal(solution)}"
     missed = names(solution.specs, np.flatnonzero(solution._memory.is_missed))
-    if missed and status != Status.STALLED and (conflict := conflict_of(solution)):
+    with solution._on_host() as on_host:
+        conflict = missed and status != Status.STALLED and conflict_of(on_host)
+    if conflict:
         return f"{status.name}. {conflict}\n{tables.as_text(solution, only_missed=True)}"
     named = f" Missed: {missed}." if missed else ""
     advice = cause_of_stall(solution) if status == Status.STALLED else missed and remedies_of(solution)

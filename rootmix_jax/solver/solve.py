@@ -1,6 +1,5 @@
 """The entry point."""
 
-import dataclasses
 import functools
 import sys
 from collections.abc import Iterable
@@ -12,6 +11,7 @@ from jaxtyping import Array, PRNGKeyArray
 from rootmix_jax.densities.base import Root
 from rootmix_jax.densities.transforms import TransformLike
 from rootmix_jax.families.family import Family
+from rootmix_jax.inputs import replaced
 from rootmix_jax.kernels.per_device import is_inside_transform
 from rootmix_jax.solver.compilation import QuicklyCompiled
 from rootmix_jax.solver.padding import padded, unpadded
@@ -97,7 +97,7 @@ def solve(
     )
     stated = request
     if not is_inside_transform(request):
-        request = dataclasses.replace(request, shows_attempt=True)
+        request = replaced(request, display=request.display._replace(shows_attempt=True))
         stated = padded(request)
     solution = _solve(stated, progress=bool(progress))
     solution = solution if stated is request else unpadded(solution, request)

@@ -61,6 +61,15 @@ _ADVICE = {
 }
 
 
+def refusal_of(is_valid: Array, has_scale: Array, rounding: Array) -> Int[Array, ""]:
+    """The status of a problem that cannot be attempted, and otherwise success."""
+    return first_status(
+        (~is_valid, Status.BAD_INPUT),
+        (~has_scale, Status.NO_SCALE),
+        (~(rounding <= MOST_ROUNDING), Status.LOW_PRECISION),
+    )
+
+
 def first_status(*cases: tuple[Any, Status | Array]) -> Int[Array, ""]:
     """The status of the first condition that holds, or else success."""
     status = xp.int32(Status.SUCCESS)

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from rootmix_jax.densities.base import Mixture, Root
@@ -15,9 +16,10 @@ from rootmix_jax.inputs import Rule, enforce
 from rootmix_jax.kernels.promotion import standard_promotion
 from rootmix_jax.specs.bands import Band, Target, limits, shape_of, target_rules
 from rootmix_jax.specs.hints import Hints
-from rootmix_jax.specs.statistics import Intervals, Statistics
-from rootmix_jax.specs.structures import Structure
-from rootmix_jax.statement.conditions import Finding, Survey
+from rootmix_jax.specs.statistics import Statistics
+from rootmix_jax.statement.masses import Intervals
+from rootmix_jax.statement.standardised import Standardised
+from rootmix_jax.statement.survey import Survey
 
 Shape = tuple[int, ...]
 
@@ -44,18 +46,19 @@ class Frame(NamedTuple):
         variance = None if np.ndim(centre) else statistics.variance()
         return Frame(centre, scale, statistics.raw_moments(), None, statistics.intervals, variance)
 
+    @property
+    def mean(self) -> Any:
+        """Of a scalar density, in the caller's units, if an equality fixes it. Otherwise None."""
+        is_fixed = not np.ndim(self.centre) and 1 in self.raw_moments and self.raw_moments[1][1].all()
+        return self.raw_moments[1][0][0] if is_fixed else None
+
     def fixed_mean(self) -> Float[Array, ""] | None:
-        """Of a scalar density, in standard units, if an equality fixes it."""
-        if np.ndim(self.centre) or 1 not in self.raw_moments or not self.raw_moments[1][1].all():
-            return None
-        return (self.raw_moments[1][0][0] - self.centre) / self.scale
+        """The same in standard units."""
+        return None if self.mean is None else (self.mean - self.centre) / self.scale
 
     def standardise(self, x: ArrayLike) -> Float[Array, "..."]:
         """Points in standard units. Infinite ones stay so, with finite gradients."""
-        is_finite = jnp.isfinite(x)
-        offsets = jnp.where(is_finite, x, self.centre) - self.centre
-        # The reciprocal rounds as `affine` does, so a point on the edge of a support stays on it.
-        return jnp.where(is_finite, offsets * (1 / self.scale), x)
+        return Standardised(self.centre, self.scale)._to_line(x)
 
 
 class Candidate(NamedTuple):
@@ -97,16 +100,8 @@ class Constraint(eqx.Module):
     """The error of a measure that only approximates, which the last check allows."""
     linear: bool = eqx.field(static=True, default=False)
     """Whether the measure of a mixture is the weighted mean of the measures of its components."""
-    structure: Structure | None = None
-    """For the convex core. It makes a `linear` constraint's rows local, and stands for any other."""
     idle: int = eqx.field(static=True, default=0)
     """How many trailing entries, which have no limits, are omitted because its frame `is_exact`."""
-
-    def allowed_miss(self, rung: Array | int) -> Array | float:
-        """Its `accuracy`, or the violation that its structure's rows allow at this rung."""
-        if self.structure is None:
-            return self.accuracy
-        return jnp.maximum(jnp.array(self.structure.tolerances).at[rung].get(mode="clip"), self.accuracy)
 
 
 class Loss(eqx.Module):
@@ -128,13 +123,6 @@ class Context(NamedTuple):
     """The distinct directions seen so far."""
     resolution: Float[Array, "*event"] | None = None
     """The finest detail that the caller's family allows, if the caller has set it."""
-
-
-class Known(NamedTuple):
-    """The moments of a scalar density that equalities fix, or None. Others are linear in it beside these."""
-
-    mean: Any
-    variance: Any
 
 
 class Spec(eqx.Module):
@@ -208,17 +196,12 @@ class Spec(eqx.Module):
         return None
 
     def needs(self) -> set[int] | None:
-        """The orders of the moments that its `condition` takes as `Known`, or None if it has no condition."""
+        """The orders of the moments that must be fixed for it to have a `condition`. None if it has none."""
         return None
 
-    def condition(self, known: Known) -> Any:
-        """What it states of a scalar density, as one of the conditions in `statement/`."""
+    def condition(self, frame: Frame) -> Any:
+        """What it states, as data from `statement/`. That is in the caller's units, whatever the frame's."""
         raise NotImplementedError
-
-    def report(self, finding: Finding, survey: Survey) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
-        """What is achieved and its multipliers, from the finding on that condition."""
-        shape = self.shape_for(()) or ()
-        return finding.values.reshape(shape), finding.multipliers.reshape(shape)
 
     def accepted(self) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
         """The least and the greatest value of `achieved` that meets the specification."""
@@ -260,6 +243,35 @@ class Spec(eqx.Module):
     def label(self) -> str:
         """A short name for tables and errors."""
         return type(self).__name__
+
+
+class MassSpec(Spec):
+    """Its `condition` on masses is its whole statement, from which the constraint follows."""
+
+    is_local: ClassVar[bool] = True
+    runs_on_numpy: ClassVar[bool] = True
+
+    def needs(self) -> set[int] | None:
+        return set()
+
+    def achieved(self, candidate: Candidate, frame: Frame) -> Float[Array, "..."]:
+        frame = frame._replace(is_exact=False)  # A sweep has made an array of it, and values do not need it.
+        values = self._surveying(frame, lambda condition, survey, w: condition.values(survey, w))(candidate)
+        return values.reshape(self.shape_for(np.shape(frame.centre)))
+
+    def constraint(self, frame: Frame) -> Constraint:
+        limits = self.condition(frame).limits
+        return Constraint(self._surveying(frame), *limits, unit=0.0, relative=True, linear=True)
+
+    def _surveying(self, frame: Frame, fn: Callable[[Any, Survey, Array], Array] | None = None) -> Partial:
+        """A function of a candidate: `fn` of the condition, a survey and the places, or else its measure."""
+
+        def of_candidate(condition: Any, units: Standardised, w: Array, candidate: Candidate) -> Array:
+            survey = Survey(candidate.mixture, units, is_final=candidate.is_final)
+            return condition.measure(survey, units, w) if fn is None else fn(condition, survey, w)
+
+        condition, units = self.condition(frame), Standardised(frame.centre, frame.scale)
+        return Partial(of_candidate, condition, units, units._to_line(condition.places))
 
 
 class Wrapper(Spec):

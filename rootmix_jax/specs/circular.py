@@ -1,8 +1,8 @@
 """Specifications on a circle: its own moments, and what the other kinds mean there."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple, Self
+from collections.abc import Iterator, Sequence
+from typing import Any, Self, cast
 
 import equinox as eqx
 import jax
@@ -11,9 +11,10 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float
 
+from rootmix_jax.backend import xp
 from rootmix_jax.inputs import Rule, as_floats, enforce, is_traced, namespace
 from rootmix_jax.specs.along import Along
-from rootmix_jax.specs.bands import Band, limits, typical
+from rootmix_jax.specs.bands import Band, flat_limits, limits, typical
 from rootmix_jax.specs.base import Candidate, Constraint, Context, Frame, Shape, Spec
 from rootmix_jax.specs.histogram import Histogram
 from rootmix_jax.specs.masses import Probability, Quantile, Support
@@ -22,6 +23,7 @@ from rootmix_jax.specs.near import Near
 from rootmix_jax.specs.samples import Samples
 from rootmix_jax.specs.transformed import Moved, standing_for
 from rootmix_jax.specs.unimodal import Unimodal
+from rootmix_jax.statement.integrals import Integrals
 
 _FIRST = "CircularMoment(1, R * exp(2j * pi * direction / period)), where R is one less the circular variance"
 _INSTEAD: dict[Any, str] = {
@@ -105,6 +107,16 @@ class CircularMoment(Spec):
         unit = (1 - (self.target**2).sum(-1, keepdims=True)) ** 0.5
         return Constraint(measure, self.target, self.target, unit, linear=True)
 
+    def needs(self) -> set[int] | None:
+        return set()
+
+    def condition(self, frame: Frame) -> Integrals:
+        def waves(x: Array) -> Array:
+            phases = 2 * math.pi * self.order.reshape(-1, 1) / cast(Array, self._period) * x
+            return xp.stack([xp.cos(phases), xp.sin(phases)], 1).reshape(-1, len(x))
+
+        return Integrals(waves, *flat_limits(self.target))
+
 
 def _parts(rates: Array, centre: Array, scale: Array, candidate: Candidate) -> Float[Array, "*orders 2"]:
     def waves(z: Array) -> Array:
@@ -112,23 +124,6 @@ def _parts(rates: Array, centre: Array, scale: Array, candidate: Candidate) -> F
         return jnp.stack([jnp.cos(phases), jnp.sin(phases)], -1)
 
     return candidate.mixture.expectation(waves)
-
-
-class PointMass(NamedTuple):
-    """All the mass at one point of a circle, with the methods that integrals of the density call."""
-
-    x: Float[Array, ""]
-    period: Float[Array, ""]
-    event_shape: Shape = ()
-
-    def probability(self, lower: Array, upper: Array) -> Array:
-        return ((self.x - lower) % self.period < upper - lower).astype(self.x.dtype)
-
-    def probability_outside(self, lower: Array, upper: Array) -> Array:
-        return 1 - self.probability(lower, upper)
-
-    def expectation(self, fn: Callable[[Array], Array], refined: bool = False) -> Array:
-        return fn(self.x)
 
 
 def on_circle(specs: Sequence[Spec], period: Float[Array, ""]) -> tuple[Spec, ...]:

@@ -15,6 +15,7 @@ from rootmix_jax.backend import xp
 from rootmix_jax.densities.base import Mixture
 from rootmix_jax.kernels.line import positive_or
 from rootmix_jax.specs.bands import Target
+from rootmix_jax.statement.conditions import Points
 
 COARSEST_RESOLUTION = 0.7
 """In scales: the default where narrow bumps would meet the specifications almost for free."""
@@ -33,21 +34,41 @@ class CdfPoints(NamedTuple):
 
 
 class LocalMasses(NamedTuple):
-    """Places that a specification speaks of. All entries are finite."""
+    """Intervals that a specification speaks of, by their exact ends. Those of a point are equal."""
 
-    x: Float[Array, "K D"]
+    lower: Float[Array, "K D"]
+    upper: Float[Array, "K D"]
+    """One of the two may be infinite only in a `Scaling`."""
     stated: Bool[Array, "K D"]
     mass: Float[Array, "K D"]
     """Roughly how much mass must lie there; zero where none is needed."""
-    width: Float[Array, "K D"]
-    """The standard deviation of that mass, length / √12 for an interval; zero where unknown."""
     widest: Float[Array, "K D"]
     """The standard deviation of the widest Gaussian that could put it there; zero where there is no limit."""
 
+    @staticmethod
+    def around(
+        x: Float[Array, "K D"], stds: Float[Array, "K D"], masses: Float[Array, " K"]
+    ) -> "LocalMasses":
+        """Uniform ones with these means and standard deviations."""
+        masses = xp.broadcast_to(masses[:, None], x.shape)
+        return LocalMasses(x - 3**0.5 * stds, x + 3**0.5 * stds, masses > 0, masses, xp.zeros_like(x))
+
     @property
-    def half_length(self) -> Float[Array, "K D"]:
-        """From `x` to each end of an interval."""
-        return 3**0.5 * self.width
+    def edges(self) -> Float[Array, "2 K D"]:
+        """With an infinite one moved onto the other."""
+        edges = xp.stack([self.lower, self.upper])
+        return xp.where(xp.isinf(edges), edges[::-1], edges)
+
+    @property
+    def middles(self) -> Float[Array, "K D"]:
+        lower, upper = self.edges
+        return lower / 2 + upper / 2
+
+    @property
+    def stds(self) -> Float[Array, "K D"]:
+        """Of a uniform mass in each."""
+        lower, upper = self.edges
+        return (upper - lower) / 12**0.5
 
 
 class Confinement(NamedTuple):
@@ -63,8 +84,6 @@ class Hints(NamedTuple):
 
     cdf_points: tuple[CdfPoints, ...] = ()
     local_masses: tuple[LocalMasses, ...] = ()
-    cuts: tuple[Float[Array, "..."], ...] = ()
-    """Of a scalar density: the exact points that bound stated masses. Any may be infinite."""
     confinements: tuple[Confinement, ...] = ()
     finest: tuple[Float[Array, " D"], ...] = ()
     """Standard deviations that root components must be allowed to shrink to; zero where there is no need."""
@@ -92,6 +111,16 @@ class Hints(NamedTuple):
         columns = zip(*parts, strict=True)
         return Hints(*(any(c) if isinstance(c[0], bool) else sum(c, ()) for c in columns))  # pyright: ignore[reportArgumentType]
 
+    def points(self, axis: int = 0) -> Points:
+        """The `cdf_points` of one axis, in order."""
+        stated = [
+            xp.where(own.stated, xp.stack(own[:2]), np.array([[[np.inf]], [[1.0]]]))
+            for own in self.cdf_points
+        ]
+        x, below = xp.concatenate([xp.zeros((2, 0)), *(own[..., axis] for own in stated)], 1)
+        order = xp.argsort(x)
+        return Points(x[order], below[order])
+
     def on_axis(self, axis: int, dimension: int) -> "Hints":
         """Scalar hints, restated for one axis of a vector density."""
         is_axis = np.arange(dimension) == axis
@@ -105,7 +134,6 @@ class Hints(NamedTuple):
             finest=spread[2],
             bulk=spread[3],
             probes=(),
-            cuts=(),
             confinements=(),
         )
 

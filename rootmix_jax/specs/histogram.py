@@ -2,22 +2,19 @@
 
 import functools
 from collections.abc import Iterator
-from typing import Any, ClassVar
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float
 
-from rootmix_jax.inputs import Rule, as_floats, enforce, epsilon, namespace
+from rootmix_jax.inputs import Rule, as_floats, enforce, namespace
 from rootmix_jax.specs.bands import Between
-from rootmix_jax.specs.base import Candidate, Constraint, Frame, Known, Shape, Spec, padded_size
+from rootmix_jax.specs.base import Frame, MassSpec, Shape, padded_size
 from rootmix_jax.specs.hints import CdfPoints, Confinement, Hints
 from rootmix_jax.specs.masses import region_hints
-from rootmix_jax.specs.structures import Bins
-from rootmix_jax.statement.conditions import Finding, Survey
-from rootmix_jax.statement.integrals import Integrals
+from rootmix_jax.statement.bins import Bins
 
 _SUMS_TO_ONE, _ROUNDED = 1e-3, 0.05
 """On |Σ shares − 1|. Within the first they are normalised; within the second they may have been rounded."""
@@ -32,7 +29,7 @@ _AMBIGUITIES = (
 )
 
 
-class Histogram(Spec):
+class Histogram(MassSpec):
     """Each bin holds its share of `counts`, to within `tolerance`.
 
     Args:
@@ -57,9 +54,6 @@ class Histogram(Spec):
     """The most mass that may lie outside all bins."""
     ambiguities: Float[Array, "3"] | None = None
     """Not zero for each way in which `counts` could not be read. Traced ones show only in the solve."""
-
-    is_local: ClassVar[bool] = True
-    runs_on_numpy: ClassVar[bool] = True
 
     def __init__(
         self, edges: Any, counts: ArrayLike, tolerance: ArrayLike | None = None, density: bool = False
@@ -191,49 +185,9 @@ class Histogram(Spec):
         )
         ends = xp.where(most.sum() < 1 - _SUMS_TO_ONE, np.array([-np.inf, np.inf]), ends)
         points = CdfPoints(*(column[:, None] for column in columns))
-        return Hints(cdf_points=(points,), cuts=(edges,), confinements=(Confinement(ends, self.beyond),))
+        return Hints(cdf_points=(points,), confinements=(Confinement(ends, self.beyond),))
 
-    def achieved(self, candidate: Candidate, frame: Frame) -> Float[Array, "*bins"]:
-        masses = candidate.mixture.probability(*(frame.standardise(x) for x in self._bins()))
-        return masses.reshape(self.counts.shape)
-
-    def constraint(self, frame: Frame) -> Constraint:
-        def measure(lower: Array, upper: Array, is_empty: Array, least: Array, candidate: Candidate) -> Array:
-            outside = candidate.mixture.probability_outside(lower[0], upper[-1])
-            if candidate.is_final:  # A free edge and the outer edge of the bins differ by rounding.
-                outside -= is_empty[-1] * 32 * epsilon()
-            masses = jnp.append(candidate.mixture.probability(lower, upper), outside)
-            masses = jnp.where(masses < 0, 0.0, masses)  # as rounding can leave a bin of no width
-            # An empty bin may hold a small leak, which masses that sum to one would forbid. So they are
-            # stated as mass / (1 − leak) = target, in the linear form mass + target · leak = target.
-            leak = jnp.where(is_empty, masses, 0.0).sum()
-            return jnp.where(is_empty, leak, masses + least * leak)
-
-        least, most = jnp.append(self.target.lower, 0.0), jnp.append(self.target.upper, self.beyond)
-        bins = (frame.standardise(x) for x in self._bins())
-        return Constraint(
-            Partial(measure, *bins, most == 0, least),
-            least,
-            most,
-            unit=0.0,
-            relative=True,
-            linear=True,
-            structure=Bins(frame.standardise(self.edges[0]), most == 0) if len(self.edges) == 1 else None,
-        )
-
-    def needs(self) -> set[int] | None:
-        return set()
-
-    def condition(self, known: Known) -> Integrals:
-        xp, (edges,) = namespace(self), self.edges
-        least, most = xp.append(self.target.lower, 0.0), xp.append(self.target.upper, self.beyond)
-        bins = Integrals.of_masses(edges[:-1], edges[1:], least, most)
-
-        def with_the_rest(x: Array) -> Array:
-            inside = bins.integrand(x)
-            return xp.vstack([inside, 1 - inside.sum(0)])
-
-        return bins._replace(integrand=with_the_rest, places=edges)
-
-    def report(self, finding: Finding, survey: Survey) -> tuple[Float[Array, " K"], Float[Array, " K"]]:
-        return finding.values[: len(self.counts)], finding.multipliers[: len(self.counts)]
+    def condition(self, frame: Frame) -> Bins:
+        xp = namespace(self)
+        corners = self.edges[0] if len(self.edges) == 1 else jnp.concatenate(self._bins())
+        return Bins(corners, xp.append(self.target.lower, 0.0), xp.append(self.target.upper, self.beyond))

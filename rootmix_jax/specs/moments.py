@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import equinox as eqx
 import jax
@@ -11,7 +11,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
-from rootmix_jax.backend import xp
+from rootmix_jax.backend import stop_gradient, xp
 from rootmix_jax.densities.base import Mixture
 from rootmix_jax.inputs import MAX_MOMENT_ORDER, Rule, as_floats, is_traced, namespace
 from rootmix_jax.kernels import small_matrices
@@ -27,7 +27,7 @@ from rootmix_jax.specs.bands import (
     shape_of,
     typical,
 )
-from rootmix_jax.specs.base import Candidate, Constraint, Frame, Known, Shape, Spec, fitting, scaled_edges
+from rootmix_jax.specs.base import Candidate, Constraint, Frame, Shape, Spec, fitting, scaled_edges
 from rootmix_jax.specs.hints import Hints
 from rootmix_jax.specs.statistics import AxisMoment, Statistics
 from rootmix_jax.statement.integrals import Integrals
@@ -51,8 +51,17 @@ def _variance_constraint(target: Target, frame: Frame) -> Constraint:
     return Constraint(Partial(_variance, mean), lower, upper, 0.0, relative=True, linear=mean is not None)
 
 
-def _powers(orders: list[int], origin: Array | float, target: Target) -> Integrals:
-    return Integrals(lambda x: xp.stack([(x - origin) ** order for order in orders]), *flat_limits(target))
+def _powers(orders: list[int], origins: list[Any], target: Target, offsets: Any = 0.0) -> Integrals:
+    """offset + E[(x − origin)^order], in a unit of x whose powers do not overflow."""
+    sizes = abs(xp.ravel(typical(target)) - offsets) ** (1 / np.maximum(orders, 1))
+    unit = stop_gradient(positive_or(sizes.max(), 1.0)) if max(orders) > 1 else 1.0
+
+    def integrand(x: Array) -> Array:
+        return xp.stack(
+            [((x - origin) / unit) ** order for order, origin in zip(orders, origins, strict=True)]
+        )
+
+    return Integrals(integrand, *flat_limits(target), offsets, xp.asarray([unit**order for order in orders]))
 
 
 class _PerAxis(Spec):
@@ -97,8 +106,8 @@ class Mean(_PerAxis):
     def needs(self) -> set[int] | None:
         return set()
 
-    def condition(self, known: Known) -> Integrals:
-        return _powers([1], 0.0, self.target)
+    def condition(self, frame: Frame) -> Integrals:
+        return _powers([1], [0.0], self.target)
 
 
 class Variance(_PerAxis):
@@ -124,8 +133,8 @@ class Variance(_PerAxis):
     def needs(self) -> set[int] | None:
         return {1}
 
-    def condition(self, known: Known) -> Integrals:
-        return _powers([2], known.mean, self.target)
+    def condition(self, frame: Frame) -> Integrals:
+        return _powers([2], [frame.mean], self.target)
 
 
 class Covariance(Spec):
@@ -205,8 +214,8 @@ class Covariance(Spec):
     def needs(self) -> set[int] | None:
         return {1}
 
-    def condition(self, known: Known) -> Integrals:
-        return _powers([2], known.mean, self.target)
+    def condition(self, frame: Frame) -> Integrals:
+        return _powers([2], [frame.mean], self.target)
 
 
 class _Standardised(_PerAxis):
@@ -244,9 +253,11 @@ class _Standardised(_PerAxis):
     def needs(self) -> set[int] | None:
         return {1, 2}
 
-    def condition(self, known: Known) -> Integrals:
+    def condition(self, frame: Frame) -> Integrals:
         def powers(x: Array) -> Array:
-            return ((x[None] - known.mean) / known.variance**0.5) ** self._order - self._gaussian
+            return (
+                (x[None] - frame.mean) / cast(Array, frame.variance) ** 0.5
+            ) ** self._order - self._gaussian
 
         return Integrals(powers, *flat_limits(self.target))
 
@@ -398,8 +409,17 @@ class Moment(Spec):
     def needs(self) -> set[int] | None:
         return {1} if self.central else set()
 
-    def condition(self, known: Known) -> Integrals:
-        return _powers(self._exponents(())[:, 0].tolist(), known.mean if self.central else 0.0, self.target)
+    def condition(self, frame: Frame) -> Integrals:
+        exponents, mean = self._exponents(()), frame.mean
+        orders = exponents[:, 0].tolist()
+        if self.central or mean is None:
+            return _powers(orders, [mean if self.central else 0.0] * len(orders), self.target)
+        about_mean = frame._replace(centre=stop_gradient(xp.asarray(mean)))
+        terms = [_lower_order_terms(powers, about_mean) for powers in exponents]
+        offsets = xp.stack([-sum(row or [], xp.zeros(())) for row in terms])
+        return _powers(
+            orders, [0.0 if row is None else about_mean.centre for row in terms], self.target, offsets
+        )
 
 
 def _lower_order_terms(powers: np.ndarray, frame: Frame) -> list[Array] | None:

@@ -64,10 +64,9 @@ class Near(Spec):
         covariance = mixture.covariance().reshape(dimension, dimension)
         scale = jnp.sqrt(small_matrices.diagonal(covariance))
         x, mass, width, thinnest = mixture._pieces()
-        mass = jnp.broadcast_to(mass[:, None], x.shape)
         return Hints(
-            local_masses=(LocalMasses(x, mass > 0, mass, width, jnp.zeros_like(x)),),
-            finest=(least_positive(jnp.where(mass > 0, thinnest, 0.0)),),
+            local_masses=(LocalMasses.around(x, width, mass),),
+            finest=(least_positive(jnp.where(mass[:, None] > 0, thinnest, 0.0)),),
             bulk=((mixture.mean().reshape(dimension), scale),),
             correlations=(covariance / jnp.outer(scale, scale),) if dimension > 1 else (),
         )

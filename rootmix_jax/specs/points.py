@@ -15,7 +15,7 @@ from rootmix_jax.backend import xp
 from rootmix_jax.inputs import Rule, as_count, as_floats, namespace
 from rootmix_jax.kernels.line import positive_or
 from rootmix_jax.specs.bands import Target, TargetLike, as_target, flat_limits, limits, typical
-from rootmix_jax.specs.base import Candidate, Constraint, Frame, Known, Shape, Spec, fitting, scaled_edges
+from rootmix_jax.specs.base import Candidate, Constraint, Frame, Shape, Spec, fitting, scaled_edges
 from rootmix_jax.specs.hints import NOMINAL_MASS, Hints, LocalMasses, least_positive
 from rootmix_jax.statement.integrals import Values
 
@@ -65,7 +65,7 @@ class Value(Spec):
         length = xp.where(height > 0, positive_or(height, 1.0) ** (-1 / dimension), 0.0)
         widest = length / math.sqrt(2 * math.pi)  # σ of the Gaussian whose peak has this height
         mass = height / positive_or(height.sum(0), 1.0)
-        local_masses = LocalMasses(x, xp.ones(x.shape, bool), mass, xp.zeros_like(x), widest)
+        local_masses = LocalMasses(x, x, xp.ones(x.shape, bool), mass, widest)
         if dimension > 1:
             # Height fixes only the product of the axes' scales; the solver shares it out.
             local_masses = local_masses._replace(widest=xp.zeros_like(x))
@@ -90,7 +90,7 @@ class Value(Spec):
     def needs(self) -> set[int] | None:
         return set()
 
-    def condition(self, known: Known) -> Values:
+    def condition(self, frame: Frame) -> Values:
         return Values(self.x.ravel(), *flat_limits(self.target))
 
 
@@ -137,7 +137,7 @@ class Derivative(Spec):
             # max |f⁽ᵏ⁾| of a Gaussian is c / σᵏ⁺¹, with c = 0.24 for k = 1 and 0.40 for k = 2.
             width = (0.3 / positive_or(steepness, 1.0)) ** (1 / (1 + self.order))
             widest = jnp.where(steepness > 0, width, 0.0)
-        local_masses = LocalMasses(x, jnp.ones(x.shape, bool), zeros + NOMINAL_MASS / len(x), zeros, widest)
+        local_masses = LocalMasses(x, x, jnp.ones(x.shape, bool), zeros + NOMINAL_MASS / len(x), widest)
         return Hints(
             local_masses=(local_masses,), finest=(least_positive(widest) / 2,), invites_narrow_bumps=True
         )
@@ -157,6 +157,12 @@ class Derivative(Spec):
         gaussian_peak = (2 * np.pi) ** (-frame.scale.size / 2)
         unit = jnp.maximum(gaussian_peak * math.factorial(order), abs(typical(self.target)) * factor)
         return Constraint(measure, *scaled_edges(self.target, factor), unit=unit, linear=True)
+
+    def needs(self) -> set[int] | None:
+        return set()
+
+    def condition(self, frame: Frame) -> Values:
+        return Values(self.x.ravel(), *flat_limits(self.target), self.order)
 
 
 def _derivatives(order: int, x: Float[Array, "..."], candidate: Candidate) -> Float[Array, "..."]:

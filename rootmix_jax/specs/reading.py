@@ -2,14 +2,15 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 from jaxtyping import Array
 
+from rootmix_jax.backend import xp
 from rootmix_jax.inputs import MAX_DIMENSION, enforce, is_traced, on_host
-from rootmix_jax.specs.bands import Band, broadcast, shape_of
-from rootmix_jax.specs.base import Constraint, Frame, Known, Shape, Spec
+from rootmix_jax.specs.bands import broadcast, shape_of
+from rootmix_jax.specs.base import Constraint, Frame, Shape, Spec
 from rootmix_jax.specs.hints import Hints
 from rootmix_jax.specs.statistics import Statistics
 
@@ -109,33 +110,37 @@ def check_together(specs: Sequence[Spec], event_shape: Shape) -> None:
         enforce(statistics.rules())
 
 
-def fixing(specs: Sequence[Spec]) -> dict[int, int]:
-    """By order, the index of the first specification that fixes just the mean, or just the variance."""
-    found = {}
-    for index, spec in enumerate(specs):
-        moments = spec.statistics(()).moments if spec.shape_for(()) is not None else ()
-        kinds = [(moment.order, moment.kind) for moment in moments]
-        if kinds in ([(1, "raw")], [(2, "central")]) and not isinstance(spec.target, Band):
-            found.setdefault(kinds[0][0], index)
-    return found
-
-
-def known_of(specs: Sequence[Spec]) -> Known:
-    """The targets of those two."""
-    targets: dict[int, Any] = {order: specs[index].target for order, index in fixing(specs).items()}
-    return Known(*(targets[order].reshape(()) if order in targets else None for order in (1, 2)))
-
-
 def have_conditions(specs: Sequence[Spec], also_fixed: Iterable[int] = ()) -> bool:
     """Whether each is a `condition` on a scalar density, beside the moments that they and others fix."""
-    fixed = {*also_fixed, *fixing(specs)}
+    if any(spec.shape_for(()) is None for spec in specs):
+        return False
+    fixed = {*also_fixed, *Statistics.merge(spec.statistics(()) for spec in specs).fixed_orders()}
+    return all(_has_condition(spec, fixed) for spec in specs)
 
-    def has_condition(spec: Spec) -> bool:
-        # A subclass of the caller's may measure something else than the class that it inherits from.
-        is_own, needs = type(spec).__module__.startswith("rootmix_jax."), spec.needs()
-        return is_own and spec.shape_for(()) is not None and needs is not None and needs <= fixed
 
-    return all(map(has_condition, specs))
+def is_built_in(spec: Spec) -> bool:
+    """A subclass of the caller's is not, since it may measure something else than its parent."""
+    return type(spec).__module__.startswith("rootmix_jax.")
+
+
+def _has_condition(spec: Spec, fixed: set[int]) -> bool:
+    return is_built_in(spec) and (needs := spec.needs()) is not None and needs <= fixed
+
+
+def conditions_of(specs: Sequence[Spec], exact: Sequence[bool] = ()) -> list[Any]:
+    """Of specifications of a scalar, with None for each that has none. `exact` is as for `framed`."""
+    statistics = Statistics.merge(spec.statistics(()) for spec in specs)
+    frame, fixed = Frame.of(cast(Any, 0.0), cast(Any, 1.0), statistics), statistics.fixed_orders()
+    return [
+        spec.condition(frame._replace(is_exact=is_exact)) if _has_condition(spec, fixed) else None
+        for spec, is_exact in zip(specs, exact or [False] * len(specs), strict=True)
+    ]
+
+
+def cuts_of(specs: Sequence[Spec], first: Any) -> Array:
+    """The places of the conditions on a scalar, after any `first` transform."""
+    places = xp.concatenate([xp.zeros(0), *(own.places for own in conditions_of(specs) if own is not None)])
+    return places if first is None else first._to_line(places)
 
 
 def stated_constraints(pairs: Iterable[tuple[Spec, Frame]]) -> dict[int, Constraint]:

@@ -174,12 +174,10 @@ class Samples(Spec):
 
     def hints(self, event_shape: Shape) -> Hints:
         summary = self._summary
-        zeros = jnp.zeros_like(summary.places)
-        masses = zeros + summary.masses[:, None]
         # A width of 1 % of its distance extends the reach past an outlier, so that this bound is not active.
         offsets = abs(summary.places - summary.centre)
         widths = jnp.where(offsets > REMOTE * summary.scale, offsets / 100, 0.0)
-        local_masses = LocalMasses(summary.places, masses > 0, masses, widths, zeros)
+        local_masses = LocalMasses.around(summary.places, widths, summary.masses)
         return Hints(
             local_masses=(local_masses,),
             finest=(summary.resolution,),

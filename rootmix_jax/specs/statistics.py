@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float
 from rootmix_jax.inputs import Rule, all_hold, is_traced, namespace
 from rootmix_jax.kernels.line import positive_or
 from rootmix_jax.specs.bands import Band, Target, limits
+from rootmix_jax.statement.masses import Intervals
 
 _HANKEL_ROUNDING = 450
 """In units of the last place: how far below zero rounding may put an eigenvalue of a scaled Hankel matrix."""
@@ -40,14 +41,6 @@ class AxisQuantiles(NamedTuple):
     lower: Float[Array, "..."]
     upper: Float[Array, "..."]
     axis: int = 0
-
-
-class Intervals(NamedTuple):
-    """Intervals of a scalar density, with their exact masses."""
-
-    lower: Float[Array, " K"]
-    upper: Float[Array, " K"]
-    masses: Float[Array, " K"]
 
 
 KnownMoments = dict[int, tuple[Float[Array, " D"], Bool[np.ndarray, " D"]]]
@@ -98,6 +91,10 @@ class Statistics(NamedTuple):
         if 1 not in raw or 2 not in raw | central:
             return None
         return central[2][0][0] if 2 in central else raw[2][0][0] - raw[1][0][0] ** 2
+
+    def fixed_orders(self) -> set[int]:
+        """Of a scalar density: 1 if equalities fix the mean, and 2 if they fix a second moment."""
+        return {*self.fixed("raw"), *self.fixed("central")} & {1, 2}
 
     def first_four(self, axis: int = 0) -> Moments:
         """The mean, the variance, the skewness and the kurtosis, as far as they are stated."""

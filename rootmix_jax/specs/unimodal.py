@@ -1,38 +1,28 @@
 """One mode, as a specification."""
 
-import dataclasses
-from collections.abc import Callable, Iterator
-from typing import Any, ClassVar
+from collections.abc import Iterator
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Float
 
 from rootmix_jax.backend import xp
-from rootmix_jax.convex.programme import OUTWARDS, Order, unlimited
-from rootmix_jax.densities.base import Mixture
-from rootmix_jax.densities.transformed import TransformedMixture
-from rootmix_jax.inputs import Rule, as_floats, epsilon, namespace
+from rootmix_jax.inputs import Rule, as_floats, namespace
 from rootmix_jax.kernels.line import positive_or
-from rootmix_jax.specs.base import Candidate, Constraint, Frame, Known, Shape, Spec
+from rootmix_jax.specs.base import Candidate, Constraint, Frame, Shape, Spec
 from rootmix_jax.specs.hints import NOMINAL_MASS, Hints, LocalMasses
 from rootmix_jax.specs.statistics import Statistics
-from rootmix_jax.specs.structures import Bumps, Guess, Structure
-from rootmix_jax.statement.parts import Limits, Part
-from rootmix_jax.statement.peak import ALLOWED_DIPS, RUNGS, LogSlope, Peak, order_limits, sides_of
+from rootmix_jax.statement.peak import Peak
+from rootmix_jax.statement.profile import BELOW_TOP, covering_points, finite_logs, peak_of
+from rootmix_jax.statement.standardised import Standardised
 
-_SEARCH_POINTS, _CHECK_POINTS = 192, 4096
-"""Collocation points. Each of the first is a constraint in every step; the second are evaluated once."""
-_GOLDEN = (5**0.5 - 1) / 2
+_POINTS = 192
+"""Of collocation. Each is a constraint in every step of the augmented Lagrangian."""
 _LEAST_SLOPE = 0.02
 """Of log f in standard units, at the collocation points: a margin against a rise between them."""
-_BESIDE_MODE = 0.1
-"""In spacings: the density is the same this far to either side of a stated mode."""
-_BELOW_TOP, _BESIDE_TOP = 1e-3, 1e-4
-"""The last check accepts a stated mode if log f there is within the first of its maximum, or if the mass
-between it and the maximiser is below the second, as when the mode is on a bound."""
 
 
 class Unimodal(Spec):
@@ -96,7 +86,7 @@ class Unimodal(Spec):
             before = np.where(lower[:-1] >= float(self.mode), np.inf, before)
             after = np.where(upper[1:] <= float(self.mode), np.inf, after)
         majorant = np.minimum(before, after)
-        if not (is_valley := most < majorant * (1 - _BELOW_TOP)).any():
+        if not (is_valley := most < majorant * (1 - BELOW_TOP)).any():
             return ""
         first = is_valley.argmax()
         return (
@@ -108,26 +98,20 @@ class Unimodal(Spec):
         if self.mode is None:
             return Hints()
         x = xp.reshape(self.mode, (1, 1))
-        place = LocalMasses(x, xp.ones((1, 1), bool), 0 * x + NOMINAL_MASS, 0 * x, 0 * x)
+        place = LocalMasses(x, x, xp.ones((1, 1), bool), 0 * x + NOMINAL_MASS, 0 * x)
         return Hints(local_masses=(place,))
 
     def achieved(self, candidate: Candidate, frame: Frame) -> Float[Array, ""]:
-        z, heights = _profile(Candidate(jax.lax.stop_gradient(candidate.mixture)), _CHECK_POINTS)
-        top = jnp.clip(heights.argmax(), 1, len(z) - 2)
-        # A Newton step on the slope gives the last digits, and the derivative.
-        slope, curvature = jax.jvp(jax.grad(candidate.log_prob), (z[top],), (jnp.ones_like(z[top]),))
-        step = slope / positive_or(-curvature, jnp.inf)
-        return frame.centre + frame.scale * jnp.clip(z[top] + step, z[top - 1], z[top + 1])
+        return peak_of(candidate.mixture, Standardised(frame.centre, frame.scale), None)[0]
 
     def constraint(self, frame: Frame) -> Constraint:
-        rises = _Rises(jnp.zeros(0) if self.mode is None else frame.standardise(self.mode[None]))
-        measure, zeros = Partial(lambda rises, candidate: rises(candidate), rises), jnp.zeros(_SEARCH_POINTS)
-        return Constraint(measure, zeros - jnp.inf, zeros, structure=rises)
+        mode, zeros = None if self.mode is None else frame.standardise(self.mode), jnp.zeros(_POINTS)
+        return Constraint(Partial(_rises, mode), zeros - jnp.inf, zeros)
 
     def needs(self) -> set[int]:
         return set()
 
-    def condition(self, known: Known) -> Peak:
+    def condition(self, frame: Frame) -> Peak:
         return Peak(self.mode)
 
 
@@ -149,105 +133,26 @@ class Mode(Unimodal):
     def constraint(self, frame: Frame) -> None:  # pyright: ignore[reportIncompatibleMethodOverride]
         return None
 
-    def condition(self, known: Known) -> Peak:
+    def condition(self, frame: Frame) -> Peak:
         return Peak(is_preferred=xp.array(False))
 
 
-class _Rises(Structure):
-    """How much the density rises on the way out from its mode, which is the one of `points` if stated."""
-
-    log_slope: LogSlope = Partial(jnp.zeros_like)
-
-    tolerances: ClassVar[tuple[float, ...]] = ALLOWED_DIPS
-
-    @property
-    def mode(self) -> Float[Array, ""] | None:
-        return self.points[0] if len(self.points) else None
-
-    def moved(self, forward: Callable[[Array], Array], log_slope: LogSlope) -> "_Rises":
-        return dataclasses.replace(self, points=forward(self.points), log_slope=log_slope)
-
-    def __call__(self, candidate: Candidate) -> Float[Array, " M"]:
-        if candidate.is_final:
-            return jnp.full(_SEARCH_POINTS, self._deepest_dip(jax.lax.stop_gradient(candidate.mixture)))
-        z, heights = _profile(candidate, _SEARCH_POINTS)
-        slopes, middles = jnp.diff(heights) / positive_or(jnp.diff(z), 1.0), z[1:] / 2 + z[:-1] / 2
+def _rises(mode: Array | None, candidate: Candidate) -> Float[Array, " M"]:
+    """How much the density rises on the way out from its mode, stated or not."""
+    if candidate.is_final:
+        return jnp.full(
+            _POINTS, peak_of(candidate.mixture, Standardised(jnp.zeros(()), jnp.ones(())), mode)[1]
+        )
+    z = covering_points(candidate.mixture, _POINTS, is_exact=True)
+    heights = finite_logs(candidate.log_prob(z))
+    slopes, middles = jnp.diff(heights) / positive_or(jnp.diff(z), 1.0), z[1:] / 2 + z[:-1] / 2
+    if mode is None:
         mode, top, at_mode = z[heights.argmax()], heights.max(), 0.0
-        if self.mode is not None:
-            mode, (top, slope) = self.mode, jax.value_and_grad(candidate.log_prob)(self.mode)
-            at_mode = abs(slope) - _LEAST_SLOPE / 10
-        outwards = jnp.where((z[:-1] < mode) & (mode < z[1:]), 0.0, jnp.sign(middles - mode))
-        # The margin vanishes within about 0.1 of max log f, where the slope must pass through zero.
-        depths = jnp.clip(top - jnp.maximum(heights[1:], heights[:-1]), 0.0, 1.0)
-        rises = jnp.arcsinh(outwards * slopes) + abs(outwards) * _LEAST_SLOPE * jnp.tanh(10 * depths)
-        return jnp.append(rises, at_mode)
-
-    def _deepest_dip(self, mixture: Mixture) -> Float[Array, ""]:
-        """The largest gap to the least unimodal majorant of log f, so that a light mode counts too."""
-        z, heights = _profile(Candidate(mixture), _CHECK_POINTS)
-        majorant = jnp.minimum(jax.lax.cummax(heights), jax.lax.cummax(heights, reverse=True))
-        dip = (majorant - heights - 16 * epsilon() * abs(majorant)).max()
-        if self.mode is None:
-            return dip
-        between = abs(jnp.diff(mixture.cdf(jnp.stack([self.mode, z[heights.argmax()]]))))[0]
-        below_top = heights.max() - mixture.log_prob(self.mode)
-        return jnp.maximum(dip, jnp.minimum(below_top - _BELOW_TOP, between / _BESIDE_TOP - 1))
-
-    def part(self, basis: Bumps, limits: Limits, guess: Guess, rung: Array) -> Part:
-        z = basis.places
-        relaxation = jnp.asarray(RUNGS).at[rung].get(mode="clip")
-        ratios, is_free = order_limits(
-            z, basis.monotone_ratios(self.log_slope), guess.weights > 0, relaxation
-        )
-        if self.mode is None:
-            return Part(order=Order(ratios, self._initial_mode(z, guess)), is_free=is_free)
-        holds = sides_of(z, self.mode)
-        # Between two places, the density is the same to either side of the mode.
-        is_between = ~holds.any(0)[:-1]
-        mode = jnp.clip(self.mode, z[0], z[-1])  # It is infinite on the bound of a transform.
-        beside = mode + _BESIDE_MODE * (is_between * jnp.diff(z)).sum() * OUTWARDS[:, 0]
-        forms = basis.pair_measures(lambda candidate: candidate.pdf(beside))
-        forms *= jnp.exp(self.log_slope(mode) - self.log_slope(beside))[:, None, None]
-        order = Order(jnp.where(holds, ratios, unlimited()), None)
-        return Part(
-            jnp.diff(forms, axis=0),
-            jnp.where(is_between.any(), 0.0, unlimited()),
-            order=order,
-            is_free=is_free,
-        )
-
-    def _initial_mode(self, z: Float[Array, " N"], guess: Guess) -> Int[Array, ""]:
-        """Where the search for the mode starts: the middle of the highest bin, if any is stated."""
-        # A guess has heavy tails, which a transform could turn into its highest point.
-        heights = 2 * jnp.log(guess.weights) - self.log_slope(z) - z**2 / 4
-        left, right, masses = guess.bins
-        if len(masses):
-            slopes = self.log_slope(jnp.stack([left, left / 2 + right / 2, right]))
-            # The log of each bin's length in the caller's variable, by Simpson's rule, up to a constant.
-            lengths = jax.nn.logsumexp(slopes, 0, np.array([[1], [4], [1]])) + jnp.log(right - left)
-            highest = jnp.where(masses > 0, jnp.log(masses) - lengths, -jnp.inf).argmax()
-            heights = jnp.where(masses.any(), -abs(z - left[highest] / 2 - right[highest] / 2), heights)
-        return jnp.where(guess.weights > 0, heights, -jnp.inf).argmax().astype(jnp.int32)
-
-
-def _profile(candidate: Candidate, count: int) -> tuple[Float[Array, " P"], Float[Array, " P"]]:
-    """At least `count` increasing points that cover every component, and a finite log f there."""
-    z = _points(candidate.mixture, count, is_exact=count == _SEARCH_POINTS)
-    return z, jnp.maximum(candidate.log_prob(z), -(jnp.finfo(z.dtype).max ** 0.25))
-
-
-def _points(mixture: Any, count: int, is_exact: bool) -> Float[Array, " P"]:
-    if isinstance(mixture, TransformedMixture):
-        return mixture.transform.inverse(_points(mixture.base, count, is_exact))
-    if (gaussians := mixture._gaussians) is not None:
-        _, means, variances = gaussians
-        each = max(-(-count // len(means)), 2)
-        # Points within ±4σ, with golden-ratio shifts so that equal components do not repeat them.
-        offsets = (np.arange(each)[:, None] + np.arange(1, len(means) + 1) * _GOLDEN % 1) / each * 8 - 4
-        marks = jnp.sort((means + jnp.sqrt(variances) * offsets.astype(means.dtype)).ravel())
     else:
-        marks = mixture._kinks if len(mixture._kinks) else jnp.stack(mixture._window)
-    count = count if is_exact else max(count, len(marks))
-    ranks = np.linspace(0, len(marks) - 1, count)
-    below = np.minimum(ranks.astype(int), len(marks) - 2)
-    return marks[below] + (ranks - below).astype(marks.dtype) * (marks[below + 1] - marks[below])
+        top, slope = jax.value_and_grad(candidate.log_prob)(mode)
+        at_mode = abs(slope) - _LEAST_SLOPE / 10
+    outwards = jnp.where((z[:-1] < mode) & (mode < z[1:]), 0.0, jnp.sign(middles - mode))
+    # The margin vanishes within about 0.1 of max log f, where the slope must pass through zero.
+    depths = jnp.clip(top - jnp.maximum(heights[1:], heights[:-1]), 0.0, 1.0)
+    rises = jnp.arcsinh(outwards * slopes) + abs(outwards) * _LEAST_SLOPE * jnp.tanh(10 * depths)
+    return jnp.append(rises, at_mode)

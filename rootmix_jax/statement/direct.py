@@ -1,107 +1,146 @@
-"""The direct path: from a statement to the convex core, and from its answer to a checked density."""
+"""From a statement on a local basis to the convex core, and back to weights and multipliers."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from rootmix_jax.backend import stop_gradient, xp
+from rootmix_jax.backend import get_at, set_rows, stop_gradient, xp
 from rootmix_jax.convex import interior
 from rootmix_jax.convex.derivative import differentiable
-from rootmix_jax.convex.programme import Programme, Rows
-from rootmix_jax.densities.transformed import TransformedMixture
-from rootmix_jax.inputs import assemble
-from rootmix_jax.kernels import loops
-from rootmix_jax.statement.conditions import Finding, Statement, Survey
-from rootmix_jax.statement.mesh import Mesh, Points, Reference
-from rootmix_jax.statement.parts import Part, programme_from
+from rootmix_jax.convex.programme import Programme, Rows, Weights
+from rootmix_jax.inputs import epsilon
+from rootmix_jax.kernels import banded, loops
+from rootmix_jax.statement.conditions import Condition, Mesh, Statement
+from rootmix_jax.statement.parts import programme_from
 from rootmix_jax.statement.peak import Peak
 
+Stated = tuple[Programme, Callable[[Rows], list[Any]]]
+"""With the map from the programme's multipliers to those of each condition."""
 
-class Answer(NamedTuple):
-    """What the core found, and what a fresh look at it showed."""
 
-    survey: Survey
-    relative_information: Float[Array, ""]
-    fisher_information: Float[Array, ""]
-    """On the scores."""
-    findings: list[Finding]
-    """One for each condition."""
+class Optimum(NamedTuple):
+    """What the core found. The first three are differentiable."""
+
+    weights: Weights
+    duals: list[Any]
+    objective: Float[Array, ""]
+    level: Int[Array, ""]
+    rung: Int[Array, ""]
     is_converged: Bool[Array, ""]
     steps: Int[Array, ""]
     history: Float[Array, "H 3"]
 
 
-def solve(statement: Statement, reference: Reference, count: int, is_refused: Bool[Array, ""]) -> Answer:
-    """The density on `count` knots that is most like the reference. A refused problem takes no step."""
-    mesh, scores = _mesh_for(statement, reference, count)
-    placed = list(zip(statement.conditions, scores, strict=True))
-    parts = [condition.part(mesh, w) for condition, w in placed]
-    objective, (peak, order_at) = mesh.objective(), _one_order(placed, mesh, statement.points)
+class _Attempt(NamedTuple):
+    """A descent that has ended. `number` and `steps` count all descents so far."""
 
-    def programme_at(rung: Array) -> tuple[Programme, Callable[[Rows], list[Any]]]:
-        return programme_from([*parts, order_at(rung)], objective, mesh.overlaps, mesh.guess)
-
-    rung, steps, last = _descend(lambda rung: stop_gradient(programme_at(rung)[0]), peak, is_refused)
-    programme, duals_of = programme_at(rung)
-    weights, multipliers, _ = differentiable(programme, last)
-    heights = weights[: len(mesh.knots)]
-    heights = heights / xp.sqrt(mesh.mass(heights))
-
-    density = assemble(TransformedMixture, {"base": mesh.density(heights), "transform": reference.scores})
-    survey, duals = Survey(density, rung), duals_of(last.is_active * multipliers)
-    findings = [condition.finding(survey, w, own) for (condition, w), own in zip(placed, duals, strict=False)]
-    relative, fisher = mesh.informations(heights)
-    is_converged = last.outcome == interior.Outcome.CONVERGED
-    return Answer(survey, relative, fisher, findings, is_converged, steps, last.history)
+    number: Int[Array, ""]
+    steps: Int[Array, ""]
+    is_final: Bool[Array, ""]
+    last: interior.Iterate
 
 
-def _mesh_for(statement: Statement, reference: Reference, count: int) -> tuple[Mesh, list[Array]]:
-    """With the scores of each condition's places."""
-    conditions, points = statement
-    places = [points.x, *(xp.asarray(condition.places, float) for condition in conditions)]
-    joined = reference.scores._to_line(xp.concatenate(places))
-    at_points, *at_places = xp.split(joined, np.cumsum([len(x) for x in places[:-1]]))
-    cuts = joined[len(at_points) :]
-    others = (
-        cuts[len(at_places[0]) :] if len(at_points) else cuts
-    )  # Any points stand for the first condition.
-    return Mesh(
-        reference, cuts, Points(at_points, points.below), others, max(count, 2 * len(others))
-    ), at_places
+def by_rung(
+    statement: Statement, w: Sequence[Array], mesh: Mesh, objective: Array
+) -> Callable[[Array], Stated]:
+    """The programme for each relaxation of the rows for one peak. `w` holds each condition's places."""
+    conditions, chained = statement.conditions, _chained(statement.conditions, mesh)
+    parts = [
+        (condition.chained if index == chained else condition.part)(mesh, places)
+        for index, (condition, places) in enumerate(zip(conditions, w, strict=True))
+    ]
+    index = _strictest_peak(conditions)
+    if index is None:
+        stated = programme_from(parts, objective, mesh.basis.overlaps, mesh.guess)
+        return lambda rung: stated
+    order_at = cast(Peak, conditions[index]).order_by_rung(mesh, w[index], statement.points)
+    return lambda rung: programme_from([*parts, order_at(rung)], objective, mesh.basis.overlaps, mesh.guess)
 
 
-def _one_order(
-    placed: list[tuple[Any, Array]], mesh: Mesh, points: Points
-) -> tuple[Peak | None, Callable[[Array], Part]]:
-    """The strictest peak, whose rows serve for any others too, and those rows at each rung."""
-    peaks = [(condition, w) for condition, w in placed if isinstance(condition, Peak)]
-    if not peaks:
-        return None, lambda rung: Part()
-    peak, w = min(peaks, key=lambda pair: (pair[0].mode is None, pair[0].is_preferred is not None))
-    return peak, peak.order_by_rung(mesh, w, points)
+def _chained(conditions: Sequence[Condition], mesh: Mesh) -> int | None:
+    """A programme has room for one chain, if the basis has a knot on every cut."""
+    able = [
+        index
+        for index, condition in enumerate(conditions)
+        if condition.chain_saving and mesh.basis.holds_cuts
+    ]
+    return max(able, key=lambda index: conditions[index].chain_saving, default=None)
 
 
-def _descend(
-    programme_at: Callable[[Array], Programme], peak: Peak | None, is_refused: Bool[Array, ""]
-) -> tuple[Int[Array, ""], Int[Array, ""], interior.Iterate]:
-    """Try the peak's rungs in turn until one is met. Returns that rung, all steps, and the last iterate."""
-    zero, budget = xp.zeros((), np.int32), xp.where(is_refused, 0, interior.MOST_STEPS)
+def _strictest_peak(conditions: Sequence[Condition]) -> int | None:
+    """Its rows serve for any others too."""
+    peaks = {index: peak for index, peak in enumerate(conditions) if isinstance(peak, Peak)}
+    return min(peaks, key=lambda i: (peaks[i].mode is None, peaks[i].is_preferred is not None), default=None)
 
-    def attempt(state: Any) -> Any:
-        rung, programme = state[0] + 1, programme_at(state[0] + 1)
-        last = interior.minimise(programme, programme.guess, budget)
-        return rung, state[1] + last.steps, last
 
-    if peak is None:
-        return attempt((zero - 1, zero))
-    has_rows = ~is_refused if peak.is_preferred is None else ~is_refused & peak.is_preferred
+def minimise(
+    statement: Statement,
+    at_level: Callable[[Array], Callable[[Array], Stated]],
+    basis: Any,
+    max_steps: Int[Array, ""],
+    start: Weights | None = None,
+    report: Callable[..., None] | None = None,
+) -> Optimum:
+    """Descend from any `start`. While that fails: from the guess, with weaker rows, and with eased bounds."""
+    index = _strictest_peak(statement.conditions)
+    peak: Any = None if index is None else statement.conditions[index]
+    rungs = len(peak.rungs) if peak else 1
+    schedule = np.array([(0, 0)] * (start is not None) + list(np.ndindex(basis.levels, rungs)), np.int32)
+    zero: Any = np.zeros((), np.int32)
+    # With one level, the rows that do not depend on the rung are stated once, outside the loop.
+    rows = at_level(zero) if basis.levels == 1 else None
 
-    def goes_on(state: Any) -> Bool[Array, ""]:
-        rung, _, last = state
-        has_failed = last.outcome != interior.Outcome.CONVERGED
-        return (rung < 0) | (has_rows & has_failed & (rung < len(peak.rungs) - 1))
+    def setting(count: Array) -> Any:
+        return (zero, zero) if len(schedule) == 1 else get_at(xp.asarray(schedule), count)
 
-    first = programme_at(zero)
-    return loops.while_loop(goes_on, attempt, (zero - 1, zero, interior.first_iterate(first, first.guess)))
+    def stated(level: Array, rung: Array) -> Stated:
+        return (rows or at_level(level))(rung)
+
+    def attempt(count: Array, steps: Array) -> _Attempt:
+        programme = stop_gradient(stated(*setting(count))[0])
+        weights = programme.guess if start is None else _warm(programme, start, count == 0)
+        last = interior.minimise(programme, weights, xp.minimum(max_steps - steps, interior.MOST_STEPS))
+        count, steps = count + 1, steps + last.steps
+        if report is not None:
+            report(count, last.steps, *last.history[xp.minimum(last.steps, len(last.history)) - 1, 1:])
+        is_final = (
+            (last.outcome == interior.Outcome.CONVERGED) | (steps >= max_steps) | (count == len(schedule))
+        )
+        if peak and peak.is_preferred is not None:
+            is_final = is_final | ~peak.is_preferred
+        elif basis.levels > 1 and not basis.eases_resolution():
+            is_final = is_final | _is_conflict_at_any_reach(programme, last)
+        return _Attempt(count, steps, is_final, last)
+
+    if len(schedule) == 1:
+        ended = attempt(zero, zero)
+    else:
+        ended = loops.do_while(attempt, lambda so_far: ~so_far.is_final, zero, zero)
+    last, (level, rung) = ended.last, setting(ended.number - 1)
+    programme, duals_of = stated(level, rung)
+    weights, multipliers, objective = differentiable(programme, last)
+    return Optimum(
+        weights[: len(basis.places)],
+        duals_of(last.is_active * multipliers)[: len(statement.conditions)],
+        objective,
+        level=xp.asarray(level),
+        rung=rung,
+        is_converged=last.outcome == interior.Outcome.CONVERGED,
+        steps=ended.steps,
+        history=last.history,
+    )
+
+
+def _warm(programme: Programme, start: Weights, is_used: Bool[Array, ""]) -> Weights:
+    start = start / xp.sqrt(banded.values_of(programme.overlaps[:, : len(start)], start))
+    return xp.where(is_used & programme.is_free, set_rows(programme.guess, start, 0), programme.guess)
+
+
+def _is_conflict_at_any_reach(programme: Programme, last: interior.Iterate) -> Bool[Array, ""]:
+    """A certificate holds for weights farther out too, if its potential does not fall towards either end."""
+    dense, ends = programme.split(last.multipliers)[0], np.array([[0, 1], [-1, -2]])
+    terms = dense[:, None, None] * programme.forms[:, 0, ends] / programme.overlaps[0, ends]
+    (outer, inner), rounding = terms.sum(0).T, epsilon() ** 0.5 * abs(terms).sum(0).max()
+    return (last.outcome == interior.Outcome.INFEASIBLE) & (outer >= inner - rounding).all()

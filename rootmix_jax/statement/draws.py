@@ -4,7 +4,7 @@ It is taken in the form of Freeman and Tukey, 4N Σ (√mass − √share)². Th
 Neyman's, divides by no small mass, and is a quadratic form in the roots of the masses.
 """
 
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -13,9 +13,10 @@ from rootmix_jax.backend import cummin, stop_gradient, xp
 from rootmix_jax.inputs import epsilon, namespace
 from rootmix_jax.kernels import loops
 from rootmix_jax.kernels.line import positive_or
-from rootmix_jax.statement.conditions import Column, Finding, Survey
-from rootmix_jax.statement.mesh import Mesh
+from rootmix_jax.statement.conditions import Column, Condition, Finding, Mesh
+from rootmix_jax.statement.cuts import smaller_tails
 from rootmix_jax.statement.parts import Part
+from rootmix_jax.statement.survey import Survey
 
 
 def squared_radius(p: Column, samples: Array) -> Float[Array, ""]:
@@ -37,7 +38,7 @@ def plausible_range(p: Column, lower: Column, upper: Column, samples: Array) -> 
     )
 
 
-class Draws(NamedTuple):
+class Draws(Condition):
     """χ² is at most its degrees of freedom, with each quantile where χ² is least within its limits."""
 
     levels: Column
@@ -50,21 +51,36 @@ class Draws(NamedTuple):
     def places(self) -> Float[Array, " 2*K"]:
         return xp.stack([self.lower, self.upper])[:, xp.argsort(self.levels)].ravel()
 
+    @property
+    def _is_upper(self) -> Bool[Array, " 2*K"]:
+        return xp.tile(xp.sort(self.levels) > 0.5, 2)
+
+    def ratio(self, tails: Float[Array, " 2*K"]) -> Float[Array, ""]:
+        """χ² over its limit, from the smaller tail at each place."""
+        p, below = xp.sort(self.levels), xp.where(self._is_upper, 1 - tails, tails)
+        least, most = below.reshape(2, -1)
+        masses = xp.stack([_nearest_masses(p, least, most), xp.diff(p, prepend=0.0, append=1.0)])
+        roots = xp.sqrt(xp.maximum(masses, epsilon() ** 2))
+        return ((roots[0] - roots[1]) ** 2).sum() / squared_radius(p, self.samples)
+
+    def measure(self, survey: Survey, transform: Any, w: Float[Array, " 2*K"]) -> Float[Array, ""]:
+        """That ratio, for the augmented Lagrangian."""
+        return self.ratio(smaller_tails(survey, w, self._is_upper))
+
     def part(self, mesh: Mesh, w: Float[Array, " 2*K"]) -> Part:
         p, (lower, upper) = xp.sort(self.levels), w.reshape(2, -1)
-        tails = mesh.forms_below(w, xp.tile(p > 0.5, 2))
-        rows = chi_square_rows(
-            p, squared_radius(p, self.samples), tails, lower == upper, xp.asarray([-np.inf, 1.0])
-        )
-        return rows._replace(multipliers=lambda dense, _: dense[: len(w)])
+        tails = xp.moveaxis(smaller_tails(mesh.basis, w, self._is_upper), -1, 0)
+        return _chi_square_rows(p, squared_radius(p, self.samples), tails, lower == upper)
+
+    def values(self, survey: Survey, w: Float[Array, " 2*K"]) -> Column:
+        """The quantiles."""
+        return survey.transform._inverse(survey.base._quantile(self.levels))
 
     def finding(self, survey: Survey, w: Float[Array, " 2*K"], duals: Float[Array, " 2*K"]) -> Finding:
-        """Its values are the quantiles."""
-        p, ranks = xp.sort(self.levels), xp.argsort(xp.argsort(self.levels))
-        below, _, heights = survey.at(w).reshape(3, 2, -1)
-        excess = xp.maximum(chi_square(p, *below) / squared_radius(p, self.samples) - 1, 0.0)
-        multipliers = -(duals.reshape(2, -1) * heights).sum(0)[ranks]
-        return Finding(survey.density._quantile(self.levels), multipliers, excess, chi_square_accuracy())
+        (tails, heights), ranks = survey.tails(w, self._is_upper), xp.argsort(xp.argsort(self.levels))
+        multipliers = -(duals * heights).reshape(2, -1).sum(0)[ranks]
+        excess = xp.maximum(self.ratio(tails) - 1, 0.0)
+        return Finding(self.values(survey, w), multipliers, excess, chi_square_accuracy())
 
 
 def chi_square_accuracy() -> float:
@@ -72,15 +88,8 @@ def chi_square_accuracy() -> float:
     return 1e-4 if epsilon() < 1e-10 else 1e-2
 
 
-def chi_square(p: Column, least: Column, most: Column) -> Float[Array, ""]:
-    """The least Σ (√mass − √share)², if the mass below each of the increasing quantiles has these limits."""
-    masses = xp.stack([_nearest_masses(p, least, most), xp.diff(p, prepend=0.0, append=1.0)])
-    roots = xp.sqrt(xp.maximum(masses, epsilon() ** 2))
-    return ((roots[0] - roots[1]) ** 2).sum()
-
-
-def chi_square_rows(
-    p: Column, radius: Array, tails: Float[Array, "2*K B N"], is_exact: Bool[Array, " K"], limits: Array
+def _chi_square_rows(
+    p: Column, radius: Array, tails: Float[Array, "2*K B N"], is_exact: Bool[Array, " K"]
 ) -> Part:
     """From the forms of the smaller tail at each lower limit, and then at each upper one.
 
@@ -99,12 +108,12 @@ def chi_square_rows(
     forms = xp.pad(signs[:, None] * tails, ((0, 2), (0, 0), (0, 0)))
     # An exact value needs one equality, and its second row has no limits.
     unbounded = xp.full(count, xp.inf)
-    lower = [xp.where(is_exact, 0.0, -unbounded), xp.where(is_exact, -unbounded, 0.0), 1.0, limits[0]]
-    upper = [xp.zeros(count), unbounded, 1.0, limits[1]]
+    lower = [xp.where(is_exact, 0.0, -unbounded), xp.where(is_exact, -unbounded, 0.0), 1.0, -np.inf]
+    upper = [xp.zeros(count), unbounded, 1.0, 1.0]
     return Part(
         forms,
         xp.stack([xp.hstack(lower), xp.hstack(upper)]),
-        lambda dense, _: dense[-1:],
+        lambda dense, _: dense[: 2 * count],
         own_forms=own,
         own_guess=xp.repeat(xp.sqrt(positive_or(shares, 1 / count)), 2),
     )

@@ -1,7 +1,7 @@
 """A law that is fitted to points of the distribution function and to moments, after any transform."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -13,7 +13,7 @@ from rootmix_jax.densities.transforms import Transform
 from rootmix_jax.inputs import epsilon
 from rootmix_jax.kernels import loops
 from rootmix_jax.kernels.line import clamp, masked_range, positive_or
-from rootmix_jax.statement.mesh import Points
+from rootmix_jax.statement.conditions import Points
 
 _MOST_SKEW = 0.9
 """One tail is then 19 times as long as the other. At 1 the shorter would end."""
@@ -33,6 +33,29 @@ _SCORES = np.linspace(-10, 10, 161)
 
 Moments = dict[int, Any]
 """The mean, the variance, the skewness and the kurtosis by their orders, as far as they are stated."""
+
+
+class Reference(NamedTuple):
+    """The density that an answer should be like, and how the answer may end."""
+
+    scores: Scores
+    has_scale: Bool[Array, ""]
+    """Whether the numbers that it was fitted to fix its width."""
+    edges: Float[Array, "2"] | None = None
+    """On the scale of its law. At a finite one the density ends, and need not vanish."""
+    is_flat_at_edges: bool = False
+    """Whether it should meet them flat in x, if nothing else is asked. Otherwise it does as the reference."""
+    power_law_start: Float[Array, ""] | None = None
+    """Past this score, changes of h cost as much as they do there. Otherwise a far sliver of a power law
+    would carry the mean for nothing."""
+
+    @property
+    def support(self) -> Float[Array, "2"]:
+        """In scores."""
+        if self.edges is None:
+            return xp.asarray([-np.inf, np.inf])
+        is_open = xp.isinf(self.edges)
+        return xp.where(is_open, self.edges, self.scores.law.at_point(xp.where(is_open, 0.0, self.edges))[0])
 
 
 def fit_law(

@@ -1,110 +1,176 @@
-"""Conditions that are dense rows: on integrals of the density, and on its values."""
+"""Conditions on integrals of the density, and on its values."""
 
+import functools
+import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
+import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, Float
 
 from rootmix_jax.backend import stop_gradient, xp
-from rootmix_jax.inputs import default_tolerance
+from rootmix_jax.inputs import default_tolerance, epsilon
 from rootmix_jax.kernels.line import affine_points, positive_or
-from rootmix_jax.kernels.regions.interval import log_normal_pdf
-from rootmix_jax.statement.conditions import Column, Finding, Survey, distance_outside, with_leak
-from rootmix_jax.statement.mesh import Mesh
-from rootmix_jax.statement.parts import Part
+from rootmix_jax.statement.conditions import (
+    Column,
+    Finding,
+    Integrator,
+    Linear,
+    Places,
+    distance_outside,
+    finite_limit,
+)
+from rootmix_jax.statement.parts import Limits
+from rootmix_jax.statement.survey import Survey
+
+_BULK = np.array([-1.5, -0.5, 0.5, 1.5])
+"""Points w at which an integrand shows its size."""
 
 
-class Integrals(NamedTuple):
-    """least ≤ E[integrand(x)] ≤ most, for each of its rows."""
+class Integrals(Linear):
+    """least ≤ offsets + units · E[integrand(x)] ≤ most, for each of its rows.
+
+    A row is measured less one of its limits, so that it keeps its digits. A miss is relative to the mean size
+    of that difference.
+    """
 
     integrand: Callable[[Float[Array, " X"]], Float[Array, "M X"]]
     least: Float[Array, " M"]
     most: Float[Array, " M"]
-    places: Float[Array, " P"] | Any = ()
-    """Where it jumps, or needs mass."""
-    are_masses: bool = False
-    """A mass is met relative to its distance from 0 or 1, and another row to E|integrand − limit|."""
-    accuracy: float = 0.0
-    """If the integrand may have kinks elsewhere: the miss that is allowed under a finer rule."""
-
-    @staticmethod
-    def of_masses(
-        lower: Column, upper: Column, least: Array, most: Array, total: bool = False
-    ) -> "Integrals":
-        """On P(lower < x ≤ upper) of each interval, or on the `total` of them."""
-
-        def indicators(x: Array) -> Array:
-            is_inside = (x > lower[:, None]) & (x <= upper[:, None])
-            return (is_inside.any(0, keepdims=True) if total else is_inside).astype(x.dtype)
-
-        return Integrals(indicators, least, most, xp.append(lower, upper), are_masses=True)
+    offsets: Float[Array, " M"] | float = 0.0
+    units: Float[Array, " M"] | float = 1.0
+    accuracy: float = eqx.field(static=True, default=0.0)
+    """If the integrand may have kinks: the miss that is allowed under a finer rule."""
 
     @property
     def _origins(self) -> Float[Array, " M"]:
-        """A finite limit of each row. For a mass, the one that is nearer to 0 or 1 without being void."""
-        least, most = self.least, self.most
-        if self.are_masses:
-            return xp.clip(xp.where((least > 0) & ((least < 1 - most) | (most >= 1)), least, most), 0.0, 1.0)
-        return xp.where(xp.isfinite(least), least, xp.where(xp.isfinite(most), most, 0.0))
+        return finite_limit(self.least, self.most)
 
-    def _sizes(self, excesses: Array, weights: Array) -> Float[Array, " M"]:
-        if self.are_masses:
-            return stop_gradient(positive_or(xp.minimum(self._origins, 1 - self._origins), 1.0))
-        return stop_gradient(abs(excesses) @ weights)
+    def _excesses(self, transform: Any, w: Float[Array, " X"]) -> Float[Array, "M X"]:
+        return (
+            self.integrand(transform._inner_inverse(w))
+            - ((self._origins - self.offsets) / self.units)[:, None]
+        )
 
-    def part(self, mesh: Mesh, w: Float[Array, " P"]) -> Part:
-        # With a limit subtracted from the integrand, a row holds at any total mass.
-        origins, (x, weights) = self._origins, mesh.nodes
-        excesses = self.integrand(x) - origins[:, None]
-        sizes, least, most = positive_or(self._sizes(excesses, weights), 1.0), self.least, self.most
-        limits = xp.stack([least, most]) - origins
-        if self.are_masses:
-            # Masses that sum to one, or that are zero, need a leak to leave the programme an interior.
-            leaks = default_tolerance() / 2 * sizes
-            lower = xp.where(least > 0, limits[0] - leaks, -np.inf)
-            upper = xp.where(most > 0, xp.where(most < 1, limits[1], np.inf), leaks)
-            limits = xp.stack([lower, upper])
-        limits = affine_points(limits, 0.0, 1 / sizes)
-        return Part(mesh.forms_of(excesses / sizes[:, None]), limits, lambda dense, _: dense / sizes)
+    def measure(self, on: Integrator, transform: Any, w: Places) -> Array:
+        return on.expectation(lambda w: self._excesses(transform, w))
 
-    def finding(self, survey: Survey, w: Float[Array, " P"], duals: Float[Array, " M"]) -> Finding:
-        values, violation = self.measured(*(survey.rule(True) if self.accuracy else survey.nodes))
-        return Finding(values, duals, violation, self.accuracy)
+    @property
+    def limits(self) -> tuple[Float[Array, " M"], Float[Array, " M"]]:
+        least, most = affine_points(
+            xp.stack([self.least, self.most]) - self._origins, 0.0, 1 / xp.asarray(self.units)
+        )
+        return least, most
 
-    def measured(self, x: Float[Array, " X"], weights: Float[Array, " X"]) -> tuple[Array, Array]:
-        """The values under a quadrature rule, and their violation."""
-        origins = self._origins
-        excesses = self.integrand(x) - origins[:, None]
-        values, sizes = excesses @ weights, self._sizes(excesses, weights)
-        misses = distance_outside(values, self.least - origins, self.most - origins)
-        # Where the size is zero, as for the mean of an empty interval, the violation is NaN and so a miss.
-        return origins + values, (misses / sizes).max(initial=0.0)
+    def bounds(self, transform: Any, tol: Any) -> tuple[Limits, Float[Array, " M"]]:
+        sizes = stop_gradient(positive_or(abs(self._excesses(transform, xp.asarray(_BULK, float))), 0.0))
+        return xp.stack(self.limits), positive_or(sizes.mean(1), 1.0)
+
+    def values(self, survey: Survey, w: Places) -> Float[Array, " M"]:
+        return self.offsets + self.units * survey.expectation(
+            lambda w: self.integrand(survey.transform._inner_inverse(w))
+        )
+
+    def finding(self, survey: Survey, w: Places, duals: Float[Array, " M"]) -> Finding:
+        def with_sizes(w: Array) -> Array:
+            excesses = self._excesses(survey.transform, w)
+            return xp.concatenate([excesses, stop_gradient(abs(excesses))])
+
+        excesses, sizes = survey.expectation(with_sizes, self.accuracy > 0).reshape(2, -1)
+        sizes = positive_or(sizes, 1.0)
+        violation = (distance_outside(excesses, *self.limits) / sizes).max(initial=0.0)
+        rounding = stop_gradient(epsilon() / 2 * abs(self.offsets) / (self.units * sizes)).max()
+        values = self._origins + self.units * excesses
+        return Finding(values, duals / self.units, violation, self.accuracy, rounding)
 
 
-class Values(NamedTuple):
-    """least ≤ f(places) ≤ most."""
+class Means(Linear):
+    """Limits on E[x | lower < x ≤ upper], as limits on the sign of E[x − edge; lower < x ≤ upper]."""
 
-    places: Column
+    lower: Column
+    upper: Column
+    edges: Float[Array, "S K"]
+    """The target, or both ends of a band."""
+    least: Float[Array, "S K"]
+    most: Float[Array, "S K"]
+    """Zero or infinite."""
+
+    @property
+    def places(self) -> Float[Array, " 3*K"]:
+        return xp.concatenate([self.lower, self.upper, self.edges[0]])  # The mesh must reach the mean.
+
+    @property
+    def limits(self) -> tuple[Array, Array]:
+        return self.least.ravel(), self.most.ravel()
+
+    def bounds(self, transform: Any, tol: Any) -> tuple[Limits, Array]:
+        inside = transform._at_point(self.edges.ravel())[0]
+        return xp.stack(self.limits), stop_gradient(xp.exp(transform._log_slope(inside)))
+
+    def _integrals(self, on: Integrator, transform: Any, w: Places, fn: Callable[[Array], Array]) -> Array:
+        """Of a function of x − edge."""
+        lower, upper, _ = xp.tile(w.reshape(3, -1), len(self.edges))
+        edges = self.edges.reshape(-1, 1)
+        return on.expectation_between(lambda w: fn(transform._inner_inverse(w) - edges), lower, upper)
+
+    def measure(self, on: Integrator, transform: Any, w: Places) -> Array:
+        return self._integrals(on, transform, w, lambda excess: excess)
+
+    def masses(self, survey: Survey, w: Places) -> Float[Array, " S*K"]:
+        """Of the intervals. An empty one meets the linear form and has no mean, so it gets NaN."""
+        masses = self._integrals(survey, survey.transform, w, xp.ones_like)
+        return xp.where(masses > default_tolerance() ** 2, masses, np.nan)
+
+    def values(self, survey: Survey, w: Places) -> Column:
+        excesses, masses = self.measure(survey, survey.transform, w), self.masses(survey, w)
+        return self.edges[0] + (excesses / positive_or(masses, 1.0))[: len(self.lower)]
+
+    def finding(self, survey: Survey, w: Places, duals: Array) -> Finding:
+        excesses, masses = self.measure(survey, survey.transform, w), self.masses(survey, w)
+        misses = distance_outside(excesses, *self.limits) / self._integrals(survey, survey.transform, w, abs)
+        multipliers = (duals * positive_or(masses, 0.0)).reshape(self.edges.shape).sum(0)
+        return Finding(self.values(survey, w), multipliers, xp.where(masses > 0, misses, 1.0).max())
+
+
+class Values(Linear):
+    """least ≤ f(x) ≤ most, or the same for a derivative of f."""
+
+    x: Column
     least: Column
     most: Column
+    order: int = eqx.field(static=True, default=0)
 
-    def _sizes(self, scores: Any) -> Column:
-        """A value is met relative to itself, and zero relative to the reference's height at its median."""
-        typical = xp.exp(-scores._log_slope(xp.zeros(())))
-        return stop_gradient(positive_or(self.most, positive_or(self.least, typical)))
+    @property
+    def places(self) -> Column:
+        return self.x
 
-    def part(self, mesh: Mesh, w: Column) -> Part:
-        sizes, finite = self._sizes(mesh.scores), xp.where(xp.isinf(w), 0.0, w)
-        is_inside = (w >= mesh.knots[0]) & (w <= mesh.knots[-1])
-        heights = is_inside * xp.exp(log_normal_pdf(finite) - mesh.scores._log_slope(finite)) / sizes
-        diagonals = heights[:, None] * (mesh.knot_at(w)[:, None] == np.arange(len(mesh.knots)))
-        least, most = affine_points(xp.stack([self.least, self.most]), 0.0, 1 / sizes)
-        limits = xp.stack([xp.where(least > 0, least, -np.inf), with_leak(most)])
-        return Part(xp.stack([diagonals, 0 * diagonals], 1), limits, lambda dense, _: dense / sizes)
+    @property
+    def limits(self) -> tuple[Column, Column]:
+        return self.least, self.most
+
+    def bounds(self, transform: Any, tol: Any) -> tuple[Limits, Column]:
+        """A value is met relative to itself. Zero and derivatives are relative to a Gaussian's height."""
+        height = stop_gradient(xp.exp(-transform._log_slope(xp.zeros(()))))
+        if not self.order:
+            return super().bounds(transform, tol * height)
+        usual = math.factorial(self.order) / math.sqrt(2 * math.pi) * height ** (1 + self.order)
+        return xp.stack(self.limits), stop_gradient(xp.maximum(usual, abs(finite_limit(*self.limits))))
+
+    def measure(self, on: Integrator, transform: Any, w: Column) -> Array:
+        def density(w: Array) -> Array:
+            return on.pdf(w) * xp.exp(-transform._log_slope(w))
+
+        def slope_of(fn: Callable[[Array], Array]) -> Callable[[Array], Array]:
+            return lambda w: jax.jvp(fn, (w,), (xp.exp(-transform._log_slope(w)),))[1]
+
+        derivative = functools.reduce(lambda fn, _: slope_of(fn), range(self.order), density)
+        return xp.where(xp.isinf(w), 0.0, derivative(xp.where(xp.isinf(w), 0.0, w)))
 
     def finding(self, survey: Survey, w: Column, duals: Column) -> Finding:
-        lower, upper = survey.base._support
-        values = xp.where((w >= lower) & (w <= upper), survey.at(w)[2], 0.0)
-        misses = distance_outside(values, self.least, self.most) / self._sizes(survey.scores)
+        values = self.measure(survey, survey.transform, w)
+        if not self.order:
+            return Finding(values, xp.where(self.most > 0, duals, 0.0), self.relative_miss(survey, values))
+        misses = distance_outside(values, *self.limits) / self.bounds(survey.transform, survey.tol)[1]
         return Finding(values, duals, misses.max())

@@ -1,120 +1,144 @@
-"""Conditions on the distribution function: at quantiles, and between the edges of bins."""
+"""A condition on the masses of regions, and what it means if they sum to one."""
 
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float
 
-from rootmix_jax.backend import add_at, greatest, stop_gradient, xp
-from rootmix_jax.convex.programme import OUTWARDS, unlimited
-from rootmix_jax.inputs import default_tolerance
-from rootmix_jax.kernels import hats
-from rootmix_jax.kernels.line import affine_points, positive_or
-from rootmix_jax.kernels.regions import modulated
-from rootmix_jax.statement.conditions import Column, Finding, Survey, distance_outside, with_leak
-from rootmix_jax.statement.mesh import Mesh
-from rootmix_jax.statement.parts import Limits, Part, chain_of_bins, distribution_rows, nearest
-
-_LEAST_MASS = 1e-9
-"""Added to a mass that a miss is relative to, so that rounding alone misses none."""
-_QUANTILE_ERROR = 1e-3
-"""In scores. Beside a stretch with almost no mass, a quantile may be far off although the masses hold."""
-_NEEDLE, _CLEARANCE = 2.0, 1e-3
-"""A needle has a height h above the first. The second is the least share of the reference that stays beside a
-quantile."""
+from rootmix_jax.backend import stop_gradient, xp
+from rootmix_jax.statement.conditions import Column, Finding, Integrator, Linear, Places
+from rootmix_jax.statement.survey import Survey
 
 
-class Cuts(NamedTuple):
-    """F(lower) ≤ level ≤ F(upper), for the distribution function F. Its values are the quantiles."""
+class Intervals(NamedTuple):
+    """Intervals of a scalar density, with their exact masses."""
 
-    levels: Column
     lower: Column
     upper: Column
-    is_chained: bool = False
-    """Whether its rows are the chain, whose cost is linear in their number. The levels must then rise."""
-
-    @property
-    def places(self) -> Float[Array, " 2*K"]:
-        return xp.concatenate([self.lower, self.upper])
-
-    def part(self, mesh: Mesh, w: Float[Array, " 2*K"]) -> Part:
-        levels, none = self.levels, xp.full_like(self.levels, np.inf)
-        least = xp.where(levels < 1, levels, 1 - default_tolerance() / 2)
-        limits = xp.stack([xp.append(-none, least), xp.append(with_leak(levels), none)])
-        if self.is_chained:
-            knots = mesh.knot_at(w)
-            beside, clear = self._clearances(mesh, knots)
-            rows: Any = distribution_rows(mesh.cells, xp.append(knots, beside), xp.hstack([limits, clear]))
-            return rows._replace(multipliers=lambda *duals: rows.multipliers(*duals)[: len(w)])
-        return self._dense_rows(mesh, w, limits)
-
-    def _dense_rows(self, mesh: Mesh, w: Float[Array, " 2*K"], limits: Limits) -> Part:
-        """Each is F − level, from the smaller tail and relative to it."""
-        levels, count = xp.tile(self.levels, 2), len(self.levels)
-        is_upper = levels > 0.5
-        tails = xp.where(is_upper, 1 - levels, levels)
-        sizes = stop_gradient(positive_or(tails, 1.0))
-        forms = mesh.forms_below(w, is_upper) - tails[:, None, None] * mesh.overlaps
-        forms = (xp.where(is_upper, -1, 1) / sizes)[:, None, None] * forms
-        # An exact quantile needs one equality, and its second row has no limits.
-        is_exact = xp.tile(self.lower == self.upper, 2) & (tails > 0)
-        exact = np.where(np.arange(2 * count) < count, 0.0, unlimited())
-        limits = xp.where(is_exact, exact, affine_points(limits - levels, 0.0, 1 / sizes))
-        return Part(forms, limits, lambda dense, _: dense / sizes)
-
-    def _clearances(self, mesh: Mesh, knots: Int[Array, " 2*K"]) -> tuple[Int[Array, " 2*K"], Limits]:
-        """Limits at the next knots outwards, which keep F from staying at a level beyond its cuts.
-
-        The flank of a needle would otherwise take all the mass of its bin, and leave the next quantile
-        anywhere in an empty stretch. Without a needle they are left out, since equalities alone are quicker.
-        """
-        sides, levels = np.repeat([-1, 1], len(self.levels)), xp.tile(self.levels, 2)
-        beside = xp.clip(knots + sides, 0, len(mesh.knots) - 1)
-        gaps = positive_or(xp.diff(self.levels, prepend=0.0, append=1.0), 1.0).min()
-        room = xp.minimum(mesh.cells[1, xp.minimum(knots, beside)], gaps)
-        is_used = (greatest(mesh.guess) > _NEEDLE) & (beside != knots) & (levels > 0) & (levels < 1)
-        is_limit = is_used & (sides * OUTWARDS < 0)
-        return beside, xp.where(is_limit, levels + sides * _CLEARANCE * stop_gradient(room), unlimited())
-
-    def finding(self, survey: Survey, w: Float[Array, " 2*K"], duals: Float[Array, " 2*K"]) -> Finding:
-        levels, leak, (lower, upper) = self.levels, default_tolerance(), w.reshape(2, -1)
-        # The smaller tail keeps the relative accuracy of a mass.
-        is_upper, (below, above, heights) = levels > 0.5, survey.at(w).reshape(3, 2, -1)
-        tails = xp.where(is_upper, 1 - levels, levels)
-        excesses = xp.where(is_upper, tails - above, below - tails) * np.array([[1], [-1]], np.int8)
-        misses = excesses.max(0) / xp.where(tails > 0, tails + _LEAST_MASS, 1.0)
-        # Any point with less than the tolerance beyond it is an end of the support, the stated one too.
-        found = modulated.quantile(
-            survey.cells, xp.where(tails > 0, tails, leak), is_upper, within_knots=True
-        )
-        distances = xp.where(tails > 0, distance_outside(found, lower, upper), 0.0)
-        violation = xp.maximum(misses, xp.where(distances > _QUANTILE_ERROR, distances, 0.0)).max(initial=0.0)
-        x = survey.scores._inverse(found)
-        x = xp.clip(x, xp.where(levels == 1, self.lower, -np.inf), xp.where(levels == 0, self.upper, np.inf))
-        return Finding(x, -(duals.reshape(2, -1) * heights).sum(0), violation)
-
-
-class Bins(NamedTuple):
-    """The masses between edges that span the support. They sum to one."""
-
-    edges: Float[Array, " K+1"]
     masses: Column
 
+    def is_whole(self, is_member: Bool[Array, " K"]) -> Bool[Array, ""]:
+        """Whether these of them adjoin, and their masses sum to one."""
+        lower, upper, masses = stop_gradient(self)
+        starts, ends = (xp.sort(xp.where(is_member, edge, np.inf)) for edge in (lower, upper))
+        adjoin = ((ends[:-1] == starts[1:]) | (starts[1:] == np.inf)).all()
+        rounding = 4 * masses.size * xp.finfo(masses.dtype).eps  # of the masses and their sum
+        return adjoin & (is_member.sum() > 1) & (abs(xp.where(is_member, masses, 0.0).sum() - 1) < rounding)
+
+    def occupied_ends(self) -> Float[Array, "2"]:
+        """The ends beyond which these masses leave nothing. Either may be infinite."""
+        lower, upper, masses = self
+        has_mass = xp.where(self.is_whole(masses >= 0), masses > 0, masses == 1)
+        first = xp.where((masses == 0) & (lower == -np.inf), upper, -np.inf).max()
+        last = xp.where((masses == 0) & (upper == np.inf), lower, np.inf).min()
+        return xp.where(has_mass.any(), self.hull(has_mass), xp.stack([first, last]))
+
+    def hull(self, is_member: Bool[Array, " K"]) -> Float[Array, "2"]:
+        return xp.stack(
+            [xp.where(is_member, self.lower, np.inf).min(), xp.where(is_member, self.upper, -np.inf).max()]
+        )
+
+    def equal(self, other: "Intervals") -> Bool[Array, "K L"]:
+        return (xp.stack(self)[:, :, None] == xp.stack(other)[:, None]).all(0)
+
+
+class Partition(NamedTuple):
+    """Adjoining intervals whose exact masses sum to one, which says that the rest of the line is empty.
+
+    No answer is empty anywhere. So the masses are restated as shares of what does not leak, and the row of
+    the largest, which the others then imply, is replaced by a limit on the leak.
+    """
+
+    is_whole: Bool[Array, ""]
+    """Whether one specification's intervals are part of a partition at all."""
+    states_leak: Bool[Array, " M"]
+    """Which of its entries limit the leak."""
+    ends: Float[Array, "2"]
+    is_empty: Bool[Array, " K"]
+    bins: Float[Array, "2 K"] | None
+    """The bounds of every specification's intervals, or None if there are only its own."""
+
+    @staticmethod
+    def of(own: Intervals, everyone: tuple[Intervals, ...]) -> "Partition | None":
+        """That which its intervals make with the others', or else alone. None for a single interval."""
+        joint = Intervals(*map(xp.concatenate, zip(*(everyone or (own,)), strict=True)))
+        if len(joint.masses) < 2:
+            return None
+        is_repeat = xp.tril(joint.equal(joint), -1).any(1)
+        is_member = ~is_repeat & (joint.equal(own).any(1) | joint.is_whole(~is_repeat))
+        is_whole, largest = joint.is_whole(is_member), xp.argmax(xp.where(is_member, joint.masses, -1.0))
+        states_leak = is_whole & ((own.lower == joint.lower[largest]) | (own.masses == 0))
+        bins = xp.stack(joint[:2]) if len(everyone) > 1 else None
+        return Partition(is_whole, states_leak, joint.hull(is_member), is_member & (joint.masses == 0), bins)
+
+    def leak(self, on: Integrator, transform: Any, own: Float[Array, "... M"]) -> Float[Array, "... 1"]:
+        every = own if self.bins is None else on.probability(*transform._to_line(self.bins))
+        outside = on.probability_outside(*transform._to_line(self.ends[:, None]))
+        return xp.where(
+            self.is_whole, outside + xp.where(self.is_empty, every, 0.0).sum(-1, keepdims=True), 0.0
+        )
+
+
+class Masses(Linear):
+    """Limits on the mass inside or outside each of M regions, or the one union of them.
+
+    There may be two rows of limits. Its values are the masses inside, or outside if it `reports_outside`.
+    """
+
+    lower: Float[Array, "J *event"]
+    upper: Float[Array, "J *event"]
+    is_outside: Bool[Array, "S M"]
+    least: Float[Array, "S M"]
+    most: Float[Array, "S M"]
+    partition: Partition | None = None
+    is_union: bool = eqx.field(static=True, default=False)
+    reports_outside: bool = eqx.field(static=True, default=False)
+
     @property
-    def places(self) -> Float[Array, " K+1"]:
-        return self.edges
+    def places(self) -> Places:
+        return xp.concatenate([self.lower, self.upper])
 
-    def part(self, mesh: Mesh, w: Float[Array, " K+1"]) -> Part:
-        knots, is_empty = mesh.knot_at(w), self.masses == 0
-        leak = default_tolerance() / 2 / xp.maximum(is_empty.sum(), 1)
-        limits = xp.stack([xp.where(is_empty, -np.inf, self.masses), xp.where(is_empty, leak, self.masses)])
-        chain = chain_of_bins(mesh.cells, knots, limits)
-        return Part(multipliers=lambda _, local: local[knots[1:]], chain=chain)
+    @property
+    def limits(self) -> tuple[Array, Array]:
+        states_leak = self.partition is not None and self.partition.states_leak
+        return xp.where(states_leak, 0.0, self.least).ravel(), xp.where(states_leak, 0.0, self.most).ravel()
 
-    def finding(self, survey: Survey, w: Float[Array, " K+1"], duals: Column) -> Finding:
-        knots = nearest(survey.base.knots, w)
-        # Cell i ends at knot i. The tails belong to the outer bins.
-        bins = hats.count_below(knots[1:-1], np.arange(len(survey.masses)))
-        masses = add_at(xp.zeros(len(self.masses)), bins, survey.masses)
-        misses = abs(masses - self.masses) / xp.where(self.masses > 0, self.masses + _LEAST_MASS, 1.0)
-        return Finding(masses, duals, misses.max())
+    @property
+    def _is_flipped(self) -> Bool[Array, "S M"]:
+        # Only the largest mass is stated by its outside, and in a partition that one states the leak instead.
+        return self.is_outside if self.partition is None else self.is_outside & ~self.partition.is_whole
+
+    def _inside(self, on: Integrator, w: Places) -> Float[Array, "... M"]:
+        masses = on.probability(*xp.split(w, 2))
+        return masses.sum(-1, keepdims=True) if self.is_union else masses
+
+    def _outside(self, on: Integrator, w: Places) -> Float[Array, "... M"]:
+        lower, upper = xp.split(w, 2)
+        if w.ndim > 1 and not (self.reports_outside and len(lower) == 1):
+            return 1 - self._inside(on, w)
+        if not self.is_union or len(lower) == 1:
+            return on.probability_outside(lower, upper)
+        # Summing the gaps keeps the relative accuracy of a small remainder.
+        lower, upper = xp.sort(lower), xp.sort(upper)
+        between = on.probability(upper[:-1], lower[1:]).sum(-1, keepdims=True)
+        return between + on.probability_outside(lower[:1], upper[-1:])
+
+    def measure(self, on: Integrator, transform: Any, w: Places) -> Array:
+        if self.reports_outside:
+            return self._outside(on, w)
+        inside = self._inside(on, w)
+        masses = xp.where(self._is_flipped, self._outside(on, w)[..., None, :], inside[..., None, :])
+        if self.partition is not None:
+            leak = self.partition.leak(on, transform, inside)[..., None]
+            masses = xp.where(self.partition.states_leak, leak, masses + xp.maximum(self.least, 0.0) * leak)
+        return masses.reshape(*inside.shape[:-1], -1)
+
+    def values(self, survey: Survey, w: Places) -> Float[Array, " M"]:
+        return self._outside(survey, w) if self.reports_outside else self._inside(survey, w)
+
+    def finding(self, survey: Survey, w: Places, duals: Array) -> Finding:
+        violation = self.relative_miss(survey, self.measure(survey, survey.transform, w))
+        duals = xp.where(self.limits[1] > 0, duals, 0.0).reshape(self.least.shape)
+        multipliers = xp.where(self._is_flipped != self.reports_outside, -duals, duals).sum(0)
+        return Finding(self.values(survey, w), multipliers, violation)

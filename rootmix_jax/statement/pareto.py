@@ -8,7 +8,7 @@ from rootmix_jax.backend import xp
 from rootmix_jax.densities.scores.laws import ExponentialTail, SinhArcsinh
 from rootmix_jax.densities.scores.transform import Clipped, Scores
 from rootmix_jax.inputs import default_tolerance
-from rootmix_jax.kernels.regions.modulated import unit_rule
+from rootmix_jax.kernels.regions.cells import unit_rule
 from rootmix_jax.statement.fitting import newton
 
 _LEAST_INDEX = 1.2
@@ -38,7 +38,7 @@ def with_pareto_tail(
     only the top is open, that bin has mass, and its mean is pinned.
     """
     # The mean of each closed bin under `law`, by quadrature.
-    t, weights = unit_rule(4, y)
+    t, weights = unit_rule(4, y.dtype)
     nodes = y[:-1, None] + xp.diff(y)[:, None] * t
     scores, log_slopes = law.at_point(nodes)
     logs = log_slopes - scores**2 / 2

@@ -1,7 +1,6 @@
 """One peak, as limits on the ratios of neighbouring heights."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -9,10 +8,9 @@ from jaxtyping import Array, Bool, Float
 from rootmix_jax.backend import cummax, get_at, stop_gradient, with_slope, xp
 from rootmix_jax.convex.programme import OUTWARDS, Order, unlimited
 from rootmix_jax.inputs import default_tolerance, epsilon
-from rootmix_jax.kernels.line import positive_or
-from rootmix_jax.statement.conditions import Finding, Survey
-from rootmix_jax.statement.mesh import Mesh, Points
+from rootmix_jax.statement.conditions import Condition, Finding, Mesh, Points
 from rootmix_jax.statement.parts import Part
+from rootmix_jax.statement.survey import Survey
 
 LogSlope = Callable[[Array], Array]
 """log dx/dz up to a constant, for the caller's variable x and a basis's z."""
@@ -27,8 +25,8 @@ _PREFERRED_RUNGS = RUNGS[0], RUNGS[2], (3e-2, 1e-3), (0.0, 0.0)
 """Where one peak is only preferred, a dip of some per cent is better than the last, which has no rows."""
 _STEEPEST = 1e-3
 """The floor on a ratio of neighbouring heights, which keeps its logarithm finite."""
-_CHECKED = np.arange(4) / 4
-"""Where the answer is looked at, across each cell."""
+_BESIDE_MODE = 0.1
+"""In spacings: the density is the same this far to either side of a stated mode that is on no knot."""
 
 
 def hat_ratios(z: Float[Array, " N"], log_slope: LogSlope) -> tuple[Float[Array, "3 N"], Float[Array, " N"]]:
@@ -91,7 +89,7 @@ def bins_show_one_peak(
     return (~(widths > 0) | (heights >= lesser_peaks * (1 - slack))).all(), middle
 
 
-class Peak(NamedTuple):
+class Peak(Condition):
     """The density rises to one peak and then falls, apart from point masses. Its value is the mode."""
 
     mode: Float[Array, ""] | None = None
@@ -107,15 +105,23 @@ class Peak(NamedTuple):
         return RUNGS if self.is_preferred is None else _PREFERRED_RUNGS
 
     def part(self, mesh: Mesh, w: Float[Array, " P"]) -> Part:
-        """Nothing, since its rows depend on the rung."""
-        return Part()
+        """Only for a mode between two places. The other rows depend on the rung."""
+        z, log_slope = mesh.basis.places, mesh.transform._log_slope
+        if self.mode is None or mesh.basis.holds_cuts:
+            return Part()
+        is_between = ~sides_of(z, w[0]).any(0)[:-1]
+        mode = xp.clip(w[0], z[0], z[-1])  # It is infinite on the bound of a transform.
+        beside = mode + _BESIDE_MODE * (is_between * xp.diff(z)).sum() * OUTWARDS[:, 0]
+        heights = mesh.basis.pdf(beside) * xp.exp(log_slope(mode) - log_slope(beside))
+        return Part((heights[..., 1] - heights[..., 0])[None], xp.where(is_between.any(), 0.0, unlimited()))
 
     def order_by_rung(self, mesh: Mesh, w: Float[Array, " P"], points: Points) -> Callable[[Array], Part]:
-        """Those rows."""
-        z, scores = mesh.knots, mesh.scores
-        ratios = modulated_ratios(z, lambda w: scores._log_slope(w) + w**2 / 2)
-        middle = bins_show_one_peak(points, scores.lower, scores.upper)[1] if len(points.x) else scores.lower
-        marks, log_jacobians = scores._at_point(stop_gradient(xp.stack([scores.lower, scores.upper, middle])))
+        """The rows on the ratios of neighbouring weights."""
+        z, transform = mesh.basis.places, mesh.transform
+        ratios, bounds = mesh.basis.monotone_ratios(transform._log_slope), (transform.lower, transform.upper)
+        # The search for the peak starts in the highest bin, or else at the centre.
+        middle = bins_show_one_peak(points, *bounds)[1] if len(points.x) else -np.inf
+        marks, log_jacobians = transform._at_point(stop_gradient(xp.stack([*bounds, middle])))
         lower, upper, start = xp.where(
             log_jacobians > -np.inf, marks, np.array([-np.inf, np.inf, 0.0], z.dtype)
         )
@@ -137,36 +143,9 @@ class Peak(NamedTuple):
         return part
 
     def finding(self, survey: Survey, w: Float[Array, " P"], duals: None) -> Finding:
-        """The violation is the largest gap to the least unimodal majorant of log f."""
-        scores, knots, heights, t = (
-            survey.scores,
-            survey.base.knots,
-            survey.base.heights,
-            _CHECKED.astype(w.dtype),
-        )
-        z, h = ((column[:-1, None] + xp.diff(column)[:, None] * t).ravel() for column in (knots, heights))
-        x = scores._inverse(z)
-        is_inside, least = (x > scores.lower) & (x < scores.upper) & (h > 0), -(xp.finfo(z.dtype).max ** 0.25)
-        logs = xp.where(is_inside, 2 * xp.log(positive_or(h, 1.0)) - z**2 / 2 - scores._log_slope(z), least)
-        mode = _vertex(x, logs)
+        """The violation is the deepest dip in log f."""
+        mode, dip = survey.peak(None if self.mode is None else w[0])
         if self.is_preferred is not None:  # A note reports a peak that the bins do not show.
             return Finding(mode, xp.zeros(()), xp.zeros(()))
-        logs = stop_gradient(logs)
-        rising, falling = cummax(logs), cummax(logs, reverse=True)
-        majorant = xp.minimum(rising, falling) if self.mode is None else xp.where(z < w[0], rising, falling)
-        dip = xp.where(is_inside, majorant - logs - 16 * epsilon() * abs(majorant), 0.0).max(initial=0.0)
-        return Finding(
-            mode, xp.zeros(()), dip, get_at(xp.asarray(ALLOWED_DIPS), xp.minimum(survey.rung, len(RUNGS) - 1))
-        )
-
-
-def _vertex(x: Float[Array, " X"], y: Float[Array, " X"]) -> Float[Array, ""]:
-    """Of the parabola through the highest point and its neighbours, unless that point is on a knot."""
-    top = y.argmax()
-    index = xp.clip(top + np.arange(-1, 2), 0, len(x) - 1)
-    (left, right), (rise, fall) = xp.diff(x[index]), xp.diff(y[index])
-    bend = rise * right - fall * left
-    is_curved = (top % len(_CHECKED) > 0) & (bend > 0) & (rise - fall < 1)
-    return x[top] + xp.where(
-        is_curved, (rise * right**2 + fall * left**2) / xp.where(is_curved, 2 * bend, 1.0), 0.0
-    )
+        allowed = get_at(xp.asarray(ALLOWED_DIPS), xp.minimum(survey.rung, len(RUNGS) - 1))
+        return Finding(mode, xp.zeros(()), dip, allowed)

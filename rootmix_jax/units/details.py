@@ -5,6 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from rootmix_jax.backend import summed
+from rootmix_jax.convex.programme import OUTWARDS
 from rootmix_jax.inputs import default_tolerance
 from rootmix_jax.kernels.line import positive_or
 from rootmix_jax.units.scaling import Scaling
@@ -41,11 +43,9 @@ def bins_of(scaling: Scaling) -> Bins:
     """The bins that the specifications of a scalar density name."""
     if (local := scaling.local_masses) is None:
         return Bins(*[jnp.zeros(0)] * 5)
-    centre, scale, is_stated = scaling.centre[0], scaling.scale[0], local.stated[:, 0]
-    x = jnp.where(is_stated, local.x[:, 0] - centre, 0.0) / scale
-    half = jnp.where(is_stated, local.half_length[:, 0], 0.0) / scale
-    side, mass, open_length = scaling.open_sides[:, 0], local.mass[:, 0], jnp.hypot(1.0, x)
-    left, right = x - jnp.where(side < 0, open_length, half), x + jnp.where(side > 0, open_length, half)
+    edges = jnp.where(local.stated, local.edges - scaling.centre, 0.0)[..., 0] / scaling.scale[0]
+    side, mass = (1.0 * jnp.isinf(local.upper) - jnp.isinf(local.lower))[:, 0], local.mass[:, 0]
+    left, right = edges + jnp.stack([jnp.minimum(side, 0), jnp.maximum(side, 0)]) * jnp.sqrt(1 + edges**2)
     points = jnp.where(right > left, 0.0, mass)
     return Bins(left, right, mass - points, side, points / positive_or(points.sum(), 1.0))
 
@@ -75,19 +75,19 @@ def details(bins: Bins, point_length: Float[Array, ""]) -> tuple[Float[Array, " 
     lengths, leak = right - left, default_tolerance() / 2
     densities = mass / positive_or(lengths, 1.0)
 
-    def at_edge(edge: Array, beside: Array, is_real: Array) -> tuple[Array, Array]:
-        start, stop = jnp.minimum(edge, beside)[:, None], jnp.maximum(edge, beside)[:, None]
-        nearby = (densities * jnp.maximum(jnp.minimum(stop, right) - jnp.maximum(start, left), 0.0)).sum(1)
-        # Moments can hold the mass of a bin within a small part of it.
-        spans = jnp.minimum(lengths, _WIDEST_BIN * jnp.hypot(1.0, edge))
-        outwards = spans * jnp.cbrt(jnp.minimum(2 * (nearby + bins.unplaced + leak) / (mass + leak), 1.0))
-        # The same decay, from unplaced mass into a bin that is almost empty.
-        inwards = jnp.hypot(1.0, edge) * jnp.cbrt(2 * (mass + leak) / (bins.unplaced + leak))
-        length = jnp.where(lengths > 0, jnp.minimum(outwards, inwards), point_length)
-        is_real &= (lengths > 0) | (point_mass > 0)
-        return jnp.where(is_real, edge, 0.0), jnp.where(is_real, length, jnp.inf)
-
-    lower, upper = at_edge(left, left - lengths, side >= 0), at_edge(right, right + lengths, side <= 0)
-    bulk = jnp.zeros(1), jnp.full(1, _BULK_LENGTH)
-    places, lengths = (jnp.concatenate(parts) for parts in zip(lower, upper, bulk, strict=True))
-    return places, lengths
+    # Each bin's lower edge and then its upper one, with a stretch as long as the bin outside each.
+    edges, outwards = jnp.stack([left, right]), OUTWARDS * lengths
+    start, stop = (
+        jnp.minimum(edges, edges + outwards)[..., None],
+        jnp.maximum(edges, edges + outwards)[..., None],
+    )
+    nearby = summed(densities * jnp.maximum(jnp.minimum(stop, right) - jnp.maximum(start, left), 0.0))
+    # Moments can hold the mass of a bin within a small part of it.
+    spans = jnp.minimum(lengths, _WIDEST_BIN * jnp.sqrt(1 + edges**2))
+    out_of = spans * jnp.cbrt(jnp.minimum(2 * (nearby + bins.unplaced + leak) / (mass + leak), 1.0))
+    # The same decay, from unplaced mass into a bin that is almost empty.
+    into = jnp.sqrt(1 + edges**2) * jnp.cbrt(2 * (mass + leak) / (bins.unplaced + leak))
+    decays = jnp.where(lengths > 0, jnp.minimum(out_of, into), point_length)
+    is_real = (OUTWARDS * side <= 0) & ((lengths > 0) | (point_mass > 0))
+    places, decays = jnp.where(is_real, edges, 0.0), jnp.where(is_real, decays, jnp.inf)
+    return jnp.pad(places.ravel(), (0, 1)), jnp.pad(decays.ravel(), (0, 1), constant_values=_BULK_LENGTH)

@@ -39,16 +39,16 @@ class Scaling(NamedTuple):
 
     centre: Float[Array, " D"]
     scale: Float[Array, " D"]
-    """Zero where zeros fixes one."""
+    """Zero where nothing fixes one."""
     is_located: Bool[Array, " D"]
     extent: Float[Array, " D"]
     """The distance from the centre to the farthest place that is spoken of, or that moments force mass to."""
     finest: Float[Array, " D"]
     """How narrow root components must be allowed to get; zero where there is no need."""
     local_masses: LocalMasses | None
-    open_sides: Float[Array, "K D"]
-    """For each of those, −1 if it stands for all the mass below its place, 1 for all above, or else 0."""
     hints: Hints
+    cuts: Float[Array, " P"] | tuple[()] = ()
+    """Of a scalar density: the places of its statement. Any may be infinite."""
 
     def confinement(self, margin: float = 0.0) -> Float[Array, "2"]:
         """Of a scalar density, in standard units: how far a tolerated leak may spread, and `margin` more."""
@@ -65,19 +65,20 @@ def scale_axes(statistics: Statistics, hints: Hints, dimension: int) -> Scaling:
     """Local masses give an estimate. Data replace it, and it is then clipped to the stated moments."""
     centre = scale = extent = jnp.zeros(dimension)
     is_located = jnp.zeros(dimension, bool)
-    parts, finest = list(hints.local_masses), list(hints.finest)
-    between, sides = None, jnp.zeros((0, dimension))
+    parts, finest, between = list(hints.local_masses), list(hints.finest), None
     if hints.cdf_points:
-        between, sides, gap = _masses_between(_stack(hints.cdf_points))
-        parts, finest = [*parts, between], [*finest, gap / GAUSSIAN_SPAN]
+        between = _masses_between(_stack(hints.cdf_points))
+        parts, finest = (
+            [*parts, between],
+            [*finest, least_positive(between.upper - between.lower) / GAUSSIAN_SPAN],
+        )
     local_masses = _stack(parts) if parts else None
     if local_masses is not None:
-        sides = jnp.pad(sides, ((len(local_masses.x) - len(sides), 0), (0, 0)))
-        total = local_masses.mass.sum(0)
+        x, total = local_masses.middles, local_masses.mass.sum(0)
         is_located, shares = total > 0, local_masses.mass / positive_or(total, 1.0)
         # Summing offsets from a real place gives exactly zero spread when all masses coincide.
-        anchor = jnp.take_along_axis(local_masses.x, local_masses.mass.argmax(0)[None], 0)[0] * is_located
-        centre = anchor + (shares * (local_masses.x - anchor)).sum(0)
+        anchor = jnp.where(is_located, jnp.where(shares > 0, x, jnp.inf).min(0), 0.0)
+        centre = anchor + (shares * (x - anchor)).sum(0)
     for bulk_centre, bulk_scale in hints.bulk:
         centre, is_located = jnp.where(bulk_scale > 0, bulk_centre, centre), is_located | (bulk_scale > 0)
     for moment in statistics.moments:
@@ -85,14 +86,9 @@ def scale_axes(statistics: Statistics, hints: Hints, dimension: int) -> Scaling:
             centre = jnp.where(moment.stated, jnp.clip(centre, *limits(moment.target)), centre)
             is_located |= moment.stated
     if local_masses is not None:
-        offsets = jnp.where(local_masses.stated, abs(local_masses.x - centre), 0.0)
-        shares = local_masses.mass / positive_or(local_masses.mass.sum(0), 1.0)
-        spread = _root((shares * (offsets**2 + local_masses.width**2)).sum(0), 2)
-        scale = jnp.maximum(spread, least_positive(local_masses.widest))
-        extent = (offsets + local_masses.half_length).max(0)
+        scale, extent = _spread_about(centre, local_masses)
     if between is not None and any(moment.order == 1 for moment in statistics.moments):
-        tail_distance = _tail_distance(between, sides[-len(between.x) :], centre)
-        extent = jnp.clip(tail_distance, extent, _MOST_TAIL_DISTANCE * extent)
+        extent = jnp.clip(_tail_distance(between, centre), extent, _MOST_TAIL_DISTANCE * extent)
     for _, bulk_scale in hints.bulk:
         scale = positive_or(bulk_scale, scale)
     is_pinned = np.zeros(dimension, bool)
@@ -107,7 +103,7 @@ def scale_axes(statistics: Statistics, hints: Hints, dimension: int) -> Scaling:
         scale, narrowest = _share_volume(least_positive(jnp.stack(hints.volumes)), scale, is_pinned)
         finest.append(narrowest)
     finest = least_positive(jnp.stack(finest)) if finest else jnp.zeros(dimension)
-    return Scaling(centre, scale, is_located, extent, finest, local_masses, sides, hints)
+    return Scaling(centre, scale, is_located, extent, finest, local_masses, hints)
 
 
 def _stack(parts: Sequence[Any]) -> Any:
@@ -119,25 +115,35 @@ def _root(x: Array, order: int) -> Array:
     return jnp.where((x > 0) & (x < jnp.inf), positive_or(x, 1.0) ** (1 / order), 0.0)
 
 
-def _masses_between(cdf_points: CdfPoints) -> tuple[LocalMasses, Float[Array, "K D"], Float[Array, " D"]]:
-    """The bins that points of a distribution function mark off, their open sides, and the least length."""
-    order = jnp.argsort(jnp.where(cdf_points.stated, cdf_points.x, jnp.inf), axis=0)
-    x, below, stated = (jnp.take_along_axis(column, order, 0) for column in cdf_points)
-    has_next = jnp.concatenate([stated[1:], jnp.zeros_like(stated[:1])])
-    length = jnp.where(has_next, jnp.roll(x, -1, 0) - x, 0.0)
-    mass = jnp.where(stated, jnp.maximum(jnp.where(has_next, jnp.roll(below, -1, 0), 1.0) - below, 0.0), 0.0)
-    above = LocalMasses(x + length / 2, stated, mass, length / math.sqrt(12), widest_gaussian(length, mass))
-    zeros = jnp.zeros_like(x[:1])
-    lowest = LocalMasses(x[:1], stated[:1], jnp.where(stated[:1], below[:1], 0.0), zeros, zeros)
-    sides = jnp.concatenate([-1.0 * stated[:1], 1.0 * (stated & ~has_next)]).astype(x.dtype)
-    return _stack([lowest, above]), sides, least_positive(length)
+def _spread_about(centre: Array, local: LocalMasses) -> tuple[Array, Array]:
+    """The scale and the extent of these masses."""
+    offsets, shares = jnp.where(local.stated, abs(local.middles - centre), 0.0), local.mass
+    variance = (shares * (offsets**2 + local.stds**2)).sum(0) / positive_or(shares.sum(0), 1.0)
+    return jnp.maximum(_root(variance, 2), least_positive(local.widest)), (offsets + 3**0.5 * local.stds).max(
+        0
+    )
 
 
-def _tail_distance(bins: LocalMasses, sides: Float[Array, "K D"], mean: Array) -> Float[Array, " D"]:
+def _masses_between(cdf_points: CdfPoints) -> LocalMasses:
+    """The bins that points of a distribution function mark off. The outer two are open."""
+    x = jnp.where(cdf_points.stated, cdf_points.x, jnp.inf)
+    x, below = jax.lax.sort((x, jnp.where(cdf_points.stated, cdf_points.below, 1.0)), 0, num_keys=2)
+    edges, masses = (
+        jnp.pad(x, ((1, 1), (0, 0)), constant_values=(-np.inf, np.inf)),
+        jnp.diff(below, axis=0, prepend=0.0, append=1.0),
+    )
+    stated = jnp.isfinite(edges[:-1]) | jnp.isfinite(edges[1:])
+    lower, upper, masses = (
+        jnp.where(stated, column, 0.0) for column in (edges[:-1], edges[1:], jnp.maximum(masses, 0.0))
+    )
+    return LocalMasses(lower, upper, stated, masses, widest_gaussian(positive_or(upper - lower, 0.0), masses))
+
+
+def _tail_distance(bins: LocalMasses, mean: Array) -> Float[Array, " D"]:
     """How far out an open bin's mass must lie to give the mean. Less room forces a spike in every bin."""
-    shortfall = (bins.mass * (mean - bins.x)).sum(0)
-    excess = jnp.maximum(abs(shortfall) - _TILT * (bins.mass * bins.width).sum(0), 0.0)
-    tail_mass = jnp.where(sides * shortfall > 0, bins.mass, 0.0).sum(0)
+    shortfall = (bins.mass * (mean - bins.middles)).sum(0)
+    excess = jnp.maximum(abs(shortfall) - _TILT * (bins.mass * bins.stds).sum(0), 0.0)
+    tail_mass = jnp.where(jnp.isinf(jnp.where(shortfall > 0, bins.upper, bins.lower)), bins.mass, 0.0).sum(0)
     return (tail_mass > 0) * excess / positive_or(tail_mass, 1.0)
 
 

@@ -19,7 +19,7 @@ from rootmix_jax.solver.solve import solve
 from rootmix_jax.specs.base import Shape, Spec
 from rootmix_jax.specs.reading import as_specs, common_event_shape
 from rootmix_jax.workflows.lower_bound import ConflictError, LowerBound, covering_bound
-from rootmix_jax.workflows.lower_bound.statement import WINDOW_REACHES, NoBoundError
+from rootmix_jax.workflows.lower_bound.window import WINDOW_REACHES, NoBoundError
 
 Stop = Literal["gap", "stalled", "cap"]
 

@@ -21,7 +21,7 @@ def scaling_of(spec):
 
 
 knots_for = jax.jit(
-    lambda spec, count: default_knots(jnp.array(INTERVALS), scaling_of(spec), count), static_argnums=1
+    lambda spec, count: default_knots(jnp.array(INTERVALS), scaling_of(spec), count)[0], static_argnums=1
 )
 
 

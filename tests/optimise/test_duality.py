@@ -10,8 +10,8 @@ import rootmix_jax as rmx
 from benchmarks import optimum, reference
 from rootmix_jax.optimise.duality import Hamiltonian, Mesh
 from rootmix_jax.optimise.problem import Optimum
+from rootmix_jax.solver.penalties import set_up
 from rootmix_jax.solver.request import make_request
-from rootmix_jax.solver.standardise import set_up
 from rootmix_jax.specs.reading import AXES
 
 QUARTIC_GROUND_STATE = 1.0603620904
@@ -25,7 +25,7 @@ def at_the_gaussian(shares, means, stds, narrowing=1.0):
     setup = set_up(
         make_request(rmx.Moment(4, 1.0), 1, rmx.GaussianFamily(resolution=0.01), "fisher", *[None] * 6)
     )
-    problem, scale = setup.problem, setup.units[AXES][1]
+    problem, scale = setup.problem, setup.placement.units[AXES][1]
     variance = 2 * VARIANCE * narrowing / scale**2
     parameters = problem.chart.encode(rmx.GaussianRootMixture(jnp.ones(1), jnp.zeros(1), variance[None]))
     point = Optimum(parameters, jnp.ones(1), problem(parameters).cost)

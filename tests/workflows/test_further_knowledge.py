@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import rootmix_jax as rmx
 from rootmix_jax.specs.bands import limits
-from rootmix_jax.statement import direct
+from rootmix_jax.workflows.one_call.call import Call
 
 inf = np.inf
 THREE, DAYS = [0.1, 0.5, 0.9], np.array([4.0, 7.0, 15.0])
@@ -100,13 +100,18 @@ def slope_of_optimum(solve, spec, step=1e-4):
 @pytest.fixture
 def fixed_reference(monkeypatch):
     """Multipliers hold the reference fixed, so every solve gets that of the first."""
-    first, solve = [], direct.solve
+    first = []
 
-    def with_first(statement, reference, *rest):
-        first.append(reference)
-        return solve(statement, first[0], *rest)
+    def with_first(pose):
+        def posed(call, row):
+            found = pose(call, row)
+            first.append(found.reference)
+            return found._replace(reference=first[0])
 
-    monkeypatch.setattr(direct, "solve", with_first)
+        return posed
+
+    for kind in Call.__subclasses__():
+        monkeypatch.setattr(kind, "pose", with_first(kind.pose))
 
 
 @pytest.mark.parametrize(("spec", "others"), [case[:2] for case in CASES.values()], ids=CASES)

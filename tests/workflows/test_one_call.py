@@ -182,7 +182,7 @@ def test_further_knowledge_is_met_with_the_point_mass_counted():
     ],
 )
 def test_one_bad_problem_raises_with_its_cause_before_any_solve(call, message, monkeypatch):
-    monkeypatch.delattr("rootmix_jax.statement.direct.solve")
+    monkeypatch.delattr("rootmix_jax.statement.direct.minimise")
     with pytest.raises(ValueError, match=message):
         call()
 

@@ -16,7 +16,7 @@ from rootmix_jax.densities.scalar import Univariate
 from rootmix_jax.inputs import Rule, enforce
 from rootmix_jax.kernels import loops
 from rootmix_jax.kernels.components import weighted_sum
-from rootmix_jax.kernels.regions.plackett import unit_legendre
+from rootmix_jax.kernels.regions.cells import unit_rule
 
 _CELL_LEVELS = ndtr(np.linspace(-5, 5, 81))
 """Quadrature panels end at these quantiles, which leave out 6e-7 of the mass."""
@@ -64,7 +64,7 @@ class Pool(Univariate):
         """∫ f fn(log f, (log f)′)."""
         dtype = self.weights.dtype
         breaks = stop_gradient(self._panel_ends(xp.asarray(_CELL_LEVELS, dtype)))
-        nodes, weights = unit_legendre(12, dtype)
+        nodes, weights = unit_rule(12, dtype)
         widths = xp.diff(breaks)[:, None]
         x = breaks[:-1, None] + widths * nodes
         logs, slopes = with_slope(self._log_prob, x, widths)

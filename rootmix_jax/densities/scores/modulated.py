@@ -14,6 +14,7 @@ from rootmix_jax.densities.summaries import integrals
 from rootmix_jax.kernels import hats
 from rootmix_jax.kernels.line import clamp, log_abs
 from rootmix_jax.kernels.regions import modulated
+from rootmix_jax.kernels.regions.cells import NODES, unit_rule
 from rootmix_jax.kernels.regions.interval import log_normal_pdf, normal_pdf
 
 
@@ -80,7 +81,7 @@ class ModulatedMixture(_Modulated, ScalarMixture):
     @compiled
     def fisher_information(self) -> Float[Array, ""]:
         """∫ f′² / f over the support, by quadrature."""
-        cells, u, weights, heights = self._nodes(modulated.NODES)
+        cells, u, weights, heights = self._nodes(NODES)
         slopes = 2 * ((cells.right - cells.left) / cells.widths)[:, None] - u * heights
         return (weights * slopes**2).sum() / self.scale**2
 
@@ -112,7 +113,7 @@ class ModulatedMixture(_Modulated, ScalarMixture):
 
     def _nodes(self, count: int) -> tuple[hats.Cells, Array, Array, Array]:
         """The cells, and on each the standardised nodes, their weights under φ, and h."""
-        cells, (t, weights) = self._cells_to(modulated.RULE_TAIL), modulated.unit_rule(count, self.knots)
+        cells, (t, weights) = self._cells_to(modulated.RULE_TAIL), unit_rule(count, self.knots.dtype)
         widths = (cells.stops - cells.starts)[:, None]
         u = cells.starts[:, None] + widths * t
         return (

@@ -48,8 +48,8 @@ def stated_masses(scaling: Scaling) -> FactoredComponents:
     masses, dimension = scaling.local_masses, len(scaling.scale)
     if masses is None:
         return FactoredComponents(jnp.zeros(0), *jnp.zeros((2, 0, dimension)))
-    means = jnp.where(masses.stated, (masses.x - scaling.centre) / scaling.scale, 0.0)
-    stds = _UNIT_ROOT_STD * masses.width / scaling.scale
+    means = jnp.where(masses.stated, (masses.middles - scaling.centre) / scaling.scale, 0.0)
+    stds = _UNIT_ROOT_STD * masses.stds / scaling.scale
     stds = jnp.where(masses.stated, positive_or(stds, _POINT_STD), _UNIT_ROOT_STD)
     logs = jnp.log(jnp.where(masses.stated, masses.mass, 0.0).max(1)) / 2
     logs = jnp.maximum(logs, 2 * NEGLIGIBLE_LOG_AMPLITUDE)

@@ -15,10 +15,11 @@ from rootmix_jax.families.basis import BasisFamily
 from rootmix_jax.families.family import CONFINED_SENSITIVITY
 from rootmix_jax.families.grading import centred_on_detail
 from rootmix_jax.families.triangular.hats import Hats
-from rootmix_jax.families.triangular.knots import default_knots, holds_cuts
+from rootmix_jax.families.triangular.knots import default_knots
 from rootmix_jax.inputs import MAX_COMPONENTS, Rule, as_count, as_floats, enforce, is_traced, namespace
 from rootmix_jax.kernels.line import positive_or
-from rootmix_jax.specs.base import Frame, Shape
+from rootmix_jax.specs.base import Shape
+from rootmix_jax.statement.standardised import Standardised
 from rootmix_jax.units.scaling import Scaling
 
 _REACH, _REACH_PAST_FARTHEST = 10.0, 4.0
@@ -173,18 +174,17 @@ class TriangularFamily(BasisFamily):
     def basis(self, scaling: Scaling, components: int) -> Hats:
         support = jnp.asarray(self.support, float)
         if self.knots is None:
-            knots = default_knots(self._cut(support, scaling), scaling, components)
+            knots, holds_cuts = default_knots(self._cut(support, scaling), scaling, components)
         else:
-            knots = jnp.asarray(self.knots, float)
+            knots, holds_cuts = jnp.asarray(self.knots, float), False
         is_cut = jnp.stack([knots[0] > support[0, 0], knots[-1] < support[-1, 1]])
         at_zero_edge = ((knots[:, None] == support.ravel()) & ~self._is_free.ravel()).any(1)
         at_cut = ((knots[:, None] == knots[np.array([0, -1])]) & is_cut).any(1)
         connected = ((knots[:-1] >= support[:, :1]) & (knots[1:] <= support[:, 1:])).any(0)
-        places = Frame(scaling.centre[0], scaling.scale[0]).standardise(knots)
+        places = Standardised(scaling.centre[0], scaling.scale[0])._to_line(knots)
         is_confined = abs(places[np.array([0, -1])] / scaling.confinement() - 1) < 1e-3
         sensitivities = is_cut * jnp.where(is_confined, CONFINED_SENSITIVITY, 1.0)
-        has_cuts = self.knots is None and holds_cuts(len(support), scaling, components)
-        return Hats(knots, places, connected, at_zero_edge | at_cut, sensitivities, has_cuts)
+        return Hats(knots, places, connected, at_zero_edge | at_cut, sensitivities, holds_cuts)
 
     def _cut(self, support: Float[Array, "K 2"], scaling: Scaling) -> Float[Array, "K 2"]:
         """The intervals with their infinite and remote ends brought in."""

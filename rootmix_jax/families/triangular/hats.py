@@ -1,25 +1,32 @@
-"""Hat functions on given knots as a basis. The weights are the root's heights."""
+"""Hat functions on given knots as a basis, under a weight. The basis's weights are the root's heights."""
 
 from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from rootmix_jax.backend import greatest, summed, xp
+from rootmix_jax.densities.base import Tandem
+from rootmix_jax.densities.triangular_mixture import TriangularMixture
 from rootmix_jax.densities.triangular_root import TriangularRootMixture
 from rootmix_jax.families.basis import Band, LocalBasis
 from rootmix_jax.families.family import PRESSING, Bounds
-from rootmix_jax.families.triangular.bump import Bump
+from rootmix_jax.inputs import assemble, epsilon, replaced
 from rootmix_jax.kernels import hats
-from rootmix_jax.specs.base import Candidate
+from rootmix_jax.kernels.line import positive_or
+from rootmix_jax.kernels.regions import cells
+from rootmix_jax.statement.parts import nearest
 from rootmix_jax.statement.peak import LogSlope, hat_ratios
 
 
 class Hats(LocalBasis):
-    """bᵢ is 1 at knot i, and falls linearly to 0 at its neighbours."""
+    """bᵢ = √weight · hatᵢ, where hatᵢ is 1 at knot i and falls linearly to 0 at its neighbours.
+
+    Here the weight is 1. `ModulatedHats` have another.
+    """
 
     knots: Float[Array, " R"]
     """In the caller's units."""
@@ -28,82 +35,124 @@ class Hats(LocalBasis):
     is_pinned: Bool[Array, " R"]  # pyright: ignore[reportIncompatibleMethodOverride]
     sensitivities: Float[Array, "2"]
     """A factor on dI / d(end) at the outer knots, in the test for `at_reach`. Zero at a support's end."""
-    holds_cuts: bool = eqx.field(static=True, default=False)
+    holds_cuts: bool = eqx.field(static=True, default=False)  # pyright: ignore[reportIncompatibleMethodOverride]
 
-    def root(self, weights: Float[Array, " R"]) -> TriangularRootMixture:
-        return TriangularRootMixture(self.places, weights, self.connected)
-
-    @property
-    def _widths(self) -> Float[Array, " R-1"]:
-        return jnp.where(self.connected, jnp.diff(self.places), 0.0)
+    def _weight(self, z: Array) -> Array | float:
+        return 1.0
 
     @property
-    def _corners(self) -> Float[Array, "R 3"]:
-        """Each hat's feet and peak."""
-        z = self.places
-        left, right = jnp.where(self.connected, z[:-1], z[1:]), jnp.where(self.connected, z[1:], z[:-1])
-        return jnp.stack([jnp.append(z[0], left), z, jnp.append(right, z[-1])], 1)
+    def _tails(self) -> Float[Array, "2"]:
+        """The widths of two more cells past the outer knots, on which the outer hats stay 1."""
+        return xp.zeros(2)
 
-    def pair_integrals(self) -> tuple[Band, Band]:
-        widths = self._widths
-        # A cell that rounding has left no width stays stiff, so that r cannot jump there.
-        least = jnp.finfo(widths.dtype).eps
-        stiffness = self.connected * 4 / jnp.where(widths > 0, widths, least)
-        return _band(widths / 3, widths / 6), _band(stiffness, -stiffness)
+    @property
+    def _nodes(self) -> int:
+        """Of the rule on each cell."""
+        return hats.nodes_per_cell(len(self.connected))
+
+    def _products(self, t: Array) -> Float[Array, "3 ..."]:
+        """Those of a cell's two hats, a share t of the way across it."""
+        return xp.stack([(1 - t) ** 2, t * (1 - t), t**2])
+
+    @property
+    def widths(self) -> Float[Array, " R-1"]:
+        return xp.where(self.connected, xp.diff(self.places), 0.0)
+
+    @property
+    def cell_masses(self) -> Float[Array, "3 R"]:
+        return xp.pad(self.widths / 6, (0, 1)) * np.array([[2], [1], [2]], np.int8)
+
+    @property
+    def overlaps(self) -> Band:
+        return hats.band_of(self.cell_masses)
 
     def fisher_form(self) -> Band:
-        return self.pair_integrals()[1].at[0].set(0.0)
+        # A cell that rounding has left no width stays stiff, so that r cannot jump there.
+        couplings = xp.pad(-4 * self.connected / xp.where(self.widths > 0, self.widths, epsilon()), (0, 1))
+        return xp.stack([0 * couplings, couplings])
 
-    @property
-    def edge_sides(self) -> Float[Array, " R"]:
-        return -jnp.diff(jnp.pad(self.connected.astype(self.places.dtype), 1))
+    def pair_integrals(self) -> tuple[Band, Band]:
+        couplings = self.fisher_form()[1]
+        return self.overlaps, xp.stack([-hats.per_knot(couplings[:-1]), couplings])
 
-    def cell_masses(self) -> Float[Array, "3 R"] | None:
-        shared = self.pair_integrals()[0][1]
-        return jnp.stack([2 * shared, shared, 2 * shared]) if self.holds_cuts else None
+    def probability(self, lower: Array, upper: Array) -> Float[Array, "2 R M"]:
+        if not self.holds_cuts:
+            return self.expectation_between(xp.ones_like, lower, upper)
+        first, last = nearest(self.places, xp.stack([lower, upper]))[..., None, None]
+        index = np.arange(len(self.places))
+        return xp.moveaxis(hats.band_of(((index >= first) & (index < last)) * self.cell_masses), 0, -1)
+
+    def pdf(self, w: Array) -> Float[Array, "2 R M"]:
+        ones = xp.ones_like(self.places)
+        index, cell, inside = hats.locate(hats.cells_of(self.places, ones, self.connected), w)
+        products = self._products((inside - cell.starts) / cell.widths) * self._weight(inside) * (inside == w)
+        is_own = index[:, None, None] == np.arange(len(ones))
+        return xp.moveaxis(hats.band_of(is_own * products.T[..., None]), 0, -1)
+
+    def _integrals(self, fn: Callable[[Array], Array], *ends: Array) -> Float[Array, "2 R M"]:
+        z, tails = self.places, self._tails
+        breaks = xp.concatenate([z[:1] - tails[0], z, z[-1:] + tails[1]])
+        nodes, weights = cells.rule(breaks, self._nodes, *ends)
+        widths = xp.concatenate([tails[:1], self.widths, tails[1:]])[:, None]
+        t = (nodes - breaks[:-1, None]) / xp.where(widths > 0, widths, 1.0)
+        is_outer = np.isin(np.arange(len(widths)), [0, len(z)])[:, None]
+        t = xp.where(is_outer, np.eye(len(widths), 1, dtype=t.dtype), t)
+        # A function need not be defined outside the support, so dead cells borrow a point within it.
+        widest = self.widths.argmax()
+        values = fn(xp.where(widths > 0, nodes, z[widest] / 2 + z[widest + 1] / 2))
+        terms = values * xp.where(widths > 0, weights * self._weight(nodes), 0.0)
+        own, shared, following = (
+            (terms[:, None] * xp.moveaxis(self._products(t), 0, -3)).sum(-1).swapaxes(0, 1)
+        )
+        return xp.moveaxis(xp.stack([own[:, 1:] + following[:, :-1], shared[:, 1:]], 1), 0, -1)
 
     def monotone_ratios(self, log_slope: LogSlope) -> Float[Array, "3 R"]:
         return hat_ratios(self.places, log_slope)[0]
 
-    def pair_measures(self, measure: Callable[[Candidate], Array]) -> Float[Array, "M 2 R"]:
-        corners = jnp.stack([self._corners, self._corners[:, np.array([1, 1, 2])]])
-        return self._integrals(
-            measure, corners, np.array([[0.0, 1.0], [1.0, -1.0]]), self.pair_integrals()[0]
-        )
+    @property
+    def edge_sides(self) -> Float[Array, " R"]:
+        return -xp.diff(xp.pad(self.connected.astype(self.places.dtype), 1))
 
-    def _integrals(
-        self, measure: Callable[[Candidate], Array], corners: Float[Array, "B R 3"], shapes: Any, masses: Band
-    ) -> Float[Array, "M B R"]:
-        """The measure of each `Bump`, times its mass. Those of no mass are measured as the heaviest is."""
-        nodes, heaviest = hats.nodes_per_cell(len(self.connected)), corners[0, masses[0].argmax()]
-        corners = jnp.where(masses[..., None] > 0, corners, heaviest).reshape(-1, 3)
-        shapes = np.repeat(shapes, masses.shape[1], 0).astype(corners.dtype)
-        bumps = Bump(corners, jnp.asarray(shapes), nodes)
-        values = jax.vmap(lambda bump: measure(Candidate(bump)), out_axes=1)(bumps)
-        return values.reshape(len(values), *masses.shape) * masses
+    def root(self, weights: Float[Array, " R"]) -> TriangularRootMixture:
+        return TriangularRootMixture(self.places, weights, self.connected)
 
     def taper(self) -> Float[Array, " R"]:
-        z = self.places
-        before = jax.lax.cummax(jnp.where(self.is_pinned, jax.lax.stop_gradient(z), -jnp.inf))
-        after = jax.lax.cummin(jnp.where(self.is_pinned, jax.lax.stop_gradient(z), jnp.inf), reverse=True)
+        z = jax.lax.stop_gradient(self.places)
+        before = jax.lax.cummax(xp.where(self.is_pinned, z, -np.inf))
+        after = jax.lax.cummin(xp.where(self.is_pinned, z, np.inf), reverse=True)
         # A root that drops to zero within one cell would start far too rough.
-        return jax.lax.stop_gradient(jnp.tanh(2 * (z - before)) * jnp.tanh(2 * (after - z)))
+        return xp.tanh(2 * (z - before)) * xp.tanh(2 * (after - z))
+
+    def mass(self, weights: Float[Array, " R"]) -> Float[Array, ""]:
+        own, shared = self.overlaps
+        return summed(weights * (own * weights + 2 * shared * xp.pad(weights[1:], (0, 1))))
+
+    def tandem(self, root: Any) -> Tandem:
+        mass = self.mass(root.heights)
+        heights = root.heights / xp.sqrt(mass)
+        mixture = assemble(TriangularMixture, vars(root) | {"heights": heights})
+        return Tandem(mixture, summed(self._roughnesses(heights)), xp.log(mass))
+
+    def _roughnesses(self, heights: Float[Array, " R"]) -> Float[Array, " R-1"]:
+        """4 ∫ r′² over each cell."""
+        return xp.where(self.widths > 0, 4 * xp.diff(heights) ** 2 / positive_or(self.widths, 1.0), 0.0)
 
     def restored(self, density: Any, centre: Array, scale: Array) -> Any:
         """Mapping the knots back would round them, and so move the support's ends."""
-        return eqx.tree_at(lambda d: d.knots, density.affine(centre, scale), self.knots)
+        heights = (
+            density.heights / xp.sqrt(scale) if isinstance(density, TriangularMixture) else density.heights
+        )
+        return replaced(density, knots=self.knots, heights=heights)
 
     def bounds(self, weights: Float[Array, " R"]) -> Bounds:
-        heights = weights * hats.normalising_factor(hats.cells_of(self.places, weights, self.connected))
-        cells, outer = hats.cells_of(self.places, heights, self.connected), np.array([0, -1])
+        roughnesses, widths, outer = (
+            self._roughnesses(weights),
+            positive_or(self.widths, np.inf),
+            np.array([0, -1]),
+        )
         # Hadamard's formula: moving a zero edge outwards lowers I at the rate 4 r′².
-        rates = 4 * ((cells.right - cells.left) / cells.widths)[outer] ** 2
-        distances = abs(self.places[outer])
-        is_active = self.sensitivities * rates * distances > PRESSING * hats.fisher_information(cells)
-        narrowest = jnp.where(cells.is_live, cells.widths, jnp.inf).min(keepdims=True)
-        return Bounds(narrowest, distances.max(keepdims=True), jnp.array(False), is_active.any())
-
-
-def _band(own: Float[Array, " C"], shared: Float[Array, " C"]) -> Band:
-    """From what each cell gives to its two knots, and to their pair."""
-    return jnp.stack([hats.per_knot(own), jnp.pad(shared, (0, 1))])
+        rates, distances = (roughnesses / widths)[outer], abs(self.places[outer])
+        is_active = self.sensitivities * rates * distances > PRESSING * summed(roughnesses)
+        return Bounds(
+            -greatest(-widths), xp.maximum(*distances), xp.array(False), is_active[0] | is_active[1]
+        )

@@ -1,33 +1,83 @@
-"""Default knots: on the support's ends and the named points, and between them at even steps of a grading.
+"""Knots on given anchors, and between them at even steps of ∫ dx / s, where s grows away from each detail.
 
-Knots move smoothly with the ends and the points, except where one passes from a stretch to the next.
+Knots move smoothly with the anchors, except where one passes from a gap between them to the next.
 """
 
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from rootmix_jax.families.grading import Grading, details_of
+from rootmix_jax.backend import greatest, xp
+from rootmix_jax.families.grading import GROWTH, details_of
+from rootmix_jax.inputs import epsilon
 from rootmix_jax.kernels import hats
-from rootmix_jax.kernels.line import positive_or
-from rootmix_jax.statement.mesh import ROUNDING_POINT
+from rootmix_jax.kernels.line import clamp, positive_or
 from rootmix_jax.units.scaling import Scaling
 
+_ROUNDING_POINT = 0.47
+"""For rounding the counts of knots. At a half, rounding error would decide every symmetric problem."""
 _MOST_NAMED = 0.75
 """The share of the inner knots that named points may take, so that some remain for the tails."""
 
 
-def _room(intervals: int, count: int) -> int:
-    return math.ceil(_MOST_NAMED * max(count - 3 * intervals, 0))
+class Spacing(NamedTuple):
+    """Across each gap between two anchors, s rises from either end to a peak."""
 
+    anchors: Float[Array, " A"]
+    sizes: Float[Array, " A"]
+    """s there."""
+    rises: Float[Array, " A-1"]
+    falls: Float[Array, " A-1"]
+    """The integrals from the two ends up to the peak, times the growth."""
 
-def holds_cuts(intervals: int, scaling: Scaling, count: int) -> bool:
-    """Whether every cut within the support gets a knot."""
-    return sum(cuts.size for cuts in scaling.hints.cuts) <= _room(intervals, count)
+    @staticmethod
+    def of(anchors: Float[Array, " A"], places: Float[Array, " P"], lengths: Float[Array, " P"]) -> "Spacing":
+        """For details of these lengths at these places."""
+        candidates = lengths + GROWTH * abs(anchors[:, None] - places) + 100 * epsilon()
+        # A soft minimum, (Σ s⁻⁸)^(−1/8), has no kinks. Relative to the least s, no power overflows.
+        unit = -greatest(-candidates)
+        sizes = unit * ((unit[:, None] / candidates) ** 8).sum(1) ** -0.125
+        peaks = (sizes[:-1] + sizes[1:] + GROWTH * xp.diff(anchors)) / 2
+        return Spacing(anchors, sizes, xp.log(peaks / sizes[:-1]), xp.log(peaks / sizes[1:]))
+
+    def knots(
+        self,
+        count: int,
+        least: Array,
+        shares: Array,
+        back: tuple[Array, Callable[[Array], Array]] | None = None,
+    ) -> Float[Array, " N"]:
+        """Each gap gets its `least` number of cells, and `shares` times its integral claims the others.
+
+        `back` is for anchors that were mapped: their exact originals, and the inverse map.
+        """
+        anchors, sizes, rises, falls = self
+        least, claims = xp.cumsum(xp.stack([least.astype(rises.dtype), shares * (rises + falls)]), 1)
+        stops = least + xp.floor((count - 1 - least[-1]) * (claims / claims[-1]) + _ROUNDING_POINT)
+        index = np.arange(count, dtype=stops.dtype)
+        gap = hats.count_below(stops[:-1], index)
+        columns = (
+            xp.pad(stops[:-1], (1, 0)),
+            stops,
+            anchors[:-1],
+            anchors[1:],
+            sizes[:-1],
+            sizes[1:],
+            rises,
+            falls,
+        )
+        first, last, left, right, left_size, right_size, rise, fall = xp.stack(columns)[:, gap]
+        level = (index - first) / xp.maximum(last - first, 1) * (rise + fall)
+        from_left = left + left_size * xp.expm1(level) / GROWTH
+        from_right = right - right_size * xp.expm1(rise + fall - level) / GROWTH
+        between = xp.where(level < rise, from_left, from_right)
+        if back is not None:
+            exact, inverse = back
+            left, right, between = exact[gap], exact[gap + 1], inverse(between)
+        return xp.where(index == first, left, xp.where(index == last, right, clamp(between, left, right)))
 
 
 def is_within(intervals: Float[Any, "K 2"], x: Float[Any, " P"], margin: Array | float = 0.0) -> Any:
@@ -35,55 +85,44 @@ def is_within(intervals: Float[Any, "K 2"], x: Float[Any, " P"], margin: Array |
     return ((x - margin > intervals[:, :1]) & (x + margin < intervals[:, 1:])).any(0)
 
 
-def _named_points(scaling: Scaling, room: int) -> Float[Array, " P"]:
-    """The cuts, and then the ends of the local masses. Of too many, every so many."""
-    ends = [
-        jnp.where(local.stated, local.x + local.half_length * np.array([-1, 1], local.x.dtype), jnp.inf)
-        for local in scaling.hints.local_masses
-    ]
-    kept = [jnp.zeros(0)]
-    for group in (scaling.hints.cuts, ends):
-        points = jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, group)])
+def named_points(scaling: Scaling, intervals: int, count: int) -> tuple[Array, Array, bool]:
+    """The statement's cuts, the ends of the local masses, and whether all of the cuts have room.
+
+    Of too many for `count` knots, every so many are kept.
+    """
+    room, kept = math.ceil(_MOST_NAMED * max(count - 3 * intervals, 0)), []
+    ends = [xp.where(local.stated, local.edges, np.inf).ravel() for local in scaling.hints.local_masses]
+    for points in (xp.asarray(scaling.cuts, float), xp.concatenate([xp.zeros(0), *ends])):
         if len(points) > room:
-            points = jnp.sort(points)[((np.arange(room) + 0.5) * len(points) / max(room, 1)).astype(int)]
+            points = xp.sort(points)[((np.arange(room) + 0.5) * len(points) / max(room, 1)).astype(int)]
         kept.append(points)
         room -= len(points)
-    return jnp.concatenate(kept)
+    return kept[0], kept[1], len(kept[0]) == len(scaling.cuts)
 
 
-def default_knots(intervals: Float[Array, "K 2"], scaling: Scaling, count: int) -> Float[Array, " R"]:
-    """`count` knots on finite intervals, in the caller's units."""
-    centre, scale = scaling.centre[0], scaling.scale[0]
-    points, ends = _named_points(scaling, _room(len(intervals), count)), intervals.ravel()
+def default_knots(
+    intervals: Float[Array, "K 2"], scaling: Scaling, count: int
+) -> tuple[Float[Array, " R"], bool]:
+    """`count` knots on finite intervals, in the caller's units, and whether every cut within them has one."""
+    centre, scale, ends = scaling.centre[0], scaling.scale[0], intervals.ravel()
+    cuts, others, holds_cuts = named_points(scaling, len(intervals), count - 1)
+    points = xp.concatenate([cuts, others, centre[None]])
 
     def rounding(x: Array) -> Array:
-        return 2 * jnp.finfo(x.dtype).eps * (abs(x) + 2 * abs(x - centre))
+        return 2 * epsilon() * (abs(x) + 2 * abs(x - centre))
 
-    anchors = jnp.sort(
-        jnp.append(ends, jnp.where(is_within(intervals, points, rounding(points)), points, ends[-1]))
+    # Past the places that are named the root dies away, so there the cells grow faster than s does.
+    core = scale + scaling.extent[0] / 2
+    anchors = xp.sort(
+        xp.append(ends, xp.where(is_within(intervals, points, rounding(points)), points, ends[-1]))
     )
-    is_stretch = jnp.diff(anchors) > rounding(anchors[1:])
-    is_live = is_stretch & is_within(intervals, anchors[:-1] / 2 + anchors[1:] / 2)
+    is_gap = xp.diff(anchors) > rounding(anchors[1:])
+    is_live = is_gap & is_within(intervals, anchors[:-1] / 2 + anchors[1:] / 2)
     # An interval with no named point needs a knot inside, or zero edges would leave it no mass.
     is_whole = ((anchors[:-1] == intervals[:, :1]) & (anchors[1:] == intervals[:, 1:])).any(0)
-    # Past the places that are named the root dies away, so there the cells grow faster than the grading's.
-    core = 1 + scaling.extent[0] / scale / 2
     places, lengths = details_of(scaling)
-    grading = Grading.of(
-        jnp.arcsinh(places / core),
-        jnp.where(lengths < jnp.inf, positive_or(lengths, 0.0) * jax.lax.rsqrt(core**2 + places**2), jnp.inf),
-    )
-    levels = grading.level(jnp.arcsinh((anchors - centre) / scale / core))
-    spans = jnp.where(is_live, jnp.diff(levels), 0.0)
-    least, shares = jnp.cumsum(jnp.stack([1.0 * is_stretch + is_whole, spans]), 1)
-    extra = jnp.floor((count - 1 - least[-1]) * (shares / shares[-1]) + ROUNDING_POINT)
-    positions = jnp.pad(least + extra, (1, 0))
-
-    index = np.arange(count, dtype=positions.dtype)
-    stretch = hats.search(positions[1:], index, "left")
-    own = jnp.stack([positions, levels, anchors])
-    (first, low, start), (last, high, stop) = own[:, stretch], own[:, stretch + 1]
-    between = centre + scale * core * jnp.sinh(
-        grading.place(low + (index - first) / jnp.maximum(last - first, 1) * (high - low))[0]
-    )
-    return jnp.where(index == first, start, jnp.where(index == last, stop, jnp.clip(between, start, stop)))
+    places, stretches = places * (scale / core), scale / core / xp.sqrt(1 + (places * (scale / core)) ** 2)
+    lengths = xp.where(lengths < np.inf, positive_or(lengths, 0.0) * stretches, np.inf)
+    spacing = Spacing.of(xp.arcsinh((anchors - centre) / core), xp.arcsinh(places), lengths)
+    back = anchors, lambda u: centre + core * xp.sinh(u)
+    return spacing.knots(count, 1.0 * is_gap + is_whole, is_live, back), holds_cuts

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from rootmix_jax.kernels.components import Components, map_in_blocks, weighted_sum
-from rootmix_jax.kernels.regions.plackett import unit_legendre
+from rootmix_jax.kernels.regions.cells import unit_rule
 
 _NODES, _REFINED_NODES = 20, 64
 
@@ -20,7 +20,7 @@ def kendall_tau(mixture: Components, refined: bool = False) -> Float[Array, " D*
     weights, means, covariances = mixture.as_full()
     first, second = np.triu_indices(mixture.dimension, 1)
     variances, between = mixture.variances, covariances[:, first, second]
-    nodes, node_weights = unit_legendre(_REFINED_NODES if refined else _NODES)
+    nodes, node_weights = unit_rule(_REFINED_NODES if refined else _NODES)
     # The nodes crowd towards the end, where the integrand is steep if ρ is near ±1.
     shares, node_weights = (jnp.asarray(x, means.dtype) for x in (1 - nodes**2, 2 * nodes * node_weights))
     most = 1 - 4 * jnp.finfo(means.dtype).eps

@@ -5,8 +5,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from rootmix_jax.kernels.promotion import standard_promotion
+from rootmix_jax.kernels.regions.cells import unit_rule
 from rootmix_jax.kernels.regions.interval import normal_pdf, standard_mass
-from rootmix_jax.kernels.regions.plackett import Box, mass_tangent, unit_legendre
+from rootmix_jax.kernels.regions.plackett import Box, mass_tangent
 
 
 @jax.custom_jvp
@@ -46,7 +47,7 @@ def rectangle_mass(box: Box) -> Float[Array, " B"]:
     cuts = [start, jnp.minimum(left, peak), jnp.clip(peak, left, right), jnp.maximum(right, peak), stop]
     cuts = jnp.clip(jnp.stack(cuts), start, stop)[..., None]
 
-    nodes, weights = (jnp.asarray(v, dtype) for v in unit_legendre(count))
+    nodes, weights = (jnp.asarray(v, dtype) for v in unit_rule(count))
     widths = cuts[1:] - cuts[:-1]
     v = cuts[:-1] + widths * nodes
     shift, scale = s[:, None] * v, 1 / c[:, None]

@@ -9,11 +9,9 @@ from jaxtyping import Array, Bool, Float
 from rootmix_jax.backend import ndtri, stop_gradient, xp
 from rootmix_jax.kernels import hats, loops
 from rootmix_jax.kernels.line import clamp
+from rootmix_jax.kernels.regions.cells import NODES, unit_rule
 from rootmix_jax.kernels.regions.interval import FAR, normal_cdf, normal_pdf, standard_mass
-from rootmix_jax.kernels.regions.plackett import unit_legendre
 
-NODES = 10
-"""On a cell across which φ falls by e¹⁸, this rule is exact to 1e-7."""
 RULE_NODES = 16
 """For expectations, which may rest on an outer cell, across which φ falls by e³⁶ or more."""
 TAIL = FAR
@@ -23,13 +21,8 @@ RULE_TAIL = 4.0
 _NEWTON_STEPS, _CRPS_NODES = 9, 5
 
 
-def unit_rule(count: int, like: Array) -> tuple[Float[np.ndarray, " count"], Float[np.ndarray, " count"]]:
-    """`unit_legendre` in the precision of an array."""
-    return unit_legendre(count, like.dtype)
-
-
 def _quadrature(start: Array, stop: Array, first: Array, last: Array) -> Array:
-    t, weights = (x.reshape(-1, *[1] * max(start.ndim, stop.ndim)) for x in unit_rule(NODES, start))
+    t, weights = (x.reshape(-1, *[1] * max(start.ndim, stop.ndim)) for x in unit_rule(NODES, start.dtype))
     heights = first * (1 - t) + last * t
     return (stop - start) * (weights * heights**2 * normal_pdf(start + (stop - start) * t)).sum(0)
 
@@ -56,7 +49,7 @@ def cell_forms(
 
     Where `tails` is 1, the mass beyond an outer knot is part of the outer cell.
     """
-    t, weights = unit_rule(NODES, knots)
+    t, weights = unit_rule(NODES, knots.dtype)
     shapes = np.stack([(1 - t) ** 2, t * (1 - t), t**2]) * weights
     means = (shapes[..., None] * normal_pdf(knots[:-1] + widths * t[:, None])).sum(1)
     beyond = tails * normal_cdf(xp.stack([knots[0], -knots[-1]]))
@@ -64,12 +57,6 @@ def cell_forms(
     places[0, 0, 0] = places[1, 2, -2] = 1
     forms = xp.pad(widths * means, ((0, 0), (0, 1))) + beyond[0] * places[0] + beyond[1] * places[1]
     return forms, means[0] + 2 * means[1] + means[2]
-
-
-def band_of(forms: Float[Array, "... 3 R"]) -> Float[Array, "... 2 R"]:
-    """The sum of the cells' forms, as a band."""
-    own, shared, following = xp.unstack(forms, axis=-2)
-    return xp.stack([own + xp.pad(following[..., :-1], [(0, 0)] * (own.ndim - 1) + [(1, 0)]), shared], -2)
 
 
 def crps(
@@ -83,7 +70,7 @@ def crps(
         (left, right), (first, last) = ((xp.append(x[0], x), xp.append(x, x[-1])) for x in (knots, heights))
         knots, widths = clamp(kink, left, right), xp.where(right > left, right - left, 1.0)
         heights = first + (last - first) * ((knots - left) / widths)
-    t, weights = unit_rule(_CRPS_NODES, knots)
+    t, weights = unit_rule(_CRPS_NODES, knots.dtype)
     # The integrals of the polynomial through the nodes, from the start of a cell to each node.
     powers = np.vander(t.astype(float), increasing=True)
     partial = (powers * t[:, None] / np.arange(1, len(t) + 1) @ np.linalg.inv(powers)).astype(t.dtype)

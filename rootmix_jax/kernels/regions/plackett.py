@@ -7,12 +7,13 @@ axes i and j, of the bivariate density times the conditional mass of the other a
 import functools
 import itertools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from rootmix_jax.kernels.regions.cells import unit_rule
 from rootmix_jax.kernels.regions.interval import normal_pdf, standard_mass, standardize
 
 
@@ -27,15 +28,6 @@ class Box(NamedTuple):
 BoxRule = Callable[[Box], Array]
 
 
-_legendre = functools.cache(np.polynomial.legendre.leggauss)
-
-
-def unit_legendre(count: int, dtype: Any = float) -> tuple[np.ndarray, np.ndarray]:
-    """Gauss-Legendre nodes and weights on [0, 1]."""
-    nodes, weights = _legendre(count)
-    return ((nodes + 1) / 2).astype(dtype), (weights / 2).astype(dtype)
-
-
 def residual_std(correlation: Float[Array, "..."]) -> Float[Array, "..."]:
     """√(1 − ρ²), kept positive where rounding has made |ρ| reach one."""
     return jnp.sqrt(jnp.maximum((1 - correlation) * (1 + correlation), jnp.finfo(correlation.dtype).eps))
@@ -48,7 +40,7 @@ def correlation_integral(box: Box, nodes: int) -> tuple[Float[Array, " B"], Floa
     end, where a nearly singular matrix makes the integrand steep.
     """
     dimension, batch = box.lower.shape
-    u, weights = unit_legendre(nodes)
+    u, weights = unit_rule(nodes)
     t, weights = (jnp.asarray(v, box.lower.dtype) for v in (1 - u**3, 3 * u**2 * weights))
     path = Box(
         jnp.repeat(box.lower, nodes, axis=-1),

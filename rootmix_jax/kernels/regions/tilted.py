@@ -13,8 +13,9 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, Float
 
 from rootmix_jax.kernels import loops
+from rootmix_jax.kernels.regions.cells import unit_rule
 from rootmix_jax.kernels.regions.interval import FAR, normal_cdf, standard_mass
-from rootmix_jax.kernels.regions.plackett import Box, unit_legendre
+from rootmix_jax.kernels.regions.plackett import Box
 
 _NEWTON_STEPS = 20
 _SHARPNESS = 1.5
@@ -84,7 +85,7 @@ def _tilts(factor: Float[Array, "D D"], lower: Array, upper: Array) -> Float[Arr
 @functools.cache
 def _unit_cube_rule(dimension: int) -> tuple[np.ndarray, np.ndarray]:
     if dimension == 2:
-        t, weights = unit_legendre(24)
+        t, weights = unit_rule(24)
         # The substitution flattens the ends, where the normal quantile function is singular.
         nodes, weights = t**2 * (3 - 2 * t), 6 * t * (1 - t) * weights
         index = np.indices((len(t), len(t))).reshape(2, -1)

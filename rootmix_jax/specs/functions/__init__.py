@@ -12,7 +12,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
 from rootmix_jax.specs.bands import TargetLike, as_target, flat_limits, limits, shape_of
-from rootmix_jax.specs.base import Candidate, Constraint, Context, Frame, Known, Shape, Spec, fitting
+from rootmix_jax.specs.base import Candidate, Constraint, Context, Frame, Shape, Spec, fitting
 from rootmix_jax.specs.functions.closures import TracedFunction
 from rootmix_jax.specs.hints import Hints
 from rootmix_jax.statement.integrals import Integrals
@@ -109,7 +109,7 @@ class Expectation(_ThroughFunction):
     def needs(self) -> set[int] | None:
         return set()
 
-    def condition(self, known: Known) -> Integrals:
+    def condition(self, frame: Frame) -> Integrals:
         def integrand(x: Array) -> Array:
             return jax.vmap(self.fn)(x).reshape(len(x), -1).T
 

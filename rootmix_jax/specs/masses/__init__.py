@@ -1,18 +1,17 @@
 """Specifications of the mass in regions."""
 
+import dataclasses
 import math
 from collections.abc import Iterator
-from typing import Any, ClassVar
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float
 
 from rootmix_jax.backend import xp
-from rootmix_jax.densities.base import Mixture
 from rootmix_jax.inputs import Rule, as_floats, enforce, namespace
 from rootmix_jax.specs.bands import (
     AtMost,
@@ -27,7 +26,7 @@ from rootmix_jax.specs.bands import (
     shape_of,
     typical,
 )
-from rootmix_jax.specs.base import Candidate, Constraint, Frame, Known, Shape, Spec, fitting
+from rootmix_jax.specs.base import Constraint, Frame, MassSpec, Shape, fitting
 from rootmix_jax.specs.hints import (
     GAUSSIAN_SPAN,
     CdfPoints,
@@ -36,11 +35,10 @@ from rootmix_jax.specs.hints import (
     LocalMasses,
     least_positive,
 )
-from rootmix_jax.specs.masses.partition import Partition, occupied_ends, partition_of
 from rootmix_jax.specs.masses.quantile import Quantile
-from rootmix_jax.specs.statistics import Intervals, Statistics
+from rootmix_jax.specs.statistics import Statistics
 from rootmix_jax.statement.fitting import widest_gaussian
-from rootmix_jax.statement.integrals import Integrals
+from rootmix_jax.statement.masses import Intervals, Masses, Partition
 
 __all__ = ["Probability", "Quantile", "Support", "region_hints"]
 
@@ -49,20 +47,20 @@ def region_hints(lower: Float[Array, "K D"], upper: Float[Array, "K D"], mass: T
     """What the masses of K boxes reveal. A box with a single finite bound is a point of a marginal cdf."""
     has_lower, has_upper = xp.isfinite(lower), xp.isfinite(upper)
     is_closed, is_stated = has_lower & has_upper, has_lower | has_upper
-    lower, upper = xp.where(has_lower, lower, 0.0), xp.where(has_upper, upper, 0.0)
-    x = xp.where(is_closed, lower / 2 + upper / 2, lower + upper)
-    length = xp.where(is_closed, upper - lower, 0.0)
+    # On an axis with one finite bound, a box names only that point.
+    point = xp.where(has_lower, lower, xp.where(has_upper, upper, 0.0))
+    lower, upper = xp.where(is_closed, lower, point), xp.where(is_closed, upper, point)
     axes = xp.maximum(is_stated.sum(1, keepdims=True), 1)
     is_cut = is_stated & ~is_closed & (axes == 1)
     likely = xp.clip(typical(mass), 0.0, 1.0)[:, None]
     needed = xp.where(is_stated & ~is_cut, xp.clip(limits(mass)[0], 0.0, 1.0)[:, None], 0.0)
     per_axis = xp.where(needed > 0, xp.where(needed > 0, needed, 1.0) ** (1 / axes), 0.0)
     return Hints(
-        cdf_points=(CdfPoints(x, xp.where(has_upper, likely, 1 - likely), is_cut),),
+        cdf_points=(CdfPoints(point, xp.where(has_upper, likely, 1 - likely), is_cut),),
         local_masses=(
-            LocalMasses(x, is_stated, needed, length / math.sqrt(12), widest_gaussian(length, per_axis)),
+            LocalMasses(lower, upper, is_stated, needed, widest_gaussian(upper - lower, per_axis)),
         ),
-        finest=(least_positive(length) / GAUSSIAN_SPAN,),
+        finest=(least_positive(upper - lower) / GAUSSIAN_SPAN,),
     )
 
 
@@ -92,13 +90,8 @@ def _union_event_shape(name: str, lower: Array) -> Shape:
     return lower.shape[1:]
 
 
-def _outside_union(mixture: Mixture, lower: Array, upper: Array) -> Float[Array, ""]:
-    if mixture.event_shape:
-        return 1 - mixture.probability(lower, upper).sum()
-    # Summing the gaps keeps the relative accuracy of a small remainder.
-    lower, upper = jnp.sort(lower), jnp.sort(upper)
-    between = mixture.probability(upper[:-1], lower[1:]).sum() if len(lower) > 1 else 0.0
-    return between + mixture.probability_outside(lower[0], upper[-1])
+def _regions(spec: Any, event_shape: Shape) -> tuple[Float[Array, "K *event"], Float[Array, "K *event"]]:
+    return xp.reshape(spec.lower, (-1, *event_shape)), xp.reshape(spec.upper, (-1, *event_shape))
 
 
 def _cancellation_floor() -> float:
@@ -112,18 +105,19 @@ def _smaller_sides(target: Target) -> tuple[Array, Array, Array]:
     A limit is met relative to its distance from 0 or from 1, whichever is less. A band that spans a half has
     one limit of each kind, so `Between` gives two entries, of which the second has no limits for other bands.
     """
-    least, most = limits(target)
-    flip = jnp.where(least > 0, least, jnp.where(most < 1, most, 0.0)) > 0.5
+    least, most = flat_limits(target)
+    flip = xp.where(least > 0, least, xp.where(most < 1, most, 0.0)) > 0.5
     if isinstance(target, Between):
         spans = (least > 0) & ~flip & (most > 0.5)
-        flip, least = jnp.stack([flip, spans]), jnp.stack([least, jnp.full_like(least, -jnp.inf)])
-        most = jnp.where(jnp.stack([~spans, spans]), most, jnp.inf)
-    most = jnp.where((most >= 1) & (least < 1), jnp.inf, most)
-    least = jnp.where((least <= 0) & (most > 0), -jnp.inf, least)
-    return flip, jnp.where(flip, 1 - most, least), jnp.where(flip, 1 - least, most)
+        flip, least = xp.stack([flip, spans]), xp.stack([least, xp.full_like(least, -np.inf)])
+        most = xp.where(xp.stack([~spans, spans]), most, np.inf)
+    most = xp.where((most >= 1) & (least < 1), np.inf, most)
+    least = xp.where((least <= 0) & (most > 0), -np.inf, least)
+    least, most = xp.where(flip, 1 - most, least), xp.where(flip, 1 - least, most)
+    return xp.atleast_2d(flip), xp.atleast_2d(least), xp.atleast_2d(most)
 
 
-class Probability(Spec):
+class Probability(MassSpec):
     """The mass between `lower` and `upper` is `target`. Bounds may be infinite.
 
     Bounds of shape `(..., D)` are boxes. With `union=True` the first axis of the bounds lists disjoint
@@ -139,9 +133,6 @@ class Probability(Spec):
     upper: Float[Array, "..."]
     target: Target
     union: bool = eqx.field(static=True)
-
-    is_local: ClassVar[bool] = True
-    runs_on_numpy: ClassVar[bool] = True
 
     def __init__(self, lower: ArrayLike, upper: ArrayLike, target: TargetLike, *, union: bool = False):
         self.lower, self.upper = as_bounds(lower, upper)
@@ -165,7 +156,7 @@ class Probability(Spec):
         share = np.full(len(lower), 1 / len(lower) if self.union else 1.0)
         hints = region_hints(lower, upper, jax.tree.map(lambda x: x.reshape(-1) * share, self.target))
         exact = self.statistics(event_shape).intervals
-        return hints._replace(confinements=tuple(Confinement(occupied_ends(part), 0.0) for part in exact))
+        return hints._replace(confinements=tuple(Confinement(part.occupied_ends(), 0.0) for part in exact))
 
     def statistics(self, event_shape: Shape) -> Statistics:
         if event_shape or self.union or isinstance(self.target, Band):
@@ -173,60 +164,18 @@ class Probability(Spec):
         parts = namespace(self).broadcast_arrays(self.lower, self.upper, self.target)
         return Statistics(intervals=(Intervals(*(part.ravel() for part in parts)),))
 
-    def achieved(self, candidate: Candidate, frame: Frame) -> Float[Array, "..."]:
-        masses = candidate.mixture.probability(frame.standardise(self.lower), frame.standardise(self.upper))
-        return masses.sum() if self.union else masses
+    def condition(self, frame: Frame) -> Masses:
+        event_shape = np.shape(frame.centre)
+        own = self.statistics(event_shape).intervals
+        partition = Partition.of(own[0], frame.intervals) if own else None
+        return Masses(*_regions(self, event_shape), *_smaller_sides(self.target), partition, self.union)
 
     def constraint(self, frame: Frame) -> Constraint:
-        union, is_scalar = self.union, frame.scale.ndim == 0
-        flip, least, most = _smaller_sides(self.target)
-        unit = jnp.where(flip & (not is_scalar), _cancellation_floor(), 0.0)
-        own = self.statistics(frame.scale.shape).intervals
-        partition = partition_of(own[0], self.lower.shape, frame) if own else None
-        if partition is not None:
-            # Only the largest mass can be flipped, and in a partition that one states the leak instead.
-            flip &= ~partition.is_whole
-            least, most = (jnp.where(partition.states_leak, 0.0, edge) for edge in (least, most))
-
-        def measure(
-            lower: Array,
-            upper: Array,
-            flip: Array,
-            least: Array,
-            partition: Partition | None,
-            candidate: Candidate,
-        ) -> Array:
-            mixture = candidate.mixture
-            inside = mixture.probability(lower, upper)
-            inside = inside.sum() if union else inside
-            if not is_scalar:
-                return jnp.where(flip, 1 - inside, inside)
-            outside = (
-                _outside_union(mixture, lower, upper) if union else mixture.probability_outside(lower, upper)
-            )
-            masses = jnp.where(flip, outside, inside)
-            return masses if partition is None else partition.restate(masses, least, mixture)
-
-        bounds = frame.standardise(self.lower), frame.standardise(self.upper)
-        return Constraint(
-            Partial(measure, *bounds, flip, least, partition),
-            least,
-            most,
-            unit=unit,
-            relative=True,
-            linear=True,
-        )
-
-    def needs(self) -> set[int] | None:
-        return set()
-
-    def condition(self, known: Known) -> Integrals:
-        return Integrals.of_masses(
-            self.lower.ravel(), self.upper.ravel(), *flat_limits(self.target), self.union
-        )
+        is_flipped = _smaller_sides(self.target)[0].ravel() & bool(np.ndim(frame.centre))
+        return dataclasses.replace(super().constraint(frame), unit=is_flipped * _cancellation_floor())
 
 
-class Support(Spec):
+class Support(MassSpec):
     """At most `leak` of the mass lies outside an interval, a box, or several disjoint ones.
 
     A Gaussian mixture always leaks; `TriangularFamily` does not. Flat bounds are read as one box unless the
@@ -241,9 +190,6 @@ class Support(Spec):
     upper: Float[Array, "..."]
     target: Target
     union: bool = eqx.field(static=True)
-
-    is_local: ClassVar[bool] = True
-    runs_on_numpy: ClassVar[bool] = True
 
     def __init__(self, lower: ArrayLike, upper: ArrayLike, leak: TargetLike = 1e-3, *, union: bool = False):
         self.lower, self.upper = as_bounds(lower, upper)
@@ -276,28 +222,12 @@ class Support(Spec):
         inside = 1 - xp.clip(limits(self.target)[1], 0.0, 1.0)
         return region_hints(lower, upper, xp.full(len(lower), inside / len(lower)))
 
-    def achieved(self, candidate: Candidate, frame: Frame) -> Float[Array, ""]:
-        return self.constraint(frame).measure(candidate)
-
-    def constraint(self, frame: Frame) -> Constraint:
-        union = self.union
-
-        def measure(lower: Array, upper: Array, candidate: Candidate) -> Array:
-            if union:
-                return _outside_union(candidate.mixture, lower, upper)
-            return candidate.mixture.probability_outside(lower, upper)
-
-        return Constraint(
-            Partial(measure, frame.standardise(self.lower), frame.standardise(self.upper)),
-            *limits(self.target),
-            unit=_cancellation_floor() if union and frame.scale.ndim else 0.0,
-            relative=True,
-            linear=True,
+    def condition(self, frame: Frame) -> Masses:
+        regions, (least, most) = _regions(self, np.shape(frame.centre)), flat_limits(self.target)
+        return Masses(
+            *regions, xp.ones((1, 1), bool), least[None], most[None], is_union=True, reports_outside=True
         )
 
-    def needs(self) -> set[int] | None:
-        return set()
-
-    def condition(self, known: Known) -> Integrals:
-        inside = Integrals.of_masses(self.lower.ravel(), self.upper.ravel(), *flat_limits(self.target), True)
-        return inside._replace(integrand=lambda x: 1 - inside.integrand(x))
+    def constraint(self, frame: Frame) -> Constraint:
+        unit = _cancellation_floor() if self.union and np.ndim(frame.centre) else 0.0
+        return dataclasses.replace(super().constraint(frame), unit=unit)

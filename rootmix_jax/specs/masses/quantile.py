@@ -1,23 +1,21 @@
 """Quantiles as a specification, with the ties and rounding that published ones have."""
 
+import dataclasses
 from collections.abc import Iterator
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float
 
-from rootmix_jax.inputs import Rule, as_floats, default_tolerance, enforce, is_traced, namespace
+from rootmix_jax.inputs import Rule, as_floats, enforce, is_traced, namespace
 from rootmix_jax.specs.bands import Band, Target, TargetLike, as_target, limits, typical
-from rootmix_jax.specs.base import Candidate, Constraint, Frame, Known, Shape, Spec, fitting, padded_size
+from rootmix_jax.specs.base import Constraint, Frame, MassSpec, Shape, fitting, padded_size
 from rootmix_jax.specs.hints import CdfPoints, Confinement, Hints
-from rootmix_jax.specs.masses.sampling_error import ChiSquare
 from rootmix_jax.specs.statistics import AxisQuantiles, Statistics
-from rootmix_jax.specs.structures import Tails
-from rootmix_jax.statement.draws import Draws, plausible_range
-from rootmix_jax.statement.masses import Cuts
+from rootmix_jax.statement.cuts import Cuts
+from rootmix_jax.statement.draws import Draws, chi_square_accuracy, plausible_range
 
 _PEAK_HALF_WIDTH = 0.005
 """Of the range of the values: how closely a tie that is not rounding is met. Less needs a finer basis."""
@@ -40,7 +38,7 @@ class Ties(NamedTuple):
     """The lattice that ties were put down to, or −1 if they were read as peaks."""
 
 
-class Quantile(Spec):
+class Quantile(MassSpec):
     """The `p`-quantile of a scalar density lies at, or within, `target`.
 
     At p = 0 and p = 1 the targets are the ends of the support. No density has tied quantiles, so ties are
@@ -67,9 +65,6 @@ class Quantile(Spec):
     target: Target
     ties: Ties = Ties(0.0, 0.0, 0.0)  # pyright: ignore[reportArgumentType]
     samples: Float[Array, ""] | None = None
-
-    is_local: ClassVar[bool] = True
-    runs_on_numpy: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -188,19 +183,10 @@ class Quantile(Spec):
         points = CdfPoints(*(column.reshape(-1, 1) for column in columns))
         p, lower, upper = self._flat()
         ends = xp.stack([xp.where(p == 0, lower, -np.inf).max(), xp.where(p == 1, upper, np.inf).min()])
-        return Hints(cdf_points=(points,), cuts=(lower, upper), confinements=(Confinement(ends, 0.0),))
+        return Hints(cdf_points=(points,), confinements=(Confinement(ends, 0.0),))
 
     def statistics(self, event_shape: Shape) -> Statistics:
         return Statistics(quantiles=(AxisQuantiles(self._levels(), *self.accepted()),))
-
-    def achieved(self, candidate: Candidate, frame: Frame) -> Float[Array, "..."]:
-        if self.samples is not None:
-            return frame.centre + frame.scale * candidate.mixture.quantile(self._levels())
-        # Any point with less than `tol` of the mass beyond it is an end of the support, the stated one too.
-        leak, (lower, upper) = default_tolerance(), self.accepted()
-        p = jnp.where(self.p == 0, leak, jnp.where(self.p == 1, 1 - leak, self.p))
-        x = frame.centre + frame.scale * candidate.mixture.quantile(p)
-        return jnp.clip(x, jnp.where(self.p == 1, lower, -jnp.inf), jnp.where(self.p == 0, upper, jnp.inf))
 
     def is_exact(self) -> bool:
         is_plain = self.samples is None and not isinstance(self.target, Band) and not is_traced(self)
@@ -212,37 +198,17 @@ class Quantile(Spec):
         index = np.minimum(np.arange(padded_size(len(self.p))), len(self.p) - 1)
         return jax.tree.map(lambda x: np.asarray(x)[index] if np.ndim(x) else x, self)
 
-    def constraint(self, frame: Frame) -> Constraint:
-        """On the smaller tail's mass, which needs no root finding and keeps its relative accuracy.
-
-        At most p lies beyond a band's outer limit, and at least p beyond its inner one. For an exact value
-        the first is an equality and the second has no limits, since traced values may or may not be tied.
-        """
+    def condition(self, frame: Frame) -> Cuts | Draws:
         if self.samples is not None:
-            p, lower, upper = self._flat()
-            return ChiSquare.of(
-                p, frame.standardise(lower), frame.standardise(upper), self.samples
-            ).constraint()
-        p, lower, upper = stated = jnp.stack(self._flat())
-        is_upper, is_exact, sides = p > 0.5, lower == upper, 1 if frame.is_exact else 2
-        tail = jnp.where(is_upper, 1 - p, p)
-        is_repeat = jnp.pad((stated[:, 1:] == stated[:, :-1]).all(0), (1, 0))
-        z = frame.standardise(jnp.where(is_upper, stated[:0:-1], stated[1:])[:sides])
-        least = jnp.where(jnp.stack([is_exact, ~is_exact]) & ~is_repeat, tail, 0.0)[:sides]
-        most = jnp.where(np.array([[True], [False]]) & ~is_repeat, tail, jnp.inf)[:sides]
-        measure = Partial(
-            lambda start, end, candidate: candidate.mixture.probability(start, end),
-            jnp.where(is_upper, z, -jnp.inf),
-            jnp.where(is_upper, jnp.inf, z),
+            return Draws(*self._flat(), self.samples)
+        return Cuts(*self._flat(), is_exact=frame.is_exact)
+
+    def constraint(self, frame: Frame) -> Constraint:
+        if self.samples is None:
+            return dataclasses.replace(super().constraint(frame), idle=self.p.size * frame.is_exact)
+        return Constraint(
+            self._surveying(frame), jnp.array(-jnp.inf), jnp.ones(()), accuracy=chi_square_accuracy()
         )
-        tails, idle = Tails(z, jnp.tile(is_upper, sides)), (2 - sides) * len(p)
-        return Constraint(measure, least, most, 0.0, relative=True, linear=True, structure=tails, idle=idle)
-
-    def needs(self) -> set[int] | None:
-        return set()
-
-    def condition(self, known: Known) -> Cuts | Draws:
-        return Cuts(*self._flat()) if self.samples is None else Draws(*self._flat(), self.samples)
 
 
 def _rounding_rule(step: Array) -> Rule:

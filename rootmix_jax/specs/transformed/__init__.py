@@ -16,14 +16,11 @@ from rootmix_jax.densities.base import Mixture
 from rootmix_jax.densities.transformed import TransformedMixture
 from rootmix_jax.densities.transforms import Axes, Transform, bounds_of, each_axis, in_float64
 from rootmix_jax.inputs import Rule, enforce, namespace
-from rootmix_jax.kernels.line import affine_points, positive_or
+from rootmix_jax.kernels.line import positive_or
 from rootmix_jax.specs.along import Along
 from rootmix_jax.specs.bands import Band, Between, limits, typical
 from rootmix_jax.specs.base import Candidate, Constraint, Context, Frame, Loss, Shape, Spec, Wrapper
-from rootmix_jax.specs.hints import CdfPoints as CdfPoints
 from rootmix_jax.specs.hints import Hints
-from rootmix_jax.specs.hints import LocalMasses as LocalMasses
-from rootmix_jax.specs.hints import least_positive as least_positive
 from rootmix_jax.specs.reading import check_together, with_full_target
 from rootmix_jax.specs.samples import Samples, exact_rows
 from rootmix_jax.specs.statistics import AxisMoment, Statistics
@@ -191,15 +188,9 @@ class Transformed(Wrapper):
         bulk = each_axis(self.axes, Transform.inverse, frame.centre.reshape(-1))
         spacing = (jnp.finfo(bulk.dtype).eps * abs(bulk) / own.scale).max()
         measure = self._measure(constraint.measure, frame, own)
-        structure = None
-        if constraint.structure is not None and not frame.centre.ndim:
-            axis: Any = self.axes[0]
-            structure = constraint.structure.moved(
-                lambda z: frame.standardise(axis.forward(affine_points(z, own.centre, own.scale))),
-                Partial(lambda axis, centre, scale, z: axis._log_slope(centre + scale * z), axis, *frame[:2]),
-            )
-        rounding = jnp.maximum(constraint.rounding, spacing)
-        return dataclasses.replace(constraint, measure=measure, rounding=rounding, structure=structure)
+        return dataclasses.replace(
+            constraint, measure=measure, rounding=jnp.maximum(constraint.rounding, spacing)
+        )
 
     def loss(self, frame: Frame) -> Loss | None:
         own = self._frame_of_x(frame)
@@ -207,18 +198,8 @@ class Transformed(Wrapper):
         return loss and Loss(self._measure(loss.measure, frame, own), loss.size)
 
     def _measure(self, measure: Any, frame: Frame, own: Frame) -> Partial:
-        # The lower bound looks among a scalar measure's arguments for the places where it jumps.
-        named = jax.tree.leaves(measure) if not frame.centre.ndim else ()
-        places = [
-            frame.standardise(each_axis(self.axes, Transform.forward, own.centre + own.scale * z[..., None]))
-            for z in map(jnp.asarray, jax.lax.stop_gradient(named))
-        ]
-        return Partial(
-            lambda measure, to_x, _, candidate: measure(to_x(candidate)),
-            measure,
-            Partial(_as_candidate_of_x, self.axes, frame[:2], own[:2]),
-            jax.lax.stop_gradient(places),
-        )
+        to_x = Partial(_as_candidate_of_x, self.axes, frame[:2], own[:2])
+        return Partial(lambda measure, to_x, candidate: measure(to_x(candidate)), measure, to_x)
 
     def _frame_of_x(self, frame: Frame) -> Frame:
         """Its origin is the lower bound if there is one, so that points near that keep their digits."""
@@ -264,11 +245,11 @@ class Transformed(Wrapper):
 
     def _typical_x(self, event_shape: Shape) -> Float[Array, " D"]:
         """The mean where one is stated, and otherwise the middle of the places that are named."""
-        total, count = jnp.zeros(len(self.axes)), jnp.zeros(len(self.axes))
-        for hints in (spec.hints(event_shape) for spec in self.peers):
-            for places in (*hints.cdf_points, *hints.local_masses):
-                total += jnp.where(places.stated, places.x, 0.0).sum(0)
-                count += places.stated.sum(0)
+        hints, none = Hints.merge(spec.hints(event_shape) for spec in self.peers), jnp.zeros(len(self.axes))
+        places = [(own.x, own.stated) for own in hints.cdf_points]
+        places += [(own.middles, own.stated) for own in hints.local_masses]
+        total = sum((jnp.where(stated, x, 0.0).sum(0) for x, stated in places), none)
+        count = sum((stated.sum(0) for _, stated in places), none)
         x = jnp.where(count > 0, total / jnp.maximum(count, 1), -jnp.inf)
         for moment in self._known(event_shape).moments:
             if moment.order == 1:

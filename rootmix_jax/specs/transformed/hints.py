@@ -1,6 +1,5 @@
 """Hints about x, restated as hints about y = transform.forward(x)."""
 
-import math
 from collections.abc import Callable, Sequence
 from functools import partial
 
@@ -31,7 +30,6 @@ def _finite_forward(
 def hints_of_y(hints: Hints, axes: Axes) -> Hints:
     """Points are mapped, and lengths are scaled by dy/dx."""
     cdf_points, local_masses, bulk = [], [], []
-    cuts = [each_axis(axes, Transform.forward, x[..., None]) for x in hints.cuts]
     for points in hints.cdf_points:
         y, is_inside = _finite_forward(axes, points.x)
         cdf_points.append(points._replace(x=y, stated=points.stated & is_inside))
@@ -40,16 +38,14 @@ def hints_of_y(hints: Hints, axes: Axes) -> Hints:
         local, one_sided = _masses_of_y(local, axes)
         local_masses.append(local)
         cdf_points += one_sided
-        cuts += [jnp.where(points.stated, points.x, jnp.inf) for points in one_sided]
     # Lengths that come without a place shrink as the finest of the places do.
     before, after = _finest(hints.local_masses, len(axes)), _finest(local_masses, len(axes))
     ratio = jnp.where(before > 0, after / positive_or(before, 1.0), np.array([not axis for axis in axes]))
-    jacobians = [jacobian(axes, local.x).max(0) for local in hints.local_masses]
+    jacobians = [jacobian(axes, local.middles).max(0) for local in hints.local_masses]
     volume_ratio = jnp.prod(jacobians[0]) ** (1 / len(axes)) if hints.volumes and jacobians else 1.0
     return hints._replace(
         cdf_points=tuple(cdf_points),
         local_masses=tuple(local_masses),
-        cuts=tuple(cuts),
         confinements=tuple(
             part._replace(ends=each_axis(axes, Transform.forward, part.ends[:, None])[:, 0])
             for part in hints.confinements
@@ -77,13 +73,7 @@ def _probe(axes: Axes, measure: Callable[[Mixture], Array], mixture: Mixture) ->
 
 def _masses_of_y(local: LocalMasses, axes: Axes) -> tuple[LocalMasses, list[CdfPoints]]:
     """On a line, an interval that reaches a bound becomes a point of the distribution function."""
-    half = local.half_length
-    # An end that was on a bound must not come out just within it.
-    half += jnp.where(half > 0, 8 * jnp.finfo(half.dtype).eps * (abs(local.x) + half), 0.0)
-    (start, has_start), (end, has_end) = (
-        _finite_forward(axes, local.x - half),
-        _finite_forward(axes, local.x + half),
-    )
+    (start, end), (has_start, has_end) = _finite_forward(axes, local.edges)
     is_closed, is_cut = local.stated & has_start & has_end, local.stated & (has_start != has_end)
     cuts, is_kept = [], is_closed
     if len(axes) == 1:
@@ -92,20 +82,15 @@ def _masses_of_y(local: LocalMasses, axes: Axes) -> tuple[LocalMasses, list[CdfP
         is_kept = is_closed | is_cut
         # An infinite end is put a nominal 2 from the other, so that the box still gives a place and a width.
         start, end = jnp.where(has_start, start, end - 2), jnp.where(has_end, end, start + 2)
-    fields = {
-        "x": start / 2 + end / 2,
-        "mass": local.mass,
-        "width": (end - start) / math.sqrt(12),
-        "widest": local.widest * jacobian(axes, local.x),
-    }
-    kept = {name: jnp.where(is_kept, value, 0.0) for name, value in fields.items()}
-    return local._replace(stated=is_kept, **kept), cuts
+    fields = start, end, local.mass, local.widest * jacobian(axes, local.middles)
+    lower, upper, mass, widest = jnp.where(is_kept, jnp.stack(fields), 0.0)
+    return LocalMasses(lower, upper, is_kept, mass, widest), cuts
 
 
 def _finest(parts: Sequence[LocalMasses], dimension: int) -> Float[Array, " D"]:
     """The least width among some places, or else the least gap between them."""
     lengths = [jnp.zeros((1, dimension))]
     for local in parts:
-        gaps = jnp.diff(jnp.sort(local.x, axis=0), axis=0)
-        lengths += [local.width, local.widest, jnp.where((local.width > 0).any(0), 0.0, gaps)]
+        gaps = jnp.diff(jnp.sort(local.middles, axis=0), axis=0)
+        lengths += [local.stds, local.widest, jnp.where((local.stds > 0).any(0), 0.0, gaps)]
     return least_positive(jnp.concatenate(lengths))

@@ -153,7 +153,7 @@ class Trials:
         summary, given = samples._summary, self.family.given_resolution()
         correlation, local = np.asarray(summary.correlation), np.asarray(summary.local_scale) / scale
         if self._is_plain:
-            given = limits_of(samples, self.family).resolution
+            given = limits_of(samples, self.family)[1].resolution
         # For starts it is enough that the family's default is about the samples' thinnest direction at most.
         default = np.minimum(summary.resolution / scale, np.trace(np.linalg.inv(correlation)) ** -0.5)
         return StandardSamples(

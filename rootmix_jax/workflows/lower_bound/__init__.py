@@ -7,16 +7,18 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
-from rootmix_jax.densities.transforms import Axes, TransformLike, transforms_if_any
+from rootmix_jax.densities.transforms import TransformLike, transforms_if_any
 from rootmix_jax.families.triangular.family import TriangularFamily
 from rootmix_jax.inputs import Rule, as_floats, default_tolerance, enforce, is_traced
 from rootmix_jax.solver.reference import ReferenceLike, as_reference, resolved
 from rootmix_jax.specs import bands
 from rootmix_jax.specs.base import Context, Shape, Spec
+from rootmix_jax.specs.moments import Mean
 from rootmix_jax.specs.reading import as_specs, check_together, common_event_shape, with_full_target
-from rootmix_jax.specs.transformed import restated, rules_within
+from rootmix_jax.specs.transformed import rules_within
+from rootmix_jax.workflows.lower_bound.certificate import Problem
 from rootmix_jax.workflows.lower_bound.refinement import least_information
-from rootmix_jax.workflows.lower_bound.statement import NoBoundError, Slack, prepared, statement_of
+from rootmix_jax.workflows.lower_bound.window import NoBoundError, prepared, window_for
 
 MAX_NUMBERS = 1000
 
@@ -106,7 +108,9 @@ def covering_bound(
             return _gaussian_bound([with_full_target(spec, event_shape) for spec in specs], event_shape)
     family = _as_family((-np.inf, np.inf) if window is None else window, edges)
     with jax.enable_x64(True):
-        specs = prepared(specs)
+        # Under a transform no specification is indifferent to a shift.
+        may_shift = not axes and reference is None and bool(np.isinf(family.support).all())
+        specs, is_mean_free = prepared(specs, may_shift)
         check_together(specs, ())
         enforce(rules_within(specs, axes, ()))
         specs, axes, family, reference = jax.tree.map(_in_float64, (specs, axes, family, reference))
@@ -117,19 +121,26 @@ def covering_bound(
                     "`specs` fix no scale to fit a `reference` to. Add one that limits the spread"
                 )
             axes, family = reference.axes, jax.device_get(family.moved(reference.score_of))
-        return _scalar_bound(specs, axes, family, slack, cover, reference is not None)
+        if (count := sum(spec.count(()) for spec in specs)) > MAX_NUMBERS:
+            raise NoBoundError(
+                f"`specs` state {count} numbers, above the lower bound's limit of {MAX_NUMBERS}"
+            )
+        found = window_for(specs, axes, family, cover, reference is not None)
+        specs = (*specs, Mean(found.transform.centre)) if is_mean_free else specs
+        return _scalar_bound(Problem(specs, found, reference is not None, *slack))
 
 
 def _in_float64(leaf: Any) -> Any:
     return np.asarray(leaf, float) if getattr(leaf, "dtype", None) == np.float32 else leaf
 
 
-def _slack(tol: Any) -> Slack:
+def _slack(tol: Any) -> tuple[float, float]:
+    """The `miss` and the `tol` of a `Problem`."""
     if tol is None:
-        return Slack(1e-6, default_tolerance())
+        return 1e-6, default_tolerance()
     tol = as_floats(tol, "tol")
     enforce([Rule(tol.shape == () and 0 < tol < 1, "`tol` must be one number between 0 and 1")])
-    return Slack(float(tol), float(tol))
+    return float(tol), float(tol)
 
 
 def _as_family(window: Any, edges: Any) -> TriangularFamily:
@@ -158,21 +169,9 @@ def _gaussian_bound(specs: Sequence[Spec], event_shape: Shape) -> LowerBound:
     return LowerBound(float(max(values)), 0.0, None)
 
 
-def _scalar_bound(
-    specs: Sequence[Spec],
-    axes: Axes | None,
-    family: TriangularFamily,
-    slack: Slack,
-    cover: Any,
-    is_relative: bool,
-) -> LowerBound:
-    if (count := sum(spec.count(()) for spec in specs)) > MAX_NUMBERS:
-        raise NoBoundError(f"`specs` state {count} numbers, above the lower bound's limit of {MAX_NUMBERS}")
-    # Under a transform no specification is indifferent to a shift.
-    may_shift = not axes and bool(np.isinf(family.support).all())
-    statement = statement_of(restated(specs, axes), family, slack, cover, may_shift, is_relative)
-    (value, error), window, scale = least_information(statement), statement.window, statement.scale
-    scale = 1.0 if is_relative else scale
+def _scalar_bound(problem: Problem) -> LowerBound:
+    (value, error), window = least_information(problem), problem.window.ends
+    scale = 1.0 if problem.is_relative else float(problem.window.transform.scale)
     stated = tuple(map(tuple, window.tolist())) if len(window) > 1 else tuple(window[0].tolist())
     if not np.isfinite(value + error):
         raise ConflictError(

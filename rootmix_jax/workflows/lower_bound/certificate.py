@@ -4,8 +4,8 @@ With lumped masses every row is diagonal in the root's heights and no coupling i
 problem is convex in the density and its dual has no gap.
 """
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,17 +15,19 @@ from scipy.linalg import eigvalsh_tridiagonal
 
 from rootmix_jax.convex.interior import minimise
 from rootmix_jax.convex.programme import Chain, Programme, unlimited
-from rootmix_jax.families.basis import Band, BasisChart
+from rootmix_jax.densities.triangular_mixture import TriangularMixture
+from rootmix_jax.densities.triangular_root import TriangularRootMixture
 from rootmix_jax.families.family import Normal
 from rootmix_jax.families.triangular.hats import Hats
 from rootmix_jax.families.triangular.knots import is_within
-from rootmix_jax.kernels import hats
-from rootmix_jax.optimise.convex_path import programme_of
-from rootmix_jax.optimise.problem import Constraints
 from rootmix_jax.solver.compilation import QuicklyCompiled
-from rootmix_jax.specs.base import Candidate
+from rootmix_jax.solver.remeasuring import linear_conditions
+from rootmix_jax.specs.base import Spec
+from rootmix_jax.statement import direct
+from rootmix_jax.statement.conditions import Mesh, Points, Statement
+from rootmix_jax.statement.standardised import Standardised
 from rootmix_jax.units.details import Bins
-from rootmix_jax.workflows.lower_bound.statement import NoBoundError, Statement
+from rootmix_jax.workflows.lower_bound.window import NoBoundError, Window, refusal
 
 _NODES, _ROWS = [2560 * 4**k for k in range(4)], (4, 8, 32, *range(128, 8192, 128))
 """Arrays are padded to these sizes, so that few shapes are compiled."""
@@ -35,36 +37,58 @@ _MET = 1e-5
 """The miss, over a row's size, up to which the heights count as a solution."""
 
 
+class Problem(NamedTuple):
+    """Specifications on a window."""
+
+    specs: Sequence[Spec]
+    window: Window
+    is_relative: bool
+    """Whether the information is relative to N(0, 1)."""
+    miss: float
+    """How far the specifications may be missed, as in `solve`."""
+    tol: float
+    """Half of it is the mass or density that counts as none."""
+
+
 class _LumpedHats(Hats):
     """Each form's row sums on its diagonal: the integrals under single hats."""
 
-    def pair_integrals(self) -> tuple[Band, Band]:
-        return hats.per_knot(self._widths / 2) * np.array([[1.0], [0.0]]), super().pair_integrals()[1]
+    def _products(self, t: Array) -> Array:
+        return jnp.stack([1 - t, 0 * t, t])
 
+    @property
     def cell_masses(self) -> Float[Array, "3 R"]:
-        return jnp.pad(self._widths / 2, (0, 1)) * np.array([[1.0], [0.0], [1.0]])
+        return jnp.pad(self.widths / 2, (0, 1)) * np.array([[1.0], [0.0], [1.0]])
 
-    def pair_measures(self, measure: Callable[[Candidate], Array]) -> Float[Array, "M 2 R"]:
-        own = self._integrals(
-            measure, self._corners[None], np.array([[1.0, 0.0]]), self.pair_integrals()[0][:1]
-        )
-        return jnp.pad(own, ((0, 0), (0, 1), (0, 0)))
+    def sampled(self, measure: Callable[[TriangularMixture], Array]) -> Float[Array, "2 R M"]:
+        """Any linear measure of a mixture. As (1 + hat)² − (1 − hat)² = 4 hat, two on each hat give it."""
+        steps = jnp.stack([-jnp.pad(self.widths, (1, 0)), 0 * self.places, jnp.pad(self.widths, (0, 1))], 1)
+
+        def under_hat(knots: Array) -> Array:
+            roots = (TriangularRootMixture(knots, np.array([1.0, middle, 1.0])).tandem() for middle in (2, 0))
+            above, below = (jnp.exp(log_mass) * measure(mixture) for mixture, _, log_mass in roots)
+            return jnp.where(knots[2] > knots[0], (above - below) / 4, 0.0)
+
+        return jnp.pad(jax.vmap(under_hat)(self.places[:, None] + steps)[None], ((0, 1), (0, 0), (0, 0)))
 
 
-def certify(statement: Statement, nodes: Float[np.ndarray, " N"]) -> tuple[float, float]:
+def certify(problem: Problem, nodes: Float[np.ndarray, " N"]) -> tuple[float, float]:
     """A bound on the discrete minimum, and its error. Infinite if no heights were found to meet the rows.
 
     E₀(λ) − λ·c bounds the minimum for any λ, so nothing here relies on the core's having converged.
     """
-    padding = next((size - len(nodes) for size in _NODES if size >= len(nodes)), 0)
+    window, padding = problem.window, next((size - len(nodes) for size in _NODES if size >= len(nodes)), 0)
     places = np.append(nodes, nodes[-1] + (1 + abs(nodes[-1])) * (100 + np.arange(padding)))
-    is_pinned = np.pad(np.isin(nodes, statement.zeros), (0, padding), constant_values=True)
-    connected = is_within(statement.intervals, places[1:] / 2 + places[:-1] / 2)
-    fields: Any = places, places, connected, is_pinned, np.zeros(2)
-    basis = _LumpedHats(*fields)
-    programme = jax.device_get(_stated(basis, statement.constraints, statement.bins, statement.reference))
+    is_pinned = np.pad(np.isin(nodes, window.zeros), (0, padding), constant_values=True)
+    connected = is_within(window.intervals, places[1:] / 2 + places[:-1] / 2)
+    fields: Any = places, places, connected, is_pinned, np.zeros(2), True
+    basis, (centre, scale, _) = _LumpedHats(*fields), window.transform
+    reference = Normal(-centre / scale, scale**-2) if problem.is_relative else None
+    programme = jax.device_get(
+        _stated(problem.specs, basis, window.transform, window.bins, reference, problem.tol)
+    )
     if not np.isfinite(programme.forms).all():
-        x = statement.centre + statement.scale * places[np.argmin(np.isfinite(programme.forms).all((0, 1)))]
+        x = centre + scale * places[np.argmin(np.isfinite(programme.forms).all((0, 1)))]
         raise NoBoundError(f"`specs`: a function is not finite at {x:.6g}; give a narrower `window`")
     idle = next(size for size in _ROWS if size >= len(programme.forms)) - len(programme.forms)
     programme = programme._replace(
@@ -72,14 +96,27 @@ def certify(statement: Statement, nodes: Float[np.ndarray, " N"]) -> tuple[float
         limits=np.hstack([programme.limits, np.tile(unlimited(), idle)]),
     )
     heights, multipliers = jax.device_get(_minimised(programme))
-    return bound_from(programme, heights, multipliers, statement.miss)
+    return bound_from(programme, heights, multipliers, problem.miss)
 
 
 @QuicklyCompiled
-def _stated(basis: Hats, constraints: Constraints, bins: Bins, reference: Normal | None) -> Programme:
+def _stated(
+    specs: Sequence[Spec],
+    basis: Hats,
+    transform: Standardised,
+    bins: Bins,
+    reference: Normal | None,
+    tol: Array,
+) -> Programme:
     """Always with a chain, so that all problems share the compiled core."""
-    size = len(basis.places)
-    programme = programme_of(BasisChart(basis, bins, size), constraints, reference=reference)[0]
+    conditions, size = linear_conditions(specs, transform), len(basis.places)
+    for index, spec in enumerate(specs):
+        if index not in conditions:
+            raise refusal(index, spec)
+    statement = Statement(tuple(conditions.values()), Points(jnp.zeros(0), jnp.zeros(0)))
+    mesh = Mesh(basis, transform, basis.unit_guess(bins), tol)
+    objective = basis.fisher_form() if reference is None else basis.relative_form(reference)
+    programme, _ = direct.by_rung(statement, statement.placed(transform)[1:], mesh, objective)(jnp.int32(0))
     idle = Chain(jnp.zeros((3, size)), jnp.zeros(size, bool), jnp.tile(unlimited(), size))
     return programme._replace(chain=programme.chain or idle)
 

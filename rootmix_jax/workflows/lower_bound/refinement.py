@@ -5,8 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from rootmix_jax.families.triangular.knots import is_within
-from rootmix_jax.workflows.lower_bound.certificate import certify
-from rootmix_jax.workflows.lower_bound.statement import Statement
+from rootmix_jax.workflows.lower_bound.certificate import Problem, certify
 
 _MOST_HALVINGS, _MOST_NODES = 6, 40_960
 """They cap the time. Past them the bound is returned with a greater error."""
@@ -14,11 +13,11 @@ _GOAL = 5e-5
 """The relative error at which halving the cells stops."""
 
 
-def least_information(statement: Statement) -> tuple[float, float]:
+def least_information(problem: Problem) -> tuple[float, float]:
     """The limit of the bounds, and its error. Infinite if no mesh has a solution."""
-    nodes, values = statement.nodes(), []
+    nodes, values = problem.window.nodes, []
     while True:
-        found, gap = certify(statement, nodes)
+        found, gap = certify(problem, nodes)
         values.append(found)
         if len(values) >= 3:
             value, error = _extrapolated(values)
@@ -26,7 +25,7 @@ def least_information(statement: Statement) -> tuple[float, float]:
             if is_settled or len(values) > _MOST_HALVINGS or 2 * len(nodes) > _MOST_NODES:
                 return value, error + gap
         middles = nodes[:-1] / 2 + nodes[1:] / 2
-        nodes = np.union1d(nodes, middles[is_within(statement.intervals, middles)])
+        nodes = np.union1d(nodes, middles[is_within(problem.window.intervals, middles)])
 
 
 def _extrapolated(values: Sequence[float]) -> tuple[float, float]:

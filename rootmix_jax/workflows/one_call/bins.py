@@ -19,9 +19,9 @@ from rootmix_jax.specs.histogram import Histogram
 from rootmix_jax.specs.masses.mean_between import MeanBetween
 from rootmix_jax.specs.moments import Mean
 from rootmix_jax.specs.reading import as_specs
-from rootmix_jax.statement.fitting import fit_to_numbers
-from rootmix_jax.statement.masses import Bins
-from rootmix_jax.statement.mesh import Points, Reference
+from rootmix_jax.statement.bins import Shares
+from rootmix_jax.statement.conditions import Points
+from rootmix_jax.statement.fitting import Reference, fit_to_numbers
 from rootmix_jax.statement.pareto import with_pareto_tail
 from rootmix_jax.workflows.one_call.call import Call, Posed, Row, unchecked
 from rootmix_jax.workflows.one_call.table import solve_table
@@ -94,7 +94,7 @@ class _Bins(Call):
             )
             bin_means = xp.where(is_known, bin_means, np.nan)
         points = Points(edges, xp.pad(xp.cumsum(shares), (1, 0)))
-        return Posed(specs, {0: Bins(edges, shares)}, points, _reference(points, shares, mean, bin_means))
+        return Posed(specs, {0: Shares(edges, shares)}, points, _reference(points, shares, mean, bin_means))
 
 
 def _shares(counts: Array, bin_means: Any) -> tuple[Float[Array, " K"], Any]:

@@ -12,11 +12,11 @@ from rootmix_jax.backend import xp
 from rootmix_jax.densities.scores.transform import Clipped
 from rootmix_jax.inputs import Rule, assemble
 from rootmix_jax.specs.base import Spec
+from rootmix_jax.specs.hints import CdfPoints, Hints
 from rootmix_jax.specs.reading import have_conditions, with_full_target
 from rootmix_jax.specs.statistics import Statistics
-from rootmix_jax.statement.conditions import Condition
-from rootmix_jax.statement.fitting import Moments
-from rootmix_jax.statement.mesh import Points, Reference
+from rootmix_jax.statement.conditions import Condition, Points
+from rootmix_jax.statement.fitting import Moments, Reference
 
 Row = dict[str, Any]
 """The arguments that may differ between the rows of a table, with None for those that are not given."""
@@ -94,9 +94,7 @@ def with_further(points: Points, moments: Moments, specs: Sequence[Spec]) -> tup
     specs = [
         with_full_target(spec, ()) for spec in specs if spec.runs_on_numpy and spec.shape_for(()) is not None
     ]
-    more = [own for spec in specs for own in spec.hints(()).cdf_points]
-    if more:
-        x = xp.concatenate([points.x, *(xp.where(own.stated, own.x, np.inf).ravel() for own in more)])
-        below, order = xp.concatenate([points.below, *(own.below.ravel() for own in more)]), xp.argsort(x)
-        points = Points(x[order], below[order])
+    if more := [own for spec in specs for own in spec.hints(()).cdf_points]:
+        own = CdfPoints(points.x[:, None], points.below[:, None], xp.ones((len(points.x), 1), bool))
+        points = Hints(cdf_points=(own, *more)).points()
     return points, Statistics.merge(spec.statistics(()) for spec in specs).first_four() | moments

@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 from rootmix_jax.backend import stop_gradient
 from rootmix_jax.families.triangular.modulated import ModulatedFamily
-from rootmix_jax.inputs import all_hold, is_traced
+from rootmix_jax.inputs import all_hold, is_traced, replaced
 from rootmix_jax.kernels.per_device import is_inside_transform
 from rootmix_jax.kernels.promotion import standard_promotion
 from rootmix_jax.solver.compilation import QuicklyCompiled
@@ -68,7 +68,8 @@ def _better(peaked: Solution, plain: Solution) -> Solution:
 
 @functools.partial(QuicklyCompiled, static_argnames=("is_alone",))
 def _solve_one(builder: TracedFunction, row: Row, *, is_alone: bool) -> Solution:
-    return solve_one(dataclasses.replace(builder(row), shows_attempt=is_alone))
+    request = builder(row)
+    return solve_one(replaced(request, display=request.display._replace(shows_attempt=is_alone)))
 
 
 @standard_promotion

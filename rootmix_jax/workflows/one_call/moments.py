@@ -14,8 +14,8 @@ from rootmix_jax.specs.base import Spec
 from rootmix_jax.specs.moments import ExcessKurtosis, Mean, Skewness, Variance
 from rootmix_jax.specs.reading import as_specs
 from rootmix_jax.specs.statistics import Statistics
-from rootmix_jax.statement.fitting import fit_to_numbers
-from rootmix_jax.statement.mesh import Points, Reference
+from rootmix_jax.statement.conditions import Points
+from rootmix_jax.statement.fitting import Reference, fit_to_numbers
 from rootmix_jax.workflows.one_call.call import (
     Call,
     Posed,

@@ -15,13 +15,12 @@ from rootmix_jax.kernels.line import masked_range, positive_or
 from rootmix_jax.solver.reference import ReferenceLike, as_reference
 from rootmix_jax.solver.solution import Solution
 from rootmix_jax.specs.bands import typical
-from rootmix_jax.specs.base import Known, Spec
+from rootmix_jax.specs.base import Spec
 from rootmix_jax.specs.masses.quantile import Quantile, Ties, read_ties
 from rootmix_jax.specs.reading import as_specs
 from rootmix_jax.specs.unimodal import Mode, Unimodal
-from rootmix_jax.statement.fitting import fit_to_numbers, with_room_for_tails
-from rootmix_jax.statement.masses import Cuts
-from rootmix_jax.statement.mesh import Points, Reference
+from rootmix_jax.statement.conditions import Points
+from rootmix_jax.statement.fitting import Reference, fit_to_numbers, with_room_for_tails
 from rootmix_jax.statement.peak import Peak, bins_show_one_peak
 from rootmix_jax.workflows.one_call.call import (
     Call,
@@ -150,11 +149,8 @@ class _Quantiles(Call):
         quantiles, transform, is_on_bound = self._quantiles(row)
         x = typical(quantiles.target)
         points = Points(x + quantiles.ties.offsets, quantiles._levels())
-        condition = quantiles.condition(Known(None, None))
         specs: list[Spec] = [quantiles]
-        conditions: dict[int, Any] = {
-            0: condition._replace(is_chained=True) if isinstance(condition, Cuts) else condition
-        }
+        conditions: dict[int, Any] = {}
         has_peak = xp.array(self.unimodal is True)
         if self.unimodal is True:
             specs.append(Unimodal())

@@ -1,6 +1,5 @@
 """Where a `from_` call runs: on NumPy, compiled, or through `solve`; for one problem or a table of them."""
 
-import dataclasses
 import functools
 import math
 from typing import Any, NamedTuple
@@ -13,7 +12,7 @@ from jaxtyping import Array, Bool
 from rootmix_jax.backend import using_numpy
 from rootmix_jax.backend.transfer import compiling_in_float64, to_jax, to_numpy
 from rootmix_jax.densities.eager import MOST_ROWS
-from rootmix_jax.inputs import as_floats, enforce, is_traced, namespace
+from rootmix_jax.inputs import as_floats, enforce, is_traced, namespace, replaced
 from rootmix_jax.kernels import loops
 from rootmix_jax.kernels.per_device import is_inside_transform
 from rootmix_jax.solver.compilation import QuicklyCompiled
@@ -56,11 +55,11 @@ def solve_table(call: Call, columns: dict[str, tuple[Any, int]], progress: bool 
 
     if is_in_float64:
         with using_numpy():
-            solution = _to_jax(solve_row(to_numpy(call), rows, settings=settings._replace(is_alone=True)))
+            solution = _to_jax(solve_row(to_numpy(call), rows, settings=Settings.now(is_alone=True)))
     else:
         _refuse_bad_input(call, rows)
         if is_direct:
-            solution = _compiled_row(call, rows, settings=settings._replace(is_alone=is_eager))
+            solution = _compiled_row(call, rows, settings=Settings.now(is_alone=is_eager))
         else:
             solution = solve_in_general(call, rows, None, False)
     raise_unless_solved(solution, True)
@@ -91,7 +90,7 @@ def _as_rows(columns: dict[str, tuple[Any, int]]) -> tuple[Row, tuple[int, ...]]
 
 def _refuse_bad_input(call: Call, row: Row) -> None:
     """As far as it is concrete, so that it does not wait for the compiler."""
-    if is_traced((row, dataclasses.replace(call, specs=()))):
+    if is_traced((row, replaced(call, specs=()))):
         return
 
     def is_checked(spec: Spec) -> bool:
@@ -100,7 +99,7 @@ def _refuse_bad_input(call: Call, row: Row) -> None:
     # `Mode` states nothing, and keeps the others at their indices.
     specs = tuple(spec if is_checked(spec) else Mode() for spec in call.specs)
     with using_numpy():
-        call = to_numpy(dataclasses.replace(call, specs=specs))
+        call = to_numpy(replaced(call, specs=specs))
         enforce(call.rules(row))
         enforce(stated_rules(call, call.pose(row)))
 
@@ -149,5 +148,5 @@ def _reshaped(solutions: Solution, batch: tuple[int, ...]) -> Solution:
 def _to_jax(solution: Solution) -> Solution:
     """In the default precision. What the density's methods and the printed table read keeps its digits."""
     exact = {name: getattr(solution, name) for name in ("mixture", "specs", "achieved")}
-    rest = to_jax(dataclasses.replace(solution, **dict.fromkeys(exact)))
-    return dataclasses.replace(rest, **to_jax(exact, keeps_digits=True))
+    rest = to_jax(replaced(solution, **dict.fromkeys(exact)))
+    return replaced(rest, **to_jax(exact, keeps_digits=True))

@@ -2,14 +2,13 @@
 
 import contextlib
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
-from rootmix_jax.backend import uses_numpy
+from rootmix_jax.backend import uses_numpy, xp
 from rootmix_jax.backend.transfer import default_dtype
 from rootmix_jax.densities.gaussian_mixture import GaussianMixture
 from rootmix_jax.densities.scores.modulated import ModulatedMixture
@@ -17,18 +16,20 @@ from rootmix_jax.densities.scores.transform import Scores
 from rootmix_jax.densities.transformed import untransformed
 from rootmix_jax.densities.transforms import Axes
 from rootmix_jax.solver.compilation import QuicklyCompiled
-from rootmix_jax.solver.failures import names
-from rootmix_jax.solver.remeasuring import constraints_of, joined
-from rootmix_jax.solver.shape_notes import shape_notes
+from rootmix_jax.solver.remeasuring import constraints_of, violations_of
+from rootmix_jax.solver.reports.failures import names
+from rootmix_jax.solver.reports.shape_notes import shape_notes
 from rootmix_jax.solver.status import MOST_ROUNDING, Status
 from rootmix_jax.specs.base import Candidate, Spec
 from rootmix_jax.specs.circular import unit_notes
 from rootmix_jax.specs.correlation import Correlation
 from rootmix_jax.specs.functions import Custom, Expectation
-from rootmix_jax.specs.reading import known_of
+from rootmix_jax.specs.reading import conditions_of
 from rootmix_jax.specs.transformed import restated
-from rootmix_jax.statement.conditions import Survey
+from rootmix_jax.statement.conditions import distance_outside
 from rootmix_jax.statement.pareto import has_pareto_tail
+from rootmix_jax.statement.standardised import Standardised
+from rootmix_jax.statement.survey import PointMasses
 
 _BODY, _FAR = 0.9, 5.0
 """The body is this share of the mass, nearest the mean. A sliver is the mass whose root-mean-square distance
@@ -68,31 +69,34 @@ def notes_of(solution: Any) -> Iterator[str]:
     yield from notes
 
 
-@QuicklyCompiled
-def _violations(
-    specs: Sequence[Spec], axes: Axes | None, mixture: Any, centre: Array, scale: Array
-) -> dict[int, Array]:
-    stated = constraints_of(restated(specs, axes), centre, scale)
-    constraints = joined(list(stated.values()))
-    values = constraints(Candidate(mixture._in_units(centre, scale)))
-    parts = constraints.split(constraints.violations(values))
-    return {index: part.max(initial=0.0) for index, part in zip(stated, parts, strict=True)}
+class _Pieces(NamedTuple):
+    """A density on the scale of its solve, as its Gaussians or else as the nodes of its quadrature."""
+
+    weights: Float[np.ndarray, " L"]
+    means: Float[np.ndarray, "L D"]
+    variances: Float[np.ndarray, "L D"]
+
+    @staticmethod
+    def of(base: Any) -> "_Pieces":
+        if base._gaussians is None:
+            nodes, weights = (np.asarray(x, float).ravel() for x in _nodes(base))
+            return _Pieces(weights, nodes[:, None], np.zeros((len(nodes), 1)))
+        weights, means, covariances = (np.asarray(x, float) for x in base._gaussians)
+        means = means.reshape(len(weights), -1)
+        return _Pieces(weights, means, covariances.reshape(*means.shape, -1).diagonal(0, 1, 2))
+
+    def sliver(self) -> tuple[np.ndarray, np.ndarray]:
+        """Which of them belong to one, and the scale of the body on each axis."""
+        weights, means, variances = self
+        squares = (means - weights @ means) ** 2 + variances
+        order = np.argsort((squares / (weights @ squares)).max(1))
+        near = order[: np.searchsorted(np.cumsum(weights[order]), _BODY) + 1]
+        scale = np.sqrt(np.average(squares[near], 0, weights[near]))
+        is_far = (squares > (_FAR * scale) ** 2).any(1) | (variances > (_FAR / 2 * scale) ** 2).any(1)
+        return is_far & (weights[is_far].sum() < _MOST_SLIVER), scale
 
 
-def _as_gaussians(mixture: Any) -> GaussianMixture:
-    return mixture if isinstance(mixture, GaussianMixture) else _cells(mixture)
-
-
-@QuicklyCompiled
-def _cells(mixture: Any) -> GaussianMixture:
-    """A scalar density as a Gaussian for each of many short cells."""
-    quantiles = mixture.quantile(np.linspace(0.002, 0.998, 128))
-    start, end = mixture._window
-    edges = jnp.sort(jnp.append(jnp.linspace(start, end, 512), quantiles))
-    widths = jnp.maximum(jnp.diff(edges), 1e-6 * jnp.ptp(quantiles))
-    return GaussianMixture(
-        mixture.probability(edges[:-1], edges[1:]), edges[:-1] + widths / 2, widths**2 / 12
-    )
+_nodes = QuicklyCompiled(lambda base: base._rule(False))
 
 
 @QuicklyCompiled
@@ -124,7 +128,10 @@ def _sliver(solution: Any) -> Iterator[str]:
         return
     if base._turn is not None or all(spec.is_local for spec in solution.specs):
         return
-    share, carried = (_sliver_at_nodes if uses_numpy() else _sliver_of_gaussians)(solution)
+    pieces = _Pieces.of(base)
+    is_far, scale = pieces.sliver()
+    share = pieces.weights[is_far].sum()
+    carried = share and _carried(solution, pieces, np.where(is_far, 0.0, pieces.weights) / (1 - share), scale)
     if carried and not _has_tail_expectation(solution):
         remedy = (
             ", or for a positive quantity use `transform=Log()`. A shorter `reach` moves the burden "
@@ -139,52 +146,39 @@ def _sliver(solution: Any) -> Iterator[str]:
         )
 
 
-def _far_parts(
-    weights: np.ndarray, means: np.ndarray, variances: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Which parts of a density belong to a sliver, and the scale of its body on each axis."""
-    squares = (means - weights @ means) ** 2 + variances
-    order = np.argsort((squares / (weights @ squares)).max(1))
-    near = order[: np.searchsorted(np.cumsum(weights[order]), _BODY) + 1]
-    scale = np.sqrt(np.average(squares[near], 0, weights[near]))
-    is_far = (squares > (_FAR * scale) ** 2).any(1) | (variances > (_FAR / 2 * scale) ** 2).any(1)
-    return is_far & (weights[is_far].sum() < _MOST_SLIVER), scale
-
-
-def _sliver_at_nodes(solution: Any) -> tuple[float, list[int]]:
-    """Its mass and the specifications that it carries, from their integrands."""
-    base, known = untransformed(solution.mixture)[0], known_of(solution.specs)
-    if not isinstance(base, ModulatedMixture) or solution.transform is None:
-        return 0.0, []
-    (x, weights), w = Survey(solution.mixture).nodes, base._rule(False)[0].reshape(-1, 1)
-    is_far = _far_parts(*map(np.asarray, (weights, w, 0 * w)))[0]
-    body = np.where(is_far, 0.0, weights) / weights[~is_far].sum()
-    integrals = {i: spec.condition(known) for i, spec in enumerate(solution.specs) if not spec.is_local}
-    return float(weights[is_far].sum()), [
-        i for i, own in integrals.items() if own.measured(x, body)[1] > _CARRIED
-    ]
-
-
-def _sliver_of_gaussians(solution: Any) -> tuple[float, list[int]]:
-    """The same from their constraints, with and without the far components."""
-    base, axes = untransformed(solution.mixture)
-    mixture = _as_gaussians(base)
-    weights, event_shape = np.asarray(mixture.weights, float), mixture.event_shape
-    means = np.asarray(mixture.means, float).reshape(len(weights), -1)
-    variances = np.asarray(mixture.covariances, float).reshape(*means.shape, -1).diagonal(0, 1, 2)
-    is_far, scale = _far_parts(weights, means, variances)
-    # The function of a `Custom` takes only the solution's own kind of mixture.
-    kept = [i for i, spec in enumerate(solution.specs) if mixture is base or not isinstance(spec, Custom)]
-    specs, units = [solution.specs[i] for i in kept], (solution.centre, scale.reshape(event_shape))
-    share = weights[is_far].sum()
-    if not share or not any(spec.target is not None and not spec.is_local for spec in specs):
-        return 0.0, []
-    body = GaussianMixture(
-        np.where(is_far, 0.0, weights) / weights[~is_far].sum(), mixture.means, mixture.covariances
-    )
-    whole, without = (_violations(specs, axes, density, *units) for density in (mixture, body))
+def _carried(solution: Any, pieces: _Pieces, body: np.ndarray, scale: np.ndarray) -> list[int]:
+    """The specifications that the pieces miss if they have the weights of the `body`."""
+    (base, axes), specs = untransformed(solution.mixture), solution.specs
     # Masses are met where they are asked for. Only an integral over the tails can depend on a sliver.
-    return share, [kept[i] for i in whole if without[i] - whole[i] > _CARRIED and not specs[i].is_local]
+    integrals = [i for i, spec in enumerate(specs) if spec.target is not None and not spec.is_local]
+    if uses_numpy():
+        conditions, transform = (
+            conditions_of(specs),
+            Standardised(xp.zeros(()), xp.ones(()), axes and axes[0]),
+        )
+
+        def miss(own: Any) -> float:
+            values = own.measure(
+                PointMasses(xp.asarray(pieces.means[:, 0])), transform, transform._to_line(own.places)
+            )
+            return (distance_outside(body @ values, *own.limits) / (body @ abs(values))).max()
+
+        return [i for i in integrals if miss(conditions[i]) > _CARRIED]
+    # The function of a `Custom` takes only the solution's own kind of mixture.
+    kept = [i for i, spec in enumerate(specs) if base._gaussians is not None or not isinstance(spec, Custom)]
+    if not {*kept} & {*integrals}:
+        return []
+    fields = base._gaussians or (body, pieces.means[:, 0], np.full(len(body), (1e-3 * scale[0]) ** 2))
+    problem = [specs[i] for i in kept], axes, solution.centre, scale.reshape(base.event_shape)
+    whole, without = (_violations(*problem, (weights, *fields[1:])) for weights in (pieces.weights, body))
+    return [kept[i] for i in whole if without[i] - whole[i] > _CARRIED and kept[i] in integrals]
+
+
+@QuicklyCompiled
+def _violations(specs: Sequence[Spec], axes: Axes | None, centre: Array, scale: Array, gaussians: Any) -> Any:
+    stated = constraints_of(restated(specs, axes), centre, scale)
+    candidate = Candidate(GaussianMixture(*gaussians)._in_units(centre, scale))
+    return dict(zip(stated, violations_of(list(stated.values()), candidate), strict=True))
 
 
 def _heavy_tail(solution: Any) -> Iterator[str]:
@@ -195,7 +189,7 @@ def _heavy_tail(solution: Any) -> Iterator[str]:
         return
     if not (solution.at_reach or isinstance(base, GaussianMixture)):  # The caller's own support ends it.
         return
-    weights, means, variances = (np.asarray(x, float) for x in jax.tree.leaves(_as_gaussians(base)))
+    weights, means, variances = map(np.ravel, _Pieces.of(base))
     parts = weights * np.exp(means + variances / 2 - (means + variances / 2).max())
     is_far = means > solution.centre + solution.reach / 3
     if (share := parts[is_far].sum() / parts.sum()) > _MOST_OF_MOMENT:
@@ -222,8 +216,8 @@ def _at_reach(solution: Any) -> Iterator[str]:
     mixture = solution.mixture
     if not solution.at_reach or solution.transform is not None or mixture._turn is not None:
         return
-    weights, means, _ = (np.asarray(x, float) for x in jax.tree.leaves(_as_gaussians(mixture)))
-    offsets = (means - np.asarray(solution.centre)).reshape(len(weights), -1)
+    weights, means, _ = _Pieces.of(mixture)
+    offsets = means - np.ravel(solution.centre)
     is_far = abs(offsets) > np.ravel(solution.reach) / 2
     share = (weights @ (is_far * offsets**2) / np.ravel(mixture.variance())).max()
     if share > _MOST_OF_MOMENT and not _has_tail_expectation(solution):

@@ -9,19 +9,21 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from rootmix_jax.densities.gaussian_mixture import GaussianMixture
+from rootmix_jax.backend import xp
 from rootmix_jax.densities.transforms import Axes
+from rootmix_jax.inputs import default_tolerance
 from rootmix_jax.solver.compilation import QuicklyCompiled
-from rootmix_jax.solver.remeasuring import constraints_of, joined
+from rootmix_jax.solver.remeasuring import linear_conditions
 from rootmix_jax.specs.bands import limits
-from rootmix_jax.specs.base import Candidate, Spec
-from rootmix_jax.specs.circular import PointMass
+from rootmix_jax.specs.base import Spec
+from rootmix_jax.specs.functions import Expectation
+from rootmix_jax.specs.reading import is_built_in
 from rootmix_jax.specs.statistics import Statistics
-from rootmix_jax.specs.transformed import restated
+from rootmix_jax.statement.standardised import Standardised
+from rootmix_jax.statement.survey import PointMasses
 
 _ATOMS, _FARTHEST = 16_000, 1e6
 """Point masses on which a conflict is sought: even near the centre, and geometric out to this many scales."""
@@ -67,58 +69,44 @@ class _Table(NamedTuple):
 
 
 @QuicklyCompiled
-def _on_atoms(specs: Sequence[Spec], axes: Axes | None, centre: Array, scale: Array, turn: Any) -> Any:
-    """The atoms, and for each specification that is an integral, its measures there and its limits.
+def _on_atoms(specs: Sequence[Spec], transform: Standardised, turn: Any) -> Any:
+    """The atoms, and for each specification that is linear, its integrands there and then its limits.
 
     Leaving the other specifications out cannot make a conflict where there is none.
     """
-    specs, farthest = restated(specs, axes), _FARTHEST_TRANSFORMED / scale if axes else _FARTHEST
-    hints = [spec.hints(()) for spec in specs]
-    stated = {
-        index: constraint
-        for index, constraint in constraints_of(specs, centre, scale).items()
-        if constraint.linear and not (hints[index].invites_kinks or hints[index].invites_narrow_bumps)
-    }
-    named = [cuts for hint in hints for cuts in (*hint.cuts, *(points.x for points in hint.cdf_points))] + [
-        local.x + side * local.half_length
-        for hint in hints
-        for local in hint.local_masses
-        for side in (-1, 1)
-    ]
-    marks = (jnp.concatenate([centre[None], *map(jnp.ravel, named)]) - centre) / scale
-    marks = jnp.sort(jnp.where(jnp.isfinite(marks), marks, 0.0))
+    conditions = linear_conditions(specs, transform)
+    places = {index: transform._to_line(own.places) for index, own in conditions.items()}
+    marks = xp.concatenate([xp.zeros(1), *places.values()])
+    marks = xp.sort(xp.where(xp.isfinite(marks), marks, 0.0))
     # Both sides of every named point, and the middle of every bin, however narrow.
-    gaps = jnp.diff(marks)[:, None] * np.array([_BESIDE, 0.5, 1 - _BESIDE])
-    beside = jnp.append(
-        (marks[:-1, None] + gaps).ravel(), marks[np.array([0, -1])] + np.array([-_BESIDE, _BESIDE])
-    )
-    z = jnp.append(jnp.sinh(np.linspace(-1, 1, _ATOMS) * jnp.arcsinh(farthest)), beside)
-    constraints = joined(list(stated.values()))
-    if turn is not None:
-        period = (turn[1] - turn[0]) / scale
-        z = period * (jnp.append(np.arange(_ATOMS) / _ATOMS, beside / period + 0.5) % 1 - 0.5)
+    within = marks[:-1, None] + xp.diff(marks)[:, None] * np.array([_BESIDE, 0.5, 1 - _BESIDE])
+    beside = xp.append(within, xp.stack([marks[0] - _BESIDE, marks[-1] + _BESIDE]))
+    if turn is None:
+        farthest = _FARTHEST if transform.first is None else _FARTHEST_TRANSFORMED / transform.scale
+        atoms = PointMasses(xp.append(xp.sinh(np.linspace(-1, 1, _ATOMS) * xp.arcsinh(farthest)), beside))
+    else:
+        period = (turn[1] - turn[0]) / transform.scale
+        atoms = PointMasses(
+            period * (xp.append(np.arange(_ATOMS) / _ATOMS, beside / period + 0.5) % 1 - 0.5), period
+        )
 
-    def measured(x: Array) -> Array:
-        if turn is None:
-            atom: Any = GaussianMixture(jnp.ones(1), x[None], jnp.full(1, 1e-24))
-        else:
-            atom = PointMass(x, (turn[1] - turn[0]) / scale)
-        return constraints.measure(Candidate(atom))
+    def rows(index: int) -> Array:
+        limits, sizes = conditions[index].bounds(transform, default_tolerance())
+        sizes = xp.maximum(sizes, _LEAST_SIZE) if specs[index].is_local else sizes
+        return (xp.vstack([conditions[index].measure(atoms, transform, places[index]), limits]) / sizes).T
 
-    rows = jnp.vstack([jax.vmap(measured)(z), constraints.least, constraints.most])
-    parts = constraints.split((rows / jnp.maximum(constraints.sizes, _LEAST_SIZE)).T)
-    x = centre + scale * z
-    return axes[0].inverse(x) if axes and axes[0] else x, dict(zip(stated, parts, strict=True))
+    return transform._inverse(atoms.w), {index: rows(index) for index in conditions}
 
 
 def _is_opaque(spec: Spec) -> bool:
-    return bool(spec.hints(()).probes) or not type(spec).__module__.startswith("rootmix_jax.")
+    return isinstance(spec, Expectation) or not is_built_in(spec)
 
 
 def _table(solution: Any, axes: Axes | None) -> _Table:
     specs, scale = solution.specs, np.sqrt(solution.reach * solution.resolution)
     scale = scale if 0 < scale < np.inf else np.ones_like(scale)
-    x, measured = jax.device_get(_on_atoms(specs, axes, solution.centre, scale, solution.mixture._turn))
+    transform = Standardised(solution.centre, scale, axes and axes[0])
+    x, measured = jax.device_get(_on_atoms(specs, transform, solution.mixture._turn))
     order, columns, owners = np.argsort(x), [], []
     for index, rows in measured.items():
         for entry, (least, most) in enumerate(rows[:, -2:].astype(float)):

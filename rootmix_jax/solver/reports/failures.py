@@ -10,7 +10,7 @@ import numpy as np
 from rootmix_jax.densities.transformed import untransformed
 from rootmix_jax.densities.transforms import Axes, bounds_of
 from rootmix_jax.families.family import EASING
-from rootmix_jax.solver.conflicts import Entry, least_conflict
+from rootmix_jax.solver.reports.conflicts import Entry, least_conflict
 from rootmix_jax.specs.base import Spec
 from rootmix_jax.specs.statistics import AxisQuantiles, Statistics
 
@@ -121,7 +121,7 @@ def _at_points_outside(solution: Any, axes: Axes) -> list[int]:
     for index in np.flatnonzero(solution._memory.is_missed):
         hints = solution.specs[index].hints(np.shape(solution.centre))
         if (hints.invites_kinks or hints.invites_narrow_bumps) and any(
-            (local.stated & (local.mass > 0) & ((local.x <= lower) | (local.x >= upper))).any()
+            (local.stated & (local.mass > 0) & ((local.upper <= lower) | (local.lower >= upper))).any()
             for local in hints.local_masses
         ):
             found.append(index)

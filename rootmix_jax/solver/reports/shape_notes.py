@@ -14,7 +14,7 @@ from rootmix_jax.backend import xp
 from rootmix_jax.densities.transformed import untransformed
 from rootmix_jax.densities.transforms import bounds_of
 from rootmix_jax.solver.compilation import QuicklyCompiled
-from rootmix_jax.solver.failures import names
+from rootmix_jax.solver.reports.failures import names
 from rootmix_jax.specs.base import Spec
 from rootmix_jax.specs.hints import Hints
 from rootmix_jax.specs.histogram import Histogram
@@ -69,9 +69,9 @@ def _survey(specs: Sequence[Spec], mixture: Any) -> _Survey:
     hints, rows = [spec.hints(()) for spec in specs], [xp.full((1, 3), xp.nan)]
     for index, hint in enumerate(hints):
         places = [(points.x, points.below, points.stated) for points in hint.cdf_points] + [
-            (local.x + side * local.half_length, xp.nan * local.x, local.stated & (local.width > 0))
+            (edge, xp.nan * edge, local.stated & (local.lower < local.upper))
             for local in (() if hint.bulk else hint.local_masses)
-            for side in (-1, 1)
+            for edge in (local.lower, local.upper)
         ]
         rows += [xp.hstack([xp.where(on, x, xp.nan), xp.full_like(x, index), p]) for x, p, on in places]
     table, axes = xp.vstack(rows), untransformed(mixture)[1] or (None,)

@@ -1,0 +1,110 @@
+"""The knots of `ModulatedHats` on a reference's normal scores, and a first guess at their heights."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from rootmix_jax.backend import stop_gradient, xp
+from rootmix_jax.families.triangular.knots import Spacing
+from rootmix_jax.inputs import MAX_COMPONENTS, default_tolerance, epsilon
+from rootmix_jax.kernels.line import clamp, positive_or
+from rootmix_jax.kernels.regions.interval import normal_cdf
+from rootmix_jax.statement.conditions import Points
+
+REACH, _PAST_FARTHEST = 7.0, 2.0
+"""In scores: the outer knots lie this far out, and this far past any stated point. The reference has 1e-12 of
+its mass beyond the first, and there h is constant."""
+_BULK_LENGTH = 2.0
+"""The distance over which the root of φ falls by a factor of e. No detail is taken to be longer."""
+_PLACE_LENGTH = 0.25
+"""Of the detail at a place that is not among the points, such as a stated value of the density."""
+_FEW_ANCHORS, _TAIL_SHARE = 20, 0.65
+"""With so few cuts and ends, even steps would spend half of the knots where φ leaves h little weight. The
+gaps that reach into the far tails then get this much of their share."""
+_LEAST_BULK = 1e-3
+"""A first guess keeps this much of the reference, so that it is nowhere zero."""
+_OUTWARDS = np.array([-1, 1], np.int8)
+
+
+def knot_count(numbers: int) -> int:
+    """For so many stated numbers."""
+    return min(48 + 32 * max(math.ceil(numbers / 8), 2), MAX_COMPONENTS)
+
+
+def _farthest_score() -> float:
+    """There φ is tiny^0.6, which leaves room for products."""
+    return math.sqrt(-1.2 * math.log(xp.finfo(xp.result_type(float)).tiny))
+
+
+def laid_out(
+    support: Float[Array, "2"],
+    cuts: Float[Array, " C"],
+    points: Points,
+    places: Float[Array, " P"],
+    count: int,
+) -> tuple[Float[Array, " N"], Float[Array, "2"], Float[Array, " N"]]:
+    """Knots on each of the `cuts`, and finest where the `points` and other `places` ask. All are scores.
+
+    Also 1 for each end that is open, and heights with about the masses of the points.
+    """
+    reaches = xp.clip(_farthest(cuts) + _PAST_FARTHEST, REACH, _farthest_score())
+    is_open = ~(abs(support) < reaches)
+    ends = xp.where(is_open, reaches * _OUTWARDS, support)
+    bins, anchors = _Bins.of(points, ends), xp.sort(xp.append(ends, clamp(cuts, *ends)))
+    shares = is_gap = xp.diff(anchors) > 4 * epsilon() * abs(anchors[1:])
+    if len(anchors) <= _FEW_ANCHORS:
+        shares = is_gap * xp.where(xp.maximum(-anchors[:-1], anchors[1:]) >= REACH, _TAIL_SHARE, 1.0)
+    knots = Spacing.of(anchors, *_details(bins, places)).knots(count, is_gap, shares)
+    return knots, is_open.astype(ends.dtype), stop_gradient(bins).guess(stop_gradient(knots))
+
+
+def _farthest(w: Float[Array, " P"]) -> Float[Array, "2"]:
+    """How far the finite scores reach below zero, and above it."""
+    return (_OUTWARDS[:, None] * xp.where(xp.isinf(w), 0.0, w)).max(1, initial=0.0)
+
+
+class _Bins(NamedTuple):
+    """Those that the points mark off, in scores. An open one counts as `_PAST_FARTHEST` long."""
+
+    edges: Float[Array, " K+2"]
+    masses: Float[Array, " K+1"]
+
+    @staticmethod
+    def of(points: Points, ends: Float[Array, "2"]) -> "_Bins":
+        w, below = points
+        first, last = _OUTWARDS * xp.minimum(_farthest(w) + _PAST_FARTHEST, _OUTWARDS * ends)
+        edges = xp.concatenate([first[None], clamp(w, first, last), last[None]])
+        return _Bins(edges, xp.maximum(xp.diff(below, prepend=0.0, append=1.0), 0.0))
+
+    def guess(self, w: Float[Array, " N"]) -> Float[Array, " N"]:
+        """The root of a ratio of sums of Student-t kernels: with these masses, and with the reference's."""
+        left, right = self.edges[:-1], self.edges[1:]
+        widths = positive_or((right - left) / 2, 0.5)
+        kernels = (1 + ((w[:, None] - (left + right) / 2) / widths) ** 2 / 4) ** -3 / widths
+        bulk = _LEAST_BULK * (1 + w**2 / 4) ** -3
+        plain = xp.maximum(xp.diff(normal_cdf(self.edges)), 0.0)
+        stated, unstated = xp.stack([self.masses, plain]) @ kernels.T + bulk
+        return xp.sqrt(stated / unstated)
+
+
+def _details(bins: _Bins, places: Float[Array, " P"]) -> tuple[Array, Array]:
+    """Scores, and the distances over which the smoothest root changes there.
+
+    A root with slope s that meets a stretch of small mass m decays within (2 m / s²)^(1/3), and a bin of
+    mass M and length l has s² of about M / l³.
+    """
+    lengths = xp.diff(bins.edges)
+    is_bin = lengths > 0
+    lengths = xp.where(is_bin, xp.minimum(lengths, _BULK_LENGTH), _BULK_LENGTH)
+    densities = (bins.masses + default_tolerance() / 2) / lengths
+    ratios = xp.where(is_bin[1:] & is_bin[:-1], densities[1:] / densities[:-1], 1.0)
+    before, after = xp.cbrt(xp.minimum(2 * xp.stack([ratios, 1 / ratios]), 1.0))
+    at_points = xp.minimum(lengths[:-1] * before, lengths[1:] * after)
+    places = xp.clip(places, -2 * _farthest_score(), 2 * _farthest_score())
+    gaps = positive_or(abs(places[:, None] - places), 1.0).min(1, initial=1.0)
+    return (
+        xp.concatenate([bins.edges[1:-1], places, xp.zeros(1)]),
+        xp.concatenate([at_points, _PLACE_LENGTH * gaps, xp.full(1, _BULK_LENGTH)]),
+    )
