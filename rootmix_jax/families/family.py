@@ -146,15 +146,6 @@ class Chart(eqx.Module):
         """The chart with its default limits eased `level` times, for when no start met the specifications."""
         return self
 
-    @property
-    def local_basis(self) -> Any:
-        """The `LocalBasis`, if the parameters are the weights of one."""
-        return None
-
-    def preconditioned(self) -> "Chart":
-        """The chart for methods that know only gradients, and so need parameters of like effect."""
-        return self
-
 
 class Family(eqx.Module):
     """A kind of root mixture for `solve` to search."""

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from rootmix_jax.densities.base import Root, Tandem
 from rootmix_jax.densities.gaussian_mixture import GaussianMixture
 from rootmix_jax.densities.gaussian_root import GaussianRootMixture
-from rootmix_jax.families.basis import Band, BasisFamily, LocalBasis
+from rootmix_jax.families.basis import Band, LocalBasis
 from rootmix_jax.families.family import (
     CONFINED_SENSITIVITY,
     EASING,
@@ -23,6 +23,7 @@ from rootmix_jax.families.family import (
     bound_rules,
     default_resolution,
 )
+from rootmix_jax.families.fixed import BasisFamily
 from rootmix_jax.families.grading import GROWTH, Grading, centred_on_detail, details_of
 from rootmix_jax.inputs import Rule, as_floats, epsilon
 from rootmix_jax.kernels import banded, loops
@@ -59,6 +60,9 @@ _FLATTENINGS, _EDGE, _EDGE_FALL = 6, 4, 0.15
 neighbours to make one; and the least fall of log r among those."""
 _REACH, _REACH_PER_EXTENT = 10.0, 3.0
 """In scales. Masses leave exponential tails, about as long as the range of the stated points."""
+_MOST_ROUNDING = 0.05
+"""Of a Gaussian's width. Where rounding moves it farther, it has also moved the stated points by more than
+the tolerance allows, and the check should fail."""
 
 Gaussians = tuple[Band, Band]
 """Means and variances."""
@@ -139,7 +143,7 @@ class GridFamily(BasisFamily):
             _Layout(means, widths, is_pinned, is_coarse, sensitivities),
             self.resolution is None and resolution is not None,
         )
-        return _Grid.at_level(layouts, 0, is_eased)
+        return _Grid.at_level(layouts, 0, (scaling.centre[0], scale), is_eased)
 
 
 def _placed(grading: Grading, count: int, window: Array, resolution: Array | None) -> tuple[Array, ...]:
@@ -197,6 +201,13 @@ def _pair_products(means: Float[Array, " N"], widths: Float[Array, " N"]) -> tup
     return overlaps, fisher, (means + shares * jnp.where(spreads > 0, offsets, 0.0)[:_DIAGONALS], variances)
 
 
+def _as_returned(gaussians: Gaussians, centre: Array, scale: Array) -> Gaussians:
+    """With the means as the caller's units will round them, so that the rows hold for the answer."""
+    means, variances = gaussians
+    shifts = jax.lax.stop_gradient((centre + scale * means - centre) / scale - means)
+    return means + jnp.where(shifts**2 < _MOST_ROUNDING**2 * variances, shifts, 0.0), variances
+
+
 class _Layout(NamedTuple):
     means: Float[Array, "... N"]
     widths: Float[Array, "... N"]
@@ -212,6 +223,8 @@ class _Grid(LocalBasis):
 
     layouts: _Layout
     """One for each level of easing."""
+    units: tuple[Array, Array]
+    """The centre and the scale."""
     _layout: _Layout
     _products: tuple[Band, Band, Gaussians]
     has_default_resolution: bool = eqx.field(static=True)
@@ -220,9 +233,11 @@ class _Grid(LocalBasis):
     holds_cuts: ClassVar[bool] = False  # pyright: ignore[reportIncompatibleMethodOverride]
 
     @staticmethod
-    def at_level(layouts: _Layout, level: Array | int, has_default_resolution: bool) -> "_Grid":
+    def at_level(layouts: _Layout, level: Array | int, units: Any, has_default_resolution: bool) -> "_Grid":
         layout = _Layout(*(jax.lax.dynamic_index_in_dim(field, level, 0, False) for field in layouts))
-        return _Grid(layouts, layout, _pair_products(layout.means, layout.widths), has_default_resolution)
+        overlaps, fisher, gaussians = _pair_products(layout.means, layout.widths)
+        products = overlaps, fisher, _as_returned(gaussians, *units)
+        return _Grid(layouts, units, layout, products, has_default_resolution)
 
     @property
     def places(self) -> Float[Array, " N"]:
@@ -236,7 +251,7 @@ class _Grid(LocalBasis):
         return self.has_default_resolution
 
     def loosened(self, level: Int[Array, ""]) -> "_Grid":
-        return self.at_level(self.layouts, level, self.has_default_resolution)
+        return self.at_level(self.layouts, level, self.units, self.has_default_resolution)
 
     def root(self, weights: Float[Array, " N"]) -> GaussianRootMixture:
         means, widths, *_ = self._layout

@@ -11,7 +11,8 @@ from jaxtyping import Array, Bool, Float
 
 from rootmix_jax.densities.base import Root
 from rootmix_jax.densities.series import MAX_TERMS
-from rootmix_jax.families.basis import Band, Basis, BasisFamily
+from rootmix_jax.families.basis import Band, Basis
+from rootmix_jax.families.fixed import BasisFamily
 from rootmix_jax.kernels import banded
 from rootmix_jax.specs.base import Shape
 from rootmix_jax.units.scaling import Scaling

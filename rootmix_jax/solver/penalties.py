@@ -47,15 +47,12 @@ class Setup(NamedTuple):
 
 def set_up(request: Request) -> Setup:
     """State every specification in the units of its placement."""
-    (placement, scaling), specs = place(request), restated(request.specs, request.transform)
-    statistics, family, (_, scale) = (
-        statistics_of(specs, request.event_shape),
-        request.family,
-        placement.units[AXES],
-    )
+    (placement, family, scaling), specs = place(request), restated(request.specs, request.transform)
+    statistics, (_, scale) = statistics_of(specs, request.event_shape), placement.units[AXES]
     pairs = framed(specs, statistics, placement.units, request.exact)
     constraints = list(stated_constraints(pairs).values())
-    method, chart = _method(request, placement.chart, constraints), placement.chart.preconditioned()
+    chart = family.chart(scaling, request.components, request.event_shape)
+    method = _method(request, chart, constraints)
     is_confined = bool(scaling.hints.confinements) and not (family.is_local or family.is_periodic)
     if is_confined:
         constraints.append(_confining(scaling))
@@ -75,7 +72,7 @@ def set_up(request: Request) -> Setup:
     rounding = jax.lax.stop_gradient(jnp.concatenate(list(map(jnp.ravel, roundings))).max())
     is_refused, is_lost = placement.refusal != Status.SUCCESS, ~(rounding <= MOST_ROUNDING)
     refusal = first_status((is_refused, placement.refusal), (is_lost, Status.LOW_PRECISION))
-    placement = placement._replace(chart=chart, rounding=rounding, refusal=refusal)
+    placement = placement._replace(rounding=rounding, refusal=refusal)
     return Setup(placement, problem, method, pairs, _is_too_spread(request, scaling, statistics[AXES]))
 
 

@@ -80,7 +80,8 @@ def _start(request: Request, setup: Setup) -> search.Start | None:
     if request.multipliers is not None and request.multipliers.shape == constraints.is_kept.shape:
         earlier = jax.lax.stop_gradient(jnp.asarray(request.multipliers, float)[constraints.is_kept])
         multipliers = jnp.where(abs(earlier) < _MOST_WARM_MULTIPLIER, earlier, 0.0)
-    parameters = jax.vmap(lambda level: setup.placement.encoded(init, level))(jnp.arange(LEVELS))
+    chart, init = jax.lax.stop_gradient((setup.problem.chart, init._in_units(*setup.placement.units[AXES])))
+    parameters = jax.vmap(lambda level: chart.loosened(level).encode(init).astype(float))(jnp.arange(LEVELS))
     return search.Start(parameters, multipliers)
 
 
@@ -98,25 +99,28 @@ def conclude(request: Request, setup: Setup, found: Found) -> Solution:
     # With the idle entries, so that a solution has one shape whether or not its numbers were traced.
     parts = zip(problem.constraints.split(optimum.multipliers), problem.constraints.idle, strict=True)
     # A local basis keeps none, since its eager calls pad their specifications.
-    kept = [jnp.pad(part, (0, idle)) for part, idle in parts if problem.chart.local_basis is None]
+    kept = [jnp.pad(part, (0, idle)) for part, idle in parts if not request.family.is_local]
     remembered = jax.lax.stop_gradient(jnp.concatenate([jnp.zeros(0), *kept]))
     return request.solution(answer, run, check, status, problem.chart.size, found.level, remembered)
 
 
 def _answer(problem: Problem, placement: Placement, optimum: Optimum) -> Answer:
-    answer = placement.answer(problem.chart, optimum.parameters)
+    chart, parameters = problem.chart, placement.unless_refused(optimum.parameters)
+    is_minimised = problem.objective == "fisher" and not problem.losses and problem.reference is None
+    bounds = jax.lax.stop_gradient(chart).bounds(jax.lax.stop_gradient(parameters))
+    answer = placement.answer(chart, chart.decode(parameters), bounds, is_minimised)
     if problem.reference is not None:
-        relative = problem.roughness(*problem.candidate(optimum.parameters))
+        relative = problem.roughness(*problem.candidate(parameters))
         return answer._replace(relative_information=jnp.maximum(relative, 0.0))
-    if problem.objective != "fisher" or problem.losses:
+    if not is_minimised:
         return answer
     # The derivative comes from the multipliers, and needs no linear solve.
     source = problem.objective_value(optimum.cost)
     if answer.centre.ndim:  # What the floor on the axes' weights adds has no envelope.
-        minimised = problem.objective_factor * problem.roughness(*problem.candidate(optimum.parameters))
-        source += answer.fisher_information - minimised
-    information = placement.returned_information(problem.chart, answer.root)
-    return answer._replace(fisher_information=with_tangent_of(information, source))
+        candidate, tandem = problem.candidate(parameters)
+        source += (tandem.axis_fisher / placement.units[AXES][1] ** 2).sum()
+        source -= problem.objective_factor * problem.roughness(candidate, tandem)
+    return answer._replace(fisher_information=with_tangent_of(answer.fisher_information, source))
 
 
 def _check(request: Request, setup: Setup, candidate: Candidate, multipliers: Array) -> Check:

@@ -1,4 +1,4 @@
-"""Standard units and a chart for a request, and the way back from them. This runs in the compiled solve."""
+"""Standard units for a request, and the way back from them. This runs in the compiled solve."""
 
 import math
 from collections.abc import Sequence
@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from rootmix_jax.densities.base import Root
-from rootmix_jax.families.family import Chart, Family, Normal, Parameters
+from rootmix_jax.families.basis import Basis
+from rootmix_jax.families.family import Bounds, Chart, Family, Normal, Parameters
 from rootmix_jax.families.gaussian.family import GaussianFamily
 from rootmix_jax.inputs import Rule, all_hold, default_tolerance
 from rootmix_jax.kernels.line import positive_or
@@ -35,9 +36,8 @@ from rootmix_jax.units.scaling import Scaling, on_scores, scale_axes, with_lines
 
 
 class Placement(NamedTuple):
-    """A request's units and chart, and whether it can be attempted."""
+    """A request's units, and whether it can be attempted."""
 
-    chart: Chart
     units: Units
     first: Any
     """The transform of a scalar density, or None."""
@@ -52,32 +52,22 @@ class Placement(NamedTuple):
     def standardised(self) -> Standardised:
         return Standardised(*self.units[AXES], self.first)
 
-    def encoded(self, init: Root, level: Array) -> Parameters:
-        """A start, as the chart's parameters at this level of easing."""
-        chart, init, units = jax.lax.stop_gradient((self.chart, init, self.units[AXES]))
-        return chart.loosened(level).encode(init._in_units(*units)).astype(float)
+    def answer(self, functions: Chart | Basis, root: Root, bounds: Bounds, is_minimised: bool) -> Answer:
+        """In the caller's units. If the Fisher information `is_minimised`, it has no derivative yet."""
+        (centre, scale), tandem = self.units[AXES], functions.tandem(root)
+        root, mixture = (functions.restored(density, centre, scale) for density in (root, tandem.mixture))
+        if is_minimised:  # It is that of the returned root, since rounding its means can roughen a fine grid.
+            tandem = jax.lax.stop_gradient(functions.tandem(root._in_units(centre, scale)))
+        information = (tandem.axis_fisher / scale**2).sum()
+        return Answer(root, mixture, information, None, centre, bounds.scaled(scale))
 
-    def answer(self, chart: Chart, parameters: Parameters) -> Answer:
-        """In the caller's units. A refused problem gets NaN, so that nothing looks like a density."""
-        parameters = jnp.where(self.refusal == Status.SUCCESS, parameters, jnp.nan)
-        (centre, scale), root = self.units[AXES], chart.decode(parameters)
-        tandem, bounds = (
-            chart.tandem(root),
-            jax.lax.stop_gradient(chart).bounds(jax.lax.stop_gradient(parameters)),
-        )
-        root, mixture = (chart.restored(density, centre, scale) for density in (root, tandem.mixture))
-        return Answer(
-            root, mixture, (tandem.axis_fisher / scale**2).sum(), None, centre, bounds.scaled(scale)
-        )
-
-    def returned_information(self, chart: Chart, root: Root) -> Float[Array, ""]:
-        """That of a root in the caller's units, since rounding its means can roughen a fine grid."""
-        chart, root, (centre, scale) = jax.lax.stop_gradient((chart, root, self.units[AXES]))
-        return (chart.tandem(root._in_units(centre, scale)).axis_fisher / scale**2).sum()
+    def unless_refused(self, parameters: Parameters) -> Parameters:
+        """NaN for a refused problem, so that nothing that looks like a density comes back."""
+        return jnp.where(self.refusal == Status.SUCCESS, parameters, jnp.nan)
 
 
-def place(request: Request) -> tuple[Placement, Scaling]:
-    """Choose the units and the bounds. Also returns what they were chosen from."""
+def place(request: Request) -> tuple[Placement, Any, Scaling]:
+    """With the family on the scale of any reference, and the scaling from which it sets its bounds."""
     specs, reference, event_shape = (
         restated(request.specs, request.transform),
         request.reference,
@@ -100,7 +90,6 @@ def place(request: Request) -> tuple[Placement, Scaling]:
     is_valid = all_hold([*rules, *(Rule(verdict, "") for verdict in verdicts if verdict is not None)])
     rounding = Standardised(centre, scale, first).rounding()
     placement = Placement(
-        chart=family.chart(scaling, request.components, event_shape),
         units=units,
         first=first,
         reference=reference
@@ -109,7 +98,7 @@ def place(request: Request) -> tuple[Placement, Scaling]:
         rounding=rounding,
         refusal=refusal_of(is_valid, has_scale, rounding),
     )
-    return placement, scaling
+    return placement, family, scaling
 
 
 def _scaling(request: Request, family: Family, specs: Sequence[Spec]) -> tuple[Scaling, Units]:

@@ -21,7 +21,7 @@ _LEAST_BULK = 1e-3
 """A first guess keeps this much in the bulk, so that it is nowhere zero."""
 
 
-class Bins(NamedTuple):
+class RoughBins(NamedTuple):
     """Intervals of known mass, in standard units. An open one counts as long as it is far from the centre."""
 
     left: Float[Array, " K"]
@@ -39,24 +39,24 @@ class Bins(NamedTuple):
         return jnp.maximum(1 - self.mass.sum(), 0.0)
 
 
-def bins_of(scaling: Scaling) -> Bins:
+def bins_of(scaling: Scaling) -> RoughBins:
     """The bins that the specifications of a scalar density name."""
     if (local := scaling.local_masses) is None:
-        return Bins(*[jnp.zeros(0)] * 5)
+        return RoughBins(*[jnp.zeros(0)] * 5)
     edges = jnp.where(local.stated, local.edges - scaling.centre, 0.0)[..., 0] / scaling.scale[0]
     side, mass = (1.0 * jnp.isinf(local.upper) - jnp.isinf(local.lower))[:, 0], local.mass[:, 0]
     left, right = edges + jnp.stack([jnp.minimum(side, 0), jnp.maximum(side, 0)]) * jnp.sqrt(1 + edges**2)
     points = jnp.where(right > left, 0.0, mass)
-    return Bins(left, right, mass - points, side, points / positive_or(points.sum(), 1.0))
+    return RoughBins(left, right, mass - points, side, points / positive_or(points.sum(), 1.0))
 
 
-def least_variance(bins: Bins) -> Float[Array, ""]:
+def least_variance(bins: RoughBins) -> Float[Array, ""]:
     """A lower bound for bins that do not overlap: half the mean squared gap between two of them."""
     gaps = jnp.maximum(bins.left[:, None] - bins.right, 0.0)
     return bins.mass @ gaps**2 @ bins.mass
 
 
-def guessed_density(bins: Bins, z: Float[Array, " N"]) -> Float[Array, " N"]:
+def guessed_density(bins: RoughBins, z: Float[Array, " N"]) -> Float[Array, " N"]:
     """A sum of Student-t kernels with about these masses. Its tails are heavy, so they need only shrink."""
     widths = jnp.append(positive_or((bins.right - bins.left) / 2, _POINT_WIDTH), 1.0)
     unplaced = bins.unplaced + _LEAST_BULK
@@ -65,7 +65,7 @@ def guessed_density(bins: Bins, z: Float[Array, " N"]) -> Float[Array, " N"]:
     return (masses / widths * (1 / (1 + offsets**2 / 4)) ** 3).sum(1)
 
 
-def details(bins: Bins, point_length: Float[Array, ""]) -> tuple[Float[Array, " P"], Float[Array, " P"]]:
+def details(bins: RoughBins, point_length: Float[Array, ""]) -> tuple[Float[Array, " P"], Float[Array, " P"]]:
     """Places, and the distances over which the smoothest root changes there. The last stands for the bulk.
 
     A root with slope s that meets an interval of small mass m decays within (2 m / s²)^(1/3), and a bin

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import rootmix_jax as rmx
-from rootmix_jax.families.basis import BasisChart
+from rootmix_jax.families.fixed import BasisChart
 from rootmix_jax.families.triangular.hats import Hats
 from rootmix_jax.families.triangular.knots import default_knots
 from rootmix_jax.specs.statistics import Statistics
@@ -62,7 +62,7 @@ def test_the_preconditioned_chart_inverts():
 
     @jax.jit
     def there_and_back(parameters):
-        chart = BasisChart(basis, bins_of(scaling), 5).preconditioned()
+        chart = BasisChart(basis, bins_of(scaling))
         root = chart.decode(parameters)
         return root.expand().heights, chart.decode(chart.encode(root)).expand().heights
 

@@ -11,8 +11,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from rootmix_jax.densities.base import Root
 from rootmix_jax.densities.triangular_mixture import TriangularMixture
-from rootmix_jax.families.basis import BasisFamily
 from rootmix_jax.families.family import CONFINED_SENSITIVITY
+from rootmix_jax.families.fixed import BasisFamily
 from rootmix_jax.families.grading import centred_on_detail
 from rootmix_jax.families.triangular.hats import Hats
 from rootmix_jax.families.triangular.knots import default_knots

@@ -13,8 +13,9 @@ from jaxtyping import Array, Float
 from rootmix_jax.backend import greatest, stop_gradient, summed, with_slope, xp
 from rootmix_jax.densities.base import Tandem
 from rootmix_jax.densities.scores.modulated import ModulatedMixture, ModulatedRoot
-from rootmix_jax.families.basis import Band, BasisFamily
+from rootmix_jax.families.basis import Band
 from rootmix_jax.families.family import PRESSING, Bounds, Normal
+from rootmix_jax.families.fixed import BasisFamily
 from rootmix_jax.families.triangular.hats import Hats
 from rootmix_jax.families.triangular.knots import named_points
 from rootmix_jax.families.triangular.on_scores import REACH, knot_count, laid_out
@@ -26,7 +27,7 @@ from rootmix_jax.kernels.regions.interval import normal_pdf
 from rootmix_jax.specs.base import Shape
 from rootmix_jax.statement.fitting import Reference
 from rootmix_jax.statement.peak import LogSlope, modulated_ratios
-from rootmix_jax.units.details import Bins
+from rootmix_jax.units.details import RoughBins
 from rootmix_jax.units.scaling import Scaling
 
 
@@ -170,10 +171,12 @@ class ModulatedHats(Hats):
             stop_gradient(normal_pdf(xp.clip(self.places, -REACH, REACH)))
         )
 
-    def guess(self, bins: Bins, shift: Array | float = 0.0, width: Array | float = 1.0) -> Float[Array, " R"]:
+    def guess(
+        self, bins: RoughBins, shift: Array | float = 0.0, width: Array | float = 1.0
+    ) -> Float[Array, " R"]:
         return self.first_guess * xp.exp(shift * xp.tanh(stop_gradient(self.places) / width))
 
-    def unit_guess(self, bins: Bins) -> Float[Array, " R"]:
+    def unit_guess(self, bins: RoughBins) -> Float[Array, " R"]:
         return self.first_guess
 
     def summary(self, weights: Float[Array, " R"]) -> Summary:

@@ -83,8 +83,8 @@ def plain_solution(
 
 @QuicklyCompiled
 def _limits(request: Request) -> tuple[Array, Bounds]:
-    placement, _ = place(request)
-    chart, (centre, scale) = placement.chart, placement.units[AXES]
+    placement, family, scaling = place(request)
+    chart, (centre, scale) = family.chart(scaling, 1, request.event_shape), placement.units[AXES]
     return centre, chart.bounds(jnp.zeros(chart.size)).scaled(scale)
 
 

@@ -26,7 +26,7 @@ from rootmix_jax.specs.base import Spec
 from rootmix_jax.statement import direct
 from rootmix_jax.statement.conditions import Mesh, Points, Statement
 from rootmix_jax.statement.standardised import Standardised
-from rootmix_jax.units.details import Bins
+from rootmix_jax.units.details import RoughBins
 from rootmix_jax.workflows.lower_bound.window import NoBoundError, Window, refusal
 
 _NODES, _ROWS = [2560 * 4**k for k in range(4)], (4, 8, 32, *range(128, 8192, 128))
@@ -104,7 +104,7 @@ def _stated(
     specs: Sequence[Spec],
     basis: Hats,
     transform: Standardised,
-    bins: Bins,
+    bins: RoughBins,
     reference: Normal | None,
     tol: Array,
 ) -> Programme:

@@ -23,7 +23,7 @@ from rootmix_jax.specs.reading import AXES, cuts_of, hints_of, statistics_of, wi
 from rootmix_jax.specs.statistics import Statistics
 from rootmix_jax.specs.transformed import restated
 from rootmix_jax.statement.standardised import Standardised
-from rootmix_jax.units.details import Bins, bins_of
+from rootmix_jax.units.details import RoughBins, bins_of
 from rootmix_jax.units.probing import probe
 from rootmix_jax.units.scaling import on_scores, scale_axes
 
@@ -52,7 +52,7 @@ class Window(NamedTuple):
     """The ends at which the density must vanish."""
     nodes: Float[np.ndarray, " N"]
     """Of the coarsest mesh. They include every place where an integrand may jump."""
-    bins: Bins
+    bins: RoughBins
 
 
 def prepared(specs: Sequence[Spec], may_shift: bool) -> tuple[tuple[Spec, ...], bool]:
