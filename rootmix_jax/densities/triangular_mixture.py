@@ -58,9 +58,8 @@ class TriangularMixture(HatSum, ScalarMixture):
         return self._l2_inner(self._as_peer(other, GaussianMixture))
 
     def _in_units(self, centre: Array, scale: Array) -> Self:
-        return replaced(
-            self, knots=(self.knots - centre) * (1 / scale), heights=self.heights * jnp.sqrt(scale)
-        )
+        knots = (self.knots - centre) * (1 / scale)
+        return replaced(self, knots=knots, heights=self.heights * jnp.sqrt(scale))
 
     @property
     def _unit_cells(self) -> hats.Cells:

@@ -188,10 +188,7 @@ def _squared_slope(root: GaussianRootMixture) -> Float[Array, ""]:
 
 def _pair_products(means: Float[Array, " N"], widths: Float[Array, " N"]) -> tuple[Band, Band, Gaussians]:
     """∫ bᵢ bⱼ and 4 ∫ bᵢ′ bⱼ′, and the Gaussians that the overlapping products are multiples of."""
-    others, spreads = (
-        banded.neighbours(means, _FISHER_DIAGONALS),
-        banded.neighbours(widths, _FISHER_DIAGONALS),
-    )
+    others, spreads = (banded.neighbours(field, _FISHER_DIAGONALS) for field in (means, widths))
     precisions, offsets = 1 / (widths**2 + spreads**2), others - means
     roots = jnp.sqrt(precisions)
     overlaps = widths * spreads / _WIDTH**2 * roots * normal_pdf(offsets * roots)
@@ -264,9 +261,8 @@ class _Grid(LocalBasis):
     def _of_products(self, measure: Callable[[Band, Band], Float[Array, "M B N"]]) -> Float[Array, "B N M"]:
         """From a measure of Gaussians with given means and standard deviations."""
         overlaps, (means, variances) = self.overlaps, self._products[2]
-        return jnp.moveaxis(
-            jnp.where(overlaps > 0, measure(means, jnp.sqrt(variances)), 0.0) * overlaps, 0, -1
-        )
+        values = jnp.where(overlaps > 0, measure(means, jnp.sqrt(variances)), 0.0)
+        return jnp.moveaxis(values * overlaps, 0, -1)
 
     def pdf(self, w: Array) -> Float[Array, "B N M"]:
         return self._of_products(lambda means, stds: normal_pdf((w[:, None, None] - means) / stds) / stds)

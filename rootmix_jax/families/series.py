@@ -13,6 +13,7 @@ from rootmix_jax.densities.base import Root
 from rootmix_jax.densities.series import MAX_TERMS
 from rootmix_jax.families.basis import Band, Basis
 from rootmix_jax.families.fixed import BasisFamily
+from rootmix_jax.inputs import replaced
 from rootmix_jax.kernels import banded
 from rootmix_jax.specs.base import Shape
 from rootmix_jax.units.scaling import Scaling
@@ -52,12 +53,10 @@ class SeriesFamily(BasisFamily):
     """If set, the `components` that act. It is a number, so all such sizes share one compiled solve."""
 
     def truncated(self, components: int) -> Self:
-        return eqx.tree_at(
-            lambda f: f._in_use, self, np.array(float(components)), is_leaf=lambda x: x is None
-        )
+        return replaced(self, _in_use=np.array(float(components)))
 
     def inherited(self) -> Self:
-        return self if self._in_use is None else eqx.tree_at(lambda f: f._in_use, self, None)
+        return replaced(self, _in_use=None)
 
     def _switches(self, wavenumbers: Float[Array, " N"], scaling: Scaling) -> Bool[Array, " N"]:
         """Which functions act: those in use, and not so quick that they could single out rounded values."""

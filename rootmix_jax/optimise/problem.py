@@ -58,9 +58,8 @@ class Constraints(eqx.Module):
         is_relative = self._is_relative
         self.units = jax.lax.stop_gradient(units) + is_relative * 10 * math.sqrt(jnp.finfo(units.dtype).tiny)
         if is_relative.any():
-            lower, upper = jnp.where(
-                is_relative, jnp.stack(with_leak(lower, upper, tol)), jnp.stack([lower, upper])
-            )
+            least, most = with_leak(lower, upper, tol)
+            lower, upper = jnp.where(is_relative, least, lower), jnp.where(is_relative, most, upper)
         level = jnp.where(is_relative, jnp.where(upper < jnp.inf, upper, lower), 1.0)
         self.least, self.most = lower, upper
         self.sizes = jax.lax.stop_gradient(self.units + jnp.where(is_relative, positive_or(level, 1.0), 0.0))

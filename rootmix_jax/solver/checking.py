@@ -1,14 +1,13 @@
 """The check of an answer against a statement: one forward pass, with the core's duals as multipliers."""
 
-import functools
 from collections.abc import Sequence
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Array
 
 from rootmix_jax.backend import stop_gradient, with_jacobian, xp
+from rootmix_jax.inputs import replaced
 from rootmix_jax.solver.conclusion import Check
 from rootmix_jax.specs.bands import Band
 from rootmix_jax.specs.base import Spec
@@ -28,20 +27,16 @@ def checked(
 ) -> Check:
     """`w` holds each condition's places. The tolerance grows by `leniency` times the rounding error."""
     findings = [own.finding(survey, *pair) for own, *pair in zip(statement.conditions, w, duals, strict=True)]
-    rounding = functools.reduce(
-        xp.maximum, [own.rounding for own in findings if own.rounding is not None], rounding
-    )
+    for finding in findings:
+        rounding = rounding if finding.rounding is None else xp.maximum(rounding, finding.rounding)
     violations = xp.asarray([finding.violation for finding in findings], float)
     allowed = xp.asarray([finding.allowed for finding in findings], float)
     is_missed = ~(violations <= xp.maximum(survey.tol + leniency * rounding, allowed))
     shapes = [spec.shape_for(()) or () for spec in specs]
-    achieved = tuple(finding.values.reshape(shape) for finding, shape in zip(findings, shapes, strict=True))
-    multipliers = [
-        finding.multipliers.reshape(shape) for finding, shape in zip(findings, shapes, strict=True)
-    ]
-    return Check(
-        achieved, _through_lower_moments(multipliers, specs, survey), violations, is_missed, rounding
-    )
+    achieved = tuple(own.values.reshape(shape) for own, shape in zip(findings, shapes, strict=True))
+    multipliers = [own.multipliers.reshape(shape) for own, shape in zip(findings, shapes, strict=True)]
+    multipliers = _through_lower_moments(multipliers, specs, survey)
+    return Check(achieved, multipliers, violations, is_missed, rounding)
 
 
 def _through_lower_moments(
@@ -64,9 +59,7 @@ def _through_lower_moments(
         moved = dict(stating)
         for index, shift in zip(fixed, xp.split(steps * shifts, ends), strict=True):
             target: Any = stating[index].target
-            moved[index] = eqx.tree_at(
-                lambda spec: spec.target, stating[index], target + shift.reshape(target.shape)
-            )
+            moved[index] = replaced(stating[index], target=target + shift.reshape(target.shape))
         conditions = zip(moved, conditions_of(list(moved.values())), strict=True)
         return xp.stack([multipliers[i].ravel() @ own.values(survey, xp.zeros(0)) for i, own in conditions])
 

@@ -85,13 +85,10 @@ class Request(eqx.Module):
         given = [getattr(family, bound, None) is not None for bound in ("resolution", "reach")]
         freedom = Freedom(*map(jnp.int32, (parameters, self.components, family.grows, *given)))
         correlation = self.reference and self.reference.correlation
-        memory = Memory(
-            multipliers, level, freedom=freedom, family=family.inherited(), correlation=correlation
-        )
+        memory = Memory(multipliers, level, None, freedom, family.inherited(), correlation=correlation)
         transform = axes and TransformedMixture(base, axes).transform
-        answer = answer._replace(
-            root=answer.root.with_full_covariances(), mixture=base.with_full_covariances()
-        )
+        root, mixture = (density.with_full_covariances() for density in answer[:2])
+        answer = answer._replace(root=root, mixture=mixture)
         solution = solution_of(self.specs, transform, answer, run, check, status, memory, self.display)
         solution = nan_gradients_unless(solution.success, solution, (self.specs, family, axes))
         return replaced(solution, specs=as_given(self.specs))

@@ -60,7 +60,7 @@ class Memory(NamedTuple):
 
     multipliers: Float[Array, " M"]
     level: Int[Array, ""]
-    is_missed: Bool[Array, " S"] | Any = None
+    is_missed: Bool[Array, " S"] | Any
     freedom: Freedom | None = None
     family: Any = None
     """That of a solve which starts from this solution, if it is not the default."""

@@ -54,11 +54,8 @@ def launch(request: Request, setup: Setup) -> search.Job:
     starts = chart.default_starts if start is None else chart.fewest_starts
     agreeing_starts = min(starts, _AGREEING_STARTS)
     if chart.mesh_extent is not None and start is None and problem.is_convex:
-        starts, agreeing_starts, mesh = (
-            _STARTS_WITH_GAP,
-            _STARTS_WITH_GAP,
-            Mesh.of(problem, chart.mesh_extent),
-        )
+        starts = agreeing_starts = _STARTS_WITH_GAP
+        mesh = Mesh.of(problem, chart.mesh_extent)
     is_default, asked = request.starts == 0, jnp.maximum(request.starts, chart.fewest_starts)
     plan = search.Plan(
         tol=placement.tol,

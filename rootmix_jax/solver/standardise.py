@@ -68,11 +68,8 @@ class Placement(NamedTuple):
 
 def place(request: Request) -> tuple[Placement, Any, Scaling]:
     """With the family on the scale of any reference, and the scaling from which it sets its bounds."""
-    specs, reference, event_shape = (
-        restated(request.specs, request.transform),
-        request.reference,
-        request.event_shape,
-    )
+    specs = restated(request.specs, request.transform)
+    reference, event_shape = request.reference, request.event_shape
     family = request.family if reference is None else request.family.moved(reference.score_of)
     scaling, units = _scaling(request, family, specs)
     has_scale = (scaling.scale > 0).all() & (reference is None or jnp.all(reference.has_scale))

@@ -113,10 +113,8 @@ class Hints(NamedTuple):
 
     def points(self, axis: int = 0) -> Points:
         """The `cdf_points` of one axis, in order."""
-        stated = [
-            xp.where(own.stated, xp.stack(own[:2]), np.array([[[np.inf]], [[1.0]]]))
-            for own in self.cdf_points
-        ]
+        unstated = np.array([np.inf, 1.0])[:, None, None]
+        stated = [xp.where(own.stated, xp.stack([own.x, own.below]), unstated) for own in self.cdf_points]
         x, below = xp.concatenate([xp.zeros((2, 0)), *(own[..., axis] for own in stated)], 1)
         order = xp.argsort(x)
         return Points(x[order], below[order])

@@ -57,9 +57,7 @@ def _powers(orders: list[int], origins: list[Any], target: Target, offsets: Any 
     unit = stop_gradient(positive_or(sizes.max(), 1.0)) if max(orders) > 1 else 1.0
 
     def integrand(x: Array) -> Array:
-        return xp.stack(
-            [((x - origin) / unit) ** order for order, origin in zip(orders, origins, strict=True)]
-        )
+        return xp.stack([((x - origin) / unit) ** k for k, origin in zip(orders, origins, strict=True)])
 
     return Integrals(integrand, *flat_limits(target), offsets, xp.asarray([unit**order for order in orders]))
 
@@ -255,9 +253,8 @@ class _Standardised(_PerAxis):
 
     def condition(self, frame: Frame) -> Integrals:
         def powers(x: Array) -> Array:
-            return (
-                (x[None] - frame.mean) / cast(Array, frame.variance) ** 0.5
-            ) ** self._order - self._gaussian
+            z = (x[None] - frame.mean) / cast(Array, frame.variance) ** 0.5
+            return z**self._order - self._gaussian
 
         return Integrals(powers, *flat_limits(self.target))
 
@@ -417,9 +414,8 @@ class Moment(Spec):
         about_mean = frame._replace(centre=stop_gradient(xp.asarray(mean)))
         terms = [_lower_order_terms(powers, about_mean) for powers in exponents]
         offsets = xp.stack([-sum(row or [], xp.zeros(())) for row in terms])
-        return _powers(
-            orders, [0.0 if row is None else about_mean.centre for row in terms], self.target, offsets
-        )
+        origins = [0.0 if row is None else about_mean.centre for row in terms]
+        return _powers(orders, origins, self.target, offsets)
 
 
 def _lower_order_terms(powers: np.ndarray, frame: Frame) -> list[Array] | None:

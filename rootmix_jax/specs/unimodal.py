@@ -140,9 +140,8 @@ class Mode(Unimodal):
 def _rises(mode: Array | None, candidate: Candidate) -> Float[Array, " M"]:
     """How much the density rises on the way out from its mode, stated or not."""
     if candidate.is_final:
-        return jnp.full(
-            _POINTS, peak_of(candidate.mixture, Standardised(jnp.zeros(()), jnp.ones(())), mode)[1]
-        )
+        _, dip = peak_of(candidate.mixture, Standardised(jnp.zeros(()), jnp.ones(())), mode)
+        return jnp.full(_POINTS, dip)
     z = covering_points(candidate.mixture, _POINTS, is_exact=True)
     heights = finite_logs(candidate.log_prob(z))
     slopes, middles = jnp.diff(heights) / positive_or(jnp.diff(z), 1.0), z[1:] / 2 + z[:-1] / 2

@@ -77,16 +77,12 @@ class Cuts(Linear):
     def chained(self, mesh: Mesh, w: Float[Array, " 2*K"]) -> Part:
         levels, none, leak = self.levels, xp.full_like(self.levels, np.inf), mesh.tol / 2
         least, most = xp.where(levels < 1, levels, 1 - leak), xp.where(levels > 0, levels, leak)
-        knots, limits = (
-            nearest(mesh.basis.places, w),
-            xp.stack([xp.append(-none, least), xp.append(most, none)]),
-        )
+        limits = xp.stack([xp.append(-none, least), xp.append(most, none)])
+        knots, cells = nearest(mesh.basis.places, w), mesh.basis.cell_masses
         if not mesh.basis.is_relative:
-            return distribution_rows(mesh.basis.cell_masses, knots, limits)
+            return distribution_rows(cells, knots, limits)
         beside, clear = self._clearances(mesh, knots)
-        rows: Any = distribution_rows(
-            mesh.basis.cell_masses, xp.append(knots, beside), xp.hstack([limits, clear])
-        )
+        rows: Any = distribution_rows(cells, xp.append(knots, beside), xp.hstack([limits, clear]))
         return rows._replace(multipliers=lambda *duals: rows.multipliers(*duals)[: len(w)])
 
     def _clearances(self, mesh: Mesh, knots: Int[Array, " 2*K"]) -> tuple[Int[Array, " 2*K"], Limits]:
@@ -97,9 +93,8 @@ class Cuts(Linear):
         """
         sides, levels = np.repeat([-1, 1], len(self.levels)), xp.tile(self.levels, 2)
         beside = xp.clip(knots + sides, 0, len(mesh.guess) - 1)
-        gaps = positive_or(
-            xp.pad(self.levels, (0, 1), constant_values=1.0)[:, None] - xp.pad(self.levels, (1, 0)), 1.0
-        )
+        every = xp.append(self.levels, np.arange(2, dtype=np.int8))
+        gaps = positive_or(every[:, None] - every, 1.0)
         room = xp.minimum(mesh.basis.cell_masses[1, xp.minimum(knots, beside)], gaps.min())
         is_used = (greatest(mesh.guess) > _NEEDLE) & (beside != knots) & (levels > 0) & (levels < 1)
         is_limit = is_used & (sides * OUTWARDS < 0)

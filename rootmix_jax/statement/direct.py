@@ -61,11 +61,7 @@ def by_rung(
 
 def _chained(conditions: Sequence[Condition], mesh: Mesh) -> int | None:
     """A programme has room for one chain, if the basis has a knot on every cut."""
-    able = [
-        index
-        for index, condition in enumerate(conditions)
-        if condition.chain_saving and mesh.basis.holds_cuts
-    ]
+    able = [i for i, own in enumerate(conditions) if own.chain_saving and mesh.basis.holds_cuts]
     return max(able, key=lambda index: conditions[index].chain_saving, default=None)
 
 
@@ -105,9 +101,8 @@ def minimise(
         count, steps = count + 1, steps + last.steps
         if report is not None:
             report(count, last.steps, *last.history[xp.minimum(last.steps, len(last.history)) - 1, 1:])
-        is_final = (
-            (last.outcome == interior.Outcome.CONVERGED) | (steps >= max_steps) | (count == len(schedule))
-        )
+        is_spent = (steps >= max_steps) | (count == len(schedule))
+        is_final = (last.outcome == interior.Outcome.CONVERGED) | is_spent
         if peak and peak.is_preferred is not None:
             is_final = is_final | ~peak.is_preferred
         elif basis.levels > 1 and not basis.eases_resolution():

@@ -49,19 +49,16 @@ class Integrals(Linear):
         return finite_limit(self.least, self.most)
 
     def _excesses(self, transform: Any, w: Float[Array, " X"]) -> Float[Array, "M X"]:
-        return (
-            self.integrand(transform._inner_inverse(w))
-            - ((self._origins - self.offsets) / self.units)[:, None]
-        )
+        origins = (self._origins - self.offsets) / self.units
+        return self.integrand(transform._inner_inverse(w)) - origins[:, None]
 
     def measure(self, on: Integrator, transform: Any, w: Places) -> Array:
         return on.expectation(lambda w: self._excesses(transform, w))
 
     @property
     def limits(self) -> tuple[Float[Array, " M"], Float[Array, " M"]]:
-        least, most = affine_points(
-            xp.stack([self.least, self.most]) - self._origins, 0.0, 1 / xp.asarray(self.units)
-        )
+        limits = xp.stack([self.least, self.most]) - self._origins
+        least, most = affine_points(limits, 0.0, 1 / xp.asarray(self.units))
         return least, most
 
     def bounds(self, transform: Any, tol: Any) -> tuple[Limits, Float[Array, " M"]]:
@@ -69,9 +66,7 @@ class Integrals(Linear):
         return xp.stack(self.limits), positive_or(sizes.mean(1), 1.0)
 
     def values(self, survey: Survey, w: Places) -> Float[Array, " M"]:
-        return self.offsets + self.units * survey.expectation(
-            lambda w: self.integrand(survey.transform._inner_inverse(w))
-        )
+        return self._origins + self.units * self.measure(survey, survey.transform, w)
 
     def finding(self, survey: Survey, w: Places, duals: Float[Array, " M"]) -> Finding:
         def with_sizes(w: Array) -> Array:

@@ -35,9 +35,8 @@ class Intervals(NamedTuple):
         return xp.where(has_mass.any(), self.hull(has_mass), xp.stack([first, last]))
 
     def hull(self, is_member: Bool[Array, " K"]) -> Float[Array, "2"]:
-        return xp.stack(
-            [xp.where(is_member, self.lower, np.inf).min(), xp.where(is_member, self.upper, -np.inf).max()]
-        )
+        first, last = xp.where(is_member, self.lower, np.inf), xp.where(is_member, self.upper, -np.inf)
+        return xp.stack([first.min(), last.max()])
 
     def equal(self, other: "Intervals") -> Bool[Array, "K L"]:
         return (xp.stack(self)[:, :, None] == xp.stack(other)[:, None]).all(0)
@@ -75,9 +74,8 @@ class Partition(NamedTuple):
     def leak(self, on: Integrator, transform: Any, own: Float[Array, "... M"]) -> Float[Array, "... 1"]:
         every = own if self.bins is None else on.probability(*transform._to_line(self.bins))
         outside = on.probability_outside(*transform._to_line(self.ends[:, None]))
-        return xp.where(
-            self.is_whole, outside + xp.where(self.is_empty, every, 0.0).sum(-1, keepdims=True), 0.0
-        )
+        in_empty_bins = xp.where(self.is_empty, every, 0.0).sum(-1, keepdims=True)
+        return xp.where(self.is_whole, outside + in_empty_bins, 0.0)
 
 
 class Masses(Linear):

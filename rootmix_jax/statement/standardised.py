@@ -48,10 +48,8 @@ class Standardised(NamedTuple):
         return y if self.first is None else self.first._inner_inverse(y)
 
     def _log_slope(self, w: Array) -> Array:
-        earlier = (
-            xp.zeros_like(w) if self.first is None else self.first._log_slope(self.centre + self.scale * w)
-        )
-        return earlier + xp.log(self.scale)
+        y = self.centre + self.scale * w
+        return (xp.zeros_like(y) if self.first is None else self.first._log_slope(y)) + xp.log(self.scale)
 
     def rounding(self) -> Float[Array, ""]:
         """How far rounding moves w near the centre: as a value of first(x), or before that of x."""

@@ -155,9 +155,8 @@ class PointMasses(NamedTuple):
 
     def sampled(self, measure: Callable[[Any], Array]) -> Float[Array, "A M"]:
         """Any measure of a mixture, on Gaussians of no width. On a circle it stays unknown."""
-        values = loops.vmap(lambda w: measure(GaussianMixture(xp.ones(1), w[None], xp.full(1, 1e-24))))(
-            self.w
-        )
+        weights, variances = xp.ones(1), xp.full(1, 1e-24)
+        values = loops.vmap(lambda w: measure(GaussianMixture(weights, w[None], variances)))(self.w)
         return values if self.period is None else np.nan * values
 
     def pdf(self, w: Array) -> Float[Array, "A M"]:

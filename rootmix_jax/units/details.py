@@ -77,10 +77,7 @@ def details(bins: RoughBins, point_length: Float[Array, ""]) -> tuple[Float[Arra
 
     # Each bin's lower edge and then its upper one, with a stretch as long as the bin outside each.
     edges, outwards = jnp.stack([left, right]), OUTWARDS * lengths
-    start, stop = (
-        jnp.minimum(edges, edges + outwards)[..., None],
-        jnp.maximum(edges, edges + outwards)[..., None],
-    )
+    start, stop = (end(edges, edges + outwards)[..., None] for end in (jnp.minimum, jnp.maximum))
     nearby = summed(densities * jnp.maximum(jnp.minimum(stop, right) - jnp.maximum(start, left), 0.0))
     # Moments can hold the mass of a bin within a small part of it.
     spans = jnp.minimum(lengths, _WIDEST_BIN * jnp.sqrt(1 + edges**2))

@@ -68,10 +68,8 @@ def scale_axes(statistics: Statistics, hints: Hints, dimension: int) -> Scaling:
     parts, finest, between = list(hints.local_masses), list(hints.finest), None
     if hints.cdf_points:
         between = _masses_between(_stack(hints.cdf_points))
-        parts, finest = (
-            [*parts, between],
-            [*finest, least_positive(between.upper - between.lower) / GAUSSIAN_SPAN],
-        )
+        parts.append(between)
+        finest.append(least_positive(between.upper - between.lower) / GAUSSIAN_SPAN)
     local_masses = _stack(parts) if parts else None
     if local_masses is not None:
         x, total = local_masses.middles, local_masses.mass.sum(0)
@@ -119,23 +117,18 @@ def _spread_about(centre: Array, local: LocalMasses) -> tuple[Array, Array]:
     """The scale and the extent of these masses."""
     offsets, shares = jnp.where(local.stated, abs(local.middles - centre), 0.0), local.mass
     variance = (shares * (offsets**2 + local.stds**2)).sum(0) / positive_or(shares.sum(0), 1.0)
-    return jnp.maximum(_root(variance, 2), least_positive(local.widest)), (offsets + 3**0.5 * local.stds).max(
-        0
-    )
+    scale = jnp.maximum(_root(variance, 2), least_positive(local.widest))
+    return scale, (offsets + 3**0.5 * local.stds).max(0)
 
 
 def _masses_between(cdf_points: CdfPoints) -> LocalMasses:
     """The bins that points of a distribution function mark off. The outer two are open."""
     x = jnp.where(cdf_points.stated, cdf_points.x, jnp.inf)
     x, below = jax.lax.sort((x, jnp.where(cdf_points.stated, cdf_points.below, 1.0)), 0, num_keys=2)
-    edges, masses = (
-        jnp.pad(x, ((1, 1), (0, 0)), constant_values=(-np.inf, np.inf)),
-        jnp.diff(below, axis=0, prepend=0.0, append=1.0),
-    )
+    edges = jnp.pad(x, ((1, 1), (0, 0)), constant_values=(-np.inf, np.inf))
+    masses = jnp.maximum(jnp.diff(below, axis=0, prepend=0.0, append=1.0), 0.0)
     stated = jnp.isfinite(edges[:-1]) | jnp.isfinite(edges[1:])
-    lower, upper, masses = (
-        jnp.where(stated, column, 0.0) for column in (edges[:-1], edges[1:], jnp.maximum(masses, 0.0))
-    )
+    lower, upper, masses = (jnp.where(stated, column, 0.0) for column in (edges[:-1], edges[1:], masses))
     return LocalMasses(lower, upper, stated, masses, widest_gaussian(positive_or(upper - lower, 0.0), masses))
 
 

@@ -11,7 +11,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from rootmix_jax.densities.base import Root
 from rootmix_jax.densities.gaussian_root import GaussianRootMixture
@@ -49,6 +49,8 @@ class GaussianChart(Chart):
     masses: FactoredComponents
     correlation: Float[Array, "D D"] | None
     """These two are what the specifications suggest, for the starts."""
+    is_on: Bool[Array, " R"] | None
+    """If given, the weights of the other components are held at zero."""
     components: int = eqx.field(static=True)
     event_shape: Shape = eqx.field(static=True)
     covariance: str = eqx.field(static=True)
@@ -118,6 +120,7 @@ class GaussianChart(Chart):
         fields = self._split(parameters)
         means, covariances, log_determinants = self._geometry(fields)
         weights = jnp.exp(fields.log_amplitudes + log_determinants / 4)
+        weights = weights if self.is_on is None else weights * self.is_on
         if not self.event_shape:
             means = means[:, 0]
         if not self.event_shape or self.covariance == "spherical":

@@ -17,7 +17,7 @@ from rootmix_jax.families.family import Chart, Family, bound_rules, default_reso
 from rootmix_jax.families.gaussian.chart import GaussianChart, eased_limits
 from rootmix_jax.families.gaussian.sparse_chart import SparseChart
 from rootmix_jax.families.gaussian.starts import stated_masses
-from rootmix_jax.inputs import Rule, as_floats
+from rootmix_jax.inputs import Rule, as_floats, replaced
 from rootmix_jax.kernels import small_matrices
 from rootmix_jax.kernels.line import positive_or
 from rootmix_jax.specs.base import Shape
@@ -53,6 +53,8 @@ class GaussianFamily(Family):
     resolution: Float[Array, "*event"] | None
     reach: Float[Array, "*event"] | None
     pairs: PairList | None
+    _in_use: Float[Array, ""] | None = eqx.field(default=None, repr=False)
+    """If set, how many components act. It is a number, so all such sizes share one compiled solve."""
 
     def __init__(
         self,
@@ -68,7 +70,7 @@ class GaussianFamily(Family):
             )
         if pairs is not None:
             _check_pairs(pairs, is_alone=covariance == "full" and resolution is None and reach is None)
-        self.covariance, self.pairs = covariance, pairs
+        self.covariance, self.pairs, self._in_use = covariance, pairs, None
         self.resolution = None if resolution is None else as_floats(resolution, "resolution")
         self.reach = None if reach is None else as_floats(reach, "reach")
         shapes = {bound.shape for bound in self._given().values()} - {()}
@@ -112,6 +114,9 @@ class GaussianFamily(Family):
 
     def inherited(self) -> None:
         return None
+
+    def truncated(self, components: int) -> "GaussianFamily | None":
+        return replaced(self, _in_use=np.array(float(components))) if self.grows else None
 
     def example(self, components: int, event_shape: Shape) -> GaussianMixture:
         size = components * (components + 1) // 2 if self.pairs is None else len(self.pairs.first)
@@ -158,6 +163,7 @@ class GaussianFamily(Family):
             jnp.zeros((), jnp.int32),
             stated_masses(scaling),
             correlation,
+            None if self._in_use is None else np.arange(components) < self._in_use,
             components=components,
             event_shape=event_shape,
             covariance=self.covariance if math.prod(event_shape) > 1 else "diagonal",

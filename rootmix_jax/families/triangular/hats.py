@@ -35,7 +35,7 @@ class Hats(LocalBasis):
     is_pinned: Bool[Array, " R"]  # pyright: ignore[reportIncompatibleMethodOverride]
     sensitivities: Float[Array, "2"]
     """A factor on dI / d(end) at the outer knots, in the test for `at_reach`. Zero at a support's end."""
-    holds_cuts: bool = eqx.field(static=True, default=False)  # pyright: ignore[reportIncompatibleMethodOverride]
+    holds_cuts: bool = eqx.field(static=True)  # pyright: ignore[reportIncompatibleMethodOverride]
 
     def _weight(self, z: Array) -> Array | float:
         return 1.0
@@ -101,9 +101,7 @@ class Hats(LocalBasis):
         widest = self.widths.argmax()
         values = fn(xp.where(widths > 0, nodes, z[widest] / 2 + z[widest + 1] / 2))
         terms = values * xp.where(widths > 0, weights * self._weight(nodes), 0.0)
-        own, shared, following = (
-            (terms[:, None] * xp.moveaxis(self._products(t), 0, -3)).sum(-1).swapaxes(0, 1)
-        )
+        own, shared, following = ((terms * product).sum(-1) for product in self._products(t))
         return xp.moveaxis(xp.stack([own[:, 1:] + following[:, :-1], shared[:, 1:]], 1), 0, -1)
 
     def monotone_ratios(self, log_slope: LogSlope) -> Float[Array, "3 R"]:
@@ -139,20 +137,13 @@ class Hats(LocalBasis):
 
     def restored(self, density: Any, centre: Array, scale: Array) -> Any:
         """Mapping the knots back would round them, and so move the support's ends."""
-        heights = (
-            density.heights / xp.sqrt(scale) if isinstance(density, TriangularMixture) else density.heights
-        )
-        return replaced(density, knots=self.knots, heights=heights)
+        factor = scale**-0.5 if isinstance(density, TriangularMixture) else 1.0
+        return replaced(density, knots=self.knots, heights=factor * density.heights)
 
     def bounds(self, weights: Float[Array, " R"]) -> Bounds:
-        roughnesses, widths, outer = (
-            self._roughnesses(weights),
-            positive_or(self.widths, np.inf),
-            np.array([0, -1]),
-        )
+        roughnesses, outer = self._roughnesses(weights), np.array([0, -1])
+        widths = positive_or(self.widths, np.inf)
         # Hadamard's formula: moving a zero edge outwards lowers I at the rate 4 r′².
         rates, distances = (roughnesses / widths)[outer], abs(self.places[outer])
         is_active = self.sensitivities * rates * distances > PRESSING * summed(roughnesses)
-        return Bounds(
-            -greatest(-widths), xp.maximum(*distances), xp.array(False), is_active[0] | is_active[1]
-        )
+        return Bounds(-greatest(-widths), distances.max(), xp.array(False), is_active.any())

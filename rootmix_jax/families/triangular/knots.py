@@ -113,9 +113,8 @@ def default_knots(
 
     # Past the places that are named the root dies away, so there the cells grow faster than s does.
     core = scale + scaling.extent[0] / 2
-    anchors = xp.sort(
-        xp.append(ends, xp.where(is_within(intervals, points, rounding(points)), points, ends[-1]))
-    )
+    points = xp.where(is_within(intervals, points, rounding(points)), points, ends[-1])
+    anchors = xp.sort(xp.append(ends, points))
     is_gap = xp.diff(anchors) > rounding(anchors[1:])
     is_live = is_gap & is_within(intervals, anchors[:-1] / 2 + anchors[1:] / 2)
     # An interval with no named point needs a knot inside, or zero edges would leave it no mass.

@@ -89,8 +89,8 @@ class Summary(NamedTuple):
 class ModulatedHats(Hats):
     """At an open end, whose sensitivity is 1, the outer hat stays 1."""
 
-    integrals: _Integrals = eqx.field(kw_only=True)
-    first_guess: Float[Array, " R"] = eqx.field(kw_only=True)
+    integrals: _Integrals
+    first_guess: Float[Array, " R"]
 
     is_relative: ClassVar[bool] = True
 
@@ -101,9 +101,7 @@ class ModulatedHats(Hats):
         integrals = _Integrals(widths, mean_weights, forms, hats.band_of(forms))
         connected: Any = np.ones(len(widths), bool)
         is_pinned: Any = np.zeros(len(knots), bool)
-        return ModulatedHats(
-            knots, knots, connected, is_pinned, tails, holds_cuts, integrals=integrals, first_guess=guess
-        )
+        return ModulatedHats(knots, knots, connected, is_pinned, tails, holds_cuts, integrals, guess)
 
     def _weight(self, z: Array) -> Array:
         return normal_pdf(z)
@@ -167,9 +165,8 @@ class ModulatedHats(Hats):
         return ModulatedRoot(self.places, weights, xp.zeros(()), xp.ones(()), self.sensitivities)
 
     def weights_for(self, amplitude: Callable[[Array], Array]) -> Float[Array, " R"]:
-        return amplitude(self.places) / xp.sqrt(
-            stop_gradient(normal_pdf(xp.clip(self.places, -REACH, REACH)))
-        )
+        scores = stop_gradient(xp.clip(self.places, -REACH, REACH))
+        return amplitude(self.places) / xp.sqrt(normal_pdf(scores))
 
     def guess(
         self, bins: RoughBins, shift: Array | float = 0.0, width: Array | float = 1.0

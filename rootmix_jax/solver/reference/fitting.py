@@ -12,7 +12,6 @@ from rootmix_jax.densities.scores.transform import Scores
 from rootmix_jax.densities.transforms import Axes
 from rootmix_jax.kernels.line import positive_or
 from rootmix_jax.specs.base import Shape, Spec
-from rootmix_jax.specs.hints import CdfPoints
 from rootmix_jax.specs.reading import AXES, hints_of, statistics_of
 from rootmix_jax.specs.transformed import restated
 from rootmix_jax.statement.fitting import fit_law
@@ -30,13 +29,11 @@ def fitted(
     if hints.probes and not hints.probes_need_family and not any(m.order == 2 for m in statistics.moments):
         covariance = jnp.eye(dimension).reshape(1, *event_shape * 2)
         scaling = probe(scaling, GaussianMixture(jnp.ones(1), jnp.zeros((1, *event_shape)), covariance))
-    none = CdfPoints(*(jnp.zeros((0, dimension), kind) for kind in (float, float, bool)))
-    points = CdfPoints(*map(jnp.concatenate, zip(none, *hints.cdf_points, strict=True)))
     stated, scores = statistics_of(specs, event_shape)[AXES], []
     for axis, first in enumerate(axes or (None,) * dimension):
         guess = SinhArcsinh(scaling.centre[axis], positive_or(scaling.scale[axis], 1.0), jnp.zeros(()))
-        own = CdfPoints(*(column[:, axis] for column in points))
-        law = fit_law(guess, stated.first_four(axis), own, first, is_skewed)
+        y, below = hints.points(axis)
+        law = fit_law(guess, stated.first_four(axis), (y, below, jnp.isfinite(y)), first, is_skewed)
         scores.append(Scores.of(law, first))
     correlation = hints.correlations[0] if hints.correlations else jnp.eye(dimension)
     return tuple(scores), correlation.reshape(event_shape * 2), scaling.scale > 0

@@ -86,9 +86,8 @@ def _on_atoms(specs: Sequence[Spec], transform: Standardised, turn: Any) -> Any:
         atoms = PointMasses(xp.append(xp.sinh(np.linspace(-1, 1, _ATOMS) * xp.arcsinh(farthest)), beside))
     else:
         period = (turn[1] - turn[0]) / transform.scale
-        atoms = PointMasses(
-            period * (xp.append(np.arange(_ATOMS) / _ATOMS, beside / period + 0.5) % 1 - 0.5), period
-        )
+        turns = xp.append(np.arange(_ATOMS) / _ATOMS, beside / period + 0.5)
+        atoms = PointMasses(period * (turns % 1 - 0.5), period)
 
     def rows(index: int) -> Array:
         limits, sizes = conditions[index].bounds(transform, default_tolerance())

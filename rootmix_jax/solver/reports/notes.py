@@ -28,7 +28,6 @@ from rootmix_jax.specs.reading import conditions_of
 from rootmix_jax.specs.transformed import restated
 from rootmix_jax.statement.conditions import distance_outside
 from rootmix_jax.statement.pareto import has_pareto_tail
-from rootmix_jax.statement.standardised import Standardised
 from rootmix_jax.statement.survey import PointMasses
 
 _BODY, _FAR = 0.9, 5.0
@@ -151,16 +150,12 @@ def _carried(solution: Any, pieces: _Pieces, body: np.ndarray, scale: np.ndarray
     (base, axes), specs = untransformed(solution.mixture), solution.specs
     # Masses are met where they are asked for. Only an integral over the tails can depend on a sliver.
     integrals = [i for i, spec in enumerate(specs) if spec.target is not None and not spec.is_local]
-    if uses_numpy():
-        conditions, transform = (
-            conditions_of(specs),
-            Standardised(xp.zeros(()), xp.ones(()), axes and axes[0]),
-        )
+    if uses_numpy():  # Its density is on normal scores, and every specification has a condition.
+        conditions, transform = conditions_of(specs), solution.transform
+        atoms = PointMasses(xp.asarray(pieces.means[:, 0]))
 
         def miss(own: Any) -> float:
-            values = own.measure(
-                PointMasses(xp.asarray(pieces.means[:, 0])), transform, transform._to_line(own.places)
-            )
+            values = own.measure(atoms, transform, transform._to_line(own.places))
             return (distance_outside(body @ values, *own.limits) / (body @ abs(values))).max()
 
         return [i for i in integrals if miss(conditions[i]) > _CARRIED]

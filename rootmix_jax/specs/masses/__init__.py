@@ -55,11 +55,10 @@ def region_hints(lower: Float[Array, "K D"], upper: Float[Array, "K D"], mass: T
     likely = xp.clip(typical(mass), 0.0, 1.0)[:, None]
     needed = xp.where(is_stated & ~is_cut, xp.clip(limits(mass)[0], 0.0, 1.0)[:, None], 0.0)
     per_axis = xp.where(needed > 0, xp.where(needed > 0, needed, 1.0) ** (1 / axes), 0.0)
+    widest = widest_gaussian(upper - lower, per_axis)
     return Hints(
         cdf_points=(CdfPoints(point, xp.where(has_upper, likely, 1 - likely), is_cut),),
-        local_masses=(
-            LocalMasses(lower, upper, is_stated, needed, widest_gaussian(upper - lower, per_axis)),
-        ),
+        local_masses=(LocalMasses(lower, upper, is_stated, needed, widest),),
         finest=(least_positive(upper - lower) / GAUSSIAN_SPAN,),
     )
 
@@ -224,9 +223,8 @@ class Support(MassSpec):
 
     def condition(self, frame: Frame) -> Masses:
         regions, (least, most) = _regions(self, np.shape(frame.centre)), flat_limits(self.target)
-        return Masses(
-            *regions, xp.ones((1, 1), bool), least[None], most[None], is_union=True, reports_outside=True
-        )
+        is_outside = xp.ones((1, 1), bool)
+        return Masses(*regions, is_outside, least[None], most[None], is_union=True, reports_outside=True)
 
     def constraint(self, frame: Frame) -> Constraint:
         unit = _cancellation_floor() if self.union and np.ndim(frame.centre) else 0.0

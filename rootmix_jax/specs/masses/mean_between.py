@@ -69,10 +69,8 @@ class MeanBetween(MassSpec):
     def condition(self, frame: Frame) -> Means:
         edges = xp.stack(flat_limits(self.target)[: 1 + isinstance(self.target, Band)])
         is_limit, sides = xp.isfinite(edges), np.array([[1], [-1]] if len(edges) > 1 else [[0]])
-        least, most = (
-            xp.where(is_limit & (sides >= 0), 0.0, -np.inf),
-            xp.where(is_limit & (sides <= 0), 0.0, np.inf),
-        )
+        least = xp.where(is_limit & (sides >= 0), 0.0, -np.inf)
+        most = xp.where(is_limit & (sides <= 0), 0.0, np.inf)
         edges = xp.where(is_limit, edges, typical(self.target).ravel())
         return Means(self.lower.ravel(), self.upper.ravel(), edges, least, most)
 

@@ -206,9 +206,8 @@ class Quantile(MassSpec):
     def constraint(self, frame: Frame) -> Constraint:
         if self.samples is None:
             return dataclasses.replace(super().constraint(frame), idle=self.p.size * frame.is_exact)
-        return Constraint(
-            self._surveying(frame), jnp.array(-jnp.inf), jnp.ones(()), accuracy=chi_square_accuracy()
-        )
+        ratio = self._surveying(frame)
+        return Constraint(ratio, jnp.array(-jnp.inf), jnp.ones(()), accuracy=chi_square_accuracy())
 
 
 def _rounding_rule(step: Array) -> Rule:

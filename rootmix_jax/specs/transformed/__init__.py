@@ -188,9 +188,8 @@ class Transformed(Wrapper):
         bulk = each_axis(self.axes, Transform.inverse, frame.centre.reshape(-1))
         spacing = (jnp.finfo(bulk.dtype).eps * abs(bulk) / own.scale).max()
         measure = self._measure(constraint.measure, frame, own)
-        return dataclasses.replace(
-            constraint, measure=measure, rounding=jnp.maximum(constraint.rounding, spacing)
-        )
+        rounding = jnp.maximum(constraint.rounding, spacing)
+        return dataclasses.replace(constraint, measure=measure, rounding=rounding)
 
     def loss(self, frame: Frame) -> Loss | None:
         own = self._frame_of_x(frame)

@@ -57,9 +57,8 @@ def plain_solution(
         return None
 
     amplitudes, total = amplitudes_of(found.root), samples.weights.sum()
-    margins = np.linalg.eigvalsh(
-        covariances - np.diag((NEAR_BOUND * bounds.resolution.ravel() / scale) ** 2)
-    )[:, 0]
+    floor = np.diag((NEAR_BOUND * bounds.resolution.ravel() / scale) ** 2)
+    margins = np.linalg.eigvalsh(covariances - floor)[:, 0]
     matters = amplitudes > np.exp(NEGLIGIBLE_LOG_AMPLITUDE) * amplitudes.max()
     rows, steps = found.evaluation.log_densities - np.log(scale).sum(), len(found.costs)
     objectives = np.minimum.accumulate(found.costs) * total / smoothing.min()
@@ -67,17 +66,13 @@ def plain_solution(
     freedom = parameters, found.root.size, True, family.given_resolution() is not None, False
     bounds = bounds._replace(at_resolution=(matters & (margins < 0)).any(), at_reach=np.False_)
     answer, zero = Answer(root, mixture, information, None, centre, bounds), cast(Any, np.zeros(1))
-    run = Run(
-        *cast(
-            Any, (np.True_, np.int32(steps), np.stack([np.arange(1, steps + 1), objectives, np.zeros(steps)]))
-        )
-    )
+    history = np.stack([np.arange(1, steps + 1), objectives, np.zeros(steps)])
+    run = Run._make((np.True_, np.int32(steps), history, False))
     check = Check((samples.weights[: table.rows] @ rows,), (zero[0],), zero, zero > 0, zero[0])
-    memory = Memory(zero[:0], cast(Any, np.int32(0)), freedom=Freedom._make(map(np.int32, freedom)))
+    memory = Memory(zero[:0], cast(Any, np.int32(0)), None, Freedom._make(map(np.int32, freedom)))
     with using_numpy():
-        solution = solution_of(
-            (samples,), None, answer, run, check, xp.int32(Status.SUCCESS), memory, Display(True)
-        )
+        status = xp.int32(Status.SUCCESS)
+        solution = solution_of((samples,), None, answer, run, check, status, memory, Display(True))
     return jax.device_put(solution)
 
 

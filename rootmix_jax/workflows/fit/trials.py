@@ -25,7 +25,6 @@ from rootmix_jax.specs.base import Candidate, Spec
 from rootmix_jax.specs.samples import exact_rows, log_likelihoods, points_and_widths
 from rootmix_jax.specs.transformed import Moved
 from rootmix_jax.workflows.fit.data import Table
-from rootmix_jax.workflows.fit.masked_family import MaskedFamily
 from rootmix_jax.workflows.fit.plain_solution import limits_of, plain_solution
 from rootmix_jax.workflows.fit.starts import StandardSamples, amplitudes_of
 from rootmix_jax.workflows.fit.whitened_descent import descend, settle
@@ -101,7 +100,7 @@ class Trials:
         samples = eqx.tree_at(lambda s: (s.weights, s.smoothing), self.table.samples, (weights, smoothing))
         family, init = self.family, None
         if start is not None:
-            family = MaskedFamily(family, np.array(float(start.size)))  # pyright: ignore[reportArgumentType]
+            family = family.truncated(start.size)
             init = self._as_root(start, self.capacity)
         options = {"family": family, "init": init, "key": self.key, "tol": tol, "max_steps": max_steps}
         specs = [Moved(samples), *self.specs]

@@ -84,9 +84,8 @@ def certify(problem: Problem, nodes: Float[np.ndarray, " N"]) -> tuple[float, fl
     fields: Any = places, places, connected, is_pinned, np.zeros(2), True
     basis, (centre, scale, _) = _LumpedHats(*fields), window.transform
     reference = Normal(-centre / scale, scale**-2) if problem.is_relative else None
-    programme = jax.device_get(
-        _stated(problem.specs, basis, window.transform, window.bins, reference, problem.tol)
-    )
+    stated = _stated(problem.specs, basis, window.transform, window.bins, reference, problem.tol)
+    programme = jax.device_get(stated)
     if not np.isfinite(programme.forms).all():
         x = centre + scale * places[np.argmin(np.isfinite(programme.forms).all((0, 1)))]
         raise NoBoundError(f"`specs`: a function is not finite at {x:.6g}; give a narrower `window`")

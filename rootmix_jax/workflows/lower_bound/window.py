@@ -102,9 +102,8 @@ def window_for(
 ) -> Window:
     """For prepared specifications, in float64. Infinite ends are cut no nearer than the ends of `cover`."""
     cover = np.array((np.inf, -np.inf) if cover is None else cover)
-    transform, has_scale, ends, knots, cuts, bins = jax.device_get(
-        _laid_out(specs, axes, family, cover, is_relative=is_relative)
-    )
+    layout = _laid_out(specs, axes, family, cover, is_relative=is_relative)
+    transform, has_scale, ends, knots, cuts, bins = jax.device_get(layout)
     if not has_scale:
         raise NoBoundError(
             "`specs` fix no scale, so ever wider densities are ever smoother. Add one that limits the "

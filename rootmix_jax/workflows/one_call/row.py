@@ -70,23 +70,19 @@ def solve_row(call: Call, row: Row, is_padding: Any = False, *, settings: Settin
     statement = Statement(tuple(conditions), posed.points)
     at_points, *w = statement.placed(scores)
     basis = _basis(reference, Points(at_points, posed.points.below), w, sum(spec.count(()) for spec in specs))
-    rows = direct.by_rung(
-        statement, w, Mesh(basis, scores, basis.first_guess, tol), basis.objective(reference)
-    )
+    mesh = Mesh(basis, scores, basis.first_guess, tol)
+    rows = direct.by_rung(statement, w, mesh, basis.objective(reference))
     budget = xp.where((refusal != Status.SUCCESS) | is_padding, 0, _MOST_STEPS)
     optimum = direct.minimise(statement, lambda level: rows, basis, budget)
 
     mixture, _, relative, fisher, bounds = basis.summary(optimum.weights)
     answer = Answer(basis.root(mixture.heights), mixture, fisher, relative, xp.zeros(()), bounds)
-    check = checked(
-        specs, statement, KnotSurvey(mixture, scores, tol, optimum.rung), w, optimum.duals, rounding
-    )
+    survey = KnotSurvey(mixture, scores, tol, optimum.rung)
+    check = checked(specs, statement, survey, w, optimum.duals, rounding)
     run = Run(optimum.is_converged, optimum.steps, optimum.history.T)
     status, count = status_of(refusal, answer, run, check, tol), len(basis.places)
     freedom = Freedom(*cast(Any, np.array([count, count, 0, 0, 0], np.int32)))
-    memory = Memory(
-        xp.zeros(0), optimum.level, freedom=freedom, family=ModulatedFamily(), correlation=xp.ones(())
-    )
+    memory = Memory(xp.zeros(0), optimum.level, None, freedom, ModulatedFamily(), correlation=xp.ones(()))
     solution = solution_of(specs, scores, answer, run, check, status, memory, settings.display)
     if not uses_numpy():
         solution = nan_gradients_unless(solution.success, solution, (call, row))
