@@ -19,9 +19,10 @@ from benchmarks.bounds import table
 from benchmarks.casadi_model import ipopt_solvers
 from benchmarks.independent import Mixture
 from benchmarks.kernel import median_seconds
+from rootmix_jax.backend.compiler import outermost_options
 from rootmix_jax.families.family import Attempt
 from rootmix_jax.optimise.problem import Constraints
-from rootmix_jax.solver.compilation import QuicklyCompiled, quick_options
+from rootmix_jax.solver.compilation import QuicklyCompiled
 from rootmix_jax.solver.penalties import set_up
 from rootmix_jax.solver.request import make_request
 from rootmix_jax.specs.reading import AXES, stated_constraints
@@ -115,7 +116,7 @@ def slsqp_solvers(problem):
         return (jnp.append(cost, rows - problem.constraints.upper),) * 2
 
     compiled = jax.jit(lambda x: jnp.column_stack(jax.jacrev(stacked, has_aux=True)(x)))
-    compiled, last = compiled.lower(np.zeros(problem.chart.size)).compile(quick_options()), {}
+    compiled, last = compiled.lower(np.zeros(problem.chart.size)).compile(outermost_options()), {}
 
     def at(x):
         if (key := x.tobytes()) not in last:

@@ -11,7 +11,7 @@ import numpy as np
 import rootmix_jax as rmx
 from benchmarks.bounds import table
 from benchmarks.scalar_problems import FORECAST_LEVELS, draws
-from rootmix_jax.solver.compilation import quick_options
+from rootmix_jax.backend.compiler import outermost_options
 
 FORECASTS, SHAPES, SHARED, BATCH = 10_000, 1024, 256, 8
 
@@ -43,7 +43,7 @@ def comparison_rows(name, make_specs, parameters, shared):
     def swept(rows):
         return [rmx.sweep(make_specs, rows)]
 
-    solve = jax.jit(jax.vmap(lambda row: rmx.solve(make_specs(row))), compiler_options=quick_options())
+    solve = jax.jit(jax.vmap(lambda row: rmx.solve(make_specs(row))), compiler_options=outermost_options())
 
     def mapped(rows):
         return [solve(batch) for batch in rows.reshape(-1, BATCH, rows.shape[1])]

@@ -1,6 +1,7 @@
 """Imports point one way, and no folder grows past what a reader can survey."""
 
 import ast
+import re
 from pathlib import Path
 
 import pytest
@@ -45,3 +46,23 @@ def test_imports_point_down(layer):
 def test_every_folder_is_a_layer_of_at_most_eighteen_modules():
     assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == set(LAYERS) - {"inputs"}
     assert max(len(list(path.parent.glob("*.py"))) for path in PACKAGE.rglob("__init__.py")) <= 18
+
+
+def nodes_of(paths, kind):
+    return [
+        node for path in paths for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, kind)
+    ]
+
+
+def test_only_the_listed_primitives_of_densities_are_used_elsewhere():
+    inside = [path for path in MODULES if "densities" in path.relative_to(PACKAGE).parts]
+    members = [member for cls in nodes_of(inside, ast.ClassDef) for member in cls.body]
+    private = {member.name for member in members if isinstance(member, ast.FunctionDef)}
+    private |= {member.target.id for member in members if isinstance(member, ast.AnnAssign)}
+    used = {
+        node.attr
+        for node in nodes_of(set(MODULES) - set(inside), ast.Attribute)
+        if re.match("_[a-z]", node.attr) and getattr(node.value, "id", "") not in ("self", "cls")
+    }
+    table = (PACKAGE.parent / "docs/architecture.md").read_text().split("| primitives |")[1].split("\n\n")[0]
+    assert used & private == set(re.findall(r"`(_\w+)`", table))

@@ -22,6 +22,13 @@ def quick_options() -> dict[str, Any]:
     return {name: value for name, value in _OPTIONS.items() if _is_known({name: value})}
 
 
+def outermost_options() -> dict[str, Any]:
+    """`quick_options`, and on a CPU the first level of optimisation, which compiles sooner."""
+    if jax.default_backend() == "cpu" and not jax.config.read("jax_disable_most_optimizations"):
+        return quick_options() | {"xla_backend_optimization_level": 1}
+    return quick_options()
+
+
 def _is_known(options: dict[str, Any]) -> bool:
     try:
         jax.jit(lambda: 0, compiler_options=options).lower().compile()

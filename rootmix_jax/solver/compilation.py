@@ -7,7 +7,7 @@ from typing import Any
 import jax
 
 from rootmix_jax.backend import uses_numpy
-from rootmix_jax.backend.compiler import quick_options
+from rootmix_jax.backend.compiler import outermost_options, quick_options
 from rootmix_jax.inputs import is_traced
 from rootmix_jax.kernels.per_device import is_inside_transform
 from rootmix_jax.kernels.promotion import standard_promotion
@@ -51,17 +51,18 @@ def _with_automatic_batch(fn: Callable[..., Any], sharding: Any) -> Callable[...
 
 
 class QuicklyCompiled:
-    """`jax.jit`, with `quick_options`. Only an outermost `jit` may have options. NumPy calls `fn` itself."""
+    """`jax.jit`, with `outermost_options` unless it is nested. NumPy calls `fn` itself."""
 
     def __init__(self, fn: Callable[..., Any], static_argnames: tuple[str, ...] = ()):
         self._fn = fn
         self._jit = functools.partial(jax.jit, standard_promotion(fn), static_argnames=static_argnames)
         self._nested = self._jit()
+        self._with_options = functools.cache(lambda **options: self._jit(compiler_options=options))
 
-    @functools.cached_property
+    @property
     def _outermost(self) -> Any:
         """Made on first use, since importing must not start a backend."""
-        return self._jit(compiler_options=quick_options())
+        return self._with_options(**outermost_options())
 
     def __call__(self, *arguments: Any, **static: Any) -> Any:
         if uses_numpy():

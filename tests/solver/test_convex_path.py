@@ -7,11 +7,13 @@ import optax
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from jax.tree_util import Partial
 from scipy import stats
 
 import rootmix_jax as rmx
 from benchmarks.scalar_problems import LAYOUTS, Problem, scalar_problem
 from rootmix_jax.solver import solve as solve_module
+from rootmix_jax.specs.base import Constraint, Spec
 from rootmix_jax.specs.functions.jaxprs import equations
 
 P = np.array([0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99])
@@ -226,3 +228,89 @@ def test_several_empty_stretches_among_exact_masses_get_a_note():
     counts = np.array([3, 0, 4, 0, 0, 3])
     assert "2 empty stretches" in next(rmx.Histogram(range(7), counts / 10).notes())
     assert not [*rmx.Histogram(range(7), counts).notes(), *rmx.Histogram(range(5), [0, 0.5, 0, 0.5]).notes()]
+
+
+def test_a_fitted_reference_gives_the_answer_of_from_quantiles():
+    solved = rmx.solve(rmx.Quantile(P, SKEWED), transform=rmx.Log(), reference="skewed")
+    direct, x = rmx.from_quantiles(P, SKEWED, lower=0, unimodal=False), np.geomspace(0.5, 900, 40)
+    np.testing.assert_allclose(solved.mixture.cdf(x), direct.mixture.cdf(x), atol=1e-7)
+    np.testing.assert_allclose(solved.multipliers[0], direct.multipliers[0], rtol=1e-4)
+
+
+@pytest.mark.thorough
+@BOTH
+def test_multipliers_are_the_slopes_of_the_optimum(family):
+    """Of moments that are stated about one another, of a partition, and of a mass near one."""
+
+    def solved(t):
+        specs = [
+            rmx.Moment([1, 2], t[:2]),
+            rmx.Moment(3, t[2]),
+            rmx.ExcessKurtosis(t[3]),
+            rmx.Probability(8.0, inf, t[4]),
+            rmx.Value(10.5, t[5]),
+            rmx.MeanBetween(11.0, inf, t[6]),
+        ]
+        return rmx.solve(specs, 200, family=family)
+
+    targets = np.array([10.0, 101.0, 1030.2, -0.3, 0.99, 0.33, 11.55])
+    slopes = []
+    for step in 1e-6 * np.eye(7):
+        above, below = (solved(targets + side * step).fisher_information for side in (1, -1))
+        slopes.append((above - below) / 2e-6)
+    np.testing.assert_allclose(-np.hstack(solved(targets).multipliers), slopes, rtol=0.03, atol=0.05)
+
+
+@pytest.mark.thorough
+@BOTH
+def test_raw_moments_far_from_the_origin_keep_their_shape(family):
+    raw = [stats.norm(300, 1).moment(k) for k in (1, 2, 3, 4)] - np.array([0, 0, 0, 0.6])
+    mixture = rmx.solve(rmx.Moment([1, 2, 3, 4], raw), family=family).mixture
+    np.testing.assert_allclose(mixture.moment([2, 3, 4], central=True), [1, 0, 2.4], atol=1e-4)
+
+
+@pytest.mark.thorough
+@BOTH
+def test_masses_that_sum_to_one_across_specifications(family):
+    specs = [rmx.Probability([0, 1], [1, 2], [0.2, 0.0]), rmx.Probability(2, 4, 0.8)]
+    mixture = rmx.solve(specs, family=family).mixture
+    np.testing.assert_allclose(mixture.probability([0, 2], [1, 4]), [0.2, 0.8], rtol=2e-6)
+    assert mixture.probability(1, 2) + mixture.probability_outside(0, 4) < 1e-6
+
+
+class Excess(Spec):
+    """A caller's own linear specification: P(x > 1) − P(x < −1)."""
+
+    target: np.ndarray
+
+    def event_shapes(self):
+        return {(): ()}
+
+    def constraint(self, frame):
+        measure = Partial(
+            lambda z, trial: trial.mixture.sf(z[1]) - trial.mixture.cdf(z[0]),
+            frame.standardise(np.array([-1.0, 1.0])),
+        )
+        return Constraint(measure, self.target, self.target, linear=True)
+
+    def achieved(self, candidate, frame):
+        return self.constraint(frame).measure(candidate)
+
+
+@pytest.mark.thorough
+def test_a_callers_own_linear_specification_is_met_and_can_be_shown_to_conflict():
+    def specs(excess):
+        return [rmx.Mean(0.0), rmx.Variance(1.0), Excess(np.array(excess))]
+
+    mixture = rmx.solve(specs(0.03), 48, family=HATS).mixture
+    assert mixture.sf(1.0) - mixture.cdf(-1.0) == pytest.approx(0.03, abs=1e-6)
+    with pytest.raises(rmx.SolveError, match=r"they conflict: .*Excess"):
+        rmx.solve(specs(0.7), 48, family=HATS)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("gap", [0.002, 0.003, 0.005])
+def test_float32_holds_a_needle_that_is_some_hundred_steps_wide(gap, float32):
+    """Rounding the returned means moves its masses by more than `tol`, unless the rows allow for that."""
+    q = np.float32([150, 170, 190, 200.5, 200.5 + gap, 230, 260]).astype(float)
+    assert miss_of_quantiles(rmx.solve(rmx.Quantile(P, q)).mixture, q) < 5e-5

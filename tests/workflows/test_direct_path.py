@@ -83,6 +83,8 @@ def tour(path):
         assert_allclose(rmx.load(path).cdf(6.0), density.cdf(6.0), rtol=0)
     for solution in solutions:
         assert "SUCCESS" in str(solution) and solution.plot().lines and solution._repr_html_()
+    with pytest.raises(rmx.SolveError, match=r"they conflict: .*Quantile.*Mean"):
+        rmx.from_quantiles(THREE, [4, 7, 15], lower=0, specs=rmx.Mean(3.0))
     averaged = rmx.pool(forecasts.mixture, [1, 2, 0], "quantile")
     assert rmx.plot.density(averaged).lines and rmx.plot.fan(forecasts).lines and not forecasts.notes
     assert 0 < float(averaged.crps(3.0)) < 3

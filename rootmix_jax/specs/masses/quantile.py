@@ -93,8 +93,7 @@ class Quantile(MassSpec):
 
     def rules(self) -> Iterator[Rule]:
         yield from super().rules()
-        message = "Quantile: `p` must lie from 0 to 1 (a probability, not a percentage)"
-        yield Rule((self.p >= 0) & (self.p <= 1), message, self.p)
+        yield level_rule(self.p, "Quantile: ")
         half_widths = self.ties.half_widths
         yield Rule(
             (half_widths == half_widths) | (self.ties.step == 0),
@@ -208,6 +207,10 @@ class Quantile(MassSpec):
             return dataclasses.replace(super().constraint(frame), idle=self.p.size * frame.is_exact)
         ratio = self._surveying(frame)
         return Constraint(ratio, jnp.array(-jnp.inf), jnp.ones(()), accuracy=chi_square_accuracy())
+
+
+def level_rule(p: Array, prefix: str = "") -> Rule:
+    return Rule((p >= 0) & (p <= 1), f"{prefix}`p` must lie from 0 to 1 (a probability, not a percentage)", p)
 
 
 def _rounding_rule(step: Array) -> Rule:

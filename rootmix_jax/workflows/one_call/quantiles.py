@@ -16,7 +16,7 @@ from rootmix_jax.solver.reference import ReferenceLike, as_reference
 from rootmix_jax.solver.solution import Solution
 from rootmix_jax.specs.bands import typical
 from rootmix_jax.specs.base import Spec
-from rootmix_jax.specs.masses.quantile import Quantile, Ties, read_ties
+from rootmix_jax.specs.masses.quantile import Quantile, Ties, level_rule, read_ties
 from rootmix_jax.specs.reading import as_specs
 from rootmix_jax.specs.unimodal import Mode, Unimodal
 from rootmix_jax.statement.conditions import Points
@@ -85,7 +85,7 @@ def from_quantiles(
     p, x, reference = as_floats(p, "p"), as_floats(x, "x"), as_reference(reference)  # pyright: ignore[reportAssignmentType]
     if p.ndim != 1 or not p.size or x.shape[-1:] != p.shape:
         raise ValueError(f"`p` must have shape (K,) and `x` shape (..., K), got {p.shape} and {x.shape}")
-    enforce([Rule((p >= 0) & (p <= 1), "`p` must lie from 0 to 1 (a probability, not a percentage)", p)])
+    enforce([level_rule(p)])
     if rounding is not None and (rounding := as_floats(rounding, "rounding")).shape[-1:] not in (
         (),
         (1,),
