@@ -241,13 +241,14 @@ def _explain(solution: Solution) -> str:
     missed = names(solution.specs, np.flatnonzero(solution._memory.is_missed))
     with solution._on_host() as on_host:
         conflict = missed and status != Status.STALLED and conflict_of(on_host)
+    table = tables.as_text(solution._on_numpy() or solution, only_missed=True)
     if conflict:
-        return f"{status.name}. {conflict}\n{tables.as_text(solution, only_missed=True)}"
+        return f"{status.name}. {conflict}\n{table}"
     named = f" Missed: {missed}." if missed else ""
     advice = cause_of_stall(solution) if status == Status.STALLED else missed and remedies_of(solution)
     if status != Status.INFEASIBLE or not advice:
         advice = f"{status.advice} {advice}".strip()
-    return f"{status.name}.{named} {advice}\n{tables.as_text(solution, only_missed=True)}"
+    return f"{status.name}.{named} {advice}\n{table}"
 
 
 def _refusal(solution: Solution) -> str:
