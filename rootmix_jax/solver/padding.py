@@ -1,5 +1,8 @@
 """Eager calls on a local basis pad their specifications to a few sizes, which share compiled programs."""
 
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import numpy as np
 
@@ -22,13 +25,16 @@ def padded(request: Request) -> Request:
 def unpadded(solution: Solution, request: Request) -> Solution:
     """The solution of `padded(request)`, as that of `request`."""
 
-    def cut(arrays: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def cut(arrays: tuple[jax.Array, ...], shorten: Callable[..., Any]) -> tuple[jax.Array, ...]:
         # On the host, since a slice on the device would compile for each size.
         shapes = (spec.shape_for(()) if spec.target is not None else None for spec in request.specs)
         return tuple(
-            array if shape in (None, array.shape) else jax.device_put(np.asarray(array)[: shape[0]])  # pyright: ignore[reportOptionalSubscript]
+            array
+            if shape in (None, array.shape)
+            else jax.device_put(shorten(np.asarray(array), np.arange(*shape)))  # pyright: ignore[reportOptionalIterable]
             for array, shape in zip(arrays, shapes, strict=True)
         )
 
-    achieved, multipliers = cut(solution.achieved), cut(solution.multipliers)
+    # An entry shares its multiplier with those that repeat it.
+    achieved, multipliers = cut(solution.achieved, np.take), cut(solution.multipliers, np.add.reduceat)
     return replaced(solution, specs=as_given(request.specs), achieved=achieved, multipliers=multipliers)

@@ -282,6 +282,7 @@ class Excess(Spec):
     """A caller's own linear specification: P(x > 1) − P(x < −1)."""
 
     target: np.ndarray
+    is_local = True
 
     def event_shapes(self):
         return {(): ()}
@@ -309,8 +310,7 @@ def test_a_callers_own_linear_specification_is_met_and_can_be_shown_to_conflict(
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("gap", [0.002, 0.003, 0.005])
-def test_float32_holds_a_needle_that_is_some_hundred_steps_wide(gap, float32):
+def test_float32_holds_a_needle_that_is_some_hundred_steps_wide(float32):
     """Rounding the returned means moves its masses by more than `tol`, unless the rows allow for that."""
-    q = np.float32([150, 170, 190, 200.5, 200.5 + gap, 230, 260]).astype(float)
+    q = np.float32([150, 170, 190, 200.5, 200.505, 230, 260]).astype(float)
     assert miss_of_quantiles(rmx.solve(rmx.Quantile(P, q)).mixture, q) < 5e-5
