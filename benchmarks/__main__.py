@@ -20,6 +20,7 @@ SECTIONS = [
     "sweeps",
     "kernel",
     "scalar_stress",
+    "one_call_stress",
     "samples",
 ]
 

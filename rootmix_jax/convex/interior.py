@@ -171,7 +171,7 @@ def _step_norms(
 def _has_converged(state: Iterate, change: Array, miss: Array, information: Array) -> Bool[Array, ""]:
     # Convergence is quadratic, so the step leaves an error of step_tol², within the default `tol`. A miss
     # that is several times the step belongs to a row that cannot be met.
-    step_tol, miss_tol = (3e-4, 1e-5) if epsilon() < 1e-10 else (1e-2, 4e-5)
+    step_tol, miss_tol = (3e-4, 1e-6) if epsilon() < 1e-10 else (1e-2, 4e-5)
     is_small = (change < step_tol) & (miss < xp.minimum(4 * change, miss_tol) + 100 * epsilon())
     # Under a shifted Hessian negligible weights converge slowly, and a peak may wander along a flat top. So
     # once the history is full, and ends with the last step, a stationary objective is enough.

@@ -14,9 +14,11 @@ from rootmix_jax.densities.base import Mixture, PointFunction
 from rootmix_jax.densities.batching import always_compiled, compiled
 from rootmix_jax.densities.gaussian_checks import as_axes
 from rootmix_jax.densities.gaussian_mixture import GaussianMixture
+from rootmix_jax.densities.scores.modulated import ModulatedMixture
 from rootmix_jax.densities.summaries.integrals import Answer
 from rootmix_jax.densities.transforms import Axes, Log, Logit, Transform, as_transforms, each_axis, log_huge
 from rootmix_jax.inputs import Rule, enforce, is_traced
+from rootmix_jax.kernels.line import positive_or
 from rootmix_jax.kernels.mixtures import lognormal
 from rootmix_jax.kernels.moments import Order
 
@@ -275,7 +277,28 @@ class TransformedMixture(Mixture):
                 [math.prod(d**n for d, n in zip(offsets, order, strict=True)) for order in orders]
             )
 
-        return self._expectation(products, len(axes) > 1, len(orders))
+        moments = self._expectation(products, len(axes) > 1, len(orders))
+        indices = axes[0]._tail_indices if len(axes) == 1 and axes[0] and max(orders)[0] > 1 else None
+        if indices is None:
+            return moments
+        return moments + self._of_far_tails(origin, np.ravel(orders), indices)
+
+    def _of_far_tails(self, origin: Array, orders: np.ndarray, indices: Float[Array, "2"]) -> Array:
+        """What power laws add past the last node to each higher moment: infinity, from their index on."""
+        orders = orders.astype(indices.dtype)[:, None]
+        is_finite, parts = orders < indices, xp.zeros(2, indices.dtype)
+        if isinstance(self.base, ModulatedMixture):
+            ends = self.base._breaks[np.array([0, -1])]
+            masses = xp.stack(self.base._tails(ends)).diagonal()
+            is_counted = is_finite & (indices < np.inf) & (orders > 1) & (masses > 0)
+            # In logarithms, since the power alone may overflow.
+            logs = xp.log(positive_or(masses, 1.0)) + orders * xp.log(
+                positive_or(abs(self._from_draws(ends) - origin), 1.0)
+            )
+            parts = xp.exp(xp.where(is_counted, logs, -np.inf)) / xp.where(
+                is_counted, 1 - orders / indices, 1.0
+            )
+        return (xp.where(is_finite, parts, np.inf) * np.array([-1, 1], orders.dtype) ** orders).sum(1)
 
     def _affine(self, shift: Array, scale: Array) -> Self:
         shifts, scales = (xp.unstack(xp.broadcast_to(v, (len(self._axes),))) for v in (shift, scale))

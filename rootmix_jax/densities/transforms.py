@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from rootmix_jax.backend import sigmoid, softplus, stop_gradient, xp
 from rootmix_jax.densities.arguments import as_field, is_jax_float
@@ -34,6 +34,16 @@ class Transform(eqx.Module):
     def _runs_on_numpy(self) -> bool:
         """Whether all of it is written on `xp`."""
         return True
+
+    @property
+    def _logarithms(self) -> Bool[Array, "2"]:
+        """Whether y holds the logarithm of the distance to each bound."""
+        return xp.isfinite(xp.stack([self.lower, self.upper]))
+
+    @property
+    def _tail_indices(self) -> Float[Array, "2"] | None:
+        """If x may have a power law: the orders from which each tail's moments are infinite."""
+        return None
 
     @standard_promotion
     def forward(self, x: ArrayLike) -> Float[Array, "..."]:

@@ -55,9 +55,9 @@ def solve(
             axes, or one or None for each. Specifications stay in your units. Smoothness, the family's bounds
             and the smoothing of `Samples` are on the transformed scale.
         reference: minimise the Fisher information relative to a density, so that the answer is as like it as
-            the specifications allow. "gaussian" and "skewed" are fitted to them, after any `transform`. In D
-            dimensions a given one is a `joint` or one Gaussian. A family's `resolution` and `reach`, and the
-            smoothing of `Samples`, are then in the reference's normal scores.
+            the specifications allow. "gaussian", "skewed" and "tempered" are fitted to them, after any
+            `transform`. In D dimensions a given one is a `joint` or one Gaussian. A family's `resolution` and
+            `reach`, and the smoothing of `Samples`, are then in the reference's normal scores.
         objective: minimise the Fisher information or the curvature ∫|∇²f|², or maximise the entropy.
         init: an earlier solution or a root to start from. It may have fewer components. Without `family`,
             a solution brings its own, unless that is free Gaussians too few for these specifications.

@@ -22,6 +22,8 @@ _STAGES, _NEWTON_STEPS, _LONGEST_STEP = 24, 8, 0.5
 are fixed so that the loop can be differentiated. More stages reach more extreme shapes, and cost time."""
 _NEAR_ENOUGH = 0.2
 """The residual up to which a curve is used. The solve meets the moments, so a reference need only be near."""
+_STEEPEST = 1.3
+"""The greatest 1 / δ of a tempered S_B curve. From √2 on it has two spikes. The solve supplies the humps."""
 _VARIANCE_SCORE = 4.0
 """The score at which a law must reach as far as a Gaussian of the stated variance. It is empirical: widening
 keeps a heavy tail within the scores that a family reaches, and loosens the fit to the quantiles."""
@@ -35,37 +37,60 @@ Moments = dict[int, Any]
 """The mean, the variance, the skewness and the kurtosis by their orders, as far as they are stated."""
 
 
+class Levels(NamedTuple):
+    """Increasing points of a distribution function, on the scale of a law."""
+
+    y: Float[Array, " K"]
+    w: Float[Array, " K"]
+    """The normal score of the mass below."""
+    is_used: Bool[Array, " K"]
+    """Whether both are finite. Otherwise they are zero."""
+
+    @staticmethod
+    def of(y: Array, below: Array) -> "Levels":
+        is_used = xp.isfinite(y) & (below > 4 * epsilon()) & (below < 1 - 4 * len(y) * epsilon())
+        return Levels(xp.where(is_used, y, 0.0), ndtri(xp.where(is_used, below, 0.5)), is_used)
+
+
+class Fit(NamedTuple):
+    """A law, and what it was fitted to."""
+
+    law: Any
+    levels: Levels
+    has_scale: Bool[Array, ""]
+
+
 class Reference(NamedTuple):
     """The density that an answer should be like, and how the answer may end."""
 
     scores: Scores
     has_scale: Bool[Array, ""]
     """Whether the numbers that it was fitted to fix its width."""
-    edges: Float[Array, "2"] | None = None
-    """On the scale of its law. At a finite one the density ends, and need not vanish."""
-    is_flat_at_edges: bool = False
-    """Whether it should meet them flat in x, if nothing else is asked. Otherwise it does as the reference."""
-    power_law_start: Float[Array, ""] | None = None
-    """Past this score, changes of h cost as much as they do there. Otherwise a far sliver of a power law
-    would carry the mean for nothing."""
-
-    @property
-    def support(self) -> Float[Array, "2"]:
-        """In scores."""
-        if self.edges is None:
-            return xp.asarray([-np.inf, np.inf])
-        is_open = xp.isinf(self.edges)
-        return xp.where(is_open, self.edges, self.scores.law.at_point(xp.where(is_open, 0.0, self.edges))[0])
+    support: Any = np.array([-np.inf, np.inf])
+    """In scores. At a finite end the density ends, and need not vanish."""
+    edge_rates: Float[Array, "2"] | None = None
+    """If given, the slopes of log h² at which it meets those ends flat in x, and not as the reference."""
+    has_mean: bool = False
+    """Whether a mean pulls on the bins between the points. The wide ones are then stiffer."""
+    power_law_starts: Float[Array, "2"] | None = None
+    """Past these scores, counted outwards, changes of h cost as much as they do there. Otherwise a far sliver
+    of a power law would carry the mean for nothing."""
 
 
-def fit_law(
-    guess: SinhArcsinh, moments: Moments, points: Any, first: Transform | None, is_skewed: bool
-) -> Law:
-    """The law of y = `first.forward(x)`. `points` holds y, the mass below it, and whether it is stated."""
+def scores_of_ends(law: Law, ends: Float[Array, "2"]) -> Float[Array, "2"]:
+    """Infinite ones stay so."""
+    return xp.where(xp.isinf(ends), ends, law.at_point(xp.where(xp.isinf(ends), 0.0, ends))[0])
+
+
+def fit_law(guess: SinhArcsinh, moments: Moments, levels: Levels, first: Transform | None, name: str) -> Law:
+    """The law of y = `first.forward(x)`, for the reference of this name. It is yet to be `tempered`."""
+    is_skewed = name != "gaussian"
     moments = moments if is_skewed else {order: moments[order] for order in (1, 2) if order in moments}
-    law = _from_moments(guess, moments, first) if 2 in moments or max(moments, default=0) > 2 else guess
-    if len(points[0]) and max(moments, default=0) <= 2:
-        law = _from_points(points, law, is_skewed, fewest=3 if 2 in moments else 2)  # pyright: ignore[reportArgumentType]
+    law = guess
+    if max(moments, default=0) >= 2:
+        law = _from_moments(guess, moments, first, name == "tempered")
+    if len(levels.y) and max(moments, default=0) <= 2:
+        law = _from_levels(levels, law, is_skewed, fewest=3 if 2 in moments else 2)  # pyright: ignore[reportArgumentType]
         if is_skewed and first is None and {1, 2} <= moments.keys():
             law = _with_room_for_variance(law, moments[1], moments[2])
     return law
@@ -75,10 +100,10 @@ def fit_to_numbers(
     points: Points,
     moments: Moments,
     first: Transform | None,
-    is_skewed: bool = True,
+    name: str = "tempered",
     has_levels: bool = False,
-) -> tuple[Law, Bool[Array, ""]]:
-    """The same from points in x and with no guess, and whether those numbers fix a scale.
+) -> Fit:
+    """The same from points in x and with no guess.
 
     Points that are known to have two levels fix the law alone, which spares compiling a careful guess.
     """
@@ -99,8 +124,8 @@ def fit_to_numbers(
         scale = xp.sqrt(moments[2])
     # Distinct x that round to one y get a scale which the precision cannot hold.
     guess = SinhArcsinh(centre, positive_or(scale, xp.where(x_low < x_high, epsilon(), 1.0)), xp.zeros(()))
-    law = fit_law(guess, moments, (y[:count], points.below, is_stated[:count]), first, is_skewed)
-    return law, (scale > 0) | (x_low < x_high)
+    levels = Levels.of(y[:count], points.below)
+    return Fit(fit_law(guess, moments, levels, first, name), levels, (scale > 0) | (x_low < x_high))
 
 
 def _rough_units(y: Array, below: Array, ends: Array, mean: Array | None) -> tuple[Array, Array]:
@@ -125,20 +150,18 @@ def widest_gaussian(length: Array, mass: Array) -> Array:
     return xp.where(mass > 0, length / xp.sqrt(-2 * np.pi * xp.log1p(-(inside**2))), 0.0)
 
 
-def _from_points(points: Any, otherwise: SinhArcsinh, is_skewed: bool, fewest: int) -> SinhArcsinh:
+def _from_levels(stated: Levels, otherwise: SinhArcsinh, is_skewed: bool, fewest: int) -> SinhArcsinh:
     """The law with quantiles a + b w + c √(1 + w²), by least squares, if `fewest` levels are stated."""
-    y, below, is_used = points
-    is_used = is_used & (below > 4 * epsilon()) & (below < 1 - 4 * len(y) * epsilon())
+    y, w, is_used = stated
     # A level counts once however often it is repeated, as by padding or across an empty bin.
-    repeats = (is_used & (below[:, None] == below)).sum(1)
+    repeats = (is_used & (w[:, None] == w)).sum(1)
     weights = xp.where(is_used, 1 / xp.maximum(repeats, 1), 0.0)
-    w = ndtri(xp.where(is_used, below, 0.5))
     levels = stop_gradient(weights.sum())
     weights = weights / xp.maximum(levels, 0.5)
     # The values stay apart from the columns of the levels, through which a gradient seldom flows.
     columns, values = (
         xp.stack([w, xp.sqrt(1 + w**2)]),
-        xp.where(is_used, y - otherwise.loc, 0.0) / otherwise.scale,
+        is_used * (y - otherwise.loc) / otherwise.scale,
     )
     means = (columns * weights).sum(1)
     offsets = columns - means[:, None]
@@ -178,7 +201,7 @@ def with_room_for_tails(
     return law.reaching(_TAIL_SCORE, xp.where(is_used, ends, law.value(xp.zeros(()))))
 
 
-def _from_moments(guess: SinhArcsinh, moments: Moments, first: Transform | None) -> Law:
+def _from_moments(guess: SinhArcsinh, moments: Moments, first: Transform | None, is_tempered: bool) -> Law:
     """Johnson's curve. Under a transform it may have no moments, so there the law is the sinh-arcsinh."""
     if first is not None:
         return _from_moments_under(first, guess, moments) if {1, 2} <= moments.keys() else guess
@@ -192,12 +215,18 @@ def _from_moments(guess: SinhArcsinh, moments: Moments, first: Transform | None)
             return xp.stack([xp.arcsinh(third) - xp.arcsinh(skewness), shape[1]])
         # Pearson's inequality keeps these positive.
         room, stated = fourth - third**2 - 1, positive_or(moments[4] - skewness**2 - 1, 1.0)
-        return xp.stack([xp.arcsinh(third) - xp.arcsinh(skewness), xp.log(room / stated)])
+        miss = xp.log(room / stated)
+        if is_tempered:  # Either the kurtosis is met, or the curve is as flat as it may be.
+            miss = xp.minimum(miss, shape[1] + xp.maximum(_STEEPEST**2 - shape[0] ** 2, 0.0) / 2)
+        return xp.stack([xp.arcsinh(third) - xp.arcsinh(skewness), miss])
 
-    shape = newton(residuals, xp.zeros(2), _STAGES)
-    # Very near two point masses the curve is not found, and the Gaussian stands in.
+    # From the lognormal of this skewness, whose coefficient of variation solves a cubic.
+    variation = stop_gradient(2 * xp.sinh(xp.arcsinh(skewness / 2 + zero) / 3))
+    lognormal = xp.stack([xp.sign(variation) * xp.sqrt(xp.log1p(variation**2)), zero])
+    shape = newton(residuals, lognormal, _STAGES)
+    # Very near two point masses the curve is not found, nor always very near that lognormal.
     is_found = abs(residuals(stop_gradient(shape))).max() < _NEAR_ENOUGH
-    curve = Johnson(zero, one, *xp.where(is_found, shape, 0.0))
+    curve = Johnson(zero, one, *xp.where(is_found, shape, is_tempered * lognormal))
     mean, variance, *_ = _standard_moments(curve.value)
     scale = guess.scale / xp.sqrt(variance)
     return curve.affine(guess.loc - scale * mean, scale)

@@ -12,17 +12,19 @@ from jaxtyping import Array, Float
 
 from rootmix_jax.backend import stop_gradient, xp
 from rootmix_jax.inputs import default_tolerance, epsilon
+from rootmix_jax.kernels import banded
 from rootmix_jax.kernels.line import affine_points, positive_or
 from rootmix_jax.statement.conditions import (
     Column,
     Finding,
     Integrator,
     Linear,
+    Mesh,
     Places,
     distance_outside,
     finite_limit,
 )
-from rootmix_jax.statement.parts import Limits
+from rootmix_jax.statement.parts import Limits, Part
 from rootmix_jax.statement.survey import Survey
 
 _BULK = np.array([-1.5, -0.5, 0.5, 1.5])
@@ -103,6 +105,15 @@ class Means(Linear):
     def bounds(self, transform: Any, tol: Any) -> tuple[Limits, Array]:
         inside = transform._at_point(self.edges.ravel())[0]
         return xp.stack(self.limits), stop_gradient(xp.exp(transform._log_slope(inside)))
+
+    def part(self, mesh: Mesh, w: Places) -> Part:
+        """Each row is relative to its size under the guess, since a light or narrow interval has little."""
+        forms, spreads = (
+            xp.moveaxis(self._integrals(mesh.basis, mesh.transform, w, fn), -1, 0) for fn in (xp.asarray, abs)
+        )
+        sizes = banded.values_of(spreads, mesh.guess) / banded.values_of(mesh.basis.overlaps, mesh.guess)
+        sizes = stop_gradient(xp.maximum(sizes, 1e-12 * self.bounds(mesh.transform, mesh.tol)[1]))
+        return Part(forms / sizes[:, None, None], xp.stack(self.limits), lambda dense, _: dense / sizes)
 
     def _integrals(self, on: Integrator, transform: Any, w: Places, fn: Callable[[Array], Array]) -> Array:
         """Of a function of x − edge."""

@@ -93,7 +93,7 @@ class Survey:
         """The w with this positive mass above it, or below it. A search for it starts `near` there."""
         levels = xp.where(is_upper, 1 - tail, tail)
         if (gaussians := self.base._gaussians) is None:
-            return self.base._quantile(levels)
+            return self.base.quantile(levels)
         fields = *gaussians[:2], xp.sqrt(gaussians[2])
         return map_in_blocks(lambda own: quantiles.quantile(*fields, *own), (levels, near), len(fields[0]))
 

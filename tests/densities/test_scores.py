@@ -14,6 +14,7 @@ from scipy import integrate, stats
 import rootmix_jax as rmx
 from rootmix_jax.densities.scores.laws import ExponentialTail, Johnson, OfDensity, SinhArcsinh
 from rootmix_jax.densities.scores.modulated import ModulatedRoot
+from rootmix_jax.densities.scores.tails import ExponentialTails, Stretched, Tempered
 from rootmix_jax.densities.scores.transform import Clipped
 
 inf = np.inf
@@ -32,11 +33,16 @@ def round_trip(law, w):
 @given(st.floats(-0.9, 0.9), st.floats(-0.5, 1.0))
 def test_a_law_inverts_its_values_and_knows_their_slope(skew, other):
     w, (loc, scale, skew, other, one) = np.linspace(-5, 5, 41), jnp.array([2.0, 3.0, skew, other, 1.0])
+    tails = -1.3 * one, 0.6 * one, jnp.array([2.0, other]), jnp.array([0.8, 1.5])
+    tempered = loc, scale, SinhArcsinh(0 * one, one, skew), *tails
     for law in (
         SinhArcsinh(loc, scale, skew),
         Johnson(loc, scale, skew, other),
         ExponentialTail(loc, scale, skew, 1.1 * one, other, one),
         OfDensity(loc, scale, TWO_PEAKS),
+        Tempered(*tempered),
+        ExponentialTails(*tempered, jnp.array([0.0, 2.0])),
+        Stretched(loc, scale, ExponentialTails(*tempered, jnp.array([9.0, 7.0])).affine(-0.4, 0.2), one),
     ):
         scores, log_jacobians, log_slopes, derivatives = round_trip(law, w)
         np.testing.assert_allclose(scores, w, atol=1e-7)

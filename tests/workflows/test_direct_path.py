@@ -51,7 +51,13 @@ def operations(fn, *arguments):
 
 
 def test_few_operations_are_traced():
-    assert operations(lambda x: rmx.from_quantiles(LEVELS, x, lower=0), np.arange(1.0, 24)) <= 3500
+    skewed, tempered = (
+        operations(
+            lambda x, name=name: rmx.from_quantiles(LEVELS, x, lower=0, reference=name), np.arange(1.0, 24)
+        )
+        for name in ("skewed", "tempered")
+    )
+    assert skewed <= 3500 and tempered - skewed <= 425
     assert operations(lambda counts, mean: rmx.from_bins(EDGES, counts, mean=mean), COUNTS, 107.0) <= 6000
 
 

@@ -28,6 +28,8 @@ class Law(eqx.Module):
     scale: Float[Array, ""]
 
     runs_on_numpy: ClassVar[bool] = True
+    pairs: ClassVar[tuple[str, ...]] = ()
+    """The fields that hold a number for each side."""
 
     __getattribute__ = object.__getattribute__  # Equinox makes each bound method a pytree, which is slow.
 
@@ -48,11 +50,19 @@ class Law(eqx.Module):
         """The law of `shift + scale * y`."""
         return dataclasses.replace(self, loc=shift + scale * self.loc, scale=scale * self.scale)
 
+    @property
+    def tail_indices(self) -> Float[Array, "2"] | None:
+        """For a law that is made to give x a power law: the index of each tail, or infinity."""
+        return None
+
     def _check(self) -> None:
         """Of values read from a file."""
-        numbers = [x for x in vars(self).values() if eqx.is_array(x)]
-        if any(x.shape or not np.isfinite(x) for x in numbers) or self.scale <= 0:
-            raise ValueError("a law must have finite numbers and a positive `scale`")
+        for name, value in vars(self).items():
+            shape = (2,) if name in self.pairs else ()
+            if eqx.is_array(value) and (value.shape != shape or not np.isfinite(value).all()):
+                raise ValueError(f"a law must have finite numbers, and `{name}` the shape {shape}")
+        if self.scale <= 0:
+            raise ValueError("a law must have a positive `scale`")
 
     @abc.abstractmethod
     def _value(self, w: Array) -> Array: ...
@@ -101,6 +111,7 @@ class ExponentialTail(SinhArcsinh):
     """The same up to its score `knee`. Past that u is exponential, so that exp(y) has a power law.
 
     So that the density is continuous, the scores bend before the knee, until their slope is 1 + `bend`.
+    Only stored densities have this law.
     """
 
     knee: Float[Array, ""]
@@ -116,8 +127,13 @@ class ExponentialTail(SinhArcsinh):
     @property
     def rate(self) -> Array:
         """Of the tail, in u."""
-        log_hazard = log_normal_pdf(self.start) - _log_above(self.start)
+        log_hazard = log_normal_pdf(self.start) - log_above(self.start)
         return (1 + self.bend) * xp.exp(log_hazard - super()._log_slope(self.knee))
+
+    @property
+    def tail_indices(self) -> Float[Array, "2"]:
+        is_power_law = (self.has_tail > 0) & np.array([False, True])
+        return xp.where(is_power_law, self.rate / self.scale, np.inf)
 
     def _unbent(self, w: Array) -> tuple[Array, Array]:
         """The plain law's score, and the slope of w in it."""
@@ -126,11 +142,11 @@ class ExponentialTail(SinhArcsinh):
         return w - past + 2 * past / (1 + slope), slope
 
     def _value(self, w: Array) -> Array:
-        tail = super()._value(self.knee) + (_log_above(self.start) - _log_above(w)) / self.rate
+        tail = super()._value(self.knee) + (log_above(self.start) - log_above(w)) / self.rate
         return xp.where((self.has_tail > 0) & (w > self.start), tail, super()._value(self._unbent(w)[0]))
 
     def _log_slope(self, w: Array) -> Array:
-        (plain, slope), tail = self._unbent(w), log_normal_pdf(w) - _log_above(w) - xp.log(self.rate)
+        (plain, slope), tail = self._unbent(w), log_normal_pdf(w) - log_above(w) - xp.log(self.rate)
         body = super()._log_slope(plain) - xp.log(slope)
         return xp.where((self.has_tail > 0) & (w > self.start), tail, body)
 
@@ -138,12 +154,12 @@ class ExponentialTail(SinhArcsinh):
         plain, excess = self._score(u), u - super()._value(self.knee)
         share = clamp((plain - self.knee) / _BEND_LENGTH + 1, 0.0, 1.0)
         body = plain + self.bend * _BEND_LENGTH * share**2 / 2
-        log_above = _log_above(self.start) - self.rate * xp.maximum(excess, 0.0)
-        w = -ndtri(xp.maximum(xp.exp(log_above), _least_tail(u)))
+        log_tail = log_above(self.start) - self.rate * xp.maximum(excess, 0.0)
+        w = -ndtri(xp.maximum(xp.exp(log_tail), least_tail(u)))
         is_tail = (self.has_tail > 0) & (excess > 0)
         return xp.where(is_tail, w, body), xp.where(
             is_tail,
-            xp.log(self.rate) + log_above - log_normal_pdf(w),
+            xp.log(self.rate) + log_tail - log_normal_pdf(w),
             xp.log1p(self.bend * share) - super()._log_slope(plain),
         )
 
@@ -205,11 +221,11 @@ class OfDensity(Law):
     runs_on_numpy: ClassVar[bool] = False
 
     def _value(self, w: Array) -> Array:
-        tail = xp.maximum(normal_cdf(xp.where(w > 0, -w, w)), _least_tail(w))
+        tail = xp.maximum(normal_cdf(xp.where(w > 0, -w, w)), least_tail(w))
         return xp.where(w > 0, self.density._upper_quantile(tail), self.density._quantile(tail))
 
     def _log_slope(self, w: Array) -> Array:
-        least = 2 * math.log(_least_tail(w))
+        least = 2 * math.log(least_tail(w))
         return log_normal_pdf(w) - xp.maximum(self.density._log_prob(self._value(w)), least)
 
     def _score(self, u: Array) -> Array:
@@ -218,16 +234,16 @@ class OfDensity(Law):
     def _at_point(self, u: Array) -> tuple[Array, Array]:
         below, above = (self.density._tail_mass(u, above=side) for side in (False, True))
         sign, tail = xp.where(below < above, 1.0, -1.0), xp.where(below < above, below, above)
-        w, log_prob = sign * ndtri(xp.maximum(tail, _least_tail(u))), self.density._log_prob(u)
+        w, log_prob = sign * ndtri(xp.maximum(tail, least_tail(u))), self.density._log_prob(u)
         is_outside = (tail == 0) & (log_prob == -xp.inf)
         return xp.where(is_outside, -sign * xp.inf, w), log_prob - log_normal_pdf(w)
 
 
-def _log_above(w: Array) -> Array:
-    return xp.log(xp.maximum(normal_cdf(-w), _least_tail(w)))
+def log_above(w: Array) -> Array:
+    return xp.log(xp.maximum(normal_cdf(-w), least_tail(w)))
 
 
-def _least_tail(like: Array) -> float:
+def least_tail(like: Array) -> float:
     return float(xp.finfo(like.dtype).tiny) ** 0.8
 
 

@@ -4,7 +4,7 @@ import dataclasses
 from typing import Any, Self
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from rootmix_jax.backend import softplus, stop_gradient, xp
 from rootmix_jax.densities.scores.laws import Law
@@ -33,6 +33,11 @@ class Scores(Transform):
     @property
     def _runs_on_numpy(self) -> bool:
         return self.law.runs_on_numpy and (self.first is None or self.first._runs_on_numpy)
+
+    @property
+    def _tail_indices(self) -> Float[Array, "2"] | None:
+        indices = self.law.tail_indices
+        return self.first._tail_indices if indices is None and self.first is not None else indices
 
     def _check(self) -> None:
         """Of values read from a file."""
@@ -104,6 +109,10 @@ class Clipped(Transform):
             has_term = ~(xp.isinf(bound) | xp.isinf(margin))
             sides.append((has_term, xp.where(has_term, bound, 0.0), xp.where(has_term, margin, 0.0)))
         return sides
+
+    @property
+    def _logarithms(self) -> Bool[Array, "2"]:
+        return xp.isfinite(xp.stack([self.lower - self.lower_margin, self.upper + self.upper_margin]))
 
     def _mapped(self, x: Array) -> tuple[Array, Array, Array]:
         """Whether x lies outside at each side, and y."""

@@ -16,6 +16,7 @@ from rootmix_jax.densities.pools import LinearPool, QuantilePool
 from rootmix_jax.densities.pools.base import check_pool
 from rootmix_jax.densities.scores.laws import ExponentialTail, Johnson, OfDensity, SinhArcsinh
 from rootmix_jax.densities.scores.modulated import ModulatedMixture, ModulatedRoot
+from rootmix_jax.densities.scores.tails import ExponentialTails, Stretched, Tempered
 from rootmix_jax.densities.scores.transform import Clipped, Scores
 from rootmix_jax.densities.series.fourier import FourierMixture, FourierRootMixture
 from rootmix_jax.densities.series.hermite import HermiteMixture, HermiteRootMixture
@@ -75,6 +76,9 @@ NESTED: dict[str, Nested] = {
     "Scores": Nested(Scores, Scores._check),
     "SinhArcsinh": Nested(SinhArcsinh, SinhArcsinh._check),
     "ExponentialTail": Nested(ExponentialTail, ExponentialTail._check),
+    "Tempered": Nested(Tempered, Tempered._check),
+    "ExponentialTails": Nested(ExponentialTails, ExponentialTails._check),
+    "Stretched": Nested(Stretched, Stretched._check),
     "Johnson": Nested(Johnson, Johnson._check),
     "OfDensity": Nested(OfDensity, OfDensity._check),
     "ModulatedRoot": Nested(ModulatedRoot, ModulatedRoot._check),

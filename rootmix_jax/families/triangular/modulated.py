@@ -10,7 +10,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
-from rootmix_jax.backend import greatest, stop_gradient, summed, with_slope, xp
+from rootmix_jax.backend import greatest, stop_gradient, summed, xp
 from rootmix_jax.densities.base import Tandem
 from rootmix_jax.densities.scores.modulated import ModulatedMixture, ModulatedRoot
 from rootmix_jax.families.basis import Band
@@ -18,13 +18,14 @@ from rootmix_jax.families.family import PRESSING, Bounds, Normal
 from rootmix_jax.families.fixed import BasisFamily
 from rootmix_jax.families.triangular.hats import Hats
 from rootmix_jax.families.triangular.knots import named_points
-from rootmix_jax.families.triangular.on_scores import REACH, knot_count, laid_out
+from rootmix_jax.families.triangular.on_scores import REACH, knot_count, laid_out, stiffness
 from rootmix_jax.inputs import epsilon
 from rootmix_jax.kernels import hats
 from rootmix_jax.kernels.line import positive_or
 from rootmix_jax.kernels.regions import cells, modulated
 from rootmix_jax.kernels.regions.interval import normal_pdf
 from rootmix_jax.specs.base import Shape
+from rootmix_jax.statement.conditions import Points
 from rootmix_jax.statement.fitting import Reference
 from rootmix_jax.statement.peak import LogSlope, modulated_ratios
 from rootmix_jax.units.details import RoughBins
@@ -126,27 +127,29 @@ class ModulatedHats(Hats):
     def overlaps(self) -> Band:
         return self.integrals.overlaps
 
-    def fisher_form(self, floors: Any = None) -> Band:
-        """Of the relative information. Each cell's weight may have a floor."""
-        weights = self.integrals.mean_weights
-        weights = weights if floors is None else xp.maximum(weights, floors)
+    def fisher_form(self, weights: Any = None) -> Band:
+        """Of the relative information, or with other `weights` than each cell's mean of φ."""
+        weights = self.integrals.mean_weights if weights is None else weights
         couplings = -xp.pad(4 * weights / positive_or(self.widths, epsilon() / 1000), (0, 1))
         return xp.stack([0 * couplings, couplings])
 
     def relative_form(self, reference: Normal) -> Band:
         return self.fisher_form()
 
-    def objective(self, reference: Reference) -> Band:
-        """That form, with the cost of a power law and the ends that a fitted reference asks for."""
-        start, floors = reference.power_law_start, None
-        if start is not None:
-            floors = (self.places[1:] > start) * normal_pdf(xp.where(xp.isinf(start), 0.0, start))
-        form = self.fisher_form(floors)
-        if not reference.is_flat_at_edges:
+    def objective(self, reference: Reference, points: Points, w: Array) -> Band:
+        """That form, with the weights and the ends that a fitted reference asks for. `w` is the points'."""
+        weights = self.integrals.mean_weights
+        if (starts := reference.power_law_starts) is not None:
+            is_past = xp.stack([-self.places[:-1], self.places[1:]]) > starts[:, None]
+            weights = xp.maximum(weights, normal_pdf(xp.where(xp.isinf(starts), 0.0, starts)) @ is_past)
+        if reference.has_mean:
+            weights = weights * stiffness(points, w, self.places[:-1] + self.widths / 2)
+        form = self.fisher_form(weights)
+        if reference.edge_rates is None:
             return form
         # A multiple of f at a free edge sets its natural boundary condition. The problem stays convex.
         ends, index = self.places[np.array([0, -1])], np.arange(len(self.places))
-        rates = (1 - self.sensitivities) * (with_slope(reference.scores._log_slope, ends)[1] + ends)
+        rates = (1 - self.sensitivities) * reference.edge_rates
         first, last = 2 * rates * normal_pdf(ends)
         edges = first * (index == 0) - last * (index == index[-1])
         # A constant, since the mass is fixed. It outweighs the edges' terms, so the form stays positive.

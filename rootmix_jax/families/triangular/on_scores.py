@@ -25,6 +25,11 @@ _FEW_ANCHORS, _TAIL_SHARE = 20, 0.65
 gaps that reach into the far tails then get this much of their share."""
 _LEAST_BULK = 1e-3
 """A first guess keeps this much of the reference, so that it is nowhere zero."""
+_FREE_EASE = math.log(2)
+"""A bin is stiffened only if its shape costs less than half as much as is typical."""
+_WIDTH_POWER = 0.3
+"""A bin's stiffness also grows with this power of its width in x, as the pull of a mean does in proportion.
+From about 1 on, the far bins would hold all of the objective, and the core would lose the others."""
 _OUTWARDS = np.array([-1, 1], np.int8)
 
 
@@ -58,6 +63,24 @@ def laid_out(
         shares = is_gap * xp.where(xp.maximum(-anchors[:-1], anchors[1:]) >= REACH, _TAIL_SHARE, 1.0)
     knots = Spacing.of(anchors, *_details(bins, places)).knots(count, is_gap, shares)
     return knots, is_open.astype(ends.dtype), stop_gradient(bins).guess(stop_gradient(knots))
+
+
+def stiffness(points: Points, w: Float[Array, " K+1"], at: Float[Array, " N"]) -> Float[Array, " N"]:
+    """A factor on the cost of a change in h at these scores, for bins whose edges are `points` and `w`.
+
+    A change of shape costs a bin its mass over the square of its length in w. So a mean would push the mass
+    of each light, wide bin against one edge. With this factor it costs them about as much as the others.
+    """
+    is_edge = xp.isfinite(points.x) & xp.isfinite(w)
+    is_bin = is_edge[1:] & is_edge[:-1] & (xp.diff(points.below) > 0)
+    sizes = xp.diff(xp.stack([xp.where(is_edge, points.x, 0.0), xp.where(is_edge, w, 0.0), points.below]))
+    widths, lengths, masses = xp.log(positive_or(sizes, 1.0))
+    eases, weights = 2 * lengths - masses + _WIDTH_POWER * widths, is_bin * sizes[2]
+    logs = is_bin * xp.maximum(eases - weights @ eases / positive_or(weights.sum(), 1.0) - _FREE_EASE, 0.0)
+    sums, counts = (xp.pad(x, (0, 1)) + xp.pad(x, (1, 0)) for x in (logs, is_bin.astype(logs.dtype)))
+    return xp.exp(
+        xp.interp(at, xp.clip(w, -_farthest_score(), _farthest_score()), sums / xp.maximum(counts, 1))
+    )
 
 
 def _farthest(w: Float[Array, " P"]) -> Float[Array, "2"]:

@@ -78,7 +78,9 @@ def crps(
     f = xp.diff(knots) * normal_pdf(u) * (heights[:-1] + xp.diff(heights) * t[:, None]) ** 2
     masses, heads = (weights[:, None] * f).sum(0), (partial[..., None] * f).sum(1)
     (before, after), e = hats.running_masses(masses), excess(u)
-    tails = xp.where(e > 0, after[:-1] - heads, -before[:-1] - heads)
+    # Where f falls steeply the polynomial overshoots, and a tail must not be negative.
+    heads = clamp(heads, 0.0, masses)
+    tails = xp.where(e > 0, after[1:] + (masses - heads), -before[:-1] - heads)
     return 2 * (weights[:, None] * f * e * tails).sum() / before[-1] ** 2
 
 

@@ -18,8 +18,8 @@ from rootmix_jax.solver.reference.fitting import fitted
 from rootmix_jax.specs.base import Context, Spec
 from rootmix_jax.specs.transformed import prepared_under
 
-ReferenceLike = Literal["gaussian", "skewed"] | Density | None
-_fitted = QuicklyCompiled(fitted, ("event_shape", "is_skewed"))
+ReferenceLike = Literal["gaussian", "skewed", "tempered"] | Density | None
+_fitted = QuicklyCompiled(fitted, ("event_shape", "name"))
 
 
 class Reference(NamedTuple):
@@ -44,10 +44,9 @@ def as_reference(reference: Any) -> str | Mixture | Reference | None:
     if reference is None or isinstance(reference, Reference):
         return reference
     if isinstance(reference, str):
-        if reference not in ("gaussian", "skewed"):
-            raise ValueError(
-                f'`reference` must be None, "gaussian", "skewed" or a density, got {reference!r:.80}'
-            )
+        if reference not in ("gaussian", "skewed", "tempered"):
+            names = '"gaussian", "skewed", "tempered"'
+            raise ValueError(f"`reference` must be None, {names} or a density, got {reference!r:.80}")
         return reference
     density = as_density(reference, "reference")
     if not has_scores(density):
@@ -86,9 +85,7 @@ def resolved(reference: Any, specs: Sequence[Spec], axes: Axes | None, context: 
     if isinstance(reference, str):
         specs = prepared_under(specs, axes, context)
         specs = specs if is_traced(specs) else tuple(spec.padded() for spec in specs)
-        scores, correlation, has_scale = _fitted(
-            specs, axes, event_shape=context.event_shape, is_skewed=reference == "skewed"
-        )
+        scores, correlation, has_scale = _fitted(specs, axes, event_shape=context.event_shape, name=reference)
         return Reference(scores, correlation, has_scale, is_valid, axes)
     if axes is not None:
         is_valid = _is_within(reference, axes)

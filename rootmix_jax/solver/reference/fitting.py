@@ -14,13 +14,14 @@ from rootmix_jax.kernels.line import positive_or
 from rootmix_jax.specs.base import Shape, Spec
 from rootmix_jax.specs.reading import AXES, hints_of, statistics_of
 from rootmix_jax.specs.transformed import restated
-from rootmix_jax.statement.fitting import fit_law
+from rootmix_jax.statement.fitting import Levels, fit_law
+from rootmix_jax.statement.tempering import tempered
 from rootmix_jax.units.probing import probe
 from rootmix_jax.units.scaling import scale_axes
 
 
 def fitted(
-    specs: Sequence[Spec], axes: Axes | None, event_shape: Shape, is_skewed: bool
+    specs: Sequence[Spec], axes: Axes | None, event_shape: Shape, name: str
 ) -> tuple[tuple[Scores, ...], Float[Array, "..."], Bool[Array, " D"]]:
     """The transform of each axis to scores, their correlation, and where the specifications fix a scale."""
     dimension, moved = math.prod(event_shape), restated(specs, axes)
@@ -32,8 +33,10 @@ def fitted(
     stated, scores = statistics_of(specs, event_shape)[AXES], []
     for axis, first in enumerate(axes or (None,) * dimension):
         guess = SinhArcsinh(scaling.centre[axis], positive_or(scaling.scale[axis], 1.0), jnp.zeros(()))
-        y, below = hints.points(axis)
-        law = fit_law(guess, stated.first_four(axis), (y, below, jnp.isfinite(y)), first, is_skewed)
+        levels, moments = Levels.of(*hints.points(axis)), stated.first_four(axis)
+        law = fit_law(guess, moments, levels, first, name)
+        if name == "tempered":
+            law = tempered(law, levels, moments, first)
         scores.append(Scores.of(law, first))
     correlation = hints.correlations[0] if hints.correlations else jnp.eye(dimension)
     return tuple(scores), correlation.reshape(event_shape * 2), scaling.scale > 0

@@ -24,10 +24,11 @@ from rootmix_jax.specs.base import Candidate, Spec
 from rootmix_jax.specs.circular import unit_notes
 from rootmix_jax.specs.correlation import Correlation
 from rootmix_jax.specs.functions import Custom, Expectation
+from rootmix_jax.specs.histogram import Histogram
 from rootmix_jax.specs.reading import conditions_of
 from rootmix_jax.specs.transformed import restated
 from rootmix_jax.statement.conditions import distance_outside
-from rootmix_jax.statement.pareto import has_pareto_tail
+from rootmix_jax.statement.open_bins import has_power_law
 from rootmix_jax.statement.survey import PointMasses
 
 _BODY, _FAR = 0.9, 5.0
@@ -123,9 +124,15 @@ def _sliver(solution: Any) -> Iterator[str]:
     is_possible = solution.at_reach or axes or not isinstance(base, GaussianMixture)
     # A fitted power law, or a reference that nearly meets the specifications, has the tails that they need.
     is_near_reference = solution._memory.correlation is not None and not solution.relative_information > _NEAR
-    if not is_possible or is_near_reference or has_pareto_tail(solution.transform):
+    if not is_possible or is_near_reference or has_power_law(solution.transform):
         return
-    if base._turn is not None or all(spec.is_local for spec in solution.specs):
+    is_table = (
+        isinstance(base, ModulatedMixture)
+        and not base.tails.any()
+        and isinstance(solution.specs[0], Histogram)
+    )
+    # The far mass of a closed table was stated.
+    if is_table or base._turn is not None or all(spec.is_local for spec in solution.specs):
         return
     pieces = _Pieces.of(base)
     is_far, scale = pieces.sliver()

@@ -11,10 +11,12 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from rootmix_jax.backend import xp
+from rootmix_jax.densities.scores.modulated import ModulatedMixture
 from rootmix_jax.densities.transformed import untransformed
 from rootmix_jax.densities.transforms import bounds_of
 from rootmix_jax.solver.compilation import QuicklyCompiled
 from rootmix_jax.solver.reports.failures import names
+from rootmix_jax.solver.reports.tail_notes import assumed_tails
 from rootmix_jax.specs.base import Spec
 from rootmix_jax.specs.hints import Hints
 from rootmix_jax.specs.histogram import Histogram
@@ -109,10 +111,15 @@ def shape_notes(solution: Any) -> Iterator[str]:
         survey = jax.device_get(_survey(specs, mixture))
     count = np.isfinite(survey.edges).sum()
     survey = _Survey(*(field[..., :count] for field in survey[:6]), *survey[6:])
+    tails = dict(assumed_tails(solution, survey.edges[[0, -1]])) if count else {}
     if count > 1 and all(spec.is_local for spec in specs):  # A moment would hold the tails.
-        yield from _open_ends(survey, specs)
+        tails = dict(_open_ends(survey, specs)) | tails
+    yield from tails.values()
     if count > 2 and not survey.may_ask_for_peaks:
-        causes = [*_closed_ends(survey, specs), *_needle(survey, specs)]
+        has_free_edges = (
+            isinstance(base := untransformed(mixture)[0], ModulatedMixture) and not base.tails.all()
+        )
+        causes = [*(() if has_free_edges else _closed_ends(survey, specs)), *_needle(survey, specs)]
         # Each of those makes peaks of its own, and so do ties, on which their specification has a note.
         yield from causes or (() if _has_ties(specs, survey.owners) else _peaks(survey, specs))
 
@@ -121,17 +128,18 @@ def _has_ties(specs: Sequence[Spec], owners: Any) -> bool:
     return any(isinstance(specs[i], Quantile) and any(specs[i].notes()) for i in np.unique(owners))
 
 
-def _open_ends(survey: _Survey, specs: Sequence[Spec]) -> Iterator[str]:
+def _open_ends(survey: _Survey, specs: Sequence[Spec]) -> Iterator[tuple[int, str]]:
     for end, inner, side, mass in ((0, 1, "below", survey.below[0]), (-1, -2, "above", 1 - survey.below[-1])):
         edge, owner, (last, far) = survey.edges[end], survey.owners[end], survey.quantiles[[end, inner]]
         is_bounded = abs(last - far) < abs(far - edge) / 4 or np.isclose(last, edge, atol=0)
         if mass > (_HEAVY_BIN if isinstance(specs[owner], Histogram) else _HEAVY_TAIL) and not is_bounded:
-            yield (
+            note = (
                 f"{names(specs, [owner])}: the open bin {side} {edge:.6g} holds {100 * mass:.0f} % of the "
                 f"mass, so smoothness alone sets that tail, with 1 % of the mass {side} "
                 f"{survey.quantiles[2 * inner - end]:.4g}. Close it with an outer edge or quantile, or state "
                 "a `Mean`."
             )
+            yield end, note
 
 
 def _closed_ends(survey: _Survey, specs: Sequence[Spec]) -> Iterator[str]:

@@ -23,6 +23,8 @@ _OFF_LATTICE = 1e-3
 """In steps: how far a printed value may lie from its point of a lattice."""
 _NEAR_TIE = 1e-4
 """Of the range of the values. A smaller gap is a likely cause of a failure."""
+_SAME = 1e-8
+"""Values that agree to this share of their size and of the range are tied."""
 _FEW_STEPS = 5
 """Rounding to whole numbers explains a tie only if some other values are about this close."""
 
@@ -225,11 +227,14 @@ def read_ties(p: Array, target: Target, rounding: Array | None) -> Ties:
     if isinstance(target, Band) or p.size < 2:
         return Ties(half_widths, nothing, xp.zeros(()))
     values = xp.broadcast_to(target, p.shape).ravel()
-    if rounding is None and not is_traced((p, values)) and len(np.unique(values)) == len(values):
-        return Ties(half_widths, nothing, xp.zeros(()))
     levels, distances = p.ravel(), abs(values[:, None] - values)
-    closeness = distances == 0
-    if rounding is not None:  # Values within a step of each other are partly tied.
+    if rounding is None:
+        span = distances.max()
+        closeness = distances <= _SAME * xp.minimum(abs(values), span)
+        distances = distances * ~closeness
+        if not is_traced((p, values)) and closeness.sum() == len(values):
+            return Ties(half_widths, nothing, xp.zeros(()))
+    else:  # Values within a step of each other are partly tied.
         steps = half_widths.reshape(-1, 1) + half_widths.ravel()
         closeness = xp.maximum(steps - distances, 0.0) / xp.where(steps > 0, steps, 1.0)
     below, above = xp.where(xp.stack([levels[:, None] > levels, levels[:, None] < levels]), closeness, 0).sum(
@@ -238,7 +243,6 @@ def read_ties(p: Array, target: Target, rounding: Array | None) -> Ties:
     is_tied, step = below + above > 0, xp.zeros(())
     if rounding is None:
         gaps = xp.where(distances > 0, distances, np.inf).min(1)
-        span = distances.max()
         step = xp.where(is_tied.any(), _lattice_step(values, gaps.min()), 0.0)
         peaks = xp.where(is_tied, xp.minimum(_PEAK_HALF_WIDTH * span, gaps / 2), 0.0)
         half_widths = xp.where(step > 0, step / 2, peaks)

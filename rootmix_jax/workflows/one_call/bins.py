@@ -3,15 +3,11 @@
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from rootmix_jax.backend import ndtri, xp
-from rootmix_jax.densities.scores.laws import SinhArcsinh
-from rootmix_jax.densities.scores.transform import Clipped, Scores
+from rootmix_jax.backend import xp
 from rootmix_jax.inputs import Rule, as_floats, assemble, default_tolerance
-from rootmix_jax.kernels.line import positive_or
 from rootmix_jax.solver.solution import Solution
 from rootmix_jax.specs.bands import Between
 from rootmix_jax.specs.base import Spec
@@ -21,16 +17,9 @@ from rootmix_jax.specs.moments import Mean
 from rootmix_jax.specs.reading import as_specs
 from rootmix_jax.statement.bins import Shares
 from rootmix_jax.statement.conditions import Points
-from rootmix_jax.statement.fitting import Reference, fit_to_numbers
-from rootmix_jax.statement.pareto import with_pareto_tail
+from rootmix_jax.statement.table_reference import reference_for
 from rootmix_jax.workflows.one_call.call import Call, Posed, Row, unchecked
 from rootmix_jax.workflows.one_call.table import solve_table
-
-_PAST_EDGE = 0.1
-"""Past a closed edge the reference has at least this share of the outer bin's mass, or it would leave part of
-that bin empty."""
-_FLAT = 10.0
-"""A Gaussian this many times as wide as a table is flat across it, to a part in 800."""
 
 
 def from_bins(
@@ -44,8 +33,8 @@ def from_bins(
 ) -> Solution:
     """The smooth density that gives each bin exactly its share of `counts`.
 
-    It is zero outside a closed edge, and need not be zero at it. An open top bin over a closed bottom has a
-    power-law tail if a mean pins it. Other open bins have the tail of a skewed reference.
+    It is zero outside a closed edge, and need not be zero at it. An open bin has a power-law tail if a mean
+    pins it, and may then have no variance. Otherwise its tail continues the last bins.
 
     Args:
         edges: of shape `(..., K + 1)`, increasing. The outer ones may be infinite.
@@ -94,7 +83,9 @@ class _Bins(Call):
             )
             bin_means = xp.where(is_known, bin_means, np.nan)
         points = Points(edges, xp.pad(xp.cumsum(shares), (1, 0)))
-        return Posed(specs, {0: Shares(edges, shares)}, points, _reference(points, shares, mean, bin_means))
+        order = max((m.order for spec in self.specs for m in spec.statistics(()).moments), default=1)
+        reference = reference_for(points, shares, mean, bin_means, order)
+        return Posed(specs, {0: Shares(edges, shares)}, points, reference)
 
 
 def _shares(counts: Array, bin_means: Any) -> tuple[Float[Array, " K"], Any]:
@@ -124,53 +115,3 @@ def _rules(*, edges: Array, counts: Array, mean: Any, bin_means: Any) -> Iterato
         size = (shares * xp.where(is_known, abs(bin_means - implied), 0.0)).sum()
         agrees = (is_known != (counts > 0)).any() | (abs(mean - implied) <= default_tolerance() * size / 4)
         yield Rule(agrees, "`bin_means` for every bin fix the mean at this value: leave `mean` out", implied)
-
-
-def _reference(points: Points, shares: Array, mean: Any, bin_means: Any) -> Reference:
-    """A law that is fitted to the bins, with free closed edges."""
-    edges = points.x
-    ends, first = edges[np.array([0, -1])], _one_sided_log(edges, shares, mean)
-    x = edges if mean is None else xp.append(edges, mean)
-    y = xp.where(xp.isinf(x), x, first._mapped(x)[2])
-    y, moments = (y, {}) if mean is None else (y[:-1], {1: y[-1]})
-    fitted, has_scale = fit_to_numbers(Points(y, points.below), moments, None)
-    is_closed, finite = xp.isfinite(ends), xp.where(xp.isfinite(ends), ends, 0.0)
-    flat = SinhArcsinh(finite.mean(), _FLAT * (finite[1] - finite[0]), xp.zeros(()))
-    # One closed bin with all the mass states no level to fit.
-    full, outer = shares.argmax() + np.arange(2), np.array([0, -1])
-    is_lone = ((shares > 0).sum() == 1) & xp.isfinite(edges[full]).all()
-    low, high = xp.where(is_lone, y[full], np.arange(2.0))
-    lone = SinhArcsinh((low + high) / 2, (high - low) / 2, xp.zeros(()))
-    law = jax.tree.map(
-        lambda *laws: xp.where(is_closed.all(), laws[0], xp.where(is_lone, *laws[1:])), flat, lone, fitted
-    )
-    reached = xp.where(is_closed & (shares[outer] > 0), y[outer], law.value(xp.zeros(())))
-    law = law.reaching(-ndtri(_PAST_EDGE * xp.maximum(shares[outer], 1e-6)), reached)
-    start = None
-    if mean is not None or bin_means is not None:
-        law = with_pareto_tail(law, first, edges, xp.where(xp.isinf(y), 0.0, y)[:-1], shares, mean, bin_means)
-        start = xp.where(law.has_tail > 0, law.start, np.inf)
-    return Reference(
-        Scores.of(law, first),
-        has_scale | is_closed.all() | is_lone,
-        edges=y[outer],
-        is_flat_at_edges=True,
-        power_law_start=start,
-    )
-
-
-def _one_sided_log(edges: Float[Array, " K+1"], shares: Float[Array, " K"], mean: Any) -> Clipped:
-    """With one closed edge, the logarithm of the distance from a point half a median past it. Otherwise x."""
-    is_finite = xp.isfinite(edges)
-    finite = xp.where(is_finite, edges, xp.where(edges < 0, edges[1], edges[-2]))
-    finite = xp.where(xp.isfinite(finite), finite, 0.0)
-    below = xp.cumsum(shares) - shares
-    median = (
-        finite[0] + (xp.diff(finite) * xp.clip((0.5 - below) / positive_or(shares, 1e-9), 0.0, 1.0)).sum()
-    )
-    closed = xp.where(is_finite[0], finite[0], finite[-1])
-    distance = positive_or(
-        abs(median - closed), 1.0 if mean is None else positive_or(abs(mean - closed), 1.0)
-    )
-    margin = xp.where(is_finite[0] & is_finite[-1], xp.inf, distance / 2)
-    return Clipped(edges[0], edges[-1], margin, margin)

@@ -15,7 +15,8 @@ from rootmix_jax.specs.moments import ExcessKurtosis, Mean, Skewness, Variance
 from rootmix_jax.specs.reading import as_specs
 from rootmix_jax.specs.statistics import Statistics
 from rootmix_jax.statement.conditions import Points
-from rootmix_jax.statement.fitting import Reference, fit_to_numbers
+from rootmix_jax.statement.fitting import Reference, fit_to_numbers, scores_of_ends
+from rootmix_jax.statement.tempering import tempered
 from rootmix_jax.workflows.one_call.call import (
     Call,
     Posed,
@@ -46,6 +47,9 @@ def from_moments(
     Two moments give a Gaussian, or within bounds a lognormal or a logit-normal. With more, a bound is a free
     edge. The arguments broadcast to a batch, in which a problem fails alone. `specs` and `progress` are as
     for `from_quantiles`.
+
+    Flat and two-humped shapes are smooth. The excess kurtosis should lie above that of two point masses,
+    skewness² − 2, by at least 0.02 (skewness² + 4).
 
     Raises:
         ValueError: for one problem whose moments no density has, naming the rule that they break.
@@ -83,12 +87,16 @@ class _Moments(Call):
             edges = xp.stack(bounds_in(row)) if len(specs) > 2 else None
             first = Clipped(*bounds_in(row), *xp.full(2, 0.0 if edges is None else np.inf))
         if edges is not None:  # Johnson's curve, cut off at the bounds
-            law, has_scale = fit_to_numbers(no_points, moments, None)
+            points, scale_of = no_points, None
         else:
-            law, has_scale = fit_to_numbers(
-                *with_further(no_points, moments, self.specs), first, first is None
-            )
-        return Posed(specs, {}, no_points, Reference(Scores.of(law, first), has_scale, edges))
+            (points, moments), scale_of = with_further(no_points, moments, self.specs), first
+        name = "tempered" if scale_of is None else "gaussian"
+        law, levels, has_scale = fit_to_numbers(points, moments, scale_of, name)
+        law = tempered(law, levels, moments, None) if scale_of is None else law
+        reference = Reference(Scores.of(law, first), has_scale)
+        if edges is not None:
+            reference = reference._replace(support=scores_of_ends(law, edges))
+        return Posed(specs, {}, no_points, reference)
 
 
 def _stated(row: Row) -> list[Spec]:

@@ -22,6 +22,7 @@ from rootmix_jax.specs.unimodal import Mode, Unimodal
 from rootmix_jax.statement.conditions import Points
 from rootmix_jax.statement.fitting import Reference, fit_to_numbers, with_room_for_tails
 from rootmix_jax.statement.peak import Peak, bins_show_one_peak
+from rootmix_jax.statement.tempering import tempered
 from rootmix_jax.workflows.one_call.call import (
     Call,
     Posed,
@@ -35,6 +36,8 @@ from rootmix_jax.workflows.one_call.table import solve_table
 
 _FEW = 9
 """Up to this many quantiles, "auto" may ask for one peak. More determine the shape themselves."""
+_DISTANT = 1e3
+"""In ranges of the quantiles. From so far a logarithm is straight, and would only cost digits."""
 _NOISY_GAP = 0.4
 """Of the gap that its neighbours suggest. A sorted quantile in a narrower one may move by up to that."""
 
@@ -49,11 +52,11 @@ def from_quantiles(
     samples: ArrayLike | None = None,
     crossing: Literal["refuse", "sort"] = "refuse",
     unimodal: bool | Literal["auto"] = "auto",
-    reference: ReferenceLike = "skewed",
+    reference: ReferenceLike = "tempered",
     specs: Spec | Iterable[Spec] = (),
     progress: bool | None = None,
 ) -> Solution:
-    """The density with these quantiles that is most like a skewed Gaussian, after any bounds.
+    """The density with these quantiles that is most like a skewed Gaussian with tempered tails.
 
     One problem that fails raises. In a table it fails alone: `success` tells, and its density is NaN.
     Outside JAX's transforms it computes in float64, and for up to 500 rows on NumPy, with nothing compiled.
@@ -69,7 +72,7 @@ def from_quantiles(
             bounds, and reads nearly tied neighbours as noise.
         unimodal: "auto" asks for one peak if there are at most nine quantiles and their bins' heights have
             one. That is a switch, so use False where the answer must be smooth in its inputs.
-        reference: as for `solve`.
+        reference: as for `solve`. It sets the tails, and "skewed" leaves them as that law has them.
         specs: further knowledge, for every row.
         progress: whether a table draws a bar on standard error. By default one of 20,000 rows or more does.
 
@@ -163,12 +166,15 @@ class _Quantiles(Call):
         if not self.fits_reference:
             return Posed(specs, conditions, rough, None, transform)
 
-        is_skewed = self.reference_name == "skewed"
-        law, has_scale = fit_to_numbers(
-            *with_further(points, {}, self.specs), transform, is_skewed, self.is_plain
+        is_skewed = self.reference_name != "gaussian"
+        all_points, moments = with_further(points, {}, self.specs)
+        law, levels, has_scale = fit_to_numbers(
+            all_points, moments, transform, self.reference_name, self.is_plain
         )
         if len(specs) > 1 and len(self.p) > 2 and is_skewed and isinstance(law, SinhArcsinh):
             law = with_room_for_tails(law, transform, points, has_peak & ~is_on_bound.any())
+        if self.reference_name == "tempered":
+            law = tempered(law, levels, moments, transform)
         # Beside a point mass, the margin is a scale.
         reference = Reference(Scores.of(law, transform), has_scale | is_on_bound.any())
         return Posed(specs, conditions, rough, reference)
@@ -190,22 +196,28 @@ class _Quantiles(Call):
             transform, ties = None, read_ties(p, x, rounding)
         else:
             transform = Clipped(lower, upper, *_margins(x, bounds, on_bounds, steps))
-            p, ties = _with_point_masses(p, x, rounding, on_bounds & (steps == 0), transform)
+            p, ties = _with_point_masses(p, x, rounding, on_bounds & (steps == 0), transform, not self.specs)
         return unchecked(Quantile, x, p=p, ties=ties, samples=row["samples"]), transform, is_on_bound
 
 
 def _margins(
     x: Array, bounds: Float[Array, "2 1"], is_on: Bool[Array, "2 K"], steps: Array
 ) -> Float[Array, "2"]:
-    """Room past each bound for its point mass: half the typical distance from it, which avoids a pole."""
-    distances = positive_or(abs(x - xp.where(xp.isinf(bounds), 0.0, bounds)), 1.0)
-    logs, others = xp.where(is_on, 0.0, xp.stack([xp.log(distances), xp.ones_like(distances)])).sum(-1)
-    typical = xp.where(others > 0, xp.exp(logs / xp.maximum(others, 1)), positive_or(2 * steps.max(), 1.0))
-    return xp.maximum((others < len(x)) * typical, steps.max()) / 2
+    """Room past each bound for its point mass: half the typical distance from it, which avoids a pole.
+
+    If the bounds are distant it is infinite, so that they only clip.
+    """
+    distances = abs(x - xp.where(xp.isinf(bounds), 0.0, bounds))
+    logs = xp.log(positive_or(distances, 1.0))
+    logs, others = xp.where(is_on, 0.0, xp.stack([logs, xp.ones_like(logs)])).sum(-1)
+    step, span = steps.max(), x[-1] - x[0]
+    typical = xp.where(others > 0, xp.exp(logs / xp.maximum(others, 1)), positive_or(2 * step, 1.0))
+    is_distant = (span > 0) & (abs(x[0] - bounds).min() > _DISTANT * span)
+    return xp.where(is_distant, np.inf, xp.maximum((others < len(x)) * typical, step) / 2)
 
 
 def _with_point_masses(
-    p: Array, x: Array, rounding: Any, on_bounds: Bool[Array, "2 K"], transform: Clipped
+    p: Array, x: Array, rounding: Any, on_bounds: Bool[Array, "2 K"], transform: Clipped, is_alone: bool
 ) -> tuple[Float[Array, " K"], Ties]:
     """Of the quantiles on a bound the innermost implies the rest: at least its level lies on that bound."""
     low, high = on_bounds
@@ -214,8 +226,10 @@ def _with_point_masses(
     inner, outer = least_levels[1], most_levels[3]  # The nearest levels off each bound.
     # A little more, so that the quantile is the bound itself in spite of the tolerance.
     spare = 10 * default_tolerance()
-    last = xp.where(inner > 1, 1 - spare, last + xp.minimum(spare, abs(inner - last) / 4))
-    first = xp.where(outer < 0, spare, first - xp.minimum(spare, abs(first - outer) / 4))
+    last = last + xp.minimum(spare, abs(inner - last) / 4)
+    first = first - xp.minimum(spare, abs(first - outer) / 4)
+    if is_alone:  # If nothing is known to lie off a bound, all of the mass is on it.
+        last, first = xp.where(inner > 1, 1 - spare, last), xp.where(outer < 0, spare, first)
     p = xp.where(low, last, xp.where(high, first, p))
     ties = read_ties(p, x, rounding)
     margins = xp.where(low, transform.lower_margin, transform.upper_margin)

@@ -71,7 +71,7 @@ def solve_row(call: Call, row: Row, is_padding: Any = False, *, settings: Settin
     at_points, *w = statement.placed(scores)
     basis = _basis(reference, Points(at_points, posed.points.below), w, sum(spec.count(()) for spec in specs))
     mesh = Mesh(basis, scores, basis.first_guess, tol)
-    rows = direct.by_rung(statement, w, mesh, basis.objective(reference))
+    rows = direct.by_rung(statement, w, mesh, basis.objective(reference, posed.points, at_points))
     budget = xp.where((refusal != Status.SUCCESS) | is_padding, 0, _MOST_STEPS)
     optimum = direct.minimise(statement, lambda level: rows, basis, budget)
 
@@ -93,7 +93,9 @@ def _basis(reference: Reference, points: Points, w: list[Array], numbers: int) -
     """With a knot on every place of the conditions. Any points stand for those of the first."""
     others = xp.concatenate([xp.zeros(0), *w[bool(len(points.x)) :]])
     count = max(knot_count(numbers), 2 * len(others))
-    return ModulatedHats.of(*laid_out(reference.support, xp.concatenate(w), points, others, count))
+    return ModulatedHats.of(
+        *laid_out(xp.asarray(reference.support, float), xp.concatenate(w), points, others, count)
+    )
 
 
 def _is_lost_to_rounding(x: Array) -> Bool[Array, ""] | bool:
