@@ -32,9 +32,12 @@ _SLACK = 0.1
 
 
 def with_open_bins(
-    law: Law, levels: Levels, is_open: Bool[Array, "2"], is_logarithm: Bool[Array, ""]
+    law: Law, levels: Levels, is_open: Bool[Array, "2"], is_logarithm: Bool[Array, ""], has_moments: bool
 ) -> Tempered:
-    """On a logarithm a tail continues the last bins, and is no longer than a tempered one."""
+    """On a logarithm a tail continues the last bins, and is no longer than a tempered one.
+
+    Otherwise it is exponential, unless a stated moment could move a sliver of mass far along that.
+    """
     rises, runs = xp.diff(xp.stack([levels.y, levels.w]))
     is_bin = levels.is_used[1:] & levels.is_used[:-1] & (runs > 0)
     slopes = xp.where(is_bin, rises / xp.where(is_bin, runs, 1.0), 0.0)
@@ -48,7 +51,7 @@ def with_open_bins(
     continued = positive_or(last, own) * xp.clip(last / positive_or(before, xp.maximum(last, 1e-9)), *_TRENDS)
     least = positive_or(positive_or(slopes, np.inf).min(), 0.0)
     finals = xp.minimum(continued, xp.maximum(least, FREE_SLOPE))
-    exponential = xp.stack([far, 2 * law.scale / far_slopes, xp.full(2, ENDLESS)])
+    exponential = xp.stack([far, (not has_moments) * 2 * law.scale / far_slopes, xp.full(2, ENDLESS)])
     starts, bends, lengths = xp.where(is_logarithm, turning(law, stated, finals), exponential)
     return with_tails(law, xp.where(is_open, starts, ENDLESS), is_open * bends, lengths)
 

@@ -94,8 +94,10 @@ class Survey:
         levels = xp.where(is_upper, 1 - tail, tail)
         if (gaussians := self.base._gaussians) is None:
             return self.base.quantile(levels)
-        fields = *gaussians[:2], xp.sqrt(gaussians[2])
-        return map_in_blocks(lambda own: quantiles.quantile(*fields, *own), (levels, near), len(fields[0]))
+        fields = gaussians[0], gaussians[1], xp.sqrt(gaussians[2])
+        return map_in_blocks(
+            lambda own: quantiles.quantile(*fields, own[0], own[1]), (levels, near), len(fields[0])
+        )
 
     def peak(self, mode: Array | None) -> tuple[Array, Array]:
         """The highest x, and how far log f is from having one peak, at any stated w."""

@@ -35,7 +35,7 @@ _STRETCH = 1.5
 
 
 def reference_for(points: Points, shares: Array, mean: Any, bin_means: Any, order: int) -> Reference:
-    """`points` are at the edges, and `order` is that of the highest moment that is stated."""
+    """`points` are at the edges, and `order` is that of the highest further moment, or zero."""
     edges, has_means = points.x, mean is not None or bin_means is not None
     is_open, quartiles = xp.isinf(edges[OUTER]), _rough_quartiles(edges, shares)
     first, x = _one_sided_log(edges, quartiles[1], mean), edges if mean is None else xp.append(edges, mean)
@@ -53,7 +53,8 @@ def reference_for(points: Points, shares: Array, mean: Any, bin_means: Any, orde
     # Beside a closed edge log dx/dy is y, −y or zero.
     (log_slopes, changes), sign = with_slope(plain.log_slope, ends), -(SIDES * first._logarithms).sum()
     rates = changes + sign.astype(ends.dtype) * xp.exp(log_slopes) + ends
-    law = with_open_bins(plain, levels, is_open & (shares[OUTER] > 0), (is_open.sum() == 1) | is_stretched)
+    is_logarithm = (is_open.sum() == 1) | is_stretched
+    law = with_open_bins(plain, levels, is_open & (shares[OUTER] > 0), is_logarithm, order > 0)
     if not has_means:
         return Reference(Scores.of(law, first), has_scale, support, rates)
 
@@ -66,7 +67,7 @@ def reference_for(points: Points, shares: Array, mean: Any, bin_means: Any, orde
     outwards = xp.exp(SIDES * inner) * xp.where(is_stretched, width / 2, 1.0)
     inwards = xp.exp(-SIDES * inner) * xp.where(is_stretched, width / 2, 0.0)
     indices = power_law_indices(excess, outwards - inwards, outwards + inwards)
-    law = with_power_laws(law, inner, indices, is_pinned, support, LEAST_INDEX * order)
+    law = with_power_laws(law, inner, indices, is_pinned, support, LEAST_INDEX * max(order, 1))
     starts = xp.where(is_pinned, xp.stack([-law.first, law.last]) + law.lengths, np.inf)
     scores = Scores.of(_stretched(law, xp.stack([centre, width]), is_stretched), first)
     return Reference(scores, has_scale, support, rates, mean is not None, starts)

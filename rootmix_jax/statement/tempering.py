@@ -13,7 +13,7 @@ from rootmix_jax.inputs import replaced
 from rootmix_jax.kernels.line import masked_range, positive_or
 from rootmix_jax.statement.fitting import Levels, Moments
 
-SIDES = np.array([-1, 1], np.int8)
+SIDES: Any = np.array([-1, 1], np.int8)
 FREE_SLOPE = 0.7
 """Of a logarithm against the normal score. A tail may always be as long as that of this lognormal."""
 FAR_SCORE = 2.5
@@ -31,12 +31,14 @@ _EXCESS = 0.5
 """On a logarithm: the most that a tail gains on one of the allowed slope, while it turns to that."""
 
 
-def tempered(law: Any, levels: Levels, moments: Moments, first: Transform | None) -> Law:
+def tempered(law: Any, levels: Levels, moments: Moments, first: Transform | None, is_local: bool) -> Law:
     """The same law between the outermost levels, with other tails.
 
     At a distance t past `FAR_SCORE`, y gains the mean slope between the levels times t². On a logarithm that
     term ends, and away from a bound the slope stays within the least one between the levels, or `FREE_SLOPE`.
-    Only a stated moment, which may need a longer tail, lifts that limit.
+
+    Knowledge that is not local, such as a mean, may need the long tail, and would move a sliver of mass far
+    along an exponential one. So then the slope is only raised to the mean slope.
     """
     if isinstance(law, Johnson):
         return _without_walls(law, xp.sqrt(moments[2]) if 2 in moments else law.scale)
@@ -48,6 +50,9 @@ def tempered(law: Any, levels: Levels, moments: Moments, first: Transform | None
     stated = SIDES * law._score((ends - law.loc) / law.scale)
     far = xp.maximum(stated, FAR_SCORE)
     stated_slopes, far_slopes = xp.exp(law.log_slope(SIDES * xp.stack([stated, far])))
+    least = xp.maximum(far_slopes, mean_slope)
+    if not is_local:
+        return with_tails(law, *turning(law, far, least))
     exponential = xp.stack([far, 2 * mean_slope / far_slopes, xp.full(2, ENDLESS)])
     if first is None:
         return with_tails(law, *exponential)
@@ -55,12 +60,10 @@ def tempered(law: Any, levels: Levels, moments: Moments, first: Transform | None
     # The rate at which dx/dy grows outwards: 1 away from a bound, and falling as another one nears.
     growth = xp.where(logarithms.all(), -xp.tanh(SIDES * ends / 2), xp.where(logarithms, -1.0, 1.0))
     most = xp.maximum(least_slope, FREE_SLOPE) / xp.maximum(growth, 1e-6)
-    most = xp.maximum(most, xp.maximum(stated_slopes, far_slopes)) if moments else most
     # A tail that would pass the greatest slope turns about where it reaches that.
     share = xp.clip((far_slopes - most) / positive_or(far_slopes - stated_slopes, 1e-9), 0.0, 1.0)
     starts = far - share * (far - stated)
     rise = 2 * xp.minimum(mean_slope, _MOST_SQUARE) * xp.minimum(abs(law.skew) / _SLIGHT_SKEW, 1.0)
-    least = xp.maximum(far_slopes, mean_slope)
     lengths = xp.clip((most - least) / (rise + 1e-6), 1.0, _LONGEST)
     on_logarithm = turning(law, starts, xp.minimum(least + lengths * rise, most), lengths)
     return with_tails(law, *xp.where(logarithms.any(), on_logarithm, exponential))

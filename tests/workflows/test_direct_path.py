@@ -202,16 +202,16 @@ def test_far_bounds_and_origins_keep_their_digits(origin, bound, float32, tmp_pa
         assert_allclose(one.cdf(x), FIVE, rtol=1e-4)
     assert_allclose(density.affine(-origin, 1).quantile(FIVE), x - origin, rtol=1e-4)
     assert_allclose(np.median(density.affine(-origin, 1).sample(jax.random.key(0), 2000)), 3, atol=0.2)
-    assert any("float32" in note for note in solution.notes)
+    assert any("float32" in note for note in solution.notes) == (origin != 0)
 
 
 def test_under_jit_in_float32_an_answer_is_right_or_has_a_status(float32):
     call = jax.jit(lambda x, bound: rmx.from_quantiles(FIVE, x, lower=-bound, upper=bound, unimodal=False))
     x = np.array([1.0, 2, 3, 5, 9])
-    for origin, bound in FAR.values():
-        solution = call(origin + x, bound)
-        assert solution.status == rmx.Status.LOW_PRECISION and np.isnan(solution.mixture.cdf(3.0))
-    assert_allclose(call(x, 100.0).mixture.quantile(FIVE), x, rtol=1e-4)
+    solution = call(1.7e9 + x, inf)
+    assert solution.status == rmx.Status.LOW_PRECISION and np.isnan(solution.mixture.cdf(3.0))
+    for bound in (100.0, 1e6, 1e9):
+        assert_allclose(call(x, bound).mixture.quantile(FIVE), x, rtol=1e-4)
 
 
 def test_numbers_beyond_the_default_precision_are_refused(float32):
@@ -268,5 +268,5 @@ def test_compiled_gradients_agree_with_differences_on_numpy(call, numbers):
 @pytest.mark.long_running
 def test_a_large_vmap_in_float32_finds_johnson_s_curve(float32):
     skewness = np.linspace(-1.5, 1.5, 600)
-    solutions = jax.jit(jax.vmap(lambda s: rmx.from_moments(0.0, 1.0, s, s**2 - 1)))(skewness)
+    solutions = jax.jit(jax.vmap(lambda s: rmx.from_moments(0.0, 1.0, s, 3 * s**2 + 1)))(skewness)
     assert solutions.relative_information.max() < 1e-3

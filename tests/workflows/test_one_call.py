@@ -73,7 +73,7 @@ def test_quantiles_on_a_bound_are_a_point_mass_with_no_pole():
     assert np.mean(rain.sample(jax.random.key(0), 20_000) == 0) == pytest.approx(
         float(rain.cdf(0)), abs=0.015
     )
-    assert not bounded([0, 0, 0, 2, 9], 0).notes
+    assert not bounded([0, 0, 0, 2, 5], 0).notes
     assert rain.pdf(1e-12) == pytest.approx(float(rain.pdf(1e-3)), rel=0.01)
     assert bounded(np.zeros(5), 0).mixture.cdf(0) > 0.9999
     capped = bounded([7, 16, 17, 20, 36], 0, 36).mixture

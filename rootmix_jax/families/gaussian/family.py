@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import Literal
+from typing import Any, Literal, cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -163,7 +163,7 @@ class GaussianFamily(Family):
             jnp.zeros((), jnp.int32),
             stated_masses(scaling),
             correlation,
-            None if self._in_use is None else np.arange(components) < self._in_use,
+            None if self._in_use is None else cast(Any, np.arange(components) < self._in_use),
             components=components,
             event_shape=event_shape,
             covariance=self.covariance if math.prod(event_shape) > 1 else "diagonal",

@@ -36,7 +36,7 @@ def fitted(
         levels, moments = Levels.of(*hints.points(axis)), stated.first_four(axis)
         law = fit_law(guess, moments, levels, first, name)
         if name == "tempered":
-            law = tempered(law, levels, moments, first)
+            law = tempered(law, levels, moments, first, all(spec.is_local for spec in specs))
         scores.append(Scores.of(law, first))
     correlation = hints.correlations[0] if hints.correlations else jnp.eye(dimension)
     return tuple(scores), correlation.reshape(event_shape * 2), scaling.scale > 0

@@ -228,8 +228,8 @@ def read_ties(p: Array, target: Target, rounding: Array | None) -> Ties:
         return Ties(half_widths, nothing, xp.zeros(()))
     values = xp.broadcast_to(target, p.shape).ravel()
     levels, distances = p.ravel(), abs(values[:, None] - values)
+    span: Any = distances.max() if rounding is None else None
     if rounding is None:
-        span = distances.max()
         closeness = distances <= _SAME * xp.minimum(abs(values), span)
         distances = distances * ~closeness
         if not is_traced((p, values)) and closeness.sum() == len(values):

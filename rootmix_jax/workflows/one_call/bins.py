@@ -83,7 +83,8 @@ class _Bins(Call):
             )
             bin_means = xp.where(is_known, bin_means, np.nan)
         points = Points(edges, xp.pad(xp.cumsum(shares), (1, 0)))
-        order = max((m.order for spec in self.specs for m in spec.statistics(()).moments), default=1)
+        orders = [moment.order for spec in self.specs for moment in spec.statistics(()).moments]
+        order = max(orders, default=int(not all(spec.is_local for spec in self.specs)))
         reference = reference_for(points, shares, mean, bin_means, order)
         return Posed(specs, {0: Shares(edges, shares)}, points, reference)
 

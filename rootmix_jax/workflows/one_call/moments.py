@@ -92,7 +92,7 @@ class _Moments(Call):
             (points, moments), scale_of = with_further(no_points, moments, self.specs), first
         name = "tempered" if scale_of is None else "gaussian"
         law, levels, has_scale = fit_to_numbers(points, moments, scale_of, name)
-        law = tempered(law, levels, moments, None) if scale_of is None else law
+        law = tempered(law, levels, moments, None, False) if scale_of is None else law
         reference = Reference(Scores.of(law, first), has_scale)
         if edges is not None:
             reference = reference._replace(support=scores_of_ends(law, edges))

@@ -174,7 +174,7 @@ class _Quantiles(Call):
         if len(specs) > 1 and len(self.p) > 2 and is_skewed and isinstance(law, SinhArcsinh):
             law = with_room_for_tails(law, transform, points, has_peak & ~is_on_bound.any())
         if self.reference_name == "tempered":
-            law = tempered(law, levels, moments, transform)
+            law = tempered(law, levels, moments, transform, all(spec.is_local for spec in self.specs))
         # Beside a point mass, the margin is a scale.
         reference = Reference(Scores.of(law, transform), has_scale | is_on_bound.any())
         return Posed(specs, conditions, rough, reference)
@@ -210,9 +210,10 @@ def _margins(
     distances = abs(x - xp.where(xp.isinf(bounds), 0.0, bounds))
     logs = xp.log(positive_or(distances, 1.0))
     logs, others = xp.where(is_on, 0.0, xp.stack([logs, xp.ones_like(logs)])).sum(-1)
-    step, span = steps.max(), x[-1] - x[0]
+    step, least = steps.max(), x[0]
+    span = x[-1] - least
     typical = xp.where(others > 0, xp.exp(logs / xp.maximum(others, 1)), positive_or(2 * step, 1.0))
-    is_distant = (span > 0) & (abs(x[0] - bounds).min() > _DISTANT * span)
+    is_distant = (span > 0) & (abs(least - bounds).min() > _DISTANT * span)
     return xp.where(is_distant, np.inf, xp.maximum((others < len(x)) * typical, step) / 2)
 
 
