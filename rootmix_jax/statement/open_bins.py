@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from rootmix_jax.backend import xp
+from rootmix_jax.backend import stop_gradient, xp
 from rootmix_jax.densities.scores.laws import Law, log_above
 from rootmix_jax.densities.scores.tails import ExponentialTails, Pair, Tempered
 from rootmix_jax.inputs import default_tolerance
@@ -92,7 +92,8 @@ class Table(NamedTuple):
         stops = xp.where(is_finite[1:], w[1:], xp.maximum(w[:-1], 0.0) + 3)
         t, weights = unit_rule(6, w.dtype)
         nodes = starts[:, None] + (stops - starts)[:, None] * t
-        weights = weights * xp.exp(((nodes**2).min(1, keepdims=True) - nodes**2) / 2)
+        # The shift cancels. Its derivative would be NaN wherever XLA rounds two copies of a node apart.
+        weights = weights * xp.exp((stop_gradient(nodes**2).min(1, keepdims=True) - nodes**2) / 2)
         return (weights * to_x(law.value(nodes))).sum(1) / weights.sum(1)
 
 
