@@ -52,27 +52,45 @@ def on_host(tree: Any) -> Any:
 def as_floats(value: Any, name: str) -> Float[Array, "..."]:
     """A private float64 NumPy copy of concrete numbers, or traced ones in JAX's default float type.
 
-    Concrete numbers stay on the host at full precision until a compiled function takes them.
+    Concrete numbers stay on the host at full precision until a compiled function takes them. A masked entry
+    and `pandas.NA` become NaN.
     """
     if is_traced(value):
-        traced = jnp.asarray(value)
+        traced = jnp.asarray(jax.tree.map(lambda x: x if is_traced(x) else as_floats(x, name), value))
         if jnp.iscomplexobj(traced):
             raise TypeError(f"`{name}` must hold real numbers, got complex ones")
         return traced.astype(float)
-    if np.ma.is_masked(value):
-        raise ValueError(f"`{name}` has masked entries; drop or fill them")
     try:
-        array = np.asarray(value)
-        is_text_or_none = array.dtype.kind == "O" and any(
-            entry is None or isinstance(entry, str | bytes) for entry in array.flat
-        )
-        if array.dtype.kind in "USMmc" or is_text_or_none:
-            raise TypeError
-        return cast(Array, array.astype(np.float64))
+        return cast(Array, _read(value))
     except (TypeError, ValueError):
         raise TypeError(
             f"`{name}` must be a real number or a rectangular array of them, got {value!r:.80}"
         ) from None
+
+
+def _read(value: Any) -> np.ndarray:
+    if np.ma.isMaskedArray(value):
+        numbers, is_given = np.full(value.shape, np.nan), ~np.ma.getmaskarray(value)
+        numbers[is_given] = _read(np.asarray(value)[is_given])
+        return numbers
+    if has_masks(value):  # which NumPy would drop
+        return np.array([_read(part) for part in value])
+    array = np.asarray(value)
+    if array.dtype.kind == "O":
+        if any(entry is None or isinstance(entry, str | bytes) for entry in array.flat):
+            raise TypeError
+        entries = [np.nan if type(entry).__name__ == "NAType" else entry for entry in array.flat]
+        return np.fromiter(entries, np.float64, array.size).reshape(array.shape)
+    if array.dtype.kind in "USMmc":
+        raise TypeError
+    return array.astype(np.float64)
+
+
+def has_masks(value: Any) -> bool:
+    """Whether it is a masked array, or nested lists that hold one."""
+    if not isinstance(value, list | tuple):
+        return np.ma.isMaskedArray(value)
+    return not set(map(type, value)) <= {int, float} and any(map(has_masks, value))
 
 
 def as_count(value: Any, name: str, *, least: int = 1, limit: int | None = None) -> int:

@@ -44,7 +44,7 @@ WRONG_VALUES = {
     "a number or a list": lambda: rmx.CircularMoment([1, 2], [0.1, 0.2, 0.3]),
     "one number or one a bin": lambda: rmx.Histogram([0, 1, 2], [5, 5], [0.1] * 3),
     "`leak` must be one number": lambda: rmx.Support(0, 1, leak=[0.1, 0.1]),
-    "masked entries": lambda: rmx.from_quantiles(P, np.ma.masked_equal([1, 2, 3], 2)),
+    "`x` must be finite": lambda: rmx.from_quantiles(P, np.ma.masked_equal([1, 2, 3], 2)),
     "`unimodal` must be": lambda: rmx.from_quantiles(P, P, unimodal="yes"),
     "`rounding` must broadcast": lambda: rmx.from_quantiles(P, P, rounding=[1, 1]),
     "no rows": lambda: rmx.from_quantiles(P, np.zeros((0, 3))),

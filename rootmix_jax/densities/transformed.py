@@ -8,16 +8,17 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from rootmix_jax.backend import xp
+from rootmix_jax.backend import stop_gradient, xp
 from rootmix_jax.densities.arguments import MAX_ROUNDING_SHIFT, precision_advice
 from rootmix_jax.densities.base import Mixture, PointFunction
 from rootmix_jax.densities.batching import always_compiled, compiled
 from rootmix_jax.densities.gaussian_checks import as_axes
 from rootmix_jax.densities.gaussian_mixture import GaussianMixture
+from rootmix_jax.densities.scores.laws import OfDensity
 from rootmix_jax.densities.scores.modulated import ModulatedMixture
 from rootmix_jax.densities.summaries.integrals import Answer
 from rootmix_jax.densities.transforms import Axes, Log, Logit, Transform, as_transforms, each_axis, log_huge
-from rootmix_jax.inputs import Rule, enforce, is_traced
+from rootmix_jax.inputs import Rule, assemble, enforce, is_traced, replaced
 from rootmix_jax.kernels.line import positive_or
 from rootmix_jax.kernels.mixtures import lognormal
 from rootmix_jax.kernels.moments import Order
@@ -262,6 +263,22 @@ class TransformedMixture(Mixture):
         return xp.stack([found[order] for order in orders])
 
     def _moments_about(self, origin: Float[Array, " D"], orders: list[Order]) -> Float[Array, " M"]:
+        moments, scores = self._by_cubature(origin, orders), self._axes[0]
+        law, gaussians = getattr(scores, "law", None), self.base._gaussians
+        if len(self._axes) > 1 or not isinstance(law, OfDensity) or not gaussians or len(gaussians[0]) > 1:
+            return moments
+        # With standard normal scores this is a marginal of `joint`, which knows its own moments. Cubature
+        # would not: between two modes the quantile function is almost a jump.
+        own = assemble(
+            TransformedMixture, {"base": law.density._affine(law.loc, law.scale), "transform": scores.first}
+        )
+        is_standard = (gaussians[1] == 0).all() & (gaussians[2] == 1).all()
+        of_scores = replaced(stop_gradient(self), base=self.base)._by_cubature(stop_gradient(origin), orders)
+        change = xp.where(xp.isfinite(of_scores), of_scores - stop_gradient(of_scores), 0)
+        return xp.where(is_standard, own._by_cubature(origin, orders) + change, moments)
+
+    def _by_cubature(self, origin: Float[Array, " D"], orders: list[Order]) -> Float[Array, " M"]:
+        """Or in closed form, for lognormal components."""
         axes = self._axes
         if isinstance(self.base, GaussianMixture) and all(
             axis is None or axis.is_exponential for axis in axes

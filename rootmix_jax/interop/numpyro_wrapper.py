@@ -1,5 +1,6 @@
 """A NumPyro distribution that calls a density's own methods, and its support. It imports NumPyro."""
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -7,7 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from numpyro.distributions import Distribution, constraints, transforms
+from numpyro.distributions.batch_util import promote_batch_shape
 
+from rootmix_jax.densities.arguments import as_field
 from rootmix_jax.densities.base import Mixture
 from rootmix_jax.densities.transformed import untransformed
 from rootmix_jax.inputs import is_traced
@@ -55,13 +58,21 @@ class WrappedDensity(Distribution):
 
     def _paired(self, method: Callable[..., Any], value: Any) -> Any:
         """NumPyro broadcasts points against the batch from the right. Here a batch comes first."""
-        value, own = jnp.asarray(value), self.batch_shape
+        value, own = as_field(value, "value"), self.batch_shape
         shape = jnp.broadcast_shapes(value.shape[: value.ndim - len(self.event_shape)], own)
         batch, first = shape[len(shape) - len(own) :], range(len(own))
         last = range(len(shape) - len(own), len(shape))
         mixture = jax.tree.map(lambda x: jnp.broadcast_to(x, batch + x.shape[len(own) :]), self.mixture)
         points = jnp.moveaxis(jnp.broadcast_to(value, shape + self.event_shape), last, first)
         return jnp.moveaxis(method(mixture, points, paired=True), first, last)
+
+
+@promote_batch_shape.register
+def _with_scanned_axes(wrapped: WrappedDensity) -> WrappedDensity:
+    """NumPyro's `scan` stacks the arrays of each step, and leaves the stored shape as it was."""
+    promoted = copy.copy(wrapped)
+    promoted._batch_shape = wrapped.mixture.batch_shape
+    return promoted
 
 
 class Bounds(constraints.Constraint):

@@ -15,9 +15,9 @@ from rootmix_jax.interop.arguments import as_native, check_mixture
 def to_scipy(mixture: Mixture) -> Any:
     """The same scalar density as a SciPy random variable, in float64.
 
-    A Gaussian mixture gives a `scipy.stats.Mixture` of normal distributions; under `Log` they are lognormal,
-    and under `Logit` Johnson's SB. Any other density gives a variable with the same interface, which calls
-    the density's methods. Take `mixture.marginal(axis)` of a vector density first.
+    It calls the density's methods, and works with SciPy's `plot`, `truncate` and arithmetic. That of a
+    Gaussian mixture is also a `scipy.stats.Mixture` of normal distributions; under `Log` they are lognormal,
+    and under `Logit` Johnson's SB. Take `mixture.marginal(axis)` of a vector density first.
 
     >>> from rootmix_jax import GaussianMixture
     >>> variable = to_scipy(GaussianMixture([0.5, 0.5], [-1, 1], [1, 1]))
@@ -43,8 +43,9 @@ def to_scipy(mixture: Mixture) -> Any:
     stats = importlib.import_module("scipy.stats")  # which takes a second
     if not hasattr(stats, "Mixture"):
         raise ImportError('`to_scipy` needs SciPy 1.15 or later: run `pip install "scipy>=1.15"`.')
+    wrapped = importlib.import_module("rootmix_jax.interop.scipy_wrapper").wrapped
     if native is None:
-        return importlib.import_module("rootmix_jax.interop.scipy_wrapper").wrapped(mixture)
+        return wrapped(mixture)
     base, transform = native
     fields = np.array([base.weights, base.means, base.covariances], np.float64)
     weights, means, variances = fields[:, fields[0] > 0]
@@ -57,7 +58,8 @@ def to_scipy(mixture: Mixture) -> Any:
             return _family("lognorm")(s=std) * np.exp(mean) + lower
         return _family("johnsonsb")(a=-mean / std, b=1 / std) * (upper - lower) + lower
 
-    return stats.Mixture(list(map(component, means, np.sqrt(variances))), weights=weights / weights.sum())
+    components = list(map(component, means, np.sqrt(variances)))
+    return wrapped(mixture, stats.Mixture(components, weights=weights / weights.sum()))
 
 
 @functools.cache

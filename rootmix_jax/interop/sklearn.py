@@ -12,8 +12,9 @@ from jaxtyping import Float
 from rootmix_jax.densities.density import Density
 from rootmix_jax.densities.gaussian_mixture import GaussianMixture
 from rootmix_jax.families.gaussian.family import GaussianFamily
-from rootmix_jax.inputs import as_count, is_traced
+from rootmix_jax.inputs import as_count, as_floats, has_masks
 from rootmix_jax.interop.extras import require
+from rootmix_jax.kernels.per_device import is_inside_transform
 from rootmix_jax.specs.samples import Samples
 from rootmix_jax.workflows.fit import fit
 
@@ -99,7 +100,8 @@ class RootMixtureDensity(DensityMixin, BaseEstimator):
         scores = self.score_samples(X)
         if sample_weight is None:
             return float(scores.mean())
-        return float(np.average(np.where(np.asarray(sample_weight) == 0, 0.0, scores), weights=sample_weight))
+        weights = as_floats(sample_weight, "sample_weight")
+        return float(np.average(np.where(weights == 0, 0.0, scores), weights=weights))
 
     def sample(self, n_samples: int = 1, random_state: Any = None) -> Float[np.ndarray, "N D"]:
         """Independent draws, as rows."""
@@ -109,6 +111,7 @@ class RootMixtureDensity(DensityMixin, BaseEstimator):
             return np.array(self.mixture_.sample(_key_of(random_state), count)).reshape(count, -1)
 
     def _rows(self, X: Any, reset: bool) -> np.ndarray:
+        X = as_floats(X, "X") if has_masks(X) else X
         rows: Any = validate_data(self, X, dtype=[np.float64, np.float32], reset=reset)  # pyright: ignore[reportArgumentType]
         return rows[:, 0] if rows.shape[1] == 1 else rows
 
@@ -131,7 +134,7 @@ def _keep_in_float64(density: Density) -> None:
 def _call_in_float64(density: Density, name: str, /, *arguments: Any, **options: Any) -> Any:
     if jnp.result_type(float) == np.float64:
         return getattr(density, name)(*arguments, **options)
-    if is_traced((arguments, options, jnp.negative(0))):
+    if is_inside_transform((arguments, options)):
         raise ValueError("float32 cannot hold this density; enable float64 to use it under a JAX transform")
     with jax.enable_x64(True):
         arguments, options = jax.tree.map(_widened, (arguments, options))

@@ -17,21 +17,23 @@ from rootmix_jax.backend.transfer import to_numpy
 from rootmix_jax.densities.batching import compiled, take
 from rootmix_jax.densities.gaussian_mixture import GaussianMixture
 from rootmix_jax.densities.scores.modulated import ModulatedMixture, ModulatedRoot
-from rootmix_jax.densities.transformed import TransformedMixture, untransformed
-from rootmix_jax.inputs import enforce, is_traced
+from rootmix_jax.densities.transformed import TransformedMixture
+from rootmix_jax.inputs import is_traced, replaced
 from rootmix_jax.kernels.per_device import is_inside_transform
 from rootmix_jax.solver.reports import tables
-from rootmix_jax.solver.reports.failures import cause_of_stall, conflict_of, names, remedies_of
+from rootmix_jax.solver.reports.caller import Caller
+from rootmix_jax.solver.reports.failures import (
+    cause_of_refusal,
+    cause_of_stall,
+    conflict_of,
+    names,
+    precision_refusal,
+    remedies_of,
+)
 from rootmix_jax.solver.reports.notes import notes_of
 from rootmix_jax.solver.status import Status
-from rootmix_jax.specs.base import Context, Spec
+from rootmix_jax.specs.base import Spec
 from rootmix_jax.specs.reading import have_conditions
-from rootmix_jax.specs.transformed import prepared_under
-
-_NO_TRANSFORMED_SCALE = (
-    " Under a `transform` this is the spread on the transformed scale: places on its bounds do not count, "
-    "and a variance needs a mean or a quantile beside it."
-)
 
 
 class History(NamedTuple):
@@ -67,6 +69,7 @@ class Memory(NamedTuple):
     relative_information: Float[Array, ""] | None = None
     correlation: Float[Array, "..."] | None = None
     """Of the reference's scores. Both are None if there is no reference."""
+    caller: Caller | None = None
 
 
 class Solution(eqx.Module):
@@ -176,6 +179,10 @@ class Solution(eqx.Module):
         """Draw the objective and the violation against the steps, and return the axes."""
         return importlib.import_module("rootmix_jax.plot").convergence(self, ax)
 
+    def _made_by(self, name: str, own: int) -> Self:
+        """As the result of a call that made the first `own` specifications of its arguments."""
+        return replaced(self, _memory=self._memory._replace(caller=Caller(name, own)))
+
     def _on_numpy(self) -> Self | None:
         """With NumPy's arrays, if NumPy can measure its density against its specifications."""
         if not self.mixture._runs_on_numpy or not all(spec.runs_on_numpy for spec in self.specs):
@@ -237,8 +244,8 @@ class SolveError(RuntimeError):
 def _explain(solution: Solution) -> str:
     status = Status(int(solution.status))
     if status in (Status.BAD_INPUT, Status.NO_SCALE, Status.LOW_PRECISION):
-        return f"{status.name}. {_refusal(solution)}"
-    missed = names(solution.specs, np.flatnonzero(solution._memory.is_missed))
+        return f"{status.name}. {cause_of_refusal(solution)}"
+    missed = names(solution, np.flatnonzero(solution._memory.is_missed))
     with solution._on_host() as on_host:
         conflict = missed and status != Status.STALLED and conflict_of(on_host)
     table = tables.as_text(solution._on_numpy() or solution, only_missed=True)
@@ -247,31 +254,8 @@ def _explain(solution: Solution) -> str:
     named = f" Missed: {missed}." if missed else ""
     advice = cause_of_stall(solution) if status == Status.STALLED else missed and remedies_of(solution)
     if status != Status.INFEASIBLE or not advice:
-        advice = f"{status.advice} {advice}".strip()
+        advice = f"{Caller.of(solution).advice(status)} {advice}".strip()
     return f"{status.name}.{named} {advice}\n{table}"
-
-
-def _refusal(solution: Solution) -> str:
-    """What an eager call says of a problem that was refused, or that the working precision cannot hold."""
-    status = Status(int(solution.status))
-    if status == Status.NO_SCALE:
-        return f"`specs`: {status.advice}{'' if solution.transform is None else _NO_TRANSFORMED_SCALE}"
-    if status == Status.BAD_INPUT:
-        return _broken_rule(solution) or status.advice
-    return f"`specs` in {solution.centre.dtype}: {status.advice}"
-
-
-def _broken_rule(solution: Solution) -> str:
-    """The checks that traced numbers passed by, made on their values."""
-    specs, (base, axes) = jax.device_get((solution.specs, untransformed(solution.mixture)))
-    try:
-        enforce(rule for spec in specs for rule in spec.rules())
-        # The rules have judged the spread of samples, so any resolution will do.
-        resolution: Any = np.ones(())
-        prepared_under(specs, axes, Context(base.event_shape, lambda: base, [], resolution))
-    except ValueError as error:
-        return str(error)
-    return ""
 
 
 def _explain_batch(solutions: Solution) -> str:
@@ -286,9 +270,9 @@ def raise_unless_solved(solution: Solution, throw: bool) -> None:
         return
     status = Status(int(solution.status))
     if status == Status.NO_SCALE:
-        raise ValueError(_refusal(solution))
+        raise ValueError(cause_of_refusal(solution))
     # Concrete input was checked in float64 when it was made, so it went bad only in the working precision.
     if status in (Status.LOW_PRECISION, Status.BAD_INPUT):
-        raise ValueError(f"`specs` in {solution.centre.dtype}: {Status.LOW_PRECISION.advice}")
+        raise ValueError(precision_refusal(solution))
     if throw and status != Status.SUCCESS:
         raise SolveError(solution)

@@ -232,7 +232,7 @@ def _order_rule(parts: list[AxisQuantiles]) -> Rule:
         f"They cross by {overlaps[later]:.3g}. Sort the values if their order is an accident. If they are "
         "not that accurate, give a `rounding` larger than that, or bands such as `Between(lower, upper)`"
         if overlaps[later] > 0
-        else "Give tied values in one Quantile, or state their `rounding`"
+        else "Give tied values together, with no `rounding` or a positive one"
     )
     return Rule(
         False,

@@ -19,6 +19,8 @@ from rootmix_jax.statement.peak import Peak
 from rootmix_jax.statement.profile import BELOW_TOP, covering_points, finite_logs, peak_of
 from rootmix_jax.statement.standardised import Standardised
 
+LOOSENING = "loosen them"
+"""A report replaces this by the way to do so in the caller's own call."""
 _POINTS = 192
 """Of collocation. Each is a constraint in every step of the augmented Lagrangian."""
 _LEAST_SLOPE = 0.02
@@ -68,10 +70,7 @@ class Unimodal(Spec):
         return True
 
     def remedy(self) -> str:
-        return (
-            "the others may need a second mode, as noisy numbers often do: give Quantile their `samples` or "
-            "`rounding`, or Histogram a `tolerance`"
-        )
+        return f"the others may need a second mode, as noisy numbers often do: {LOOSENING}"
 
     def conflict(self, known: Statistics) -> str:
         """A bin's mean density cannot be below those of a bin on its left and a bin on its right."""
@@ -89,10 +88,7 @@ class Unimodal(Spec):
         if not (is_valley := most < majorant * (1 - BELOW_TOP)).any():
             return ""
         first = is_valley.argmax()
-        return (
-            f"the quantiles leave a valley between p = {p[first]:.4g} and {p[first + 1]:.4g}. If they are "
-            "noisy, give Quantile their `samples` or `rounding`"
-        )
+        return f"the quantiles leave a valley between p = {p[first]:.4g} and {p[first + 1]:.4g}"
 
     def hints(self, event_shape: Shape) -> Hints:
         if self.mode is None:

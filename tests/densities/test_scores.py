@@ -15,7 +15,7 @@ import rootmix_jax as rmx
 from rootmix_jax.densities.scores.laws import ExponentialTail, Johnson, OfDensity, SinhArcsinh
 from rootmix_jax.densities.scores.modulated import ModulatedRoot
 from rootmix_jax.densities.scores.tails import ExponentialTails, Stretched, Tempered
-from rootmix_jax.densities.scores.transform import Clipped
+from rootmix_jax.densities.scores.transform import Clipped, Scores
 
 inf = np.inf
 NORMAL = rmx.GaussianMixture([1.0], [0.0], [1.0])
@@ -150,3 +150,32 @@ def test_a_joint_is_bent_to_a_stated_chance_of_two_overruns():
 def test_a_modulated_base_without_a_transform_has_its_own_crps():
     base = ModulatedRoot(*map(jnp.array, ([-1.0, 1.0], [1.0, 1.0], 0.0, 1.0, [1.0, 1.0]))).expand()
     np.testing.assert_allclose(rmx.TransformedMixture(base, None).crps(0.5), NORMAL.crps(0.5), 1e-4)
+
+
+@pytest.mark.thorough(but=["two peaks"])
+@pytest.mark.parametrize("kind", ["two peaks", "power law", "point mass"])
+def test_a_joint_has_the_moments_of_its_marginals(kind):
+    marginal = {
+        "two peaks": lambda: rmx.GaussianMixture([0.9, 0.1], [0, 50], [1, 1]),
+        "power law": lambda: rmx.from_bins([0, 10, 20, 50, np.inf], [3, 3, 3, 1], mean=26).mixture,
+        "point mass": lambda: rmx.from_quantiles([0.3, 0.7, 0.9], [0, 4, 13], lower=0).mixture,
+    }[kind]()
+    both = rmx.joint([marginal, rmx.GaussianMixture([1], [0], [1])], 0.3)
+    np.testing.assert_allclose([both.mean()[0], both.variance()[0]], [marginal.mean(), marginal.variance()])
+
+
+@pytest.mark.thorough
+def test_and_their_derivatives():
+    def mean(place):
+        return rmx.joint([rmx.GaussianMixture([0.9, 0.1], [0, place], [1, 1])] * 2, 0.3).mean()[0]
+
+    assert float(jax.grad(mean)(50.0)) == pytest.approx(0.1)
+
+
+def test_the_shortest_interval_is_finite_beside_a_steep_but_endless_tail():
+    spike = Johnson(*np.array([-0.498346, 0.288135, 2.901852, -0.430175]))
+    density = rmx.TransformedMixture(NORMAL, Scores.of(spike, None))
+    below = np.geomspace(1e-14, 0.19, 500)
+    widths = density.quantile(below + 0.8) - density.quantile(below)
+    lower, upper = density.interval(0.8)
+    assert float(upper - lower) == pytest.approx(float(widths.min()), rel=1e-4)

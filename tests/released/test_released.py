@@ -64,7 +64,7 @@ def test_solutions_of_the_from_calls_open_and_can_be_used(version):
     old = unpickled(version)
     for name, solution in old["calls"].items():
         np.testing.assert_allclose(solution.mixture.pdf(POINTS), old["calls_densities"][name], rtol=1e-12)
-        assert "SUCCESS" in str(solution) and not solution.notes
+        assert "SUCCESS" in str(solution) and all(" is assumed" in note for note in solution.notes)
     np.testing.assert_allclose(
         rmx.load(HERE / f"{version}-pool.npz").pdf(POINTS), old["pool_densities"], rtol=1e-12
     )

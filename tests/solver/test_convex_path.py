@@ -232,7 +232,8 @@ def test_several_empty_stretches_among_exact_masses_get_a_note():
 
 def test_a_fitted_reference_gives_the_answer_of_from_quantiles():
     solved = rmx.solve(rmx.Quantile(P, SKEWED), transform=rmx.Log(), reference="skewed")
-    direct, x = rmx.from_quantiles(P, SKEWED, lower=0, unimodal=False), np.geomspace(0.5, 900, 40)
+    direct = rmx.from_quantiles(P, SKEWED, lower=0, unimodal=False, reference="skewed")
+    x = np.geomspace(0.5, 900, 40)
     np.testing.assert_allclose(solved.mixture.cdf(x), direct.mixture.cdf(x), atol=1e-7)
     np.testing.assert_allclose(solved.multipliers[0], direct.multipliers[0], rtol=1e-4)
 

@@ -111,7 +111,7 @@ def test_without_a_reference_the_relative_information_is_the_fisher_information(
 @pytest.mark.parametrize(
     ("specs", "options", "message"),
     [
-        (rmx.Variance(1.0), {"reference": "normal"}, '"gaussian", "skewed" or a density'),
+        (rmx.Variance(1.0), {"reference": "normal"}, '"gaussian", "skewed", "tempered" or a density'),
         (rmx.Variance(1.0), {"reference": "skewed", "objective": "entropy"}, "`reference`.*'entropy'"),
         (
             rmx.CircularMoment(1, 0.3),

@@ -80,7 +80,10 @@ def interval(
         is_inner = (room > 1e-10) & (mass < 1)
         probes = xp.where(is_inner, share, 0.5), xp.where(is_inner, xp.minimum(step, room / 16), step)
         moving = as_minimum(_log_width, (density, xp.where(is_inner, mass, 0.5)), *probes, is_inner)
-        ends = _ends(parameters, xp.where(is_inner, moving, xp.round(share)))
+        shares = xp.stack([xp.where(is_inner, moving, xp.round(share)), share], -1)
+        ends, found = _ends(parameters, shares).T
+        # A tail that is steep but endless puts the best share within rounding of none.
+        ends = xp.where(xp.isinf(ends).any() & (mass < 1), found, ends)
         return xp.where((mass > 0) & (mass <= 1), ends, xp.nan)
 
     ends = at_each(at, density, mass)

@@ -89,7 +89,7 @@ def resolved(reference: Any, specs: Sequence[Spec], axes: Axes | None, context: 
         return Reference(scores, correlation, has_scale, is_valid, axes)
     if axes is not None:
         is_valid = _is_within(reference, axes)
-        enforce([Rule(is_valid, "`reference` has mass past a bound of `transform`; give one that has none")])
+        enforce([Rule(is_valid, "`reference` has mass past a bound; give one that has none")])
     scores, correlation = scores_of(reference)
     return Reference(scores, correlation, cast(Any, np.array(True)), is_valid, axes)
 

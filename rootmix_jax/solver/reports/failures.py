@@ -1,54 +1,67 @@
 """Why a solve found no density: a conflict that can be shown, or else the likeliest limit and its remedy."""
 
+import contextlib
 import math
 from collections.abc import Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from rootmix_jax.densities.transformed import untransformed
 from rootmix_jax.densities.transforms import Axes, bounds_of
 from rootmix_jax.families.family import EASING
+from rootmix_jax.inputs import enforce
+from rootmix_jax.solver.reports.caller import Caller
 from rootmix_jax.solver.reports.conflicts import Entry, least_conflict
-from rootmix_jax.specs.base import Spec
+from rootmix_jax.solver.status import Status
+from rootmix_jax.specs.base import Context, Spec
+from rootmix_jax.specs.functions import Expectation
 from rootmix_jax.specs.statistics import AxisQuantiles, Statistics
+from rootmix_jax.specs.transformed import prepared_under
+from rootmix_jax.specs.unimodal import LOOSENING
 
+_NO_TRANSFORMED_SCALE = (
+    " Under a `transform` this is the spread on the transformed scale: places on its bounds do not count, "
+    "and a variance needs a mean or a quantile beside it."
+)
 _COARSE = 1e-4
 """Float32 is blamed if its rounding moves a component by this share of its width."""
 
 
-def names(specs: Sequence[Spec], indices: Any) -> str:
+def names(solution: Any, indices: Any) -> str:
     """These specifications, as the caller can find them."""
-    return ", ".join(f"specs[{index}] {specs[index].label()}" for index in indices)
+    return Caller.of(solution).names(solution.specs, indices)
 
 
-def _entry_names(specs: Sequence[Spec], entries: Sequence[Entry]) -> str:
+def _entry_names(solution: Any, entries: Sequence[Entry]) -> str:
     def index_of(spec: Spec, entry: int) -> str:
         shape = spec.shape_for(()) or ()
         if entry >= math.prod(shape):
             return " beyond its edges"
         return str([int(i) for i in np.unravel_index(entry, shape)]) if shape else ""
 
-    return ", ".join(names(specs, [index]) + index_of(specs[index], entry) for index, entry in entries)
+    return ", ".join(names(solution, [i]) + index_of(solution.specs[i], entry) for i, entry in entries)
 
 
 def conflict_of(solution: Any) -> str:
     """For a solve that missed its specifications: which cannot be met together, if that can be shown."""
     specs, axes = solution.specs, untransformed(solution.mixture)[1]
     if axes and (outside := _at_points_outside(solution, axes)):
-        return f"These speak of points on or past a bound of `transform`: {names(specs, outside)}."
+        return f"These speak of points on or past a bound: {names(solution, outside)}."
     if not np.ndim(solution.centre):
         known = _quantiles_of(jax.device_get(specs), axes)
         for index, spec in enumerate(specs):
             if reason := spec.conflict(known):
-                return f"{names(specs, [index])} and the others conflict: {reason}."
+                remedy = f"If they are noisy, {Caller.of(solution).loosening}"
+                return f"{names(solution, [index])} and the others conflict: {reason}. {remedy}."
     if (conflict := least_conflict(solution, axes)) is None:
         return ""
-    within = " within the bounds of `transform`" if axes else ""
+    within = " within the bounds" if axes and np.isfinite(bounds_of(axes)).any() else ""
     claim = f"No density{within} meets these together, so"
     claim = claim if conflict.is_proved else f"By the values of their functions at many points{within},"
-    return f"{claim} they conflict: {_entry_names(specs, conflict.entries)}."
+    return f"{claim} they conflict: {_entry_names(solution, conflict.entries)}."
 
 
 def remedies_of(solution: Any) -> str:
@@ -59,13 +72,25 @@ def remedies_of(solution: Any) -> str:
         return ""
     event_shape, size = np.shape(solution.centre), int(freedom.components)
     numbers = sum(spec.count(event_shape) for spec in specs)
-    remedies = _own_remedies(specs)
+    remedies = _own_remedies(solution)
     if _is_too_fine_for_float32(solution):
         remedies.append(
             "float32 cannot place detail this fine so far from zero: call "
             '`jax.config.update("jax_enable_x64", True)`, or move the origin near the data'
         )
-    scale, call = (" on the transformed scale", "specs, transform=...") if axes else ("", "specs")
+    if not Caller.of(solution).has_family:
+        otherwise = "they may lie too near the limit of what a density can have: check them, or state fewer"
+        return f"The numbers were not shown to be at odds. {_sentences(remedies or [otherwise])}"
+    if flat := _without_gradient(solution):
+        remedy = (
+            "state boxes with `Probability`, or round off its steps"
+            if event_shape
+            else "give `family=rmx.GridFamily()`"
+        )
+        return (
+            f"The function of {names(solution, flat)} has no gradient, which free Gaussians need: {remedy}."
+        )
+    scale = " on the transformed scale" if axes else ""
     for bound, is_given, change in (
         ("resolution", freedom.has_given_resolution, "a finer"),
         ("reach", freedom.has_given_reach, "a longer"),
@@ -85,20 +110,72 @@ def remedies_of(solution: Any) -> str:
         if not (freedom.has_given_resolution or freedom.has_given_reach):
             remedies.append(f"the family may need more functions: add `components={4 * size}`")
     elif event_shape:
-        remedies.append(f"there may be too few Gaussians: call `solve({call}, components={2 * size})`")
+        remedies.append(f"there may be too few Gaussians: give `components={2 * size}`")
     else:
-        remedies.append(f"free Gaussians may be too few: call `solve({call}, family=rmx.GridFamily())`")
+        remedies.append("free Gaussians may be too few: give `family=rmx.GridFamily()`")
     counts = f"The family has {int(freedom.parameters)} parameters for the {numbers} numbers stated."
     return f"The specifications were not shown to be at odds. {counts} {_sentences(remedies)}"
 
 
 def cause_of_stall(solution: Any) -> str:
     """For a solve that met its specifications and found no minimum: what they suggest, if anything."""
-    return _sentences(_own_remedies(solution.specs))
+    return _sentences(_own_remedies(solution))
 
 
-def _own_remedies(specs: Sequence[Spec]) -> list[str]:
-    return [f"for {names(specs, [i])}, {remedy}" for i, spec in enumerate(specs) if (remedy := spec.remedy())]
+def cause_of_refusal(solution: Any) -> str:
+    """For a problem that was not attempted, or that the working precision cannot hold."""
+    status, caller = Status(int(solution.status)), Caller.of(solution)
+    if status == Status.BAD_INPUT:
+        return _broken_rule(solution) or caller.advice(status)
+    if status != Status.NO_SCALE:
+        return precision_refusal(solution)
+    if caller.own:
+        return caller.advice(status)
+    return f"`specs`: {status.advice}{'' if solution.transform is None else _NO_TRANSFORMED_SCALE}"
+
+
+def precision_refusal(solution: Any) -> str:
+    given = names(solution, [0]) if Caller.of(solution).own else "`specs`"
+    return f"{given} in {solution.centre.dtype}: {Status.LOW_PRECISION.advice}"
+
+
+def _broken_rule(solution: Any) -> str:
+    """The checks that traced numbers passed by, made on their values."""
+    specs, (base, axes) = jax.device_get((solution.specs, untransformed(solution.mixture)))
+    caller = Caller.of(solution)
+    try:
+        enforce(caller.rules(specs))
+        if caller.has_family:
+            # The rules have judged the spread of samples, so any resolution will do.
+            resolution: Any = np.ones(())
+            prepared_under(specs, axes, Context(base.event_shape, lambda: base, [], resolution))
+    except ValueError as error:
+        return str(error)
+    return ""
+
+
+def _own_remedies(solution: Any) -> list[str]:
+    loosening = Caller.of(solution).loosening
+    return [
+        f"for {names(solution, [index])}, {remedy.replace(LOOSENING, loosening)}"
+        for index, spec in enumerate(solution.specs)
+        if (remedy := spec.remedy())
+    ]
+
+
+def _without_gradient(solution: Any) -> list[int]:
+    """The missed expectations whose functions have no slope at any of many points."""
+    if not solution._memory.freedom.has_free_components:
+        return []
+    shape, found = np.shape(solution.centre), []
+    y = solution.centre + solution.reach / 10 * np.random.default_rng(0).normal(size=(256, *shape))
+    x = y if solution.transform is None else solution.mixture._from_draws(y)
+    for index in np.flatnonzero(solution._memory.is_missed):
+        if isinstance(spec := solution.specs[index], Expectation):
+            with contextlib.suppress(ValueError):  # A pickle may have lost the function.
+                if not np.any(jax.vmap(jax.jacrev(spec.fn))(jnp.asarray(x, solution.centre.dtype))):
+                    found.append(index)
+    return found
 
 
 def _sentences(remedies: list[str]) -> str:

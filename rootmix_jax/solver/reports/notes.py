@@ -17,8 +17,10 @@ from rootmix_jax.densities.transformed import untransformed
 from rootmix_jax.densities.transforms import Axes
 from rootmix_jax.solver.compilation import QuicklyCompiled
 from rootmix_jax.solver.remeasuring import constraints_of, violations_of
-from rootmix_jax.solver.reports.failures import names
+from rootmix_jax.solver.reports.caller import Caller
+from rootmix_jax.solver.reports.failures import cause_of_refusal, names
 from rootmix_jax.solver.reports.shape_notes import shape_notes
+from rootmix_jax.solver.reports.vector_notes import vector_notes
 from rootmix_jax.solver.status import MOST_ROUNDING, Status
 from rootmix_jax.specs.base import Candidate, Spec
 from rootmix_jax.specs.circular import unit_notes
@@ -51,21 +53,24 @@ _FEWEST_NUMBERS = 5
 
 def notes_of(solution: Any) -> Iterator[str]:
     """The notes on one solution with concrete values."""
+    has_family = Caller.of(solution).has_family
     if solution.status == Status.BAD_INPUT:
+        yield from () if has_family else [cause_of_refusal(solution)]  # A row of a table raised no error.
         return
     specs, turn = solution.specs, solution.mixture._turn
     notes = [
-        f"{names(specs, [index])}: {note}"
+        f"{names(solution, [index])}: {note}"
         for index, spec in enumerate(specs)
         for note in (*spec.notes(), *(() if turn is None else unit_notes(spec, *turn)))
     ]
     if solution.success:
         notes += [*solution.root._notes(), *shape_notes(solution)]
         with contextlib.suppress(ValueError):  # A pickle may have lost a function that these must call.
-            notes += [*_sliver(solution), *_heavy_tail(solution), *_stretched_tails(solution)]
-            notes = notes or list(_at_reach(solution))
-        notes += _too_few_components(solution)
-        notes += _coarse_in_float32(solution)
+            notes += _sliver(solution)
+            if has_family:
+                notes += [*_heavy_tail(solution), *_stretched_tails(solution)]
+                notes = notes or list(_at_reach(solution))
+        notes += [*_too_few_components(solution), *vector_notes(solution), *_coarse_in_float32(solution)]
     yield from notes
 
 
@@ -143,10 +148,12 @@ def _sliver(solution: Any) -> Iterator[str]:
             ", or for a positive quantity use `transform=Log()`. A shorter `reach` moves the burden "
             "onto the body; if that has false peaks, give a longer one"
         )
-        if axes:
-            remedy = "" if isinstance(base, ModulatedMixture) else ", or give the family a shorter `reach`"
+        if isinstance(base, ModulatedMixture) or not Caller.of(solution).has_family:
+            remedy = ""
+        elif axes:
+            remedy = ", or give the family a shorter `reach`"
         yield (
-            f"A far sliver of {100 * share:.2g} % of the mass carries {names(solution.specs, carried)}, "
+            f"A far sliver of {100 * share:.2g} % of the mass carries {names(solution, carried)}, "
             f"which the body of the density does not meet. State quantiles or a `Support` for the tails"
             f"{remedy}."
         )
@@ -208,8 +215,8 @@ def _stretched_tails(solution: Any) -> Iterator[str]:
     correlations = [index for index, spec in enumerate(specs) if isinstance(spec, Correlation)]
     if correlations and solution.at_reach and all(spec.is_local for spec in specs):
         yield (
-            f"Under {names(specs, correlations)} the tails past the outermost quantiles have spread as far "
-            "as the `reach` allows. State outer quantiles too, such as those at 1 % and 99 %."
+            f"Under {names(solution, correlations)} the tails past the outermost quantiles have spread as "
+            "far as the `reach` allows. State outer quantiles too, such as those at 1 % and 99 %."
         )
 
 
@@ -237,10 +244,11 @@ def _too_few_components(solution: Any) -> Iterator[str]:
     numbers, parameters = sum(spec.count(()) for spec in solution.specs), int(freedom.parameters) - 1
     is_gaussian = solution.fisher_information * untransformed(solution.mixture)[0].variance() < 1.001
     if numbers >= _FEWEST_NUMBERS and 2 * numbers >= parameters and not is_gaussian:
+        remedy = "`family=GridFamily()`, or more `components`"
         yield (
             f"{int(freedom.components)} free Gaussians have {parameters} parameters for the {numbers} "
-            "numbers stated, so they may shape the answer, as by false modes. Use `family=GridFamily()`, or "
-            "more `components`."
+            "numbers stated, so they may shape the answer, as by false modes. Use "
+            f"{remedy if Caller.of(solution).has_family else 'the default `reference`'}."
         )
 
 

@@ -15,7 +15,7 @@ from rootmix_jax.densities.scores.modulated import ModulatedMixture
 from rootmix_jax.densities.transformed import untransformed
 from rootmix_jax.densities.transforms import bounds_of
 from rootmix_jax.solver.compilation import QuicklyCompiled
-from rootmix_jax.solver.reports.failures import names
+from rootmix_jax.solver.reports.caller import Caller
 from rootmix_jax.solver.reports.tail_notes import assumed_tails
 from rootmix_jax.specs.base import Spec
 from rootmix_jax.specs.hints import Hints
@@ -104,7 +104,7 @@ def _survey(specs: Sequence[Spec], mixture: Any) -> _Survey:
 
 def shape_notes(solution: Any) -> Iterator[str]:
     """On open and closed ends, needles and peaks, for a solved problem with concrete values."""
-    specs, mixture = solution.specs, solution.mixture
+    specs, mixture, caller = solution.specs, solution.mixture, Caller.of(solution)
     if mixture.event_shape or mixture._turn is not None or not any(spec.is_local for spec in specs):
         return
     with jax.debug_nans(False):  # NaN marks the unused edges.
@@ -113,51 +113,57 @@ def shape_notes(solution: Any) -> Iterator[str]:
     survey = _Survey(*(field[..., :count] for field in survey[:6]), *survey[6:])
     tails = dict(assumed_tails(solution, survey.edges[[0, -1]])) if count else {}
     if count > 1 and all(spec.is_local for spec in specs):  # A moment would hold the tails.
-        tails = dict(_open_ends(survey, specs)) | tails
+        tails = dict(_open_ends(survey, specs, caller)) | tails
     yield from tails.values()
     if count > 2 and not survey.may_ask_for_peaks:
         has_free_edges = (
             isinstance(base := untransformed(mixture)[0], ModulatedMixture) and not base.tails.all()
         )
-        causes = [*(() if has_free_edges else _closed_ends(survey, specs)), *_needle(survey, specs)]
+        causes = [
+            *(() if has_free_edges else _closed_ends(survey, specs, caller)),
+            *_needle(survey, specs, caller),
+        ]
         # Each of those makes peaks of its own, and so do ties, on which their specification has a note.
-        yield from causes or (() if _has_ties(specs, survey.owners) else _peaks(survey, specs))
+        yield from causes or (() if _has_ties(specs, survey.owners) else _peaks(survey, specs, caller))
 
 
 def _has_ties(specs: Sequence[Spec], owners: Any) -> bool:
     return any(isinstance(specs[i], Quantile) and any(specs[i].notes()) for i in np.unique(owners))
 
 
-def _open_ends(survey: _Survey, specs: Sequence[Spec]) -> Iterator[tuple[int, str]]:
+def _open_ends(survey: _Survey, specs: Sequence[Spec], caller: Caller) -> Iterator[tuple[int, str]]:
     for end, inner, side, mass in ((0, 1, "below", survey.below[0]), (-1, -2, "above", 1 - survey.below[-1])):
         edge, owner, (last, far) = survey.edges[end], survey.owners[end], survey.quantiles[[end, inner]]
         is_bounded = abs(last - far) < abs(far - edge) / 4 or np.isclose(last, edge, atol=0)
         if mass > (_HEAVY_BIN if isinstance(specs[owner], Histogram) else _HEAVY_TAIL) and not is_bounded:
             note = (
-                f"{names(specs, [owner])}: the open bin {side} {edge:.6g} holds {100 * mass:.0f} % of the "
-                f"mass, so smoothness alone sets that tail, with 1 % of the mass {side} "
+                f"{caller.names(specs, [owner])}: the open bin {side} {edge:.6g} holds {100 * mass:.0f} % "
+                f"of the mass, so smoothness alone sets that tail, with 1 % of the mass {side} "
                 f"{survey.quantiles[2 * inner - end]:.4g}. Close it with an outer edge or quantile, or state "
-                "a `Mean`."
+                f"{caller.stating('Mean')}."
             )
             yield end, note
 
 
-def _closed_ends(survey: _Survey, specs: Sequence[Spec]) -> Iterator[str]:
+def _closed_ends(survey: _Survey, specs: Sequence[Spec], caller: Caller) -> Iterator[str]:
     heights, masses = survey.heights, np.diff(survey.below)
     beyond = np.fmin(survey.below[0], survey.stated[0]), 1 - np.fmax(survey.below[-1], survey.stated[-1])
     for end, inner, tenth in ((0, 1, survey.tenths[0, 0]), (-1, -2, survey.tenths[1, -2])):
         is_full = heights[end] > max(_FULL_BESIDE * heights[inner], _FULL_OVERALL * heights.max())
         if beyond[end] < _CLOSED and is_full and tenth < _EMPTIED * masses[end] / 10:
+            remedy = (
+                'use `family=TriangularFamily((lower, upper), edges="free")` with no `transform`, or make '
+                "the edge a bound of `Log` or `Logit`"
+            )
             yield (
-                f"{names(specs, [survey.owners[end]])}: the closed edge at {survey.edges[end]:.6g} forces "
-                "the density to zero, although the bin beside it is full: its outer tenth holds "
-                f"{100 * tenth / masses[end]:.2g} % of it. If the density need not vanish there, use "
-                '`family=TriangularFamily((lower, upper), edges="free")` with no `transform`, or make the '
-                "edge a bound of `Log` or `Logit`."
+                f"{caller.names(specs, [survey.owners[end]])}: the closed edge at {survey.edges[end]:.6g} "
+                "forces the density to zero, although the bin beside it is full: its outer tenth holds "
+                f"{100 * tenth / masses[end]:.2g} % of it. If the density need not vanish there, "
+                f"{remedy if caller.has_family else 'give the edge as `lower` or `upper`'}."
             )
 
 
-def _needle(survey: _Survey, specs: Sequence[Spec]) -> Iterator[str]:
+def _needle(survey: _Survey, specs: Sequence[Spec], caller: Caller) -> Iterator[str]:
     """On the scale of the solve, where a skewed density's first bin is no needle."""
     heights = np.diff(survey.below) / np.diff(survey.solved_edges)
     top, body = int(np.nanargmax(heights)), 0.5 / survey.solved_range
@@ -167,11 +173,10 @@ def _needle(survey: _Survey, specs: Sequence[Spec]) -> Iterator[str]:
     is_needle = beside.size and heights[first:last].min() > _NEEDLE * max(beside.max(), body)
     if is_needle and not _has_ties(specs, survey.owners[first : last + 1]):
         yield (
-            f"{names(specs, np.unique(survey.owners[first : last + 1]))}: "
+            f"{caller.names(specs, np.unique(survey.owners[first : last + 1]))}: "
             f"{100 * (survey.below[last] - survey.below[first]):.2g} % of the mass lies between "
             f"{survey.edges[first]:.7g} and {survey.edges[last]:.7g}, a needle {heights[top] / body:.0f} "
-            "times as high as the body. If the numbers are not that accurate, give bands such as "
-            "`Between(lower, upper)`, or a Quantile's `rounding` or `samples`."
+            f"times as high as the body. If the numbers are not that accurate, {caller.loosening}."
         )
 
 
@@ -185,7 +190,7 @@ def _depths(heights: Float[np.ndarray, " N"]) -> Float[np.ndarray, " N"]:
     )
 
 
-def _peaks(survey: _Survey, specs: Sequence[Spec]) -> Iterator[str]:
+def _peaks(survey: _Survey, specs: Sequence[Spec], caller: Caller) -> Iterator[str]:
     # Between a bound and the nearest edge lies a bin too.
     widths = np.diff(np.r_[survey.quantiles[0], survey.edges, survey.quantiles[-1]])
     heights = np.diff(np.r_[0, survey.below, 1])[widths > 0] / widths[widths > 0]
@@ -193,15 +198,17 @@ def _peaks(survey: _Survey, specs: Sequence[Spec]) -> Iterator[str]:
     valley = depths.argmax()
     if depths[valley] > max(_DEEP, 4 * shown):
         left, right = survey.pdf[:valley].argmax(), valley + survey.pdf[valley:].argmax()
-        slack = ", with bands or a `rounding` for the bins' own slight dip" if shown > 1e-3 else ""
+        slack = f", and for the bins' own slight dip {caller.loosening}" if shown > 1e-3 else ""
         yield (
             f"The density has peaks near {survey.x[left]:.4g} and {survey.x[right]:.4g}, though the bins of "
-            f"{names(specs, np.unique(survey.owners))} show one. If you expect one, add `Unimodal()`{slack}."
+            f"{caller.names(specs, np.unique(survey.owners))} show one. If you expect one, add "
+            f"{caller.stating('Unimodal')}{slack}."
         )
     elif (np.diff(1 * (depths > 2 * _DEEP)) > 0).sum() >= _VALLEYS and all(
         isinstance(specs[index], Quantile) for index in survey.owners
     ):
+        count = '`samples`, or `samples="auto"`' if caller.name == "from_quantiles" else "`samples`"
         yield (
-            f"The uneven gaps of {names(specs, np.unique(survey.owners))} make {_VALLEYS + 1} or more peaks. "
-            "If the values were rounded or read off draws, give their `rounding` or `samples`."
+            f"The uneven gaps of {caller.names(specs, np.unique(survey.owners))} make {_VALLEYS + 1} or "
+            f"more peaks. If the values were rounded or read off draws, give their `rounding` or {count}."
         )

@@ -11,6 +11,7 @@ from scipy.special import ndtr
 from rootmix_jax.backend import xp
 from rootmix_jax.densities.scores.transform import Scores
 from rootmix_jax.solver.compilation import QuicklyCompiled
+from rootmix_jax.solver.reports.caller import Caller
 from rootmix_jax.specs.masses.mean_between import MeanBetween
 from rootmix_jax.specs.moments import Mean
 
@@ -48,7 +49,7 @@ def assumed_tails(solution: Any, edges: Float[np.ndarray, "2"]) -> Iterator[tupl
         if indices is not None and indices[end] <= 2:
             held = f"a power law of index {indices[end]:.2f}, so the variance is infinite"
         if held:
-            wanted = "a `Variance`" if has_mean else "the mean"
+            wanted = Caller.of(solution).stating("Variance" if has_mean else "Mean")
             yield (
                 end,
                 f"The tail {side} {edges[end]:.6g} is assumed, and holds {held}. To settle it, state a "

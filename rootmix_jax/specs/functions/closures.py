@@ -5,6 +5,7 @@ So gradients reach those numbers, and neither a fresh lambda nor a new number re
 
 import contextlib
 import io
+import itertools
 import pickle
 import sys
 import weakref
@@ -59,9 +60,9 @@ class _Program:
     def _traced_again(self) -> Any:
         with contextlib.suppress(EOFError, AttributeError, ImportError):  # no recipe, or no such name here
             fn, example, is_double = pickle.loads(self.recipe or b"")
-            for settings in ((), _UP_TO_0_2):
+            for is_coloured, settings in itertools.product((False, True), ((), _UP_TO_0_2)):
                 with jax.enable_x64(is_double):
-                    jaxpr, key, _, _ = _trace(fn, example, *settings)
+                    jaxpr, key, _, _ = _trace(fn, example, *settings, is_coloured=is_coloured)
                 if key.digest == self.key.digest:
                     return jaxpr
         raise ValueError(
@@ -99,7 +100,11 @@ def _recipe(fn: Callable[[Any], Any], example: Any) -> bytes | None:
 
 
 def _trace(
-    fn: Callable[[Any], Any], example: Any, precision: str | None = "highest", skipped: str | None = None
+    fn: Callable[[Any], Any],
+    example: Any,
+    precision: str | None = "highest",
+    skipped: str | None = None,
+    is_coloured: bool = False,
 ) -> tuple[Any, Fingerprint, list[Any], Any]:
     def trace(axes: frozenset[Any]) -> Any:
         given = jax.tree.map(lambda x: varying(jnp.zeros_like(x), axes), example) if axes else example
@@ -117,7 +122,7 @@ def _trace(
         if (axes := varying_axes(*map(jax.typeof, jaxpr.consts))) != varying_axes(*jaxpr.in_avals):
             jaxpr, result = trace(axes)
         lifted, numbers = lift_numbers(jaxpr, skipped)
-        return lifted, fingerprint(lifted, jaxpr), numbers, result
+        return lifted, fingerprint(lifted, jaxpr, is_coloured), numbers, result
 
 
 class TracedFunction(eqx.Module):

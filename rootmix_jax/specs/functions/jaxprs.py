@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import re
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ from jax.extend.core import Literal
 from rootmix_jax.inputs import is_traced
 from rootmix_jax.kernels.per_device import varying_axes
 
+_COLOUR = re.compile(r"\x1b\[[0-9;]*m")
 _RULE_ORDER = 3
 """The Hessian of a solution takes the third derivative of its specifications."""
 
@@ -159,9 +161,12 @@ class Fingerprint(NamedTuple):
     """What has no digest: callbacks, and a unique object for whatever could not be read."""
 
 
-def fingerprint(lifted: Any, original: Any) -> Fingerprint:
-    """Of a lifted jaxpr. Custom rules are read from its original, where those of libraries are met again."""
-    return _joined([*_contents(lifted), *_rules(original, _RULE_ORDER)])
+def fingerprint(lifted: Any, original: Any, is_coloured: bool = False) -> Fingerprint:
+    """Of a lifted jaxpr. Custom rules are read from its original, where those of libraries are met again.
+
+    Up to release 0.3, a program that was traced in a terminal or a notebook was printed in colour.
+    """
+    return _joined([*_contents(lifted, is_coloured), *_rules(original, _RULE_ORDER, is_coloured)])
 
 
 def _joined(pieces: Sequence[Any]) -> Fingerprint:
@@ -170,9 +175,10 @@ def _joined(pieces: Sequence[Any]) -> Fingerprint:
     return Fingerprint(hashlib.blake2b(b"".join(digests)).digest(), objects)
 
 
-def _contents(jaxpr: Any) -> Iterator[Any]:
+def _contents(jaxpr: Any, is_coloured: bool) -> Iterator[Any]:
     """The printed program, and what that leaves out: exact numbers, callbacks and the random generator."""
-    yield str(jaxpr).encode()
+    # JAX prints some parameters apart from the program, in colour if the output is a terminal.
+    yield (jaxpr.pretty_print(use_color=True) if is_coloured else _COLOUR.sub("", str(jaxpr))).encode()
     every = list(equations(jaxpr))
     parts = [jaxpr, *(part for eqn in every for part in _parts(eqn))]
     atoms = [*(a for eqn in every for a in eqn.invars), *(a for p in parts for a in _variables(p).outvars)]
@@ -197,16 +203,16 @@ def _as_bytes(value: Any) -> Any:
     return np.asarray(value).tobytes()
 
 
-def _rules(jaxpr: Any, order: int) -> Iterator[Any]:
+def _rules(jaxpr: Any, order: int, is_coloured: bool) -> Iterator[Any]:
     """The custom derivatives up to this order. A printed program only names them."""
     for eqn in equations(jaxpr) if order else ():
         if eqn.primitive.name.startswith(("custom_jvp", "custom_vjp")):
-            digest, objects = _rule(_Operation(eqn), tuple(_shapes(eqn.invars)), order)
+            digest, objects = _rule(_Operation(eqn), tuple(_shapes(eqn.invars)), order, is_coloured)
             yield from (digest, *objects)
 
 
 @functools.lru_cache(maxsize=64)
-def _rule(operation: _Operation, shapes: tuple[Any, ...], order: int) -> Fingerprint:
+def _rule(operation: _Operation, shapes: tuple[Any, ...], order: int, is_coloured: bool) -> Fingerprint:
     first = operation.params.get("num_consts", 0)
     moving = [i for i, shape in enumerate(shapes) if i >= first and _is_inexact(shape)]
 
@@ -225,4 +231,4 @@ def _rule(operation: _Operation, shapes: tuple[Any, ...], order: int) -> Fingerp
     except Exception:
         # The solve may never need this derivative. If it does, it raises the same error itself.
         return _joined([object()] if order == _RULE_ORDER else [])
-    return _joined([*_contents(jaxpr), *_rules(jaxpr, order - 1)])
+    return _joined([*_contents(jaxpr, is_coloured), *_rules(jaxpr, order - 1, is_coloured)])

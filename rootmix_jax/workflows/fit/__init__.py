@@ -173,6 +173,7 @@ def fit(
         fields["mixture"] = TransformedMixture(untransformed(fields["mixture"])[0], axes)
         fields["achieved"] = (solution.achieved[0] + first.log_jacobian, *solution.achieved[1:])
     result = Fit(**fields, components=size, smoothing=strength, sizes=sizes, cross_validation=validation)
+    result = result._made_by("fit", 1)
     raise_unless_solved(result, throw)
     return result
 

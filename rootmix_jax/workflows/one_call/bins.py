@@ -49,7 +49,13 @@ def from_bins(
     >>> round(float(incomes.cdf(50)), 4), round(float(incomes.mean()), 2)
     (0.6, 56.0)
     """
-    edges, counts = as_floats(edges, "edges"), as_floats(counts, "counts")
+    counts = as_floats(counts, "counts")
+    if _is_two_way(edges, counts):
+        raise ValueError(
+            "`edges` has a list for each axis of `counts`, but `from_bins` reads each row as a table of its "
+            "own. For a two-way table, call `solve(Histogram(edges, counts))`"
+        )
+    edges = as_floats(edges, "edges")
     if not counts.ndim or not counts.shape[-1] or edges.shape[-1:] != (counts.shape[-1] + 1,):
         raise ValueError(
             f"`edges` needs one more entry than `counts`, got shapes {edges.shape} and {counts.shape}"
@@ -65,7 +71,16 @@ def from_bins(
     return solve_table(_Bins(as_specs(specs)), columns, progress)
 
 
+def _is_two_way(edges: Any, counts: Array) -> bool:
+    """Whether `edges` holds those of both axes. For a 2 by 2 table, they are read as those of two rows."""
+    shapes = [np.shape(own) for own in edges] if isinstance(edges, list | tuple) and len(edges) == 2 else []
+    is_two_rows = counts.shape == (2, 2)
+    return counts.ndim == 2 and shapes == [(size + 1,) for size in counts.shape] and not is_two_rows
+
+
 class _Bins(Call):
+    name = "from_bins"
+
     def rules(self, row: Row) -> Iterator[Rule]:
         return _rules(**row)
 

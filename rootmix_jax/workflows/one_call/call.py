@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -41,6 +41,8 @@ class Call(eqx.Module):
 
     specs: tuple[Spec, ...]
     """The caller's further knowledge."""
+
+    name: ClassVar[str]
 
     __getattribute__ = object.__getattribute__  # Equinox makes each bound method a pytree, which is slow.
 

@@ -67,6 +67,8 @@ def from_moments(
 
 
 class _Moments(Call):
+    name = "from_moments"
+
     def rules(self, row: Row) -> Iterator[Rule]:
         moments = {name: row[name] for name in _KINDS}
         for name, value in moments.items():

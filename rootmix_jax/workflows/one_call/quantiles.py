@@ -119,6 +119,8 @@ class _Quantiles(Call):
     is_sorted: bool = eqx.field(static=True)
     unimodal: bool | str = eqx.field(static=True)
 
+    name = "from_quantiles"
+
     @property
     def fits_reference(self) -> bool:
         # One quantile takes its scale from the further knowledge, all kinds of which only `solve` can read.

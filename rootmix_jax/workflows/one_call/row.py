@@ -16,10 +16,10 @@ from rootmix_jax.inputs import Rule, all_hold, default_tolerance, enforced, epsi
 from rootmix_jax.optimise.implicit import nan_gradients_unless
 from rootmix_jax.solver.checking import checked
 from rootmix_jax.solver.conclusion import Answer, Display, Run, solution_of, status_of
+from rootmix_jax.solver.reports.caller import Caller
 from rootmix_jax.solver.solution import Freedom, Memory, Solution
 from rootmix_jax.solver.status import Status, refusal_of
 from rootmix_jax.specs.reading import conditions_of
-from rootmix_jax.specs.statistics import Statistics
 from rootmix_jax.specs.transformed import rules_within
 from rootmix_jax.statement import direct
 from rootmix_jax.statement.conditions import Mesh, Points, Statement
@@ -46,10 +46,7 @@ class Settings(NamedTuple):
 
 def stated_rules(call: Call, posed: Posed) -> Iterator[Rule]:
     """Those of the specifications: alone, together, and within the bounds."""
-    specs = [*posed.specs, *call.specs]
-    for spec in specs:
-        yield from spec.rules()
-    yield from Statistics.merge(spec.statistics(()) for spec in specs).rules()
+    yield from Caller(call.name, len(posed.specs)).rules([*posed.specs, *call.specs])
     if (bounded := posed.reference.scores if posed.reference else posed.transform) is not None:
         yield from rules_within(call.specs, (bounded,), ())
 

@@ -34,7 +34,20 @@ them in turn, since each would otherwise wait for the slowest."""
 
 def solve_table(call: Call, columns: dict[str, tuple[Any, int]], progress: bool | None) -> Solution:
     """`columns` holds each argument of a row, with the number of axes that it has in one problem."""
-    rows, batch = _as_rows(columns)
+    for index, spec in enumerate(call.specs):
+        if spec.shape_for(()) is None:
+            raise ValueError(
+                f"`specs[{index}]` {spec.label()} is of several dimensions, and `{call.name}` gives a scalar "
+                "density. Knowledge in `specs` is the same for every row of a table"
+            )
+    solution = _solved(call, *_as_rows(columns), progress)
+    solution = solution._made_by(call.name, len(solution.specs) - len(call.specs))
+    if not solution.batch_shape:
+        raise_unless_solved(solution, True)
+    return solution
+
+
+def _solved(call: Call, rows: Row, batch: tuple[int, ...], progress: bool | None) -> Solution:
     count, settings = math.prod(batch), Settings.now()
     has_bar = count >= _ROWS_WITH_A_BAR if progress is None else progress
     is_eager, is_direct = not is_inside_transform((call, rows)), call.is_direct(rows)
@@ -55,15 +68,11 @@ def solve_table(call: Call, columns: dict[str, tuple[Any, int]], progress: bool 
 
     if is_in_float64:
         with using_numpy():
-            solution = _to_jax(solve_row(to_numpy(call), rows, settings=Settings.now(is_alone=True)))
-    else:
-        _refuse_bad_input(call, rows)
-        if is_direct:
-            solution = _compiled_row(call, rows, settings=Settings.now(is_alone=is_eager))
-        else:
-            solution = solve_in_general(call, rows, None, False)
-    raise_unless_solved(solution, True)
-    return solution
+            return _to_jax(solve_row(to_numpy(call), rows, settings=Settings.now(is_alone=True)))
+    _refuse_bad_input(call, rows)
+    if is_direct:
+        return _compiled_row(call, rows, settings=Settings.now(is_alone=is_eager))
+    return solve_in_general(call, rows, None, False)
 
 
 def _as_rows(columns: dict[str, tuple[Any, int]]) -> tuple[Row, tuple[int, ...]]:

@@ -70,6 +70,7 @@ def sweep(
         make_specs: a JAX function from one problem's parameters to its specifications.
         parameters: an array, or a dict or tuple of arrays, with one row for each problem. A list of numbers,
             or nested lists of them, counts as one array. A list of arrays is read as a tuple of them.
+            Integers stay integers, unless they are too large for JAX's.
         mesh: the devices to share the problems between; by default those of `jax.set_mesh`, or else the
             one of `jax.default_device`, or else all, of all processes. With several processes, each makes
             the same call and gets all results.
@@ -227,8 +228,11 @@ def _as_batch(parameters: Any) -> tuple[Any, int]:
 def _on_host(leaf: Any) -> Any:
     if isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
         return devices.uncommitted(leaf)
-    is_index = not is_traced(leaf) and np.asarray(leaf).dtype.kind in "iub"
-    return np.asarray(leaf) if is_index else as_floats(leaf, "parameters")
+    floats = as_floats(leaf, "parameters")
+    if is_traced(floats) or np.isnan(floats).any() or (given := np.asarray(leaf)).dtype.kind not in "iub":
+        return floats
+    # Whole numbers may be indices or seeds, so they keep their type if JAX's form of it can hold them.
+    return given if (given.astype(jnp.result_type(given)) == given).all() else floats
 
 
 @functools.partial(QuicklyCompiled, static_argnames=("mesh", "lanes", "solver"))

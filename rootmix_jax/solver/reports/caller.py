@@ -1,0 +1,102 @@
+"""The call that a solution came from, so that errors and notes name only arguments that it has."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import equinox as eqx
+
+from rootmix_jax.inputs import Rule
+from rootmix_jax.solver.status import Status
+from rootmix_jax.specs.base import Spec
+from rootmix_jax.specs.masses.quantile import Quantile
+from rootmix_jax.specs.statistics import Statistics
+
+_ARGUMENTS = {
+    "from_quantiles": {
+        "Quantile": "x",
+        "Unimodal": "unimodal",
+        "Mode": "unimodal",
+        "Mean": "mean",
+        "Variance": "variance",
+    },
+    "from_bins": {"Histogram": "counts", "Mean": "mean", "MeanBetween": "bin_means"},
+    "from_moments": {
+        "Mean": "mean",
+        "Variance": "variance",
+        "Skewness": "skewness",
+        "ExcessKurtosis": "excess_kurtosis",
+    },
+    "fit": {"Samples": "samples"},
+}
+"""For each call, the argument that states each kind of specification."""
+_LOOSER = {"from_quantiles": "give `samples` or `rounding`", "from_bins": "give `samples`"}
+_ADVICE = {
+    Status.INFEASIBLE: "No density was found that meets all of the numbers.",
+    Status.MAX_STEPS: "The steps ran out.",
+    Status.STALLED: "The numbers are met, but the search stopped short of the smoothest density.",
+    Status.INACCURATE: "The search converged, but a fresh check of the returned density missed a number.",
+    Status.BAD_INPUT: "A number in the input is invalid. Make the call for this problem alone to see which.",
+    Status.NO_SCALE: (
+        "The numbers fix no scale, so ever wider densities are ever smoother. State one more that limits the "
+        "spread, such as a second quantile, a second finite edge, or a variance."
+    ),
+}
+"""Where that of `Status` names options of `solve`."""
+
+
+class Caller(eqx.Module):
+    """By default `solve`, or a call that has its arguments."""
+
+    name: str = eqx.field(static=True, default="solve")
+    own: int = eqx.field(static=True, default=0)
+    """How many specifications the call has made of its own arguments. They come first."""
+
+    @staticmethod
+    def of(solution: Any) -> "Caller":
+        return solution._memory.caller or Caller()
+
+    @property
+    def has_family(self) -> bool:
+        """Whether the call takes a `family`, `components` and a `transform`."""
+        return not self.name.startswith("from_")
+
+    @property
+    def loosening(self) -> str:
+        """How to say that quantiles or bins are not exact."""
+        otherwise = "give a Quantile its `samples` or `rounding`, or a Histogram a `tolerance`"
+        return _LOOSER.get(self.name, otherwise)
+
+    def advice(self, status: Status) -> str:
+        return _ADVICE.get(status, status.advice) if self.name in _ARGUMENTS else status.advice
+
+    def names(self, specs: Sequence[Spec], indices: Iterable[Any]) -> str:
+        """These specifications, as the caller can find them."""
+        return ", ".join(
+            self._argument(specs[index])
+            if index < self.own
+            else f"specs[{index - self.own}] {specs[index].label()}"
+            for index in indices
+        )
+
+    def stating(self, kind: str) -> str:
+        """What to give the call, for a specification of this kind."""
+        if argument := _ARGUMENTS.get(self.name, {}).get(kind):
+            return "`unimodal=True`" if kind == "Unimodal" else f"the `{argument}`"
+        return ("`Unimodal()`" if kind == "Unimodal" else f"a `{kind}`") + (" in `specs`" if self.own else "")
+
+    def rules(self, specs: Sequence[Spec]) -> Iterator[Rule]:
+        """Those of the specifications, each alone and then, for a scalar, together."""
+        for index, spec in enumerate(specs):
+            yield from self._reworded(spec.rules(), spec) if index < self.own else spec.rules()
+        if not self.has_family:
+            together = Statistics.merge(spec.statistics(()) for spec in specs).rules()
+            has_others = any(isinstance(spec, Quantile) for spec in specs[self.own :])
+            yield from together if has_others else self._reworded(together, specs[0])
+
+    def _reworded(self, rules: Iterable[Rule], spec: Spec) -> Iterator[Rule]:
+        for rule in rules:
+            message = rule.message.removeprefix(f"{type(spec).__name__}: ")
+            yield rule._replace(message=message.replace("`target`", self._argument(spec)))
+
+    def _argument(self, spec: Spec) -> str:
+        return f"`{_ARGUMENTS[self.name][type(spec).__name__]}`"
