@@ -15,11 +15,11 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from rootmix_jax.backend import stop_gradient, xp
 from rootmix_jax.backend.compiler import unoptimised_jit
-from rootmix_jax.densities.arguments import MAX_ROUNDING_SHIFT, as_orders, check_bounds, precision_advice
+from rootmix_jax.densities.arguments import as_orders, check_bounds, precision_advice
 from rootmix_jax.densities.batching import compiled, nan_if_failed, over_batch
 from rootmix_jax.densities.density import Density
-from rootmix_jax.densities.eager import FEW_POINTS, is_eager, result_dtype
-from rootmix_jax.densities.summaries import extrema, integrals
+from rootmix_jax.densities.eager import FEW_POINTS, MANY_POINTS, is_eager, result_dtype
+from rootmix_jax.densities.summaries import extrema, integrals, rounded
 from rootmix_jax.inputs import Rule, as_count, enforce, is_traced, namespace
 from rootmix_jax.kernels.line import log_abs
 from rootmix_jax.kernels.moments import Order
@@ -150,15 +150,20 @@ class Mixture(Density):
         With `paired`, density i takes only `k[i]`.
         """
         self._require_line("pmf")
-        k, step = self._as_points(k, "k", paired), self._per_axis(step, "step")
-        if not is_traced(step):
-            enforce([Rule(np.isfinite(step) & (np.asarray(step) > 0), "`step` must be positive", step)])
+        k, step = self._as_points(k, "k", paired), self._as_step(step)
         if not is_traced((k, step)):
             with np.errstate(invalid="ignore"):
-                is_resolved = _cell(np.asarray(k), np.asarray(step))[2]
+                is_resolved = rounded.cell(np.asarray(k), np.asarray(step))[2]
             enforce([Rule(is_resolved, f"`k` so large beside `step` {precision_advice(k.dtype)}", k)])
         steps = namespace(step).broadcast_to(step, self.batch_shape if paired else ())
-        return self._call(_rounded_mass, k, steps, paired=paired)
+        return self._call(rounded.mass, k, steps, paired=paired)
+
+    def log_pmf(self, k: ArrayLike, step: ArrayLike = 1.0, paired: bool = False) -> Float[Array, "..."]:
+        """The logarithm of `pmf`. It is finite for every count within the support, however far out."""
+        self._require_line("log_pmf")
+        k, step = self._as_points(k, "k", paired), self._as_step(step)
+        steps = namespace(step).broadcast_to(step, self.batch_shape if paired else ())
+        return self._call(rounded.log_mass, k, steps, paired=paired, most_points=MANY_POINTS // 16)
 
     def expectation(self, fn: PointFunction, *, refined: bool = False) -> Float[Array, "..."]:
         """E[fn(x)] by deterministic cubature. `refined` is a finer rule.
@@ -214,6 +219,10 @@ class Mixture(Density):
         """Where there may be a point mass, apart from the ends of the support."""
         return None
 
+    def _far_log_prob(self, x: Array) -> Array:
+        """`_log_prob`, or an estimate where that is −∞ only because it is too far out to find."""
+        return self._log_prob(x)
+
     def _landmarks(self, levels: Array) -> Array:
         """Rough quantiles at levels that are symmetric about ½. Those at 0 and 1 enclose all the mass."""
         return self._quantile(levels)
@@ -268,6 +277,12 @@ class Mixture(Density):
             raise ValueError(f"`{method}` {cause}")
         return answer.values
 
+    def _as_step(self, step: ArrayLike) -> Float[Array, ""]:
+        step = self._per_axis(step, "step")
+        if not is_traced(step):
+            enforce([Rule(np.isfinite(step) & (np.asarray(step) > 0), "`step` must be positive", step)])
+        return step
+
     def _as_levels(self, p: ArrayLike) -> Float[Array, "..."]:
         p = self._as_array(p, "p")
         if not is_traced(p):
@@ -278,17 +293,6 @@ class Mixture(Density):
         bounds = self._as_array(lower, "lower"), self._as_array(upper, "upper")
         check_bounds(*bounds, self.event_shape)
         return bounds
-
-
-def _cell(k: Any, step: Any) -> tuple[Any, Any, Any]:
-    """The ends of what rounds to `k`, and whether the precision keeps them a step apart."""
-    lower, upper = k - step / 2, k + step / 2
-    return lower, upper, ~(abs(upper - lower - step) > MAX_ROUNDING_SHIFT * step)
-
-
-def _rounded_mass(mixture: Mixture, k: Array, step: Array) -> Array:
-    lower, upper, is_resolved = _cell(k, step)
-    return xp.where(is_resolved & (step > 0), mixture._mass_inside(lower, upper), xp.nan)
 
 
 def _levels(key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> Array:

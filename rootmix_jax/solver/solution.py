@@ -21,7 +21,7 @@ from rootmix_jax.densities.transformed import TransformedMixture
 from rootmix_jax.inputs import is_traced, replaced
 from rootmix_jax.kernels.per_device import is_inside_transform
 from rootmix_jax.solver.reports import tables
-from rootmix_jax.solver.reports.caller import Caller
+from rootmix_jax.solver.reports.caller import Caller, without_skipped
 from rootmix_jax.solver.reports.failures import (
     cause_of_refusal,
     cause_of_stall,
@@ -70,6 +70,8 @@ class Memory(NamedTuple):
     correlation: Float[Array, "..."] | None = None
     """Of the reference's scores. Both are None if there is no reference."""
     caller: Caller | None = None
+    is_skipped: Bool[Array, " S"] | None = None
+    """For each specification, whether its row of a table had no number. Its target is then the answer's own."""
 
 
 class Solution(eqx.Module):
@@ -242,7 +244,7 @@ class SolveError(RuntimeError):
 
 
 def _explain(solution: Solution) -> str:
-    status = Status(int(solution.status))
+    solution, status = without_skipped(solution), Status(int(solution.status))
     if status in (Status.BAD_INPUT, Status.NO_SCALE, Status.LOW_PRECISION):
         return f"{status.name}. {cause_of_refusal(solution)}"
     missed = names(solution, np.flatnonzero(solution._memory.is_missed))

@@ -28,7 +28,7 @@ class Between(Band):
 
     def __init__(self, lower: ArrayLike, upper: ArrayLike):
         self.lower, self.upper = as_bounds(lower, upper)
-        enforce(target_rules(self))
+        enforce(_own_rules(self))
 
 
 class AtLeast(Band):
@@ -38,7 +38,7 @@ class AtLeast(Band):
 
     def __init__(self, lower: ArrayLike):
         self.lower = as_floats(lower, "lower")
-        enforce(target_rules(self))
+        enforce(_own_rules(self))
 
 
 class AtMost(Band):
@@ -48,7 +48,7 @@ class AtMost(Band):
 
     def __init__(self, upper: ArrayLike):
         self.upper = as_floats(upper, "upper")
-        enforce(target_rules(self))
+        enforce(_own_rules(self))
 
 
 Target = Float[Array, "..."] | Band
@@ -116,3 +116,11 @@ def target_rules(target: Target) -> Iterator[Rule]:
     yield Rule(lower < np.inf, f"{name}: `lower` must not be NaN or +inf", lower)
     yield Rule(upper > -np.inf, f"{name}: `upper` must not be NaN or -inf", upper)
     yield Rule(lower <= upper, f"{name}: `lower` must not exceed `upper`", lower)
+
+
+def _own_rules(band: Band) -> Iterator[Rule]:
+    """A table of bands may have missing cells. Whatever takes the band refuses those, or skips them."""
+    lower, upper = limits(band)
+    is_missing = ((lower != lower) | (upper != upper)) & (lower.ndim > 0)
+    for rule in target_rules(band):
+        yield rule._replace(holds=rule.holds | is_missing)

@@ -115,7 +115,7 @@ def fit_to_numbers(
     if has_levels and not moments:
         centre, scale = stop_gradient((ends[0], ends[1] - ends[0]))
     else:
-        centre, scale = _rough_units(
+        centre, scale = rough_units(
             clamp(y[:count], *ends), points.below, ends, y[-1] if 1 in moments else None
         )
     if 2 in moments and first is not None:  # as for a lognormal
@@ -128,7 +128,7 @@ def fit_to_numbers(
     return Fit(fit_law(guess, moments, levels, first, name), levels, (scale > 0) | (x_low < x_high))
 
 
-def _rough_units(y: Array, below: Array, ends: Array, mean: Array | None) -> tuple[Array, Array]:
+def rough_units(y: Array, below: Array, ends: Array, mean: Array | None) -> tuple[Array, Array]:
     """The mean and the deviation of the bins between the points, with each tail's mass on its end."""
     if not len(y):
         return xp.zeros(()) if mean is None else mean, xp.zeros(())
@@ -185,14 +185,17 @@ def _with_room_for_variance(law: SinhArcsinh, mean: Array, variance: Array) -> S
 
 
 def with_room_for_tails(
-    law: SinhArcsinh, first: Transform | None, points: Points, is_wanted: Array
+    law: SinhArcsinh, first: Transform | None, points: Points, is_wanted: Array, count: Any
 ) -> SinhArcsinh:
     """With one peak, a tail is no higher than the bin before it, which sets its least length.
 
-    A reference that ends sooner could hold the tail's mass only in a second peak.
+    A reference that ends sooner could hold the tail's mass only in a second peak. After the first
+    `count` points come repeats of the last.
     """
     (x, p), scores = points, Scores.of(law, first)
     spreads, outer = xp.diff(x) / positive_or(xp.diff(p), 1.0), np.array([0, -1])
+    if not isinstance(count, int):
+        spreads = spreads[xp.minimum(np.arange(len(spreads)), count - 2)]
     lengths = xp.stack([p[0], 1 - p[-1]]) * spreads[outer]
     rooms = _SHARE_OF_ROOM * xp.stack([x[0] - scores.lower, scores.upper - x[-1]])
     ends = x[outer] + np.array([-1, 1]) * xp.where(lengths < rooms, lengths, rooms)

@@ -163,7 +163,7 @@ def test_a_peak_that_is_only_preferred_gives_way():
 
 def test_a_far_sliver_that_carries_a_moment_has_a_note():
     (note,) = rmx.from_quantiles([0.25, 0.5, 0.75], [-1, 0, 1], unimodal=False, specs=rmx.Mean(0.3)).notes
-    assert "far sliver" in note and "specs[1] Mean" in note and "reach" not in note
+    assert "far sliver" in note and "specs[0] Mean" in note and "reach" not in note
 
 
 def test_conflicting_knowledge_raises_with_the_nearest_attempt():

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any, Literal
 
@@ -15,6 +16,7 @@ from rootmix_jax.densities.arguments import as_field
 from rootmix_jax.densities.base import Mixture
 from rootmix_jax.densities.eager import is_eager, result_dtype
 from rootmix_jax.densities.pools.base import Pool, weight_rules
+from rootmix_jax.densities.pools.grouping import by_group, group_rules, grouping
 from rootmix_jax.densities.pools.linear import LinearPool
 from rootmix_jax.densities.pools.quantile import QuantilePool
 from rootmix_jax.inputs import Rule, enforce, is_traced
@@ -24,22 +26,29 @@ _METHODS = {"linear": LinearPool, "quantile": QuantilePool}
 
 
 def pool(
-    densities: Mixture | Sequence[Mixture],
+    densities: Any,
     weights: ArrayLike | None = None,
     method: Literal["linear", "quantile"] = "linear",
+    *,
+    groups: Any = None,
 ) -> Mixture:
     """A weighted average of scalar densities on the line, of any families and transforms.
 
     The result has the methods of any other density, and is differentiable in the weights and the members.
 
     Args:
-        densities: a list, or a batch, which is pooled along its first axis. Other batch axes remain.
+        densities: mixtures or solutions. A list, or a batch, which is pooled along its first axis. Other batch axes remain.
         weights: one for each member along the first axis, not negative; further axes broadcast with the
             batch that remains. They are scaled to sum to one, and are equal by default.
         method: `"linear"` averages the densities, and `"quantile"` their quantile functions.
+        groups: a label for each member, such as a number, a text or a tuple. The result is then a batch with
+            one pool for each label, in sorted order. Each costs as much as the largest.
 
     Raises:
         ValueError: if a member that failed to solve has a positive weight. Under `jit` that pool is NaN.
+
+    Warns:
+        UserWarning: how many failed members a weight of zero has left out. `left_out` counts them in each pool.
 
     >>> from rootmix_jax import GaussianMixture
     >>> teams = [GaussianMixture([1], [0], [1]), GaussianMixture([1], [4], [9])]
@@ -49,12 +58,12 @@ def pool(
     if not isinstance(method, str) or method not in _METHODS:
         raise ValueError(f"`method` must be 'linear' or 'quantile', got {method!r:.80}")
     is_list = isinstance(densities, list | tuple)
-    members: list[Any] = list(densities) if isinstance(densities, list | tuple) else [densities]
+    members: list[Any] = [getattr(one, "mixture", one) for one in (densities if is_list else [densities])]
     for member in members:
         if not isinstance(member, Mixture):
             raise TypeError(
-                "`densities` must be a list of mixtures or a batch of them (a solution has `mixture`, a root "
-                f"has `expand()`), got {type(member).__name__}"
+                "`densities` must be a list of mixtures or solutions, or a batch of them (a root has "
+                f"`expand()`), got {type(member).__name__}"
             )
         member._require_line("pool")
     if not is_list and not members[0].batch_shape:
@@ -73,35 +82,53 @@ def pool(
             f"The members' batch shapes {sorted(set(shapes))} and the further axes {given.shape[1:]} of "
             "`weights` must broadcast together"
         ) from None
+    labels, places = (None, None) if groups is None else grouping(groups, count)
+    if places is not None and len(set(map(_layout, members))) > 1:
+        raise ValueError("With `groups`, the members must be of one kind and size, as those of one table are")
     if not is_traced(given):
         enforce(weight_rules(np.asarray(given)))
+        enforce(() if places is None else group_rules(labels, places, np.asarray(given)))
     options = {"cls": _METHODS[method], "batch": batch, "is_list": is_list}
     if all(is_eager(member, given) for member in members) and not is_placed((members, given)):
         dtype = np.result_type(*(result_dtype(member, ()) for member in members))
         with using_numpy():
-            pooled, is_refused = _pooled(*to_numpy((members, given)), **options)
+            pooled, failures = _pooled(*to_numpy((members, given)), places, **options)
         pooled = to_jax(pooled, dtype, keeps_digits=True)
     else:
-        pooled, is_refused = _compiled_pooled(members, given, **options)
-    if not is_traced(is_refused):
-        enforce(_failure_rules(np.moveaxis(np.asarray(is_refused), -1, 0)))
+        pooled, failures = _compiled_pooled(members, given, places, **options)
+    if not is_traced(failures):
+        _report(*(np.moveaxis(np.asarray(flags), -1, 0) for flags in failures))
     return pooled
 
 
-def _failure_rules(is_refused: np.ndarray) -> Iterator[Rule]:
-    for index in np.argwhere(is_refused)[:1].tolist():
-        yield Rule(
-            False,
+def _report(has_failed: np.ndarray, is_refused: np.ndarray) -> None:
+    if is_refused.any():
+        raise ValueError(
             f"{is_refused.sum()} of `densities` failed to solve and have a positive weight, the first at "
-            f"index {index}; give them a weight of zero, as with `weights * solutions.success`",
+            f"index {np.argwhere(is_refused)[0].tolist()}; mend them, or leave them out with a weight of zero"
         )
+    if has_failed.any():
+        warnings.warn(
+            f"{has_failed.sum()} of {has_failed.size} members failed to solve and were left out, the first at "
+            f"index {np.argwhere(has_failed)[0].tolist()}. The result's `left_out` counts them for each pool.",
+            stacklevel=3,
+        )
+
+
+def _layout(member: Mixture) -> Any:
+    return jax.tree.structure(member), tuple((x.shape, x.dtype) for x in jax.tree.leaves(member))
 
 
 @standard_promotion
 def _pooled(
-    members: list[Mixture], weights: Array, cls: type[Pool], batch: tuple[int, ...], is_list: bool
-) -> tuple[Pool, Array]:
-    """The pool, and which members have failed although they have weight."""
+    members: list[Mixture],
+    weights: Array,
+    places: Any,
+    cls: type[Pool],
+    batch: tuple[int, ...],
+    is_list: bool,
+) -> tuple[Pool, tuple[Array, Array]]:
+    """The pool; which members have failed; and which of those have weight."""
 
     def spread(leaf: Array, rank: int) -> Array:
         """From (members, *own batch, ...) to (*batch, members, ...)."""
@@ -111,9 +138,6 @@ def _pooled(
     def as_group(run: list[Mixture]) -> Mixture:
         rank = len(run[0].batch_shape) - (not is_list)
         return jax.tree.map(lambda *leaves: spread(xp.stack(leaves) if is_list else leaves[0], rank), *run)
-
-    def layout(member: Mixture) -> Any:
-        return jax.tree.structure(member), [(x.shape, x.dtype) for x in jax.tree.leaves(member)]
 
     def without_nan(group: Mixture) -> tuple[Mixture, Array]:
         rank = len(group.batch_shape)
@@ -125,15 +149,17 @@ def _pooled(
 
         return jax.tree.map(filled, group), has_failed
 
-    runs = [as_group(list(run)) for _, run in itertools.groupby(members, layout)]
+    runs = [as_group(list(run)) for _, run in itertools.groupby(members, _layout)]
     groups, failures = zip(*map(without_nan, runs), strict=True)
     dtype = xp.result_type(*(group._first_field for group in groups))
     weights, has_failed = spread(weights, weights.ndim - 1).astype(dtype), xp.concatenate(failures, -1)
-    is_refused = has_failed & (weights > 0)
-    is_valid = ((weights >= 0) & ~is_refused).all(-1, keepdims=True)
+    failures = has_failed, has_failed & (weights > 0)
+    if places is not None:
+        weights, has_failed, groups = by_group(places, weights, has_failed, groups)
+    is_valid = xp.where(has_failed, weights == 0, weights >= 0).all(-1, keepdims=True)
     weights = xp.where(has_failed, 0, weights)
     weights = weights / weights.sum(-1, keepdims=True) * xp.where(is_valid, 1, xp.nan).astype(dtype)
-    return cls(weights, (~has_failed).astype(dtype), groups), is_refused
+    return cls(weights, (~has_failed).astype(dtype), groups), failures
 
 
 _compiled_pooled = jax.jit(_pooled, static_argnames=("cls", "batch", "is_list"))

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 from scipy.special import ndtr
 
 from rootmix_jax.backend import stop_gradient, with_slope, xp
@@ -40,6 +40,11 @@ class Pool(Univariate):
     """0 for a member that failed. Its weight is zero, and its fields are placeholders."""
     groups: tuple[Mixture, ...]
     """The members in order. Neighbours of one class and size are a batch, and so are compiled once."""
+
+    @property
+    def left_out(self) -> Int[Array, ""]:
+        """How many members had failed to solve, and so have no part in it."""
+        return (self.is_solved == 0).sum(-1)
 
     @compiled
     def mean(self) -> Float[Array, ""]:

@@ -20,8 +20,13 @@ class LinearPool(Pool):
         return self._average(lambda member, x: member._pdf(x), x)
 
     def _log_prob(self, x: Array) -> Array:
-        logs = self._each(lambda member, x: member._log_prob(x), x)
-        has_weight = (self.weights > 0).reshape(-1, *[1] * x.ndim)
+        return self._log_average(self._each(lambda member, x: member._log_prob(x), x))
+
+    def _far_log_prob(self, x: Array) -> Array:
+        return self._log_average(self._each(lambda member, x: member._far_log_prob(x), x))
+
+    def _log_average(self, logs: Float[Array, "K ..."]) -> Array:
+        has_weight = (self.weights > 0).reshape(-1, *[1] * (logs.ndim - 1))
         top = stop_gradient(xp.where(has_weight, logs, -xp.inf).max(0))
         is_empty = top == -xp.inf
         # Only a member without weight can lie above the top, and it must not overflow.

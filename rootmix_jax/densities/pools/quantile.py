@@ -12,6 +12,7 @@ from rootmix_jax.densities.pools.base import Pool
 from rootmix_jax.densities.summaries import integrals
 from rootmix_jax.kernels import line
 from rootmix_jax.kernels.components import map_in_blocks, weighted_sum
+from rootmix_jax.kernels.line import positive_or
 from rootmix_jax.kernels.moments import Order
 from rootmix_jax.kernels.monotone.quadrature import Mesh, integrate
 from rootmix_jax.kernels.monotone.search import as_root, first_float
@@ -72,6 +73,37 @@ class QuantilePool(Pool):
         z = xp.where(is_dense, z, 1)
         logs = log_normal_pdf(z) - xp.log(xp.where(is_dense, self._with_slope(z)[1], 1))
         return xp.where(is_dense, logs, xp.where(xp.isnan(x), xp.nan, -xp.inf))
+
+    def _far_log_prob(self, x: Array) -> Array:
+        """Past the last panel it falls by the average of what the members do, as each goes out in proportion."""
+        logs = self._log_prob(x)
+        far = xp.asarray(_SCORES[xp.finfo(logs.dtype).bits][-2], logs.dtype)
+        side = xp.where(x > self._at_score(0 * far), 1, 0).astype(np.int8)
+        scores = xp.stack([-far, far])
+
+        def marks(density: Any) -> Array:
+            """By side: the median, the quantile at the last panel, and the end of the support."""
+            inner = density._quantile(xp.asarray([0.5, 0.5, 0, 1], logs.dtype))
+            return xp.stack(
+                [inner[:2], density._point_beyond(normal_cdf(-abs(scores)), scores > 0), inner[2:]]
+            )
+
+        median, last, end = stop_gradient(self._average(marks))[:, side]
+        is_far = (logs == -np.inf) & (xp.where(side > 0, (x > last) & (x < end), (x < last) & (x > end)))
+        origin = xp.where(xp.isinf(end), median, end)
+        ratio = xp.where(is_far, x - origin, 1) / xp.where(is_far, last - origin, 1)
+
+        def fall(member: Any, ratio: Array) -> Array:
+            median, last, own_end = stop_gradient(marks(member))[:, side]
+            origin = xp.where(xp.isinf(end), median, own_end)
+            moves = xp.isinf(own_end) == xp.isinf(end)
+            before, after = member._far_log_prob(
+                xp.stack([last, xp.where(moves, origin + ratio * (last - origin), last)])
+            )
+            return xp.where(xp.isfinite(before) & xp.isfinite(after), after - before, 0)
+
+        at_last = log_normal_pdf(far) - xp.log(positive_or(self._with_slope(scores)[1], 1.0))
+        return xp.where(is_far, at_last[side] + self._average(fall, ratio), logs)
 
     def _expectation(self, fn: PointFunction, refined: bool, cost: int = 1) -> Array:
         far = xp.asarray(9, self.weights.dtype)

@@ -49,15 +49,20 @@ class Spacing(NamedTuple):
         least: Array,
         shares: Array,
         back: tuple[Array, Callable[[Array], Array]] | None = None,
+        used: Any = None,
     ) -> Float[Array, " N"]:
         """Each gap gets its `least` number of cells, and `shares` times its integral claims the others.
 
-        `back` is for anchors that were mapped: their exact originals, and the inverse map.
+        `back` is for anchors that were mapped: their exact originals, and the inverse map. If fewer knots are
+        `used`, the others divide the last cell.
         """
         anchors, sizes, rises, falls = self
         least, claims = xp.cumsum(xp.stack([least.astype(rises.dtype), shares * (rises + falls)]), 1)
-        stops = least + xp.floor((count - 1 - least[-1]) * (claims / claims[-1]) + _ROUNDING_POINT)
-        index = np.arange(count, dtype=stops.dtype)
+        index, cells = np.arange(count, dtype=claims.dtype), count - 1
+        if used is not None:
+            cells = used.astype(claims.dtype) - 1
+            index = xp.minimum(index, cells - (count - 1 - index) / (count - cells))
+        stops = least + xp.floor((cells - least[-1]) * (claims / claims[-1]) + _ROUNDING_POINT)
         gap = hats.count_below(stops[:-1], index)
         columns = (
             xp.pad(stops[:-1], (1, 0)),

@@ -1,10 +1,10 @@
 """The knots of `ModulatedHats` on a reference's normal scores, and a first guess at their heights."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from rootmix_jax.backend import stop_gradient, xp
 from rootmix_jax.families.triangular.knots import Spacing
@@ -18,6 +18,7 @@ REACH, _PAST_FARTHEST = 7.0, 2.0
 its mass beyond the first, and there h is constant."""
 _BULK_LENGTH = 2.0
 """The distance over which the root of φ falls by a factor of e. No detail is taken to be longer."""
+_NO_DETAIL = 1e3
 _PLACE_LENGTH = 0.25
 """Of the detail at a place that is not among the points, such as a stated value of the density."""
 _FEW_ANCHORS, _TAIL_SHARE = 20, 0.65
@@ -33,9 +34,19 @@ From about 1 on, the far bins would hold all of the objective, and the core woul
 _OUTWARDS = np.array([-1, 1], np.int8)
 
 
-def knot_count(numbers: int) -> int:
+class Shorter(NamedTuple):
+    """The problem that a row with skipped cells stands for, so that it gets the same knots."""
+
+    knots: Int[Array, ""]
+    cuts: Int[Array, ""]
+    is_point: Bool[Array, " K"]
+    """False for the repeats of the last point."""
+
+
+def knot_count(numbers: Any) -> Any:
     """For so many stated numbers."""
-    return min(48 + 32 * max(math.ceil(numbers / 8), 2), MAX_COMPONENTS)
+    least, most = (min, max) if isinstance(numbers, int) else (xp.minimum, xp.maximum)
+    return least(48 + 32 * most(-(-numbers // 8), 2), MAX_COMPONENTS)
 
 
 def _farthest_score() -> float:
@@ -49,6 +60,7 @@ def laid_out(
     points: Points,
     places: Float[Array, " P"],
     count: int,
+    shorter: Shorter | None = None,
 ) -> tuple[Float[Array, " N"], Float[Array, "2"], Float[Array, " N"]]:
     """Knots on each of the `cuts`, and finest where the `points` and other `places` ask. All are scores.
 
@@ -57,11 +69,19 @@ def laid_out(
     reaches = xp.clip(_farthest(cuts) + _PAST_FARTHEST, REACH, _farthest_score())
     is_open = ~(abs(support) < reaches)
     ends = xp.where(is_open, reaches * _OUTWARDS, support)
+    if shorter is not None:
+        points = Points(
+            xp.where(shorter.is_point, points.x, np.inf), xp.where(shorter.is_point, points.below, 1.0)
+        )
     bins, anchors = _Bins.of(points, ends), xp.sort(xp.append(ends, clamp(cuts, *ends)))
     shares = is_gap = xp.diff(anchors) > 4 * epsilon() * abs(anchors[1:])
-    if len(anchors) <= _FEW_ANCHORS:
-        shares = is_gap * xp.where(xp.maximum(-anchors[:-1], anchors[1:]) >= REACH, _TAIL_SHARE, 1.0)
-    knots = Spacing.of(anchors, *_details(bins, places)).knots(count, is_gap, shares)
+    if (are_few := 2 + (len(cuts) if shorter is None else shorter.cuts) <= _FEW_ANCHORS) is not False:
+        is_far = xp.maximum(-anchors[:-1], anchors[1:]) >= REACH
+        shares = is_gap * xp.where(is_far & are_few, _TAIL_SHARE, 1.0)
+    details, lengths = _details(bins, places)
+    if shorter is not None:
+        lengths = xp.where(xp.pad(~shorter.is_point, (0, len(places) + 1)), _NO_DETAIL, lengths)
+    knots = Spacing.of(anchors, details, lengths).knots(count, is_gap, shares, used=shorter and shorter.knots)
     return knots, is_open.astype(ends.dtype), stop_gradient(bins).guess(stop_gradient(knots))
 
 

@@ -1,11 +1,13 @@
 """The call that a solution came from, so that errors and notes name only arguments that it has."""
 
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import equinox as eqx
+import numpy as np
 
-from rootmix_jax.inputs import Rule
+from rootmix_jax.inputs import Rule, replaced
 from rootmix_jax.solver.status import Status
 from rootmix_jax.specs.base import Spec
 from rootmix_jax.specs.masses.quantile import Quantile
@@ -29,6 +31,7 @@ _ARGUMENTS = {
     "fit": {"Samples": "samples"},
 }
 """For each call, the argument that states each kind of specification."""
+NOT_FINITE = '`x` must be finite, unless a NaN is to state nothing, as with missing="skip"'
 _LOOSER = {"from_quantiles": "give `samples` or `rounding`", "from_bins": "give `samples`"}
 _ADVICE = {
     Status.INFEASIBLE: "No density was found that meets all of the numbers.",
@@ -63,7 +66,10 @@ class Caller(eqx.Module):
     @property
     def loosening(self) -> str:
         """How to say that quantiles or bins are not exact."""
-        otherwise = "give a Quantile its `samples` or `rounding`, or a Histogram a `tolerance`"
+        otherwise = (
+            "give bands such as `Between(lower, upper)`, a Quantile its `samples` or `rounding`, or a "
+            "Histogram a `tolerance`"
+        )
         return _LOOSER.get(self.name, otherwise)
 
     def advice(self, status: Status) -> str:
@@ -71,12 +77,14 @@ class Caller(eqx.Module):
 
     def names(self, specs: Sequence[Spec], indices: Iterable[Any]) -> str:
         """These specifications, as the caller can find them."""
-        return ", ".join(
-            self._argument(specs[index])
-            if index < self.own
-            else f"specs[{index - self.own}] {specs[index].label()}"
-            for index in indices
-        )
+        return ", ".join(self._name(specs[index], index - self.own) for index in indices)
+
+    def _name(self, spec: Spec, index: int) -> str:
+        if index >= 0:
+            return f"specs[{index}] {spec.label()}"
+        # The label is that of its rows in the printed table.
+        is_plain = re.sub("[_`]", "", argument := self._argument(spec)) == spec.label().lower()
+        return argument if is_plain else f"{argument} {spec.label()}"
 
     def stating(self, kind: str) -> str:
         """What to give the call, for a specification of this kind."""
@@ -96,7 +104,22 @@ class Caller(eqx.Module):
     def _reworded(self, rules: Iterable[Rule], spec: Spec) -> Iterator[Rule]:
         for rule in rules:
             message = rule.message.removeprefix(f"{type(spec).__name__}: ")
-            yield rule._replace(message=message.replace("`target`", self._argument(spec)))
+            message = message.replace("`target`", self._argument(spec))
+            yield rule._replace(message=NOT_FINITE if message == "`x` must be finite" else message)
 
     def _argument(self, spec: Spec) -> str:
         return f"`{_ARGUMENTS[self.name][type(spec).__name__]}`"
+
+
+def without_skipped(solution: Any) -> Any:
+    """One concrete solution, less the specifications for which its row had no number."""
+    memory = solution._memory
+    if memory.is_skipped is None:
+        return solution
+    kept, caller = np.flatnonzero(~np.asarray(memory.is_skipped)), Caller.of(solution)
+    fields = {
+        name: tuple(getattr(solution, name)[i] for i in kept) for name in ("specs", "achieved", "multipliers")
+    }
+    caller = Caller(caller.name, int((kept < caller.own).sum()))
+    memory = memory._replace(is_missed=np.asarray(memory.is_missed)[kept], is_skipped=None, caller=caller)
+    return replaced(solution, **fields, _memory=memory)

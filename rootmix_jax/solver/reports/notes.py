@@ -17,7 +17,7 @@ from rootmix_jax.densities.transformed import untransformed
 from rootmix_jax.densities.transforms import Axes
 from rootmix_jax.solver.compilation import QuicklyCompiled
 from rootmix_jax.solver.remeasuring import constraints_of, violations_of
-from rootmix_jax.solver.reports.caller import Caller
+from rootmix_jax.solver.reports.caller import Caller, without_skipped
 from rootmix_jax.solver.reports.failures import cause_of_refusal, names
 from rootmix_jax.solver.reports.shape_notes import shape_notes
 from rootmix_jax.solver.reports.vector_notes import vector_notes
@@ -53,7 +53,7 @@ _FEWEST_NUMBERS = 5
 
 def notes_of(solution: Any) -> Iterator[str]:
     """The notes on one solution with concrete values."""
-    has_family = Caller.of(solution).has_family
+    solution, has_family = without_skipped(solution), Caller.of(solution).has_family
     if solution.status == Status.BAD_INPUT:
         yield from () if has_family else [cause_of_refusal(solution)]  # A row of a table raised no error.
         return

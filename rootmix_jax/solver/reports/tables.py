@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from rootmix_jax.solver.reports.caller import without_skipped
 from rootmix_jax.solver.status import Status
 
 _MOST_ROWS_A_SPEC = 6
@@ -44,7 +45,7 @@ def _asked(lower: Any, upper: Any) -> str:
 def _rows(solution: Any, only_missed: bool) -> list[tuple[str, ...]]:
     if np.ndim(solution.status):
         return []
-    rows = []
+    solution, rows = without_skipped(solution), []
     for spec, achieved, is_missed in zip(
         solution.specs, solution.achieved, np.asarray(solution._memory.is_missed), strict=True
     ):

@@ -219,8 +219,11 @@ def _rounding_rule(step: Array) -> Rule:
     return Rule((step >= 0) & (step < np.inf), "Quantile: `rounding` must be finite and not negative", step)
 
 
-def read_ties(p: Array, target: Target, rounding: Array | None) -> Ties:
-    """Half widths are NaN if the values are all equal, since nothing then tells how wide they are."""
+def read_ties(p: Array, target: Target, rounding: Array | None, is_counted: Any = True) -> Ties:
+    """Half widths are NaN if the values are all equal, since nothing then tells how wide they are.
+
+    An entry that is not counted must repeat one that is.
+    """
     xp = namespace((p, target, rounding))
     nothing = xp.zeros(p.shape)
     half_widths = nothing if rounding is None else nothing + rounding / 2
@@ -237,9 +240,9 @@ def read_ties(p: Array, target: Target, rounding: Array | None) -> Ties:
     else:  # Values within a step of each other are partly tied.
         steps = half_widths.reshape(-1, 1) + half_widths.ravel()
         closeness = xp.maximum(steps - distances, 0.0) / xp.where(steps > 0, steps, 1.0)
-    below, above = xp.where(xp.stack([levels[:, None] > levels, levels[:, None] < levels]), closeness, 0).sum(
-        2
-    )
+    closeness = closeness if is_counted is True else closeness * is_counted
+    sides = xp.stack([levels[:, None] > levels, levels[:, None] < levels])
+    below, above = xp.where(sides, closeness, 0).sum(2)
     is_tied, step = below + above > 0, xp.zeros(())
     if rounding is None:
         gaps = xp.where(distances > 0, distances, np.inf).min(1)

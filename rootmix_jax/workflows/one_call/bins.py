@@ -8,6 +8,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from rootmix_jax.backend import xp
 from rootmix_jax.inputs import Rule, as_floats, assemble, default_tolerance
+from rootmix_jax.kernels.line import positive_or
 from rootmix_jax.solver.solution import Solution
 from rootmix_jax.specs.bands import Between
 from rootmix_jax.specs.base import Spec
@@ -17,6 +18,7 @@ from rootmix_jax.specs.moments import Mean
 from rootmix_jax.specs.reading import as_specs
 from rootmix_jax.statement.bins import Shares
 from rootmix_jax.statement.conditions import Points
+from rootmix_jax.statement.draws import Counts
 from rootmix_jax.statement.table_reference import reference_for
 from rootmix_jax.workflows.one_call.call import Call, Posed, Row, unchecked
 from rootmix_jax.workflows.one_call.table import solve_table
@@ -28,6 +30,7 @@ def from_bins(
     *,
     mean: ArrayLike | None = None,
     bin_means: ArrayLike | None = None,
+    samples: ArrayLike | None = None,
     specs: Spec | Iterable[Spec] = (),
     progress: bool | None = None,
 ) -> Solution:
@@ -39,9 +42,11 @@ def from_bins(
     Args:
         edges: of shape `(..., K + 1)`, increasing. The outer ones may be infinite.
         counts: counts, shares or percentages, of shape `(..., K)`. Leading axes make a batch, in which a
-            problem fails alone. For a small sample, `solve` with a `Histogram` allows for the noise.
+            problem fails alone.
         mean: of the whole distribution.
         bin_means: the mean within each bin. NaN states nothing, and nor does that of an empty bin.
+        samples: the number of observations in all bins. The shares are then met together to within their
+            sampling error: χ² is at most what the true density has on average. So a small table gives no comb.
         specs, progress: as for `from_quantiles`.
 
     >>> import numpy as np, rootmix_jax as rmx
@@ -68,7 +73,7 @@ def from_bins(
             f"`bin_means` needs one entry for each of {counts.shape[-1]} bins, got shape {bin_means.shape}"
         )
     columns = {"edges": (edges, 1), "counts": (counts, 1), "mean": (mean, 0), "bin_means": (bin_means, 1)}
-    return solve_table(_Bins(as_specs(specs)), columns, progress)
+    return solve_table(_Bins(as_specs(specs)), columns | {"samples": (samples, 0)}, progress)
 
 
 def _is_two_way(edges: Any, counts: Array) -> bool:
@@ -87,9 +92,16 @@ class _Bins(Call):
     def pose(self, row: Row) -> Posed:
         edges, counts, mean, bin_means = row["edges"], row["counts"], row["mean"], row["bin_means"]
         shares, is_known = _shares(counts, bin_means)
-        exact = assemble(Between, {"lower": shares, "upper": shares})
+        condition, limits = Shares(edges, shares), (shares, shares)
+        if row["samples"] is not None:
+            condition = Counts(edges, shares, row["samples"])
+            # As far as the limit on χ² lets one bin go. `solve` has no such limit, and gets a standard error.
+            radius = xp.sqrt(condition.squared_radius if self.is_direct(row) else 1 / (4 * row["samples"]))
+            roots = xp.where(shares > 0, xp.sqrt(positive_or(shares, 1.0)), 0.0)
+            limits = xp.maximum(roots - radius, 0.0) ** 2, (roots + radius) ** 2
+        target = assemble(Between, dict(zip(("lower", "upper"), limits, strict=True)))
         fields = {"edges": (edges,), "counts": shares, "beyond": xp.zeros(()), "ambiguities": xp.zeros(3)}
-        specs = [unchecked(Histogram, exact, **fields), *([] if mean is None else [unchecked(Mean, mean)])]
+        specs = [unchecked(Histogram, target, **fields), *([] if mean is None else [unchecked(Mean, mean)])]
         if bin_means is not None:
             # An entry that states nothing repeats one that does, so that shapes stay fixed.
             index = xp.where(is_known, np.arange(len(counts)), (is_known * counts).argmax())
@@ -101,7 +113,7 @@ class _Bins(Call):
         orders = [moment.order for spec in self.specs for moment in spec.statistics(()).moments]
         order = max(orders, default=int(not all(spec.is_local for spec in self.specs)))
         reference = reference_for(points, shares, mean, bin_means, order)
-        return Posed(specs, {0: Shares(edges, shares)}, points, reference)
+        return Posed(specs, {0: condition}, points, reference)
 
 
 def _shares(counts: Array, bin_means: Any) -> tuple[Float[Array, " K"], Any]:
@@ -110,12 +122,16 @@ def _shares(counts: Array, bin_means: Any) -> tuple[Float[Array, " K"], Any]:
     return counts / xp.where(counts.sum() > 0, counts.sum(), 1.0), is_known
 
 
-def _rules(*, edges: Array, counts: Array, mean: Any, bin_means: Any) -> Iterator[Rule]:
+def _rules(*, edges: Array, counts: Array, mean: Any, bin_means: Any, samples: Any) -> Iterator[Rule]:
     starts, stops = edges[:-1], edges[1:]
     shares, is_known = _shares(counts, bin_means)
     yield Rule(starts < stops, "`edges` must increase", stops)
     yield Rule((counts >= 0) & (counts < np.inf), "`counts` must be finite and not negative", counts)
     yield Rule(counts.sum() > 0, "`counts` must not all be zero")
+    if samples is not None:
+        yield Rule(
+            (samples >= 1) & (samples < np.inf), "`samples` must be a finite count of at least 1", samples
+        )
     if mean is not None:
         least, most = ((shares * xp.where(shares > 0, ends, 0.0)).sum() for ends in (starts, stops))
         yield Rule(

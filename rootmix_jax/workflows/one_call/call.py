@@ -34,6 +34,10 @@ class Posed(NamedTuple):
     """None if the call has fitted none."""
     transform: Clipped | None = None
     """What comes before a reference that the caller gave."""
+    is_skipped: dict[int, Array] = {}  # noqa: RUF012
+    """By index, for each specification that a row may have no number for."""
+    is_point: Any = True
+    """False for each of the points that only repeats the last, as its quantile does."""
 
 
 class Call(eqx.Module):
@@ -66,6 +70,10 @@ class Call(eqx.Module):
     @property
     def prefers_one_peak(self) -> bool:
         """Whether the second of the posed conditions is such a `Peak`."""
+        return False
+
+    def may_lack_mean(self, row: Row) -> bool:
+        """Whether a row may state a variance alone, which is not linear in the density."""
         return False
 
     def is_direct(self, row: Row) -> bool:

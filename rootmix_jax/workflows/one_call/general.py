@@ -23,6 +23,7 @@ from rootmix_jax.solver.stages import solve_one
 from rootmix_jax.specs.functions.closures import TracedFunction
 from rootmix_jax.specs.unimodal import Mode, Unimodal
 from rootmix_jax.workflows.one_call.call import Call, Row
+from rootmix_jax.workflows.one_call.skipping import as_band
 from rootmix_jax.workflows.sweep import example_row, solve_rows
 
 
@@ -76,6 +77,8 @@ def _solve_one(builder: TracedFunction, row: Row, *, is_alone: bool) -> Solution
 def _request(call: Call, has_peak: bool, row: Row) -> Request:
     posed = call.pose(row)
     specs, is_valid = [*posed.specs, *call.specs], all_hold(call.rules(row))
+    for index, is_skipped in posed.is_skipped.items():
+        specs[index] = as_band(specs[index], is_skipped)
     options: dict[str, Any] = {"transform": posed.transform, "reference": call.given_reference}
     if (fitted := posed.reference) is not None:
         reference = Reference((fitted.scores,), jnp.ones(()), fitted.has_scale, jnp.array(True))

@@ -1,26 +1,32 @@
 """A density from quantiles."""
 
-from collections.abc import Iterable, Iterator
+import functools
+import operator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Literal
 
 import equinox as eqx
+import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike
 
-from rootmix_jax.backend import ndtri, stop_gradient, xp
+from rootmix_jax.backend import xp
 from rootmix_jax.densities.scores.laws import SinhArcsinh
-from rootmix_jax.densities.scores.transform import Clipped, Scores
-from rootmix_jax.inputs import Rule, as_floats, default_tolerance, enforce, epsilon, is_traced
-from rootmix_jax.kernels.line import masked_range, positive_or
+from rootmix_jax.densities.scores.transform import Scores
+from rootmix_jax.inputs import Rule, as_floats, enforce, is_traced, replaced
+from rootmix_jax.kernels.line import positive_or
 from rootmix_jax.solver.reference import ReferenceLike, as_reference
+from rootmix_jax.solver.reports.caller import NOT_FINITE
 from rootmix_jax.solver.solution import Solution
-from rootmix_jax.specs.bands import typical
+from rootmix_jax.specs.bands import Band, TargetLike, limits, typical
 from rootmix_jax.specs.base import Spec
-from rootmix_jax.specs.masses.quantile import Quantile, Ties, level_rule, read_ties
+from rootmix_jax.specs.masses.quantile import level_rule
+from rootmix_jax.specs.moments import Mean, Variance
 from rootmix_jax.specs.reading import as_specs
 from rootmix_jax.specs.unimodal import Mode, Unimodal
 from rootmix_jax.statement.conditions import Points
-from rootmix_jax.statement.fitting import Reference, fit_to_numbers, with_room_for_tails
+from rootmix_jax.statement.draws import estimated_count
+from rootmix_jax.statement.fitting import Moments, Reference, fit_to_numbers, rough_units, with_room_for_tails
 from rootmix_jax.statement.peak import Peak, bins_show_one_peak
 from rootmix_jax.statement.tempering import tempered
 from rootmix_jax.workflows.one_call.call import (
@@ -32,24 +38,25 @@ from rootmix_jax.workflows.one_call.call import (
     unchecked,
     with_further,
 )
+from rootmix_jax.workflows.one_call.cells import as_quantile, cells_of, given_cells, steps_in
 from rootmix_jax.workflows.one_call.table import solve_table
 
 _FEW = 9
 """Up to this many quantiles, "auto" may ask for one peak. More determine the shape themselves."""
-_DISTANT = 1e3
-"""In ranges of the quantiles. From so far a logarithm is straight, and would only cost digits."""
-_NOISY_GAP = 0.4
-"""Of the gap that its neighbours suggest. A sorted quantile in a narrower one may move by up to that."""
+_MOMENTS = "mean", "variance"
 
 
 def from_quantiles(
     p: ArrayLike,
-    x: ArrayLike,
+    x: TargetLike,
     *,
     lower: ArrayLike | None = None,
     upper: ArrayLike | None = None,
     rounding: ArrayLike | None = None,
-    samples: ArrayLike | None = None,
+    samples: ArrayLike | Literal["auto"] | None = None,
+    mean: ArrayLike | None = None,
+    variance: ArrayLike | None = None,
+    missing: Literal["refuse", "skip"] = "refuse",
     crossing: Literal["refuse", "sort"] = "refuse",
     unimodal: bool | Literal["auto"] = "auto",
     reference: ReferenceLike = "tempered",
@@ -62,12 +69,17 @@ def from_quantiles(
     Outside JAX's transforms it computes in float64, and for up to 500 rows on NumPy, with nothing compiled.
 
     Args:
-        p: the levels, of shape `(K,)`.
-        x: the quantiles, of shape `(..., K)`. Leading axes make a batch.
+        p: the levels, of shape `(K,)`, or `(..., K)` if they differ between rows.
+        x: the quantiles, of shape `(..., K)`. Leading axes make a batch. It may be a band: `Between`,
+            `AtLeast` or `AtMost`, in which equal limits are exact.
         lower, upper: bounds on the quantity, one for all rows or one each. Quantiles on a bound are a point
             mass there, which `cdf`, `quantile` and `sample` show. `pdf` is that of the rest.
         rounding: the step that `x` was rounded to. It broadcasts against `x`. With 1 and `lower=0`, counts.
-        samples: the number of draws that the quantiles were read off, as for `Quantile`.
+        samples: the number of draws that the quantiles were read off, as for `Quantile`. "auto" estimates
+            it from how uneven their gaps are, which needs four or more.
+        mean, variance: one for all rows or one each.
+        missing: with "skip", a NaN in `p`, `x`, `mean` or `variance` states nothing. The solution's `specs`
+            then repeat a row's last quantile, and hold the answer's own value for a moment that it lacks.
         crossing: "sort" is for the output of a quantile regression. It sorts each row, clips it to the
             bounds, and reads nearly tied neighbours as noise.
         unimodal: "auto" asks for one peak if there are at most nine quantiles and their bins' heights have
@@ -85,38 +97,52 @@ def from_quantiles(
         raise ValueError(f'`crossing` must be "refuse" or "sort", got {crossing!r:.80}')
     if not isinstance(unimodal, bool | np.bool_) and unimodal != "auto":
         raise ValueError(f'`unimodal` must be True, False or "auto", got {unimodal!r:.80}')
-    p, x, reference = as_floats(p, "p"), as_floats(x, "x"), as_reference(reference)  # pyright: ignore[reportAssignmentType]
-    if p.ndim != 1 or not p.size or x.shape[-1:] != p.shape:
-        raise ValueError(f"`p` must have shape (K,) and `x` shape (..., K), got {p.shape} and {x.shape}")
-    enforce([level_rule(p)])
+    if missing not in ("refuse", "skip"):
+        raise ValueError(f'`missing` must be "refuse" or "skip", got {missing!r:.80}')
+    if (estimates_samples := isinstance(samples, str)) and samples != "auto":
+        raise ValueError(f'`samples` must be a count or "auto", got {samples!r:.80}')
+    p, reference, skips = as_floats(p, "p"), as_reference(reference), missing == "skip"  # pyright: ignore[reportAssignmentType]
+    x, most = limits(x) if isinstance(x, Band) else (as_floats(x, "x"), None)
+    if not p.ndim or not p.shape[-1] or x.shape[-1:] != p.shape[-1:]:
+        raise ValueError(f"`p` and `x` must both have shape (..., K), got {p.shape} and {x.shape}")
+    if p.ndim == 1 or not is_traced(p):  # A table in percent is wrong as a whole.
+        enforce([_unless(level_rule(p), (p != p) & (skips or p.ndim > 1))])
     if rounding is not None and (rounding := as_floats(rounding, "rounding")).shape[-1:] not in (
         (),
         (1,),
-        p.shape,
+        p.shape[-1:],
     ):
         raise ValueError(f"`rounding` must broadcast against `x` of shape {x.shape}, got {rounding.shape}")
     is_named = isinstance(reference, str | None)
+    is_plain = not (skips or most is not None or is_traced(p))
     call = _Quantiles(
         as_specs(specs),
-        p,
-        not is_traced(p) and bool((np.diff(p) > 0).all() and ((p > 0) & (p < 1)).sum() > 1),
-        None if is_named else reference,
-        reference if is_named else None,
-        crossing == "sort",
-        unimodal if unimodal == "auto" else bool(unimodal),
+        count=p.shape[-1],
+        is_plain=is_plain and bool((np.diff(p) > 0).all() and (((p > 0) & (p < 1)).sum(-1) > 1).all()),
+        reference_density=None if is_named else reference,
+        reference_name=reference if is_named else None,
+        is_sorted=crossing == "sort",
+        skips=skips,
+        estimates_samples=estimates_samples,
+        unimodal=unimodal if unimodal == "auto" else bool(unimodal),
     )
-    columns = {"x": (x, 1), "rounding": (rounding, min(np.ndim(rounding), 1))}  # pyright: ignore[reportArgumentType]
-    columns |= {"lower": (lower, 0), "upper": (upper, 0), "samples": (samples, 0)}
+    columns = {"p": (p, 1), "x": (x, 1), "most": (most, 1), "rounding": (rounding, min(np.ndim(rounding), 1))}  # pyright: ignore[reportArgumentType]
+    columns |= {"lower": (lower, 0), "upper": (upper, 0), "mean": (mean, 0), "variance": (variance, 0)}
+    columns |= {"samples": (None if estimates_samples else samples, 0)}
     return solve_table(call, columns, progress)
 
 
 class _Quantiles(Call):
-    p: Float[Array, " K"]
+    """A row's `x` holds the lower limits of any bands, and `most` the upper ones."""
+
+    count: int = eqx.field(static=True)
     is_plain: bool = eqx.field(static=True)
     """Whether `p` is known to increase and to hold two inner levels, which leaves less to compile."""
     reference_density: Any
     reference_name: Any = eqx.field(static=True)
     is_sorted: bool = eqx.field(static=True)
+    skips: bool = eqx.field(static=True)
+    estimates_samples: bool = eqx.field(static=True)
     unimodal: bool | str = eqx.field(static=True)
 
     name = "from_quantiles"
@@ -124,7 +150,7 @@ class _Quantiles(Call):
     @property
     def fits_reference(self) -> bool:
         # One quantile takes its scale from the further knowledge, all kinds of which only `solve` can read.
-        return self.reference_name is not None and (len(self.p) > 1 or not self.specs)
+        return self.reference_name is not None and (self.count > 1 or not self.specs)
 
     @property
     def given_reference(self) -> Any:
@@ -132,28 +158,61 @@ class _Quantiles(Call):
 
     @property
     def prefers_one_peak(self) -> bool:
-        return self.unimodal == "auto" and 2 <= len(self.p) <= _FEW
+        return self.unimodal == "auto" and self.count >= 2 and (self.count <= _FEW or self.skips)
 
-    def _steps(self, row: Row) -> Float[Array, " K"]:
-        return xp.zeros(self.p.shape) + (0.0 if row["rounding"] is None else row["rounding"])
+    def may_lack_mean(self, row: Row) -> bool:
+        return row["variance"] is not None and (row["mean"] is None or self.skips)
+
+    def is_direct(self, row: Row) -> bool:
+        may_skip = self.skips and (row["mean"] is not None or row["variance"] is not None)
+        # A higher moment would be taken about a stand-in.
+        return super().is_direct(row) and not (may_skip and any(spec.needs() for spec in self.specs))
 
     def rules(self, row: Row) -> Iterator[Rule]:
-        p, x, steps, (lower, upper) = self.p, row["x"], self._steps(row), bounds_in(row)
+        p, least, steps, (lower, upper) = row["p"], row["x"], steps_in(row), bounds_in(row)
+        most, is_given = least if row["most"] is None else row["most"], given_cells(row, self.skips)
         yield order_rule(lower, upper)
-        yield Rule(xp.isfinite(x), "`x` must be finite", x)
-        yield Rule((steps >= 0) & (steps < np.inf), "`rounding` must be finite and not negative", steps)
+        of_cells = [
+            *(() if self.is_plain else [level_rule(p)]),
+            Rule((least < np.inf) & (most > -np.inf), NOT_FINITE, least),
+            Rule((steps >= 0) & (steps < np.inf), "`rounding` must be finite and not negative", steps),
+        ]
         if not self.is_sorted:
-            yield Rule((x >= lower) & (x <= upper), "`x` must lie from `lower` to `upper`", x)
-            is_below = (x + steps / 2)[:, None] < x - steps / 2
+            is_below = (most + steps / 2)[:, None] < least - steps / 2
             advice = 'For the output of a quantile regression, use crossing="sort"'
             falls, differs = (is_below & xp.stack([p[:, None] > p, p[:, None] == p])).any(2)
-            yield Rule(~falls, f"`x` must not fall as `p` rises. {advice}", x)
-            yield Rule(~differs, "`p` has one level with two values of `x`", p)
+            of_cells += [
+                Rule((most >= lower) & (least <= upper), "`x` must lie from `lower` to `upper`", least),
+                Rule(~falls, f"`x` must not fall as `p` rises. {advice}", least),
+                Rule(~differs, "`p` has one level with two values of `x`", p),
+            ]
+        if is_given is True:
+            yield from of_cells
+        else:
+            yield Rule(is_given.any(), "`x` must state at least one quantile")
+            yield from (_unless(rule, ~is_given) for rule in of_cells)
+        may_be_nan, mean, variance = self.skips or "centre" in row, row["mean"], row["variance"]
+        advice = 'A NaN states nothing with missing="skip"'
+        if variance is not None:
+            rule = Rule(
+                (variance > 0) & (variance < np.inf), f"`variance` must be positive. {advice}", variance
+            )
+            yield _unless(rule, xp.isnan(variance) & may_be_nan)
+        if mean is not None:
+            message = f"`mean` must be finite, and lie between any `lower` and `upper`. {advice}"
+            yield _unless(Rule((mean > lower) & (mean < upper), message, mean), xp.isnan(mean) & may_be_nan)
 
     def pose(self, row: Row) -> Posed:
-        quantiles, transform, is_on_bound = self._quantiles(row)
+        cells = cells_of(row, given_cells(row, self.skips), self.is_plain, self.is_sorted)
+        lacking = [xp.isnan(row[name]) for name in _MOMENTS if row[name] is not None]
+        is_alone = functools.reduce(operator.and_, lacking, not self.specs)
+        quantiles, transform, is_on_bound = as_quantile(cells, row, is_alone)
         x = typical(quantiles.target)
-        points = Points(x + quantiles.ties.offsets, quantiles._levels())
+        likely = x + quantiles.ties.offsets
+        if self.estimates_samples:
+            y = likely if transform is None else xp.where(is_on_bound, np.inf, transform._to_line(likely))
+            quantiles = replaced(quantiles, samples=estimated_count(quantiles.p, y))
+        points = Points(likely, quantiles._levels())
         specs: list[Spec] = [quantiles]
         conditions: dict[int, Any] = {}
         has_peak = xp.array(self.unimodal is True)
@@ -161,102 +220,68 @@ class _Quantiles(Call):
             specs.append(Unimodal())
         elif self.prefers_one_peak:
             has_peak = bins_show_one_peak(points, *bounds_in(row))[0]
+            # Bins beside quantiles that crossed show little.
+            has_peak = has_peak if cells.was_moved is None else has_peak | cells.was_moved.any()
+            has_peak = (
+                has_peak if cells.is_own is True else has_peak & (cells.count >= 2) & (cells.count <= _FEW)
+            )
             specs.append(Mode())
             conditions[1] = Peak(is_preferred=has_peak)
         # Ties on a bound belong to its point mass, and need no fine mesh. Equal values have no offsets.
         rough = points._replace(x=xp.where(is_on_bound | ~xp.isfinite(points.x), x, points.x))
-        if not self.fits_reference:
-            return Posed(specs, conditions, rough, None, transform)
+        needs_room = len(specs) > 1 and self.count > 2 and has_peak & ~is_on_bound.any() & (cells.count > 2)
 
-        is_skewed = self.reference_name != "gaussian"
-        all_points, moments = with_further(points, {}, self.specs)
-        law, levels, has_scale = fit_to_numbers(
-            all_points, moments, transform, self.reference_name, self.is_plain
+        def reference_for(moments: Moments) -> Reference:
+            all_points, all_moments = with_further(points, moments, self.specs)
+            name = self.reference_name
+            law, levels, has_scale = fit_to_numbers(all_points, all_moments, transform, name, self.is_plain)
+            if needs_room is not False and name != "gaussian" and isinstance(law, SinhArcsinh):
+                law = with_room_for_tails(law, transform, points, needs_room, cells.count)
+            if name == "tempered":
+                is_local = not moments and all(spec.is_local for spec in self.specs)
+                law = tempered(law, levels, all_moments, transform, is_local)
+            # Beside a point mass, the margin is a scale.
+            return Reference(Scores.of(law, transform), has_scale | is_on_bound.any())
+
+        moments, is_skipped = self._moments(row, rough)
+        reference = _chosen(reference_for, moments, is_skipped) if self.fits_reference else None
+        indices = {order: len(specs) + index for index, order in enumerate(moments)}
+        specs += [unchecked((Mean, Variance)[order - 1], value) for order, value in moments.items()]
+        skipped = {indices[order]: flag for order, flag in is_skipped.items()}
+        return Posed(
+            specs, conditions, rough, reference, None if reference else transform, skipped, cells.is_own
         )
-        if len(specs) > 1 and len(self.p) > 2 and is_skewed and isinstance(law, SinhArcsinh):
-            law = with_room_for_tails(law, transform, points, has_peak & ~is_on_bound.any())
-        if self.reference_name == "tempered":
-            law = tempered(law, levels, moments, transform, all(spec.is_local for spec in self.specs))
-        # Beside a point mass, the margin is a scale.
-        reference = Reference(Scores.of(law, transform), has_scale | is_on_bound.any())
-        return Posed(specs, conditions, rough, reference)
 
-    def _quantiles(self, row: Row) -> tuple[Quantile, Clipped | None, Bool[Array, " K"]]:
-        """In increasing order; the transform for any bounds; and which quantiles lie on one."""
-        order = slice(None) if self.is_plain else xp.argsort(self.p, stable=True)
-        lower, upper = bounds_in(row)
-        p, x, steps = (xp.asarray(column)[order] for column in (self.p, row["x"], self._steps(row)))
-        if self.is_sorted:
-            x = xp.where(xp.isfinite(x).all(), xp.clip(xp.sort(x), lower, upper), x)
-        bounds = xp.stack([lower, upper])[:, None]
-        # A quantile at p = 0 or 1 on its bound is only the end of the support.
-        on_bounds = (x == bounds) & ((x == bounds) & (p != np.array([[0], [1]]))).any(1, keepdims=True)
-        is_on_bound, rounding = on_bounds.any(0), None if row["rounding"] is None else steps
-        if self.is_sorted:
-            rounding = steps + _noise(p, x, is_on_bound)
-        if row["lower"] is None and row["upper"] is None:
-            transform, ties = None, read_ties(p, x, rounding)
-        else:
-            transform = Clipped(lower, upper, *_margins(x, bounds, on_bounds, steps))
-            p, ties = _with_point_masses(p, x, rounding, on_bounds & (steps == 0), transform, not self.specs)
-        return unchecked(Quantile, x, p=p, ties=ties, samples=row["samples"]), transform, is_on_bound
+    def _moments(self, row: Row, points: Points) -> tuple[Moments, dict[int, Array]]:
+        """By order: the mean and the variance, with a stand-in for a NaN; and whether each is one."""
+        given = {order: row[name] for order, name in enumerate(_MOMENTS, 1) if row[name] is not None}
+        if not given or not (self.skips or "centre" in row):
+            return given, {}
+        x, (lower, upper) = points.x, bounds_in(row)
+        centre, spread = rough_units(x, points.below, x[np.array([0, -1])], None)
+        margin = xp.minimum(positive_or(spread, 1.0), upper - lower) / 1e3
+        centre = (
+            xp.clip(centre, lower + margin, upper - margin) if row.get("centre") is None else row["centre"]
+        )
+        stand_ins = {1: centre, 2: positive_or(spread, 1.0) ** 2}
+        is_skipped = {order: xp.isnan(value) for order, value in given.items()}
+        return {k: xp.where(is_skipped[k], stand_ins[k], value) for k, value in given.items()}, is_skipped
 
 
-def _margins(
-    x: Array, bounds: Float[Array, "2 1"], is_on: Bool[Array, "2 K"], steps: Array
-) -> Float[Array, "2"]:
-    """Room past each bound for its point mass: half the typical distance from it, which avoids a pole.
-
-    If the bounds are distant it is infinite, so that they only clip.
-    """
-    distances = abs(x - xp.where(xp.isinf(bounds), 0.0, bounds))
-    logs = xp.log(positive_or(distances, 1.0))
-    logs, others = xp.where(is_on, 0.0, xp.stack([logs, xp.ones_like(logs)])).sum(-1)
-    step, least = steps.max(), x[0]
-    span = x[-1] - least
-    typical = xp.where(others > 0, xp.exp(logs / xp.maximum(others, 1)), positive_or(2 * step, 1.0))
-    is_distant = (span > 0) & (abs(least - bounds).min() > _DISTANT * span)
-    return xp.where(is_distant, np.inf, xp.maximum((others < len(x)) * typical, step) / 2)
+def _chosen(
+    reference_for: Callable[[Moments], Reference], moments: Moments, is_skipped: dict[int, Array]
+) -> Reference:
+    """The reference for the moments that a row does state. A variance has its centre for a mean."""
+    if not is_skipped:
+        return reference_for(moments)
+    scores, has_scale, *_ = reference_for({})
+    for order, skipped in is_skipped.items():
+        stated = reference_for({k: value for k, value in moments.items() if k <= order})
+        scores, has_scale = jax.tree.map(
+            functools.partial(xp.where, skipped), (scores, has_scale), stated[:2]
+        )
+    return Reference(scores, has_scale)
 
 
-def _with_point_masses(
-    p: Array, x: Array, rounding: Any, on_bounds: Bool[Array, "2 K"], transform: Clipped, is_alone: bool
-) -> tuple[Float[Array, " K"], Ties]:
-    """Of the quantiles on a bound the innermost implies the rest: at least its level lies on that bound."""
-    low, high = on_bounds
-    least_levels, most_levels = masked_range(p[None], xp.stack([low, ~low, high, ~high]))
-    last, first = xp.maximum(most_levels[0], 0.0), xp.minimum(least_levels[2], 1.0)
-    inner, outer = least_levels[1], most_levels[3]  # The nearest levels off each bound.
-    # A little more, so that the quantile is the bound itself in spite of the tolerance.
-    spare = 10 * default_tolerance()
-    last = last + xp.minimum(spare, abs(inner - last) / 4)
-    first = first - xp.minimum(spare, abs(first - outer) / 4)
-    if is_alone:  # If nothing is known to lie off a bound, all of the mass is on it.
-        last, first = xp.where(inner > 1, 1 - spare, last), xp.where(outer < 0, spare, first)
-    p = xp.where(low, last, xp.where(high, first, p))
-    ties = read_ties(p, x, rounding)
-    margins = xp.where(low, transform.lower_margin, transform.upper_margin)
-    # A band about the bound is open on its outer side, where the transform is infinite.
-    least = xp.where(
-        low | high, default_tolerance() / 100 * margins + 16 * epsilon() * (abs(x) + margins), 0.0
-    )
-    half_widths = xp.maximum(ties.half_widths, stop_gradient(least))
-    # It is infinite on the upper bound too, so the reference is fitted to a point just inside.
-    inside = xp.where(x == transform.upper, -half_widths / 2, xp.inf)
-    return p, Ties(half_widths, xp.where(ties.offsets < inside, ties.offsets, inside), ties.step)
-
-
-def _noise(p: Array, x: Array, is_on_bound: Array) -> Float[Array, " K"]:
-    """For sorted quantiles, a `rounding` that lets nearly tied ones come apart. It is zero for the others."""
-    w, index = ndtri(xp.clip(p, 1e-4, 1 - 1e-4)), np.arange(len(p) - 1)
-
-    def slope(start: Any, stop: Any) -> Array:
-        start, stop = np.maximum(start, 0), np.minimum(stop, len(p) - 1)
-        return (x[stop] - x[start]) / positive_or(w[stop] - w[start], 1.0)
-
-    before, after = slope(index - 2, index), slope(index + 1, index + 3)
-    # A gap is a needle only if it is narrow beside both sides. An outer one may just be a short tail.
-    local = xp.where((index == 0) | (index == len(p) - 2), (before + after) / 2, xp.minimum(before, after))
-    expected = xp.maximum(local, slope(0, len(p)) / 10) * xp.diff(w)
-    lack = xp.pad(xp.maximum(_NOISY_GAP * expected - xp.diff(x), 0.0), 1)
-    return xp.where(is_on_bound, 0.0, 2 * xp.maximum(lack[1:], lack[:-1]))
+def _unless(rule: Rule, is_exempt: Any) -> Rule:
+    return rule._replace(holds=rule.holds | is_exempt)

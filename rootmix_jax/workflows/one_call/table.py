@@ -84,6 +84,7 @@ def _as_rows(columns: dict[str, tuple[Any, int]]) -> tuple[Row, tuple[int, ...]]
     try:
         batch = np.broadcast_shapes(*batches.values())
     except ValueError:
+        batches.pop("most", None)  # the upper limits of a band, whose shape is that of `x`
         raise ValueError(
             f"The arguments' leading axes must broadcast to one batch shape, got {batches}"
         ) from None
