@@ -45,6 +45,18 @@ def peak_megabytes():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
 
 
+def pooling(rows):
+    """Each first call, compilation included, over that of the table. Nothing has compiled these shapes."""
+    rng = np.random.default_rng(1)
+    places = rng.integers(max(len(rows) // 50, 1), size=len(rows))
+    building, solutions = timed(rmx.from_quantiles, FORECAST_LEVELS, rows, lower=0)
+    for method in ("linear", "quantile"):
+        pools = rmx.pool(solutions, method=method, groups=places)
+        quantiles, scores = timed(pools.quantile, FORECAST_LEVELS)[0], timed(pools.crps, 1.0)[0]
+        name = f"{len(rows):,} rows in {len(pools.weights)} {method} pools: 23 quantiles, and the CRPS"
+        yield f"{name}, over building the rows", f"{quantiles / building:.2f}, {scores / building:.2f}"
+
+
 def report(count=ROWS):
     build, rows = functools.partial(rmx.from_quantiles, FORECAST_LEVELS, lower=0), forecasts(count)
     first, one = timed(build, rows[0])
@@ -62,7 +74,7 @@ def report(count=ROWS):
         np.median([timed(compiled, row)[0] for row in rows[:100]]),
     )
     some = rows[:TIMED_ROWS]
-    build(some)
+    pools = dict(pooling(some))
     before, (seconds, solutions) = peak_megabytes(), timed(build, rows)
     kept, growth = sum(leaf.nbytes for leaf in jax.tree.leaves(solutions)), peak_megabytes() - before
     solved, densities = int(solutions.success.sum()), solutions.mixture[:TIMED_ROWS]
@@ -78,7 +90,7 @@ def report(count=ROWS):
         "kept for each row": f"{kept / count:,.0f} bytes",
         "rise of the process's peak memory, over what is kept": f"{growth * 1e6 / kept:.2f}",
         "`crps(y, paired=True)` of a table, over building it": f"{scoring / building:.2f}",
-    }
+    } | pools
     return "\n\n".join(
         [
             "## Tables of quantiles",

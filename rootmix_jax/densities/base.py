@@ -223,6 +223,10 @@ class Mixture(Density):
         """`_log_prob`, or an estimate where that is −∞ only because it is too far out to find."""
         return self._log_prob(x)
 
+    def _for_searches(self) -> "Mixture":
+        """The same density, in the form whose `_tails` are quickest to take many times."""
+        return self
+
     def _landmarks(self, levels: Array) -> Array:
         """Rough quantiles at levels that are symmetric about ½. Those at 0 and 1 enclose all the mass."""
         return self._quantile(levels)

@@ -4,14 +4,17 @@ import functools
 import inspect
 import math
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, cast
 
 import jax
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from rootmix_jax.backend import uses_numpy, xp
-from rootmix_jax.backend.compiler import unoptimised_jit
-from rootmix_jax.backend.transfer import is_placed, to_jax, unrounded
+from rootmix_jax.backend.compiler import outermost_options, unoptimised_jit
+from rootmix_jax.backend.cores import core_count
+from rootmix_jax.backend.transfer import default_dtype, is_placed, to_jax, unrounded
 from rootmix_jax.densities.eager import MANY_POINTS, call_in_float64, is_eager
 from rootmix_jax.inputs import namespace
 from rootmix_jax.kernels import loops
@@ -110,10 +113,50 @@ def compiled(
             return batched(self, *args, **kwargs)
         if not is_eager(self, args):
             return jitted(self, *args, **kwargs)
-        forms = functools.partial(batched, **kwargs), functools.partial(jitted, **kwargs)
+        large = functools.partial(jitted, **kwargs)
+        if self._numpy_costs[1] > 1 and jax.default_backend() == "cpu" and not is_placed((self, args)):
+            large = functools.partial(_in_turn, method, paired, tuple(kwargs.items()))
+        forms = functools.partial(batched, **kwargs), large
         return call_in_float64(*forms, self, args, most_points, paired)
 
     return cast(Function, call)
+
+
+def _in_turn(method: Callable[..., Any], paired: bool, static: Any, density: Any, *args: Any) -> Any:
+    """An eager call on pools, each of whose searches then ends in its own time. Each core takes a share."""
+    batch = density.batch_shape
+    count, program = math.prod(batch), _over_rows(method, paired, static, **outermost_options())
+    shares = min(core_count(), count)
+    places = np.minimum(np.arange(shares * -(-count // shares)), count - 1).reshape(shares, -1)
+
+    def share(rows: np.ndarray) -> Any:
+        def taken(tree: Any) -> Any:
+            return jax.tree.map(lambda x: np.asarray(x).reshape(count, *x.shape[len(batch) :])[rows], tree)
+
+        return jax.device_put((taken(density), taken(args) if paired else args))
+
+    arguments, is_double = list(map(share, places)), default_dtype() == np.float64
+    executable = program.lower(*arguments[0]).compile()
+
+    def run(own: Any) -> Any:
+        with jax.enable_x64(is_double):  # Other threads do not share this one's settings.
+            return jax.device_get(executable(*own))
+
+    with ThreadPoolExecutor(shares) as threads:
+        parts = list(threads.map(run, arguments))
+    return to_jax(jax.tree.map(lambda *x: np.concatenate(x)[:count].reshape(batch + x[0].shape[1:]), *parts))
+
+
+@functools.cache
+def _over_rows(method: Callable[..., Any], paired: bool, static: Any, **options: Any) -> Any:
+    fn = standard_promotion(functools.partial(method, **dict(static)))
+
+    def over_rows(density: Any, args: Any) -> Any:
+        if paired:
+            return jax.lax.map(lambda row: fn(row[0], *row[1]), (density, args))
+        return jax.lax.map(lambda one: fn(one, *args), density)
+
+    return jax.jit(over_rows, compiler_options=options)
 
 
 def always_compiled(method: Function) -> Function:

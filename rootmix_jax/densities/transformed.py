@@ -219,6 +219,14 @@ class TransformedMixture(Mixture):
     def _point_beyond(self, tail: Array, is_upper: Array) -> Array:
         return self._each_axis(Transform.inverse, self.base._point_beyond(tail, is_upper))
 
+    def _landmarks(self, levels: Array) -> Array:
+        if isinstance(self.base, ModulatedMixture):
+            return self._each_axis(Transform.inverse, self.base._landmarks(levels))
+        return self._quantile(levels)
+
+    def _for_searches(self) -> Self:
+        return replaced(self, base=self.base._for_searches())
+
     @property
     def _cuts(self) -> int:
         return self.base._cuts

@@ -71,7 +71,7 @@ class Memory(NamedTuple):
     """Of the reference's scores. Both are None if there is no reference."""
     caller: Caller | None = None
     is_skipped: Bool[Array, " S"] | None = None
-    """For each specification, whether its row of a table had no number. Its target is then the answer's own."""
+    """For each specification, whether its row of a table had no number. Its target is then its value."""
 
 
 class Solution(eqx.Module):

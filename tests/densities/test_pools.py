@@ -89,7 +89,10 @@ def test_teams_by_targets_give_a_batch_of_targets():
     means = np.array([[0.0, 1, 2], [10, np.nan, 30]])
     batch, weights = jax.vmap(jax.vmap(normal))(means), np.array([[1.0, 1, 1], [1, 0, 3]])
     for method in METHODS:
-        assert_allclose(rmx.pool(batch, weights, method).mean(), [5, 1, 23])
+        with pytest.warns(UserWarning, match="1 of 6 members failed to solve and were left out"):
+            pooled = rmx.pool(batch, weights, method)
+        assert_allclose(pooled.mean(), [5, 1, 23])
+        assert pooled.left_out.tolist() == [0, 1, 0]
     assert_allclose(rmx.pool([batch[0], normal(4.0)])[1:].mean(), [2.5, 3])
     with pytest.raises(ValueError, match=r"1 of `densities` failed.*index \[1, 1\]"):
         rmx.pool(batch)

@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 
 import rootmix_jax as rmx
+from rootmix_jax.backend import cores
 from rootmix_jax.workflows.sweep.threads import thread_count
 
 MASSES = np.linspace(0.08, 0.14, 37)
@@ -85,8 +86,8 @@ def threads(monkeypatch, tmp_path):
         return thread_count(jax.make_jaxpr(program)(np.ones(shape)), mesh, 6)
 
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(8), raising=False)
-    monkeypatch.setitem(thread_count.__globals__, "_OWN_GROUPS", tmp_path / "own")
-    monkeypatch.setitem(thread_count.__globals__, "_GROUPS", tmp_path)
+    monkeypatch.setattr(cores, "_OWN_GROUPS", tmp_path / "own")
+    monkeypatch.setattr(cores, "_GROUPS", tmp_path)
     return count
 
 

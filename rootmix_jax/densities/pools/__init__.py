@@ -3,7 +3,6 @@
 import functools
 import itertools
 import warnings
-from collections.abc import Iterator, Sequence
 from typing import Any, Literal
 
 import jax
@@ -19,7 +18,7 @@ from rootmix_jax.densities.pools.base import Pool, weight_rules
 from rootmix_jax.densities.pools.grouping import by_group, group_rules, grouping
 from rootmix_jax.densities.pools.linear import LinearPool
 from rootmix_jax.densities.pools.quantile import QuantilePool
-from rootmix_jax.inputs import Rule, enforce, is_traced
+from rootmix_jax.inputs import enforce, is_traced
 from rootmix_jax.kernels.promotion import standard_promotion
 
 _METHODS = {"linear": LinearPool, "quantile": QuantilePool}
@@ -37,7 +36,8 @@ def pool(
     The result has the methods of any other density, and is differentiable in the weights and the members.
 
     Args:
-        densities: mixtures or solutions. A list, or a batch, which is pooled along its first axis. Other batch axes remain.
+        densities: mixtures or solutions. A list, or a batch, which is pooled along its first axis. Other
+            batch axes remain.
         weights: one for each member along the first axis, not negative; further axes broadcast with the
             batch that remains. They are scaled to sum to one, and are equal by default.
         method: `"linear"` averages the densities, and `"quantile"` their quantile functions.
@@ -48,7 +48,7 @@ def pool(
         ValueError: if a member that failed to solve has a positive weight. Under `jit` that pool is NaN.
 
     Warns:
-        UserWarning: how many failed members a weight of zero has left out. `left_out` counts them in each pool.
+        UserWarning: how many failed members a weight of zero has left out. Each pool has `left_out`.
 
     >>> from rootmix_jax import GaussianMixture
     >>> teams = [GaussianMixture([1], [0], [1]), GaussianMixture([1], [4], [9])]
@@ -109,8 +109,8 @@ def _report(has_failed: np.ndarray, is_refused: np.ndarray) -> None:
         )
     if has_failed.any():
         warnings.warn(
-            f"{has_failed.sum()} of {has_failed.size} members failed to solve and were left out, the first at "
-            f"index {np.argwhere(has_failed)[0].tolist()}. The result's `left_out` counts them for each pool.",
+            f"{has_failed.sum()} of {has_failed.size} members failed to solve and were left out, the first "
+            f"at index {np.argwhere(has_failed)[0].tolist()}. `left_out` counts them for each pool.",
             stacklevel=3,
         )
 

@@ -32,6 +32,11 @@ def weight_rules(weights: np.ndarray) -> Iterator[Rule]:
     yield Rule(weights.sum(0) > 0, "`weights` must not all be zero", weights.sum(0))
 
 
+def without_derivatives_unless(is_solved: Array, tree: Any) -> Any:
+    """Selecting keeps a placeholder's NaN out of the derivatives too."""
+    return jax.tree.map(lambda x: xp.where(is_solved, x, stop_gradient(x)), tree)
+
+
 class Pool(Univariate):
     """A weighted average of K scalar densities, as `pool` makes it."""
 
@@ -82,13 +87,15 @@ class Pool(Univariate):
 
     def _by_group(self, fn: Callable[..., Array], *points: Array, otherwise: float) -> list[Array]:
         def of_member(member: Mixture, is_solved: Array) -> Array:
-            # Selecting keeps a placeholder's NaN out of the derivatives too.
-            member, own = jax.tree.map(lambda x: xp.where(is_solved, x, stop_gradient(x)), (member, points))
+            member, own = without_derivatives_unless(is_solved, (member, points))
             return xp.where(is_solved, fn(member, *own), otherwise)
 
-        ends = np.cumsum([group.batch_shape[0] for group in self.groups])
-        flags = xp.split(self.is_solved > 0, ends[:-1])
-        return [loops.vmap(of_member)(*pair) for pair in zip(self.groups, flags, strict=True)]
+        return [loops.vmap(of_member)(*pair) for pair in zip(self.groups, self._flags, strict=True)]
+
+    @property
+    def _flags(self) -> list[Array]:
+        """For each group, which of its members are solved."""
+        return xp.split(self.is_solved > 0, np.cumsum([group.batch_shape[0] for group in self.groups])[:-1])
 
     def _weighted(self, values: Float[Array, "K ..."]) -> Float[Array, "..."]:
         """Σ wᵢ valuesᵢ, in which an infinite value adds nothing to a derivative, or without weight at all."""

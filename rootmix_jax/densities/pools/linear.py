@@ -8,9 +8,12 @@ from jaxtyping import Array, Bool, Float
 
 from rootmix_jax.backend import stop_gradient, xp
 from rootmix_jax.densities.base import Mixture, PointFunction
-from rootmix_jax.densities.pools.base import Pool
+from rootmix_jax.densities.pools.base import Pool, without_derivatives_unless
+from rootmix_jax.densities.summaries import integrals
+from rootmix_jax.inputs import replaced
+from rootmix_jax.kernels import loops
 from rootmix_jax.kernels.moments import Order
-from rootmix_jax.kernels.monotone.search import as_root, first_float
+from rootmix_jax.kernels.monotone.search import as_root, first_root
 
 
 class LinearPool(Pool):
@@ -63,41 +66,59 @@ class LinearPool(Pool):
     def _quantile(self, p: Array) -> Array:
         p = p.astype(xp.result_type(p, self.weights))
         is_inner, is_upper = (p > 0) & (p < 1), p > 0.5
-        inner = self._point_beyond(xp.where(is_inner, xp.where(is_upper, 1 - p, p), 0.25), is_upper)
-        first, last = self._support
+        inner, (first, last) = self._search(xp.where(is_inner, xp.where(is_upper, 1 - p, p), 0.25), is_upper)
         return xp.where(is_inner, inner, xp.where(p == 0, first, xp.where(p == 1, last, xp.nan)))
 
     def _upper_quantile(self, q: Array) -> Array:
         return self._point_beyond(q, xp.array(True))
 
     def _point_beyond(self, tail: Array, is_upper: Bool[Array, "..."]) -> Array:
-        """The point with this mass below it, or above it."""
+        return self._search(tail, is_upper)[0]
+
+    def _search(self, tail: Array, is_upper: Bool[Array, "..."]) -> tuple[Array, tuple[Array, Array]]:
+        """The point with this mass below it, or above it; and the ends of the support."""
 
         def excess(pool: LinearPool, tail: Array, x: Array) -> Array:
             below, above = pool._tails(x)
             return xp.where(is_upper, tail - above, below - tail)
 
-        fixed, far = stop_gradient((self, tail)), xp.finfo(tail.dtype).max / 16
-        bracket = (xp.full_like(tail, xp.clip(end, -far, far)) for end in fixed[0]._support)
-        x = first_float(lambda x: excess(fixed[0], fixed[1], x) >= 0, *bracket)
+        def log_ratio(x: Array) -> Array:
+            below, above = fixed._tails(x)
+            return xp.where(is_upper, -1, 1) * xp.log(xp.where(is_upper, above, below) / level)
+
+        prepared = self._for_searches()
+        (fixed, level), far = stop_gradient((prepared, tail)), xp.finfo(tail.dtype).max / 16
+        # The point lies between the members' own. Theirs are taken a little farther out, against rounding.
+        levels = xp.where(is_upper, 1 - level, level).ravel()
+        levels = xp.concatenate(
+            [levels * (1 - 1e-3), 1 - (1 - levels) * (1 - 1e-3), xp.array([0, 1], levels.dtype)]
+        )
+        marks, has_weight = self._each(lambda member: member._quantile(levels)), self.weights[:, None] > 0
+        least, most = xp.where(has_weight, marks, xp.inf).min(0), xp.where(has_weight, marks, -xp.inf).max(0)
+        low, high = least[: tail.size], most[tail.size : -2]
+        x = first_root(
+            log_ratio, *(xp.clip(stop_gradient(end), -far, far).reshape(tail.shape) for end in (low, high))
+        )
         # On a point mass the quantile moves with the member's bound, and not with the level.
-        jumps, info = self._jumps, xp.finfo(x.dtype)
+        jumps, info = prepared._jumps, xp.finfo(x.dtype)
         nearest = jumps[xp.argmin(abs(x[..., None] - jumps), -1)]
         is_on_jump = abs(x - nearest) <= 2 * info.eps * abs(x) + 4 * info.tiny
-        root = as_root(lambda x: excess(self, tail, x), xp.where(is_on_jump, nearest, x))
-        return xp.where(is_on_jump, nearest, root)
+        root = as_root(lambda x: excess(prepared, tail, x), xp.where(is_on_jump, nearest, x))
+        return xp.where(is_on_jump, nearest, root), (least[-2], most[-1])
+
+    def _for_searches(self) -> "LinearPool":
+        def of_member(member: Mixture, is_solved: Array) -> Mixture:
+            return without_derivatives_unless(is_solved, member)._for_searches()
+
+        return replaced(self, groups=tuple(map(loops.vmap(of_member), self.groups, self._flags)))
+
+    def _crps(self, y: Array) -> integrals.Answer:
+        return integrals.crps(self._for_searches(), y)
 
     def _quantiles(self, levels: Array) -> Float[Array, "K N"]:
         """Each member's landmarks. One that failed has those of the heaviest."""
         marks = self._each(lambda member: member._landmarks(levels))
         return xp.where(self.is_solved[:, None] > 0, marks, marks[xp.argmax(self.weights)])
-
-    @property
-    def _support(self) -> tuple[Array, Array]:
-        ends = self._each(lambda member: member._quantile(xp.array([0, 1], self.weights.dtype)))
-        has_weight = self.weights > 0
-        lower = xp.where(has_weight, ends[:, 0], xp.inf).min()
-        return lower, xp.where(has_weight, ends[:, 1], -xp.inf).max()
 
     def _landmarks(self, levels: Array) -> Array:
         marks, middle = self._quantiles(levels), len(levels) // 2

@@ -10,7 +10,7 @@ from rootmix_jax.backend import stop_gradient, with_slope, xp
 from rootmix_jax.densities.base import PointFunction
 from rootmix_jax.densities.pools.base import Pool
 from rootmix_jax.densities.summaries import integrals
-from rootmix_jax.kernels import line
+from rootmix_jax.kernels import line, loops
 from rootmix_jax.kernels.components import map_in_blocks, weighted_sum
 from rootmix_jax.kernels.line import positive_or
 from rootmix_jax.kernels.moments import Order
@@ -20,6 +20,8 @@ from rootmix_jax.kernels.regions.interval import log_normal_pdf, normal_cdf, nor
 
 _SCORES = {32: (1, 2, 3.5, 5, 7, 9, 11, 12.5), 64: (1, 2, 3.5, 5, 8, 14, 26, 30)}
 """The ends of panels. The mass beyond the last counts as none."""
+_SURE = 8.0
+"""Past this score, a level is 0 or 1 to within rounding."""
 
 
 class QuantilePool(Pool):
@@ -75,7 +77,7 @@ class QuantilePool(Pool):
         return xp.where(is_dense, logs, xp.where(xp.isnan(x), xp.nan, -xp.inf))
 
     def _far_log_prob(self, x: Array) -> Array:
-        """Past the last panel it falls by the average of what the members do, as each goes out in proportion."""
+        """Past the last panel it falls as the members do on average, if each goes out in proportion."""
         logs = self._log_prob(x)
         far = xp.asarray(_SCORES[xp.finfo(logs.dtype).bits][-2], logs.dtype)
         side = xp.where(x > self._at_score(0 * far), 1, 0).astype(np.int8)
@@ -141,16 +143,26 @@ class QuantilePool(Pool):
         return xp.stack([moment(order) if order else zero + 1 for (order,) in orders])
 
     def _crps(self, y: Array) -> integrals.Answer:
-        """Twice the pinball loss, integrated over levels: one root in all, and not one at each node."""
+        """The pinball loss is linear in the members' quantiles, once the level p of the outcome is known.
 
-        def pinball(parameters: Any, z: Array, is_above: Array) -> tuple[Array]:
-            pool, y = parameters
-            sign = xp.where(is_above, 1, -1)
-            return (2 * sign * (pool._at_score(z) - y) * normal_cdf(-sign * z) * normal_pdf(z),)
+        So it is the average of their scores at their own p-quantiles, plus (Q(p) − y)(1 − 2p).
+        """
+        y = y.astype(xp.result_type(y, self.weights))
+        place = xp.where(xp.isfinite(y), y, 0)
+        (fixed, goal), far = stop_gradient((self, place)), xp.full_like(place, _SURE)
+        # The score is stationary in p, so half of the digits suffice.
 
-        def at(y: Array) -> integrals.Answer:
-            place = xp.where(xp.isfinite(y), y, 0)
-            found = self._over_scores(pinball, (self, place), self._score(place)[0])
-            return found._replace(values=xp.where(xp.isfinite(y), found.values, abs(y)))
+        def halve(count: Any, z: Array) -> Array:
+            return z + xp.sign(goal - fixed._at_score(z)) * far * xp.exp2(-xp.asarray(count, z.dtype))
 
-        return integrals.at_each(at, self, y.astype(xp.result_type(y, self.weights)))
+        z = loops.fori_loop(1, 32, halve, 0 * far)
+        tail = normal_cdf(-abs(z))
+
+        def scored(member: Any) -> Array:
+            own = member._point_beyond(tail, z > 0)
+            score, *flags = member._crps(own)
+            return xp.stack([own, score, *(xp.broadcast_to(flag, own.shape) for flag in flags)])
+
+        reached, score, *flags = self._average(scored)
+        score = score + (reached - place) * (normal_cdf(-z) - normal_cdf(z))
+        return integrals.Answer(xp.where(xp.isfinite(y), score, abs(y)), *(flag > 0 for flag in flags))

@@ -136,6 +136,10 @@ class ModulatedMixture(_Modulated, ScalarMixture):
     def _tails(self, x: Array) -> tuple[Array, Array]:
         return hats.tail_masses(self._cells, self._standardised(x))
 
+    def _for_searches(self) -> "_Tabulated":
+        table = modulated.tail_table(self._cells)
+        return _Tabulated(self.knots, self.heights, self.loc, self.scale, self.tails, table)
+
     def _crps_as_base(self, transformed: Any, y: Array) -> integrals.Answer:
         """By a fixed rule on the cells, so that scoring a table costs less than building it."""
         if (transform := transformed.transform) is None:
@@ -173,6 +177,19 @@ class ModulatedMixture(_Modulated, ScalarMixture):
     def _point_beyond(self, tail: Array, is_upper: Array) -> Array:
         tail = tail.astype(xp.result_type(tail, self.loc))
         return self.loc + self.scale * modulated.quantile(self._cells, tail, is_upper)
+
+
+class _Tabulated(ModulatedMixture):
+    """With what `_tails` needs of each cell, which XLA would work out again in each step of a loop."""
+
+    table: Float[Array, "R+1 8"]
+
+    def _tails(self, x: Array) -> tuple[Array, Array]:
+        return modulated.tabulated_tails(self.table, self._standardised(x))
+
+    def _landmarks(self, levels: Array) -> Array:
+        inner = self.loc + self.scale * xp.interp(levels, self.table[1:, 1], self.table[1:, 0])
+        return xp.where(levels == 0, self._support[0], xp.where(levels == 1, self._support[1], inner))
 
 
 class ModulatedRoot(_Modulated, ScalarRoot):

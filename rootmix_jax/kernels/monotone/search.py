@@ -16,6 +16,7 @@ Objective = Callable[[Any, Array], Array]
 
 _HALVINGS = 40
 """They place a minimum to 1e-12 of its cell."""
+_INTERPOLATIONS = 30
 
 
 def first_float(holds: Callable[[Array], Bool[Array, "..."]], low: Array, high: Array) -> Float[Array, "..."]:
@@ -51,6 +52,47 @@ def first_float(holds: Callable[[Array], Bool[Array, "..."]], low: Array, high: 
     start = tuple(flipped(bitcast(end, integer)) for end in (low, high))
     x = as_float(loops.fori_loop(0, bits // halvings, narrow, start)[1])
     return xp.where(abs(x) < xp.finfo(x.dtype).tiny, 0, x)
+
+
+def first_root(excess: Callable[[Array], Array], low: Array, high: Array) -> Float[Array, "..."]:
+    """Where an increasing function turns from negative, to within rounding. It is for a costly function.
+
+    Chandrupatla's interpolation (1997) takes about ten values if the function is smooth. At a jump or a flat
+    stretch the search goes on by halving the count of floats, as `first_float` does.
+    """
+    info, integer = xp.finfo(low.dtype), xp.dtype(f"int{xp.finfo(low.dtype).bits}")
+
+    def ranked(code: Array) -> Array:
+        return xp.where(code < 0, xp.iinfo(integer).min - code, code)
+
+    def room(a: Array, b: Array) -> Array:
+        return (info.eps * xp.maximum(abs(a), abs(b)) + info.tiny) / xp.maximum(abs(b - a), info.tiny)
+
+    def step(state: Any) -> Any:
+        """The newest point is a. The root lies between it and b, and c is the one that was dropped."""
+        count, (a, b, c), (fa, fb, fc) = state
+        xi, phi = (a - b) / (c - b), (fa - fb) / (fc - fb)
+        t = fa / (fb - fa) * fc / (fb - fc) + (c - a) / (b - a) * fa / (fc - fa) * fb / (fc - fb)
+        t = xp.where((phi**2 < xi) & ((1 - phi) ** 2 < 1 - xi), t, 0.5)
+        t = xp.clip(t, xp.minimum(room(a, b), 0.5), xp.maximum(1 - room(a, b), 0.5))
+        first, last = ranked(bitcast(a, integer)), ranked(bitcast(b, integer))
+        middle = bitcast(ranked((first & last) + ((first ^ last) >> 1)), a.dtype)
+        # The first value is that of the low end, where a point mass often is.
+        x = xp.where(count == 0, a, xp.where(count < _INTERPOLATIONS, a + t * (b - a), middle))
+        fx = excess(x)
+        is_beside_a = (fx < 0) == (fa < 0)
+        points = x, xp.where(is_beside_a, b, a), xp.where(is_beside_a, a, b)
+        values = fx, xp.where(is_beside_a, fb, fa), xp.where(is_beside_a, fa, fb)
+        return count + 1, points, values
+
+    def goes_on(state: Any) -> Array:
+        count, (a, b, _), _ = state
+        return (room(a, b) < 0.5).any() & (count < _INTERPOLATIONS + info.bits)
+
+    unknown = xp.full_like(low, xp.inf)
+    start = xp.int32(0), (low, high, high), (-unknown, unknown, unknown)
+    _, (a, b, _), _ = loops.while_loop(goes_on, step, start)
+    return xp.where(abs(xp.maximum(a, b)) < 4 * info.tiny, 0, xp.maximum(a, b))
 
 
 def as_root(excess: Callable[[Array], Array], x: Float[Array, "..."]) -> Float[Array, "..."]:

@@ -6,9 +6,9 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from rootmix_jax.backend import ndtri, stop_gradient, xp
+from rootmix_jax.backend import get_at, ndtri, stop_gradient, xp
 from rootmix_jax.kernels import hats, loops
-from rootmix_jax.kernels.line import clamp
+from rootmix_jax.kernels.line import clamp, positive_or
 from rootmix_jax.kernels.regions.cells import NODES, unit_rule
 from rootmix_jax.kernels.regions.interval import FAR, normal_cdf, normal_pdf, standard_mass
 
@@ -40,6 +40,31 @@ def cells_of(knots: Float[Array, " R"], heights: Float[Array, " R"], tails: Floa
     knots = xp.concatenate([knots[:1] - tails[0], knots, knots[-1:] + tails[1]])
     heights = xp.concatenate([heights[:1], heights, heights[-1:]])
     return NormalCells(*hats.cells_of(knots, heights, xp.ones(len(knots) - 1, bool)))
+
+
+def tail_table(cells: NormalCells) -> Float[Array, "C 8"]:
+    """For each cell, at unit mass: its start, the mass below, and whether it is in the upper half.
+
+    Then, mirrored if that is so: its two ends, h at both, and the mass beyond.
+    """
+    before, after = hats.running_masses(cells.masses)
+    is_upper = before[:-1] > after[1:]
+    lower = xp.stack([cells.starts, cells.stops, cells.left, cells.right, before[:-1]])
+    upper = xp.stack([-cells.stops, -cells.starts, cells.right, cells.left, after[1:]])
+    return xp.vstack(
+        [cells.starts, before[:-1], is_upper.astype(before.dtype), xp.where(is_upper, upper, lower)]
+    ).T
+
+
+def tabulated_tails(table: Float[Array, "C 8"], u: Array) -> tuple[Array, Array]:
+    """The masses below and above, from one integral."""
+    row = get_at(table, hats.count_below(table[1:, 0], u))
+    is_upper, start, stop, first, last, beyond = xp.unstack(row[..., 2:], axis=-1)
+    u = clamp(xp.where(is_upper > 0, -u, u), start, stop)
+    height = first + (last - first) * (u - start) / positive_or(stop - start, 1.0)
+    is_outer = stop - start > TAIL / 2
+    tail = xp.where(is_outer, first**2 * normal_cdf(u), beyond + _quadrature(start, u, first, height))
+    return xp.where(is_upper > 0, 1 - tail, tail), xp.where(is_upper > 0, tail, 1 - tail)
 
 
 def cell_forms(

@@ -46,7 +46,7 @@ def from_bins(
         mean: of the whole distribution.
         bin_means: the mean within each bin. NaN states nothing, and nor does that of an empty bin.
         samples: the number of observations in all bins. The shares are then met together to within their
-            sampling error: χ² is at most what the true density has on average. So a small table gives no comb.
+            sampling error: χ² is at most its mean under the truth. So a small table gives no comb.
         specs, progress: as for `from_quantiles`.
 
     >>> import numpy as np, rootmix_jax as rmx

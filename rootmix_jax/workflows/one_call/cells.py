@@ -209,7 +209,7 @@ def _with_room_on_bounds(ties: Ties, x: Array, on_bounds: Bool[Array, "2 K"], tr
 
 
 def _noise(cells: Cells, x: Array, is_kept: Array) -> Column:
-    """For sorted quantiles, a `rounding` that lets those beside a narrow gap move. It is zero for the others."""
+    """For sorted quantiles, a `rounding` that frees those beside a narrow gap. It is zero for the rest."""
     w, index, last = ndtri(xp.clip(cells.p, 1e-4, 1 - 1e-4)), np.arange(len(x) - 1), cells.count - 1
 
     def slope(start: Any, stop: Any) -> Array:
