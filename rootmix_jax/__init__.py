@@ -4,7 +4,6 @@ from rootmix_jax import _moved, interop
 from rootmix_jax.densities.gaussian_mixture import GaussianMixture
 from rootmix_jax.densities.gaussian_root import GaussianRootMixture, root_count
 from rootmix_jax.densities.pools import pool
-from rootmix_jax.densities.scores.joint import joint
 from rootmix_jax.densities.series.fourier import FourierMixture, FourierRootMixture
 from rootmix_jax.densities.series.hermite import HermiteMixture, HermiteRootMixture
 from rootmix_jax.densities.storage import load, save
@@ -26,6 +25,7 @@ from rootmix_jax.specs.bands import AtLeast, AtMost, Between
 from rootmix_jax.specs.circular import CircularMoment
 from rootmix_jax.specs.correlation import Correlation
 from rootmix_jax.specs.functions import Custom, Expectation
+from rootmix_jax.specs.given import Given
 from rootmix_jax.specs.histogram import Histogram
 from rootmix_jax.specs.masses import Probability, Support
 from rootmix_jax.specs.masses.mean_between import MeanBetween
@@ -36,7 +36,9 @@ from rootmix_jax.specs.points import Derivative, Value
 from rootmix_jax.specs.samples import Samples
 from rootmix_jax.specs.unimodal import Unimodal
 from rootmix_jax.workflows.adaptive import solve_adaptive
+from rootmix_jax.workflows.crosstab import from_crosstab
 from rootmix_jax.workflows.fit import fit
+from rootmix_jax.workflows.joint import joint
 from rootmix_jax.workflows.lower_bound import lower_bound
 from rootmix_jax.workflows.one_call.bins import from_bins
 from rootmix_jax.workflows.one_call.moments import from_moments
@@ -66,6 +68,7 @@ __all__ = [
     "GaussianFamily",
     "GaussianMixture",
     "GaussianRootMixture",
+    "Given",
     "GridFamily",
     "HermiteFamily",
     "HermiteMixture",
@@ -95,6 +98,7 @@ __all__ = [
     "Variance",
     "fit",
     "from_bins",
+    "from_crosstab",
     "from_moments",
     "from_quantiles",
     "interop",

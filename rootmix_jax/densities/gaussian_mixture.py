@@ -77,18 +77,19 @@ class GaussianMixture(GaussianSum, Mixture):
 
     def project(self, direction: ArrayLike) -> "GaussianMixture":
         """The scalar density of `direction · x`. The direction is not normalised."""
-        direction = self._as_array(direction, "direction")
-        if direction.shape != self.event_shape:
-            raise ValueError(f"`direction` must have shape {self.event_shape}, got {direction.shape}")
-        if not is_traced(direction):
-            is_valid = np.isfinite(direction).all() and np.asarray(direction).any()
-            enforce([Rule(is_valid, "`direction` must be finite and not zero")])
-        return self._project(direction)
+        return self._project(self._as_direction(direction))
 
     def condition(self, axes: int | Sequence[int], values: ArrayLike) -> "GaussianMixture":
-        """The vector density of the other axes, in their order, given `x[axes] = values`."""
+        """The vector density of the other axes, in their order, given `x[axes] = values`.
+
+        Many values, of shape `(..., len(axes))`, or of any shape for one axis, give a batch.
+        """
         chosen, values = self._as_conditions(axes, values)
         return self._condition(values, axes=chosen)
+
+    def given(self, axis: int, values: ArrayLike) -> "GaussianMixture":
+        """Of two axes: the scalar density of the other, given `x[axis] = values`. Many give a batch."""
+        return self._other_given(self, axis, values)
 
     @compiled
     def fisher_information(self) -> Float[Array, ""]:
@@ -135,11 +136,29 @@ class GaussianMixture(GaussianSum, Mixture):
         """
         return self._reduce(count=as_count(components, "components"))
 
+    def _as_direction(self, direction: ArrayLike) -> Array:
+        direction = self._as_array(direction, "direction")
+        if direction.shape != self.event_shape:
+            raise ValueError(f"`direction` must have shape {self.event_shape}, got {direction.shape}")
+        if not is_traced(direction):
+            is_valid = np.isfinite(direction).all() and np.asarray(direction).any()
+            enforce([Rule(is_valid, "`direction` must be finite and not zero")])
+        return direction
+
+    def _other_given(self, density: Any, axis: int, values: ArrayLike) -> Any:
+        """For this density, or one whose base it is."""
+        if self.event_shape != (2,):
+            raise ValueError("`given` needs a density of two axes; use `condition` and then `marginal`")
+        return density.condition([axis], self._as_array(values, "values")[..., None]).marginal(0)
+
     def _as_conditions(self, axes: Any, values: Any) -> tuple[tuple[int, ...], Array]:
+        """The values get a last axis, with an entry for each of the axes."""
         chosen, values = as_axes(axes, self.event_shape), self._as_array(values, "values")
         if len(chosen) == self.event_shape[0]:
             raise ValueError("`axes` must leave at least one axis free")
-        if values.ndim > 1 or values.size != len(chosen):
+        if not values.ndim or (not np.ndim(axes) and values.shape != (1,)):
+            values = values[..., None]
+        if values.shape[-1] != len(chosen):
             raise ValueError(f"`values` must hold one number for each of `axes`, got shape {values.shape}")
         if not is_traced(values):
             enforce([Rule(np.isfinite(values), "`values` must be finite", values)])
@@ -227,6 +246,8 @@ class GaussianMixture(GaussianSum, Mixture):
 
     @compiled
     def _condition(self, values: Array, *, axes: tuple[int, ...]) -> "GaussianMixture":
+        if values.ndim > 1:
+            return jax.vmap(lambda own: self._condition(own, axes=axes))(values)
         components = mixtures.conditional(self._components, axes, values.ravel())
         return self._from_components(components, (components.dimension,))
 

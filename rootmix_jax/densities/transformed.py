@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NoReturn, Self
+from typing import Any, Self
 
 import jax
 import numpy as np
@@ -19,8 +19,9 @@ from rootmix_jax.densities.scores.modulated import ModulatedMixture
 from rootmix_jax.densities.summaries.integrals import Answer
 from rootmix_jax.densities.transforms import Axes, Log, Logit, Transform, as_transforms, each_axis, log_huge
 from rootmix_jax.inputs import Rule, assemble, enforce, is_traced, replaced
+from rootmix_jax.kernels import mixtures
 from rootmix_jax.kernels.line import positive_or
-from rootmix_jax.kernels.mixtures import lognormal
+from rootmix_jax.kernels.mixtures import lognormal, totals
 from rootmix_jax.kernels.moments import Order
 
 
@@ -122,21 +123,33 @@ class TransformedMixture(Mixture):
         return _transformed_if_needed(self._gaussian.marginal(axes), chosen)
 
     def condition(self, axes: int | Sequence[int], values: ArrayLike) -> Mixture:
-        """The vector density of the other axes, in their order, given `x[axes] = values`."""
+        """The vector density of the other axes, in their order, given `x[axes] = values`.
+
+        Many values, of shape `(..., len(axes))`, or of any shape for one axis, give a batch.
+        """
         chosen, values = self._gaussian._as_conditions(axes, values)
-        for index, value in zip(chosen, values.ravel(), strict=True):
-            if (axis := self._axes[index]) is not None and not is_traced((axis, value)):
-                lower, upper = np.asarray(axis.lower), np.asarray(axis.upper)  # NaN after a failed solve
-                is_outside = (float(value) <= lower) | (upper <= float(value))
+        for position, index in enumerate(chosen):
+            if (axis := self._axes[index]) is not None and not is_traced((axis, values)):
+                lower, upper = (
+                    np.asarray(end).reshape(*self.batch_shape, 1) for end in (axis.lower, axis.upper)
+                )
+                value = np.asarray(values)[..., position].ravel()
+                is_outside = (value <= lower) | (upper <= value)  # Both are NaN after a failed solve.
                 enforce([Rule(~is_outside, "`values` must lie strictly within the bounds", value)])
         return self._condition(values, axes=chosen)
 
-    def project(self, direction: ArrayLike) -> NoReturn:
-        """Always raises `ValueError`: a sum of transformed axes is no transformed mixture."""
-        raise ValueError(
-            "A transformed mixture has no closed form along a direction; take `marginal(axis)`, "
-            "or project its `base` or its draws"
-        )
+    def given(self, axis: int, values: ArrayLike) -> Mixture:
+        """Of two axes: the scalar density of the other, given `x[axis] = values`. Many give a batch."""
+        return self._gaussian._other_given(self, axis, values)
+
+    def project(self, direction: ArrayLike) -> GaussianMixture:
+        """The scalar density of `direction · x`, such as a total cost, from 65,536 quasi-random points.
+
+        Its distribution function is accurate to about 0.002. It is smooth, so it blurs a point mass.
+        """
+        if not self.event_shape:
+            raise ValueError("`project` needs a vector density; use `affine` for a scalar one")
+        return self._project(self._gaussian._as_direction(direction))
 
     def with_full_covariances(self) -> Self:
         """The same density, with the covariances of `base` written out as matrices."""
@@ -302,7 +315,10 @@ class TransformedMixture(Mixture):
                 [math.prod(d**n for d, n in zip(offsets, order, strict=True)) for order in orders]
             )
 
-        moments = self._expectation(products, len(axes) > 1, len(orders))
+        # The inverse of a density's scores is a search.
+        is_costly = any(isinstance(getattr(axis, "law", None), OfDensity) for axis in axes)
+        is_costly = is_costly and len(axes) == 2 and len(self.base._first_field) >= mixtures.MANY
+        moments = self._expectation(products, len(axes) > 1, mixtures.MANY if is_costly else len(orders))
         indices = axes[0]._tail_indices if len(axes) == 1 and axes[0] and max(orders)[0] > 1 else None
         if indices is None:
             return moments
@@ -335,7 +351,14 @@ class TransformedMixture(Mixture):
         return type(self)(self.base._affine(*(xp.stack(v).reshape(self.event_shape) for v in on_base)), axes)
 
     @compiled
+    def _project(self, direction: Array) -> GaussianMixture:
+        y, weights = totals.quasi_random(self._gaussian._components)
+        return GaussianMixture(*totals.smoothed(self._from_draws(y) @ direction, weights))
+
+    @compiled
     def _condition(self, values: Array, *, axes: tuple[int, ...]) -> Mixture:
+        if values.ndim > 1:
+            return jax.vmap(lambda own: self._condition(own, axes=axes))(values)
         given = zip((self._axes[index] for index in axes), values.ravel(), strict=True)
         y = xp.stack([value if axis is None else axis.forward(value) for axis, value in given])
         others = [axis for index, axis in enumerate(self._axes) if index not in axes]

@@ -172,6 +172,10 @@ class Family(eqx.Module):
         """The event shape, if the family's own arguments fix it."""
         return None
 
+    def for_vectors(self) -> "Family":
+        """The family that takes its place if the problem is not scalar."""
+        return self
+
     def admitted(self, specs: tuple[Spec, ...], transform: Axes | None) -> tuple[Spec, ...]:
         """The specifications as the family takes them. Raises for any that has no meaning in it."""
         return specs

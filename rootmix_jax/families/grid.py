@@ -25,6 +25,7 @@ from rootmix_jax.families.family import (
 )
 from rootmix_jax.families.fixed import BasisFamily
 from rootmix_jax.families.grading import GROWTH, Grading, centred_on_detail, details_of
+from rootmix_jax.families.lattice import LatticeFamily
 from rootmix_jax.inputs import Rule, as_floats, epsilon
 from rootmix_jax.kernels import banded, loops
 from rootmix_jax.kernels.line import positive_or
@@ -73,14 +74,17 @@ class GridFamily(BasisFamily):
 
     Only the weights are solved for, so one descent finds the minimum, which moves continuously with the
     specifications. The answer is a `GaussianMixture` of the overlapping pairs, about seven for each of the
-    `components` on the grid. For scalar densities.
+    `components` on the grid.
+
+    In two dimensions the grid is an even lattice, by default of 36 by 36 `components`, and the answer has
+    about four Gaussians for each.
 
     Args:
         resolution: the least standard deviation of a Gaussian on the grid.
         reach: how far from the centre one may sit.
 
-    Both bounds are in the caller's units. By default they follow from the specifications, and are eased if
-    those cannot otherwise be met. A bound that is given is never eased.
+    Both bounds are in the caller's units. By default they follow from the specifications, and in one
+    dimension are eased if those cannot otherwise be met. A bound that is given is never eased.
 
     >>> import rootmix_jax as rmx
     >>> solution = rmx.solve([rmx.Mean(0.0), rmx.Variance(4.0)], family=rmx.GridFamily())
@@ -98,10 +102,13 @@ class GridFamily(BasisFamily):
         self.resolution = None if resolution is None else as_floats(resolution, "resolution")
         self.reach = None if reach is None else as_floats(reach, "reach")
         if any(bound is not None and bound.ndim for bound in (self.resolution, self.reach)):
-            raise ValueError("GridFamily is scalar, so `resolution` and `reach` must be one number each")
+            raise ValueError("GridFamily's `resolution` and `reach` must be one number each")
 
     def rules(self) -> Iterator[Rule]:
         return bound_rules(self.resolution, self.reach)
+
+    def for_vectors(self) -> LatticeFamily:
+        return LatticeFamily(self.resolution, self.reach)
 
     def inherited(self) -> "GridFamily":
         return GridFamily()

@@ -60,6 +60,13 @@ def standard_normal_rule(dimension: int, refined: bool = False) -> Cubature:
     return nodes, weights
 
 
+@functools.cache
+def narrow_rule() -> Cubature:
+    """In two dimensions, of degree 7. It is for a function that is smooth across the whole Gaussian."""
+    nodes, weights = _product(*np.polynomial.hermite_e.hermegauss(4), 2)
+    return nodes, weights / weights.sum()
+
+
 def _stretched_trapezoid(count: int) -> Cubature:
     """Even steps in t with x = 1.5 sinh t: finest at the centre, where a kink costs most."""
     t = np.linspace(-1, 1, count) * np.arcsinh(13 / 1.5)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
+from rootmix_jax.families.lattice import LatticeFamily
 from rootmix_jax.kernels import loops
 from rootmix_jax.kernels.promotion import standard_promotion
 from rootmix_jax.optimise.search import Answer, Job, Search, descend, found, open_search, turn
@@ -35,6 +36,8 @@ class _Pool(NamedTuple):
 
 def default_lanes(request: Request, platform: str) -> int:
     """A power of two: many lanes for small problems, and few for large ones. Only shapes are read."""
+    if isinstance(request.family, LatticeFamily):  # whose matrices fill a device
+        return 1
     if is_convex(jax.tree.map(lambda x: np.ones(x.shape, x.dtype), request)):
         # A CPU gains nothing from lanes here, and each would wait for the slowest descent.
         most, budget = _ACCELERATOR_LIMITS
@@ -61,7 +64,7 @@ def solve_in_lanes(requests: Request, is_padding: Bool[Array, " B"], lanes: int)
     """The same solutions as `vmap` would give. Padding comes last, and gets meaningless results."""
     if lanes == 1:  # Nothing is shared, and an unbatched program keeps within the cache.
         return jax.lax.map(lambda pair: solve_one(*pair), (requests, is_padding))
-    if is_convex(jax.tree.map(lambda x: x[0], requests)):
+    if isinstance(requests.family, LatticeFamily) or is_convex(jax.tree.map(lambda x: x[0], requests)):
         return _in_groups(requests, is_padding, lanes)
 
     def opened(request: Request) -> tuple[Any, Job]:

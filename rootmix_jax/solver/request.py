@@ -122,8 +122,11 @@ def make_request(
     if root is not None and not isinstance(root, Root):
         raise TypeError(f"`init` must be a Solution or a root mixture, got {type(init).__name__}")
     family = family or inherited_family(init)
-    required = root.event_shape if root is not None else family and family.required_event_shape()
     reference = as_reference(reference)
+    is_vector = any(getattr(density, "event_shape", ()) for density in (root, reference))
+    if family is not None and (is_vector or any(spec.shape_for(()) is None for spec in specs)):
+        family = family.for_vectors()
+    required = root.event_shape if root is not None else family and family.required_event_shape()
     if isinstance(reference, Mixture):
         if required not in (None, reference.event_shape):
             raise ValueError(

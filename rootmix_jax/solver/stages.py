@@ -14,7 +14,7 @@ from rootmix_jax.families.family import LEVELS
 from rootmix_jax.optimise import search
 from rootmix_jax.optimise.duality import Mesh
 from rootmix_jax.optimise.problem import Constraints, Found, Optimum, Problem
-from rootmix_jax.solver import convex_path
+from rootmix_jax.solver import convex_path, lattice_path
 from rootmix_jax.solver.conclusion import Answer, Check, Run, status_of
 from rootmix_jax.solver.penalties import Setup, set_up
 from rootmix_jax.solver.request import Request
@@ -41,6 +41,8 @@ def solve_one(
     if convex_path.is_convex(request):
         return convex_path.solve(request, is_padding, report)
     setup = set_up(request)
+    if lattice_path.is_convex(request, setup):
+        return conclude(request, setup, lattice_path.search(request, setup, is_padding))
     job = launch(request, setup)
     job = job._replace(is_refused=job.is_refused | is_padding)
     ended = search.complete(job, report)

@@ -45,7 +45,7 @@ def test_dependence_that_nobody_stated_has_a_note():
     solution = rmx.solve(SKEWED)
     (note,) = solution.notes
     assert "P(x[0] > 2, x[1] > 2) = 0.01" in note and "`joint`" in note
-    shown = float(re.search(r"give (0\.\d+)", note)[1])
+    shown = float(re.search(r"has (0\.\d+)", note)[1])
     assert shown == pytest.approx(float(solution.mixture.probability([2, 2], [inf, inf])), rel=0.02)
 
 

@@ -35,7 +35,7 @@ CASES = [
     (BINS, ([0, 1, 2, 3], [1, 1, 8]), {"mean": 2.19}, "the bins of `counts` Histogram show one"),
     (BINS, ([0, 1, 2], [[1, 1], [1, nan]]), {}, "Problem 1: `counts` must be finite"),
     (BINS, ([0, 1, 2], [1, 1]), {"mean": [1, nan]}, "Problem 1: `mean` must be finite"),
-    (BINS, ([[0, 1, 2], [0, 1, 2, 3]], np.ones((2, 3))), {}, "two-way table"),
+    (BINS, ([[0, 1, 2], [0, 1, 2, 3]], np.ones((2, 3))), {}, "`from_crosstab`"),
     (MOMENTS, (0, 1, 0, -1.99999), {}, "`excess_kurtosis`"),
     (MOMENTS, ([0, 0], [1, -1]), {}, "Problem 1: `variance` must be positive"),
     (MOMENTS, (0, 1), {"specs": rmx.Probability(3, inf, 0.4)}, "`mean`, `variance`, specs[0] Probability"),
@@ -43,7 +43,7 @@ CASES = [
 
 
 def foreign_words(message, call, has_specs):
-    own = {call.__name__, *inspect.signature(call).parameters}
+    own = {call.__name__, "from_crosstab", *inspect.signature(call).parameters}
     named = set(re.findall(r"`([a-z_]+)[`=\[]", message)) - own
     return named | set(re.findall("components|reach|target|Mode is" + r"|specs\[" * (not has_specs), message))
 
@@ -72,7 +72,7 @@ def test_fit_names_its_samples():
 
 @pytest.mark.thorough
 @pytest.mark.parametrize(
-    ("zero", "remedy"), [(0.0, "GridFamily"), (np.zeros(2), "`Probability`")], ids=["line", "plane"]
+    ("zero", "remedy"), [(0.0, "GridFamily"), (np.zeros(2), "GridFamily")], ids=["line", "plane"]
 )
 def test_an_indicator_is_said_to_have_no_gradient(zero, remedy):
     disc = rmx.Expectation(lambda x: 1.0 * ((x**2).sum() < 0.3), 0.7)

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from rootmix_jax import backend
 from rootmix_jax.densities.base import Mixture, Root
 from rootmix_jax.densities.gaussian_mixture import GaussianMixture
 from rootmix_jax.densities.scores.laws import OfDensity, SinhArcsinh
@@ -54,6 +55,14 @@ def has_scores(density: Mixture) -> bool:
     return not density.event_shape or density._first_field.shape[-1] == 1
 
 
+def scalar_scores(density: Mixture) -> Scores:
+    """The transform of a scalar density that is not one Gaussian."""
+    base, axes = untransformed(density)
+    zero, one = levels = backend.xp.arange(2, dtype=base._first_field.dtype)
+    ends = base._quantile(levels) if base._gaussians is None else None
+    return Scores.of(OfDensity(zero, one, base), axes and axes[0], ends)
+
+
 @jax.jit
 @standard_promotion
 def scores_of(density: Mixture) -> tuple[tuple[Scores, ...], Float[Array, "..."]]:
@@ -66,37 +75,12 @@ def scores_of(density: Mixture) -> tuple[tuple[Scores, ...], Float[Array, "..."]
         laws = (SinhArcsinh(mean, scale, 0 * scale) for mean, scale in zip(means, scales, strict=True))
         correlation = (covariance / jnp.outer(scales, scales)).reshape(density.event_shape * 2)
         return tuple(map(Scores.of, laws, axes)), correlation
-    zero, one = levels = jnp.arange(2, dtype=base._first_field.dtype)
-    ends = base._quantile(levels) if gaussians is None else None
-    return (Scores.of(OfDensity(zero, one, base), axes[0], ends),), one
+    return (scalar_scores(density),), jnp.ones((), base._first_field.dtype)
 
 
 @standard_promotion
-def joint(
-    marginals: Sequence[Any],
-    correlation: ArrayLike,
-    kind: Literal["kendall", "spearman", "pearson"] = "kendall",
-) -> TransformedMixture:
-    """The density with exactly these marginals, joined by a Gaussian copula. Nothing is solved.
-
-    To bend it to more knowledge, give it to `solve` as the `reference`.
-
-    Args:
-        marginals: two or more scalar densities or solutions, of any families and transforms.
-        correlation: one number for two marginals, or a matrix.
-        kind: Kendall's τ, Spearman's ρ, or Pearson's correlation of the quantities themselves. With point
-            masses, the first two are those of ranks in which ties are broken.
-
-    Raises:
-        ValueError: if no Gaussian copula has these correlations. The message gives the nearest that one has.
-            Under `jit` the density is NaN.
-
-    >>> import rootmix_jax as rmx
-    >>> normal = rmx.GaussianMixture([1.0], [0.0], [1.0])
-    >>> both = rmx.joint([normal, rmx.TransformedMixture(normal, rmx.Log())], 0.5)
-    >>> round(float(both.probability([0.0, 1.0], [float("inf")] * 2)), 4)
-    0.375
-    """
+def gaussian_copula(marginals: Sequence[Any], correlation: ArrayLike, kind: str) -> TransformedMixture:
+    """`rootmix_jax.joint` with no further knowledge."""
     if kind not in _KINDS:
         raise ValueError(f"`kind` must be one of {', '.join(map(repr, _KINDS))}, got {kind!r:.80}")
     if not hasattr(marginals, "__iter__"):

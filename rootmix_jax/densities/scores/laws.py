@@ -222,6 +222,8 @@ class OfDensity(Law):
 
     def _value(self, w: Array) -> Array:
         tail = xp.maximum(normal_cdf(xp.where(w > 0, -w, w)), least_tail(w))
+        if self.density._numpy_costs[1] > 1:  # A pool, whose one search serves both tails.
+            return self.density._point_beyond(tail, w > 0)
         return xp.where(w > 0, self.density._upper_quantile(tail), self.density._quantile(tail))
 
     def _log_slope(self, w: Array) -> Array:

@@ -17,11 +17,18 @@ from rootmix_jax.kernels.components import (
     weighted_sum,
     whiten,
 )
-from rootmix_jax.kernels.cubature import standard_normal_rule
+from rootmix_jax.kernels.cubature import narrow_rule, standard_normal_rule
 from rootmix_jax.kernels.regions.interval import mixture_masses
 
 # About how many quadrature nodes a box takes for each component under a full covariance.
 _BOX_COST = 256
+MANY = 2000
+"""So many components in the plane are taken for those of a lattice, which are narrow beside their sum. An
+integrand of this cost gets 16 nodes on each, since the usual rule would take many minutes."""
+
+
+def is_lattice(mixture: Components) -> bool:
+    return mixture.dimension == 2 and mixture.size >= MANY
 
 
 def centred(mixture: Components) -> Components:
@@ -87,9 +94,9 @@ def component_expectations(
     refined: bool = False,
 ) -> Float[Array, "L ..."]:
     """E[fn(i, x)] under each component i, by a standard normal rule. `fn` needs `cost` numbers a point."""
-    nodes, node_weights = (
-        jnp.asarray(a, mixture.means.dtype) for a in standard_normal_rule(mixture.dimension, refined)
-    )
+    is_coarse = is_lattice(mixture) and cost >= MANY
+    rule = narrow_rule() if is_coarse else standard_normal_rule(mixture.dimension, refined)
+    nodes, node_weights = (jnp.asarray(a, mixture.means.dtype) for a in rule)
     cost = max(cost, mixture.dimension)
 
     def of_component(component: tuple[Array, Array, Array]) -> Array:

@@ -16,6 +16,7 @@ from rootmix_jax.kernels.components import (
     Components,
     Whitening,
     log_of_weights,
+    log_sum_at,
     map_in_blocks,
     weighted_sum,
     whiten,
@@ -78,6 +79,8 @@ def _sum_of_increments(
 
 def entropy(mixture: Components) -> Float[Array, ""]:
     """−∫ f log f. Adding b to a adds −b (log(a + b) + (a / b) log(1 + b / a))."""
+    if mixtures.is_lattice(mixture):
+        return -mixtures.expectation(mixture, lambda x: log_sum_at(mixture, x[None])[0], False, mixture.means.size)
 
     def increment(_: Array, own: Array, logs: Array, __: Array) -> Array:
         log_ratio = jax.nn.logsumexp(logs)
@@ -89,6 +92,9 @@ def entropy(mixture: Components) -> Float[Array, ""]:
 
 def fisher_information(mixture: Components) -> Float[Array, ""]:
     """∫ |∇f|² / f. Adding b to a adds b (|∇ log b|² − |∇ log a − ∇ log b|² a / (a + b))."""
+    if mixtures.is_lattice(mixture):
+        score = jax.grad(lambda x: log_sum_at(mixture, x[None])[0])
+        return mixtures.expectation(mixture, lambda x: (score(x) ** 2).sum(), False, mixture.means.size)
     whitening = whiten(mixture)
 
     def increment(k: Array, _: Array, logs: Array, whitened: Array) -> Array:

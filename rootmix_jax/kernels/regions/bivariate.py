@@ -1,13 +1,33 @@
-"""The mass of a rectangle under a bivariate normal density, as one integral of a positive function."""
+"""Masses under a bivariate normal density."""
+
+import math
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from rootmix_jax.backend import uses_numpy, xp
+from rootmix_jax.kernels import loops
 from rootmix_jax.kernels.promotion import standard_promotion
 from rootmix_jax.kernels.regions.cells import unit_rule
-from rootmix_jax.kernels.regions.interval import normal_pdf, standard_mass
+from rootmix_jax.kernels.regions.interval import normal_cdf, normal_pdf, standard_mass
 from rootmix_jax.kernels.regions.plackett import Box, mass_tangent
+
+
+def bivariate_cdf(h: Array, k: Array, correlation: Array) -> Array:
+    """At finite standard scores that broadcast. Its accuracy is absolute, and about 1e-8 up to |ρ| = 0.99."""
+    product = normal_cdf(h) * normal_cdf(k)
+    if uses_numpy() and (abs(correlation) < 1e-12).all():
+        return product
+    # Sheppard's integral, over the arcsine of the correlation.
+    angle, (nodes, weights) = xp.arcsin(correlation), map(xp.asarray, unit_rule(32, product.dtype))
+
+    def add_node(index: Array, total: Array) -> Array:
+        t = angle * nodes[index]
+        return total + weights[index] * xp.exp((2 * xp.sin(t) * h * k - h**2 - k**2) / (2 * xp.cos(t) ** 2))
+
+    step = add_node if uses_numpy() else jax.checkpoint(add_node)
+    return product + angle / (2 * math.pi) * loops.fori_loop(0, len(nodes), step, 0 * (product * angle))
 
 
 @jax.custom_jvp

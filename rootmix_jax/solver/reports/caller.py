@@ -28,6 +28,8 @@ _ARGUMENTS = {
         "Skewness": "skewness",
         "ExcessKurtosis": "excess_kurtosis",
     },
+    "from_crosstab": {"Histogram": "counts"},
+    "joint": {"Moved": "marginals"},
     "fit": {"Samples": "samples"},
 }
 """For each call, the argument that states each kind of specification."""
@@ -61,7 +63,7 @@ class Caller(eqx.Module):
     @property
     def has_family(self) -> bool:
         """Whether the call takes a `family`, `components` and a `transform`."""
-        return not self.name.startswith("from_")
+        return self.name in ("solve", "fit")
 
     @property
     def loosening(self) -> str:
@@ -96,7 +98,7 @@ class Caller(eqx.Module):
         """Those of the specifications, each alone and then, for a scalar, together."""
         for index, spec in enumerate(specs):
             yield from self._reworded(spec.rules(), spec) if index < self.own else spec.rules()
-        if not self.has_family:
+        if specs and all(spec.shape_for(()) is not None for spec in specs) and not self.has_family:
             together = Statistics.merge(spec.statistics(()) for spec in specs).rules()
             has_others = any(isinstance(spec, Quantile) for spec in specs[self.own :])
             yield from together if has_others else self._reworded(together, specs[0])

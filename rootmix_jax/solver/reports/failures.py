@@ -82,11 +82,9 @@ def remedies_of(solution: Any) -> str:
         otherwise = "they may lie too near the limit of what a density can have: check them, or state fewer"
         return f"The numbers were not shown to be at odds. {_sentences(remedies or [otherwise])}"
     if flat := _without_gradient(solution):
-        remedy = (
-            "state boxes with `Probability`, or round off its steps"
-            if event_shape
-            else "give `family=rmx.GridFamily()`"
-        )
+        remedy = "give `family=rmx.GridFamily()`"
+        if math.prod(event_shape) > 2:
+            remedy = "state boxes with `Probability`, or round off its steps"
         return (
             f"The function of {names(solution, flat)} has no gradient, which free Gaussians need: {remedy}."
         )

@@ -9,7 +9,10 @@ from jaxtyping import Bool, Float
 from scipy.sparse.csgraph import connected_components
 from scipy.special import ndtr
 
+from rootmix_jax.backend import using_numpy
 from rootmix_jax.densities.transformed import untransformed
+from rootmix_jax.kernels.regions.bivariate import bivariate_cdf
+from rootmix_jax.solver.reports.caller import Caller
 from rootmix_jax.specs.bands import limits
 from rootmix_jax.specs.base import Spec
 from rootmix_jax.specs.correlation import Correlation
@@ -20,6 +23,7 @@ _TAIL = 0.1
 """Dependence is looked for in the corners that lie past this quantile of two axes, or past its mirror."""
 _MOST_RATIO = 1.25
 """Between the mass of a corner and that under independence, either way."""
+_MOST_MOVED = 0.1
 _MOST_PAIRS = 64
 
 
@@ -27,12 +31,26 @@ def vector_notes(solution: Any) -> Iterator[str]:
     """For a solved problem with concrete values."""
     if np.size(solution.centre) < 2:
         return
+    if Caller.of(solution).name == "from_crosstab":
+        yield from _unmet_cell(solution)
+        return
     yield from _unstated_dependence(solution)
     if solution.at_resolution:
         yield (
             "The family's `resolution` shapes the answer: some Gaussian is as thin as it allows, so a "
             "specification may be met by a small blob and not by the body. Plot the density, and give a "
             "coarser `resolution` to see what depends on it."
+        )
+
+
+def _unmet_cell(solution: Any) -> Iterator[str]:
+    shares, masses = np.asarray(solution.specs[0].counts), np.asarray(solution.achieved[0])
+    if (moved := abs(masses - shares).sum() / 2) > _MOST_MOVED:
+        row, column = np.unravel_index(abs(masses - shares).argmax(), shares.shape)
+        yield (
+            f"`counts`: {100 * moved:.0f} % of the mass lies in other cells than was counted. Cell [{row}, "
+            f"{column}] has {100 * masses[row, column]:.2g} % for {100 * shares[row, column]:.2g} %. That is "
+            "noise if the observations are few. Otherwise the table has sharper steps than a smooth copula."
         )
 
 
@@ -79,8 +97,8 @@ def _unstated_dependence(solution: Any) -> Iterator[str]:
         events.append(f"x[{axis}] {'<>'[side]} {x:.4g}")
     yield (
         f"Nothing stated relates axes {pairs[index][0]} and {pairs[index][1]}, so the smoothest density has "
-        f"P({', '.join(events)}) = {_TAIL**2:.2g}. These few Gaussians give {masses[*sides]:.2g}. For "
-        "independent axes, solve each alone and combine them with `joint`."
+        f"P({', '.join(events)}) = {_TAIL**2:.2g}. This one has {masses[*sides]:.2g}. For "
+        "independent axes, solve each alone and combine them with `joint`, or use `GridFamily()`."
     )
 
 
@@ -96,9 +114,6 @@ def _corners(
         low, high = np.where(is_short, cuts, low), np.where(is_short, high, cuts)
     scores = signs[:, None, None] * (low[:, None] - means) / stds
     h, k = scores[:, None, :, 0], scores[None, :, :, 1]
-    # Sheppard's integral, over the arcsine of the correlation.
-    angles = np.outer(signs, signs)[..., None] * np.arcsin(covariances[:, 0, 1] / stds.prod(1))
-    nodes, shares = np.polynomial.legendre.leggauss(24)
-    t = angles * (1 + nodes[:, None, None, None]) / 2
-    integrand = np.exp((2 * h * k * np.sin(t) - h**2 - k**2) / (2 * np.cos(t) ** 2)) / (4 * np.pi)
-    return (ndtr(h) * ndtr(k) + angles * np.tensordot(shares, integrand, 1)) @ weights, low
+    correlations = np.outer(signs, signs)[..., None] * covariances[:, 0, 1] / stds.prod(1)
+    with using_numpy():
+        return bivariate_cdf(h, k, correlations) @ weights, low

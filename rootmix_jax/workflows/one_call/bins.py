@@ -58,7 +58,7 @@ def from_bins(
     if _is_two_way(edges, counts):
         raise ValueError(
             "`edges` has a list for each axis of `counts`, but `from_bins` reads each row as a table of its "
-            "own. For a two-way table, call `solve(Histogram(edges, counts))`"
+            "own. For a two-way table, call `from_crosstab`"
         )
     edges = as_floats(edges, "edges")
     if not counts.ndim or not counts.shape[-1] or edges.shape[-1:] != (counts.shape[-1] + 1,):

@@ -40,7 +40,7 @@ def solve_table(call: Call, columns: dict[str, tuple[Any, int]], progress: bool 
                 f"`specs[{index}]` {spec.label()} is of several dimensions, and `{call.name}` gives a scalar "
                 "density. Knowledge in `specs` is the same for every row of a table"
             )
-    solution = _solved(call, *_as_rows(columns), progress)
+    solution = _solved(call, *as_rows(columns), progress)
     solution = solution._made_by(call.name, len(solution.specs) - len(call.specs))
     if not solution.batch_shape:
         raise_unless_solved(solution, True)
@@ -63,8 +63,8 @@ def _solved(call: Call, rows: Row, batch: tuple[int, ...], progress: bool | None
         elif not is_in_float64:
             solutions = _compiled_table(call, rows, count, settings, has_bar)
         else:
-            return _to_jax(_reshaped(_table_in_float64(call, rows, count, settings, has_bar), batch))
-        return _reshaped(solutions, batch)
+            return _to_jax(reshaped(_table_in_float64(call, rows, count, settings, has_bar), batch))
+        return reshaped(solutions, batch)
 
     if is_in_float64:
         with using_numpy():
@@ -75,7 +75,7 @@ def _solved(call: Call, rows: Row, batch: tuple[int, ...], progress: bool | None
     return solve_in_general(call, rows, None, False)
 
 
-def _as_rows(columns: dict[str, tuple[Any, int]]) -> tuple[Row, tuple[int, ...]]:
+def as_rows(columns: dict[str, tuple[Any, int]]) -> tuple[Row, tuple[int, ...]]:
     """The arguments with one leading axis, or with none for one problem; and the batch shape."""
     given = {
         name: (as_floats(value, name), rank) for name, (value, rank) in columns.items() if value is not None
@@ -151,7 +151,7 @@ class _ChunkSolver(NamedTuple):
         return jax.lax.map(solve, (rows, is_padding), batch_size=None if self.is_in_turn else lanes)
 
 
-def _reshaped(solutions: Solution, batch: tuple[int, ...]) -> Solution:
+def reshaped(solutions: Solution, batch: tuple[int, ...]) -> Solution:
     return solutions if len(batch) == 1 else jax.tree.map(lambda x: x.reshape(batch + x.shape[1:]), solutions)
 
 
