@@ -51,11 +51,13 @@ nav:
       - choosing.md
       - positive-quantities.md
       - references.md
+      - two-dimensions.md
       - noise-shape-dependence.md
       - statuses.md
       - transforms.md
       - densities.md
       - questions.md
+      - beliefs.md
       - samples.md
       - bounded-support.md
       - series.md
@@ -72,6 +74,7 @@ nav:
       - notebooks/5_sweep.md
       - A solve as a layer: notebooks/6_solve_as_a_layer.md
       - notebooks/7_pooling_forecasts.md
+      - notebooks/8_gaussian_sum_filter.md
   - API reference:
       - reference/solving.md
       - reference/specifications.md

@@ -44,6 +44,7 @@ from rootmix_jax.workflows.one_call.bins import from_bins
 from rootmix_jax.workflows.one_call.moments import from_moments
 from rootmix_jax.workflows.one_call.quantiles import from_quantiles
 from rootmix_jax.workflows.sweep import sweep
+from rootmix_jax.workflows.to_gaussian_mixture import to_gaussian_mixture
 from rootmix_jax.workflows.to_root import to_root
 
 __version__ = "0.3.0"
@@ -111,5 +112,6 @@ __all__ = [
     "solve",
     "solve_adaptive",
     "sweep",
+    "to_gaussian_mixture",
     "to_root",
 ]

@@ -83,6 +83,10 @@ def free(t):
     return [*moments(t), *masses(t), *others(t)]
 
 
+def strips(t):
+    return [rmx.Mean([t, 0.0]), rmx.Variance([t, 1.0]), rmx.Given(0, t, inf, rmx.Mean(t))]
+
+
 def spread(t):
     return [rmx.Mean([0.0]), rmx.Variance([t])]
 
@@ -106,6 +110,7 @@ PROBLEMS = {
     ),
     "vectors": (vectors, lambda t: {"components": 1}),
     "relative": (brackets, lambda t: {"components": 16, "transform": rmx.Log(-t), "reference": "skewed"}),
+    "lattice": (strips, lambda t: {"components": 64, "family": rmx.GridFamily()}),
     "angles": (angles, lambda t: {"components": 2, "family": rmx.FourierFamily()}),
 }
 
@@ -216,6 +221,18 @@ def check_one_call(name):
     assert jax.eval_shape(jax.vmap(ONE_CALL[name]), np.ones(2)).status.shape == (2,)
 
 
+def check_crosstab():
+    def solved(t):
+        return rmx.from_crosstab([0, 1, 2], [0, t, 3], t * np.array([[5.0, 1], [2, 4]]))
+
+    assert_lowers_with_gradient(lambda t: solved(t).mixture.log_prob(np.ones(2)))
+
+
+def check_to_gaussian_mixture():
+    density = DENSITIES["TransformedMixture"]()[0]
+    assert_lowers_with_gradient(lambda t: rmx.to_gaussian_mixture(density.affine(t, t), 2))
+
+
 def check_to_root():
     mixture = rmx.GaussianMixture([0.2, 0.3, 0.5], [0, 1, 2], [1, 1, 1])
     assert_lowers_with_gradient(lambda t: rmx.to_root(mixture.affine(t, t), 2))
@@ -293,6 +310,8 @@ def checks_of(name, folder):
         "pool": [check_pool],
         "joint": [check_joint],
         **{key: [functools.partial(check_one_call, key)] for key in ONE_CALL},
+        "from_crosstab": [check_crosstab],
+        "to_gaussian_mixture": [check_to_gaussian_mixture],
         "to_root": [check_to_root],
         "interop": [check_interop],
         "root_count": [check_root_count],

@@ -12,7 +12,6 @@ from scipy import stats
 import rootmix_jax as rmx
 
 pytestmark = [pytest.mark.long_running, pytest.mark.usefixtures("float32")]
-LEVELS = np.array([0.001, 0.3, 0.99])
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -56,21 +55,35 @@ def test_lower_bound():
 
 
 def test_from_quantiles():
-    law, p = stats.lognorm(0.5), np.array([0.1, 0.5, 0.9])
-    assert_allclose(
-        rmx.from_quantiles(p, law.ppf(p), lower=0).mixture.quantile(LEVELS), law.ppf(LEVELS), 1e-2
-    )
+    """No reference has the quantiles of this gamma, so the solver must move it. So it is for the next two."""
+    law, p = stats.gamma(2), np.array([0.05, 0.25, 0.5, 0.75, 0.95])
+    solution = jax.jit(lambda x: rmx.from_quantiles(p, x, lower=0, unimodal=False))(law.ppf(p))
+    assert solution.relative_information > 1e-3
+    assert_allclose(solution.mixture.cdf(law.ppf([*p, 0.4])), [*p, 0.4], 0.01)
 
 
 def test_from_bins():
-    law, edges = stats.norm(3, 2), np.array([-np.inf, 0, 2, 4, 6, np.inf])
-    scores = stats.norm.ppf(LEVELS)
-    tempered = 3 + 2 * (scores - np.minimum(scores + 2.5, 0) ** 2)
-    assert_allclose(rmx.from_bins(edges, np.diff(law.cdf(edges))).mixture.cdf(tempered), LEVELS, 0.05)
+    law, edges = stats.gamma(3), np.array([0, 1, 2, 3, 5, np.inf])
+    solution = rmx.from_bins(edges, np.diff(law.cdf(edges)))
+    assert solution.relative_information > 1e-3
+    assert_allclose(solution.mixture.cdf([1, 2.5, 4, 5]), law.cdf([1, 2.5, 4, 5]), 0.02)
 
 
 def test_from_moments():
-    assert_allclose(rmx.from_moments(3.0, 4.0).mixture.quantile(LEVELS), stats.norm.ppf(LEVELS, 3, 2), 1e-2)
+    solution, x = rmx.from_moments(0.0, 1.0, 0.3, -1.5), np.linspace(-8, 8, 4001)
+    assert solution.relative_information > 1e-3
+    moments = np.trapezoid(x ** np.arange(1, 5)[:, None] * np.array(solution.mixture.pdf(x)), x)
+    assert_allclose(moments, [0, 1, 0.3, 1.5], atol=2e-3)
+
+
+def test_from_crosstab():
+    both = rmx.from_crosstab([-1, 0, 1], [-1, 0, 1], [[0.4, 0.1], [0.1, 0.4]]).mixture
+    assert_allclose(both.probability([0, 0], [1, 1]), 0.4, 1e-3)
+
+
+def test_to_gaussian_mixture():
+    found = rmx.to_gaussian_mixture(rmx.TransformedMixture(normal(0.0).affine(0.0, 0.3), rmx.Log()), 4)
+    assert_allclose(found.cdf([0.7, 1, 2]), stats.lognorm(0.3).cdf([0.7, 1, 2]), atol=5e-3)
 
 
 def test_fit():

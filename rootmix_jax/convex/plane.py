@@ -162,7 +162,7 @@ def minimise(
     )
 
     def goes_on(state: Minimum) -> Array:
-        is_hopeless = xp.isnan(state.weights[0]) | (state.penalty > 1 / epsilon() ** 0.8)
+        is_hopeless = state.penalty > 1 / epsilon() ** 0.8
         return ~state.is_converged & (state.steps < xp.minimum(most_steps, MOST_STEPS)) & ~is_hopeless
 
     last = loops.while_loop(goes_on, lambda state: _step(fixed, state), state)
@@ -175,6 +175,8 @@ def _step(programme: _Programme, state: Minimum) -> Minimum:
     downhill, move = programme.newton(
         v, slopes, curvatures, state.duals / v, lambda gradient: centring / v - gradient
     )
+    has_failed = xp.isnan(move).any()
+    move = xp.where(has_failed, 0.0, move)
     merit, decrement = programme.merit(v, state), downhill @ move
     noise = (
         30 * epsilon() * (1 + abs(merit) + programme.likelihood.weights @ programme.likelihood.shares / 30)
@@ -208,10 +210,13 @@ def _step(programme: _Programme, state: Minimum) -> Minimum:
         xp.where(is_centred, multipliers, state.multipliers),
         duals,
         xp.where(is_centred, xp.maximum(state.barrier / 5, _BARRIERS[1]), state.barrier),
-        xp.where(is_slow, _PENALTIES[1] * state.penalty, state.penalty),
+        xp.where(has_failed, np.inf, xp.where(is_slow, _PENALTIES[1], 1.0) * state.penalty),
         xp.where(is_centred, miss, state.miss),
         state.steps + 1,
-        (state.barrier <= _BARRIERS[1]) & (decrement < _BARRIERS[1] / 1000 + noise) & (miss < 1),
+        (state.barrier <= _BARRIERS[1])
+        & (decrement < _BARRIERS[1] / 1000 + noise)
+        & (miss < 1)
+        & ~has_failed,
         set_at(state.history, xp.minimum(state.steps, _SNAPSHOTS - 1), snapshot),
     )
 

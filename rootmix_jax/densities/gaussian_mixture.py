@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from rootmix_jax.densities.base import Mixture, Pieces, PointFunction
 from rootmix_jax.densities.batching import compiled
-from rootmix_jax.densities.gaussian_base import GaussianSum
+from rootmix_jax.densities.gaussian_algebra import GaussianAlgebra
 from rootmix_jax.densities.gaussian_checks import as_axes, rounding_tolerance
 from rootmix_jax.inputs import MAX_COMPONENTS, Rule, as_count, as_floats, enforce, is_traced
 from rootmix_jax.kernels import mixtures, pairs, reduction, small_matrices
@@ -29,7 +29,7 @@ class Reduction(NamedTuple):
     """The L² distance from the original mixture, relative to that mixture's norm."""
 
 
-class GaussianMixture(GaussianSum, Mixture):
+class GaussianMixture(GaussianAlgebra, Mixture):
     """The density f(x) = Σ wᵢ N(x; mᵢ, Cᵢ).
 
     Args:

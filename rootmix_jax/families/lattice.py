@@ -23,7 +23,7 @@ from rootmix_jax.units.scaling import Scaling
 
 _COUNTS = 8, 36, 64
 """Of Gaussians on each axis: the least, the default and the most. A step costs the sixth power of this."""
-_REACH, _PAST_EXTENT = 5.5, 3.5
+_REACH, _PAST_EXTENT = 6.0, 5.0
 """In scales: the least reach, and how far it passes the farthest place that is spoken of."""
 
 

@@ -8,10 +8,12 @@ import functools
 import math
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from rootmix_jax.backend import xp
+from rootmix_jax.backend import either, xp
+from rootmix_jax.kernels import loops
 from rootmix_jax.kernels.regions.bivariate import bivariate_cdf
 
 WIDTH = 0.85
@@ -21,6 +23,9 @@ _MOST_CORRELATION = 0.9
 
 Weights = Float[Array, "n n"]
 Table = Float[Array, "2*n-1 2*n-1"]
+
+
+_rows_from = either(jax.lax.dynamic_slice_in_dim, lambda x, first, count, axis: x[:, first : first + count])
 
 
 class _Pairs(NamedTuple):
@@ -54,9 +59,15 @@ def merged(v: Weights) -> Table:
 
 def half_gradients(tables: Float[Array, "M 2*n-1 2*n-1"], v: Weights) -> Float[Array, "M n*n"]:
     """Half of the derivative of each measure in V."""
-    by_midpoint = _pairs(len(v), v.dtype).by_midpoint
-    halves = xp.tensordot(by_midpoint @ v, by_midpoint, (2, 2))
-    return xp.tensordot(tables, halves, ((1, 2), (0, 2))).reshape(len(tables), -1)
+    count, pairs = len(v), _pairs(len(v), v.dtype)
+    # Weights (i, j) and (k, l) meet at the midpoint (i + k, j + l). This has summed over l.
+    across = (pairs.by_midpoint @ v.T).transpose(2, 0, 1)
+
+    def of_row(i: Array) -> Array:
+        window = _rows_from(tables, i, count, 1).reshape(len(tables), -1)
+        return window @ (xp.asarray(pairs.overlaps)[i, :, None, None] * across).reshape(-1, count)
+
+    return loops.in_turn(of_row, np.arange(count)).transpose(1, 0, 2).reshape(len(tables), -1)
 
 
 def form_of(table: Table) -> Float[Array, "n*n n*n"]:

@@ -80,6 +80,11 @@ def vmap(fn: Callable[..., Any]) -> Callable[..., Any]:
     return in_turn if uses_numpy() else jax.vmap(fn)
 
 
+def in_turn(fn: Callable[[Any], Any], items: Any) -> Any:
+    """`jax.lax.map`."""
+    return vmap(fn)(items) if uses_numpy() else jax.lax.map(fn, items)
+
+
 def _varying(start: Any, step: Callable[[Any], Any]) -> Any:
     """`start`, varying over every mesh axis over which a result of `step` does."""
     if not jax.sharding.get_abstract_mesh().manual_axes:

@@ -12,6 +12,7 @@ from rootmix_jax.densities.transformed import untransformed
 from rootmix_jax.inputs import as_floats
 from rootmix_jax.interop.extras import require
 from rootmix_jax.kernels.components import Components
+from rootmix_jax.kernels.mixtures import is_lattice
 from rootmix_jax.kernels.on_host import log_terms
 from rootmix_jax.plot import circle, line_marks, plane_marks, style
 from rootmix_jax.plot.views import Curve, heaviest, pdf, projected
@@ -262,6 +263,7 @@ class _Picture:
         stretch = curves[0].stretch(x) * curves[1].stretch(y)
         plane = plane_marks.Plane(ax, lower, upper, np.stack([x, y], -1), np.zeros(0), stretch)
         places, factors = zip(*map(Curve.forward, curves, sides), strict=True)
+        factors = [np.minimum(own, 1e150) for own in factors]  # Scores are endlessly steep at an edge.
         points, factor = np.stack(np.meshgrid(*places), -1), np.outer(*factors[::-1])
         heights = pdf(gaussians, points).reshape(x.shape) * factor
         plane = plane._replace(levels=_levels(heights))
@@ -279,7 +281,7 @@ class _Picture:
             drawn = pdf(normal, points).reshape(x.shape) * factor
             ax.contour(x, y, drawn, _levels(drawn)[:-1], colors=[style.DATA], linewidths=0.6, linestyles=":")
             ax.plot([], [], color=style.DATA, linestyle=":", label="reference")
-        if self.has_components:
+        if self.has_components and not is_lattice(gaussians):  # whose components show nothing
             _draw_ellipses(ax, heaviest(gaussians, _MOST_ELLIPSES), curves, colour)
         for spec in self.specs:
             self._draw_on_plane(plane, spec, shown, bool(whole))

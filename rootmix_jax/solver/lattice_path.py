@@ -16,8 +16,10 @@ from rootmix_jax.solver.penalties import Setup
 from rootmix_jax.solver.request import Request
 from rootmix_jax.solver.status import Status
 from rootmix_jax.specs.bands import Band
-from rootmix_jax.specs.base import Candidate
+from rootmix_jax.specs.base import Candidate, Spec, Wrapper
+from rootmix_jax.specs.functions import Expectation
 from rootmix_jax.specs.reading import statistics_of
+from rootmix_jax.statement.crosstab import likelihood_of
 
 
 def is_convex(request: Request, setup: Setup) -> bool:
@@ -30,12 +32,14 @@ def is_convex(request: Request, setup: Setup) -> bool:
     fixed = {k for k in (1, 2) if np.any([m.stated for m in exact if m.order == k], axis=0).all()}
 
     def is_linear(spec: Any, flag: bool) -> bool:
-        while hasattr(spec, "spec"):
-            spec = spec.spec
-        return flag or (bool(needs := spec.needs()) and needs <= fixed)
+        return flag or (bool(needs := _unwrapped(spec).needs()) and needs <= fixed)
 
     flags = setup.problem.constraints.are_linear
     return len(flags) >= len(request.specs) and all(map(is_linear, request.specs, flags))
+
+
+def _unwrapped(spec: Spec) -> Spec:
+    return _unwrapped(spec.spec) if isinstance(spec, Wrapper) else spec
 
 
 def search(request: Request, setup: Setup, is_padding: Any) -> Found:
@@ -49,12 +53,12 @@ def search(request: Request, setup: Setup, is_padding: Any) -> Found:
         if reference is None
         else grid.relative_form(*reference)
     )
-    likelihood = family.table and family.table.likelihood(grid)
+    likelihood = likelihood_of(family.table, grid) if family.is_copula else None
     budget = jnp.where((placement.refusal != Status.SUCCESS) | is_padding, 0, request.step_limit())
 
     def solved(parts: Any, near: Array) -> plane.Minimum:
         objective, constraints, chart, likelihood = parts
-        limits = _limits(constraints, chart, near, placement.tol)
+        limits = _limits(request.specs, constraints, chart, near, placement.tol)
         return plane.minimise(objective, limits, likelihood, chart.guess, budget)
 
     parts, near = (objective, constraints, chart, likelihood), jax.lax.stop_gradient(chart.guess)
@@ -72,11 +76,17 @@ def search(request: Request, setup: Setup, is_padding: Any) -> Found:
     return Found(optimum, jnp.zeros((), jnp.int32), last.is_converged, last.steps, trace)
 
 
-def _limits(constraints: Constraints, chart: LatticeChart, near: lattice.Weights, tol: Array) -> plane.Limits:
+def _limits(
+    specs: Any, constraints: Constraints, chart: LatticeChart, near: lattice.Weights, tol: Array
+) -> plane.Limits:
     """Each measure as a table: its derivative in the mixture's weights, near a density of unit mass."""
 
     def measures(weights: Array) -> tuple[Array, Array]:
-        values = constraints.measure(Candidate(chart.mixture(weights)))
+        # A table is made once, so an expectation can afford its finer rule.
+        is_fine = [isinstance(_unwrapped(spec), Expectation) for spec in specs] + [False]
+        pairs = zip(constraints.measures, is_fine, strict=False)
+        parts = [measure(Candidate(chart.mixture(weights), is_final=fine)).ravel() for measure, fine in pairs]
+        values = jnp.concatenate([jnp.zeros(0), *parts])
         return values, values
 
     weights = lattice.merged(near)

@@ -37,7 +37,8 @@ class Near(Spec):
         if not isinstance(mixture, GaussianMixture | TriangularMixture):
             raise TypeError(
                 "Near: `mixture` must be a GaussianMixture or a TriangularMixture (a root has `expand()`, "
-                f"a solution has `mixture`), got {type(mixture).__name__}"
+                "a solution has `mixture`, and `to_gaussian_mixture` takes any density), got "
+                f"{type(mixture).__name__}"
             )
         if mixture.batch_shape:
             raise ValueError("Near: `mixture` must be one density; use `vmap` for a batch")

@@ -71,17 +71,16 @@ class Crosstab(NamedTuple):
         )
         return xp.tanh(newton(self, angle))
 
-    def likelihood(self, lattice: Lattice) -> Likelihood:
-        """Of the cells, and of strips that keep each score standard normal."""
-        strips, whole = xp.asarray(_MARGINAL_CUTS, float), xp.asarray([-_FAR, _FAR], float)
-        tables = [lattice.cell_masses(*cuts) for cuts in (self.cuts, (strips, whole), (whole, strips))]
-        normal = xp.asarray(np.tile(np.diff(ndtr(_MARGINAL_CUTS)), 2), float)
-        weights = (
-            xp.full(self.shares.size, self.samples),
-            xp.full(len(normal), _HOLD * xp.maximum(self.samples, _LEAST_HELD)),
-        )
-        return Likelihood(
-            xp.concatenate(tables),
-            xp.append(self.shares.ravel(), normal),
-            xp.concatenate(weights) / _SMOOTHING,
-        )
+
+def likelihood_of(table: Crosstab | None, lattice: Lattice) -> Likelihood:
+    """Of the cells of any table, and then of strips that keep each score standard normal."""
+    strips, whole = xp.asarray(_MARGINAL_CUTS, float), xp.asarray([-_FAR, _FAR], float)
+    normal = xp.asarray(np.tile(np.diff(ndtr(_MARGINAL_CUTS)), 2), float)
+    tables = xp.concatenate([lattice.cell_masses(strips, whole), lattice.cell_masses(whole, strips)])
+    samples = _LEAST_HELD if table is None else xp.maximum(table.samples, _LEAST_HELD)
+    held = Likelihood(tables, normal, xp.full(len(normal), _HOLD * samples / _SMOOTHING))
+    if table is None:
+        return held
+    shares = table.shares.ravel()
+    cells = lattice.cell_masses(*table.cuts), shares, xp.full(len(shares), table.samples / _SMOOTHING)
+    return Likelihood(*map(xp.concatenate, zip(cells, held, strict=True)))

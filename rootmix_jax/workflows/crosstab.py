@@ -36,7 +36,7 @@ from rootmix_jax.workflows.one_call.call import unchecked
 from rootmix_jax.workflows.one_call.table import as_rows, reshaped
 
 MOST_CELLS = 1024
-_MOST_SAMPLES = 1e6
+_MOST_SAMPLES = 1e5
 """More would ask for detail that the lattice does not have. Shares count as so many."""
 
 
@@ -157,7 +157,7 @@ def _solved(row: Any, marginals: Any, statuses: Any, *, display: Display) -> Sol
     chart = chart_within(crosstab.COUNT**2, xp.full(2, crosstab.REACH), correlation)
     objective, likelihood = (
         chart.lattice.relative_form(zeros, _correlations(correlation)),
-        table.likelihood(chart.lattice),
+        crosstab.likelihood_of(table, chart.lattice),
     )
     last = plane.minimise(
         objective, None, likelihood, chart.guess, xp.where(refusal == 0, plane.MOST_STEPS, 0)

@@ -19,8 +19,8 @@ from rootmix_jax.specs.masses.quantile import Quantile
 from rootmix_jax.specs.reading import as_specs
 from rootmix_jax.specs.transformed import Moved
 
-_SCORES, _ROOM = np.linspace(-3.0, 3.0, 21), 0.003
-"""Each marginal is held at these normal scores, to within so much."""
+_SCORES, _ROOM = np.linspace(-2.4, 2.4, 9), 0.01
+"""The family holds the marginals by a penalty. These limits on their normal scores make a conflict fail."""
 
 
 def joint(
@@ -37,7 +37,7 @@ def joint(
         correlation: one number for two marginals, or a matrix.
         kind: Kendall's τ, Spearman's ρ, or Pearson's correlation of the quantities themselves. With point
             masses, the first two are those of ranks in which ties are broken.
-        specs: for two marginals, what else is known. The marginals stay, to about 0.005 in the normal score.
+        specs: for two marginals, what else is known. The marginals stay, to 0.01 in the normal score.
             The correlation is then only that of the reference.
 
     Raises:

@@ -51,7 +51,10 @@ def to_root(mixture: GaussianMixture, components: int, *, starts: int = 12) -> N
     True
     """
     if not isinstance(mixture, GaussianMixture):
-        raise TypeError(f"`mixture` must be a GaussianMixture, got {type(mixture).__name__}")
+        raise TypeError(
+            "`mixture` must be a GaussianMixture, such as `to_gaussian_mixture` makes of any density, got "
+            f"{type(mixture).__name__}"
+        )
     if mixture.weights.ndim > 1:
         raise ValueError("`mixture` must be one density; use `vmap` for a batch")
     components = as_count(components, "components", limit=MAX_ROOT_COMPONENTS)

@@ -43,12 +43,14 @@ def calls(density):
             **dict.fromkeys(
                 ["probability", "probability_outside"], (t * points[[0, 2, 4]], points[[5, 3, 5]])
             ),
-            **dict.fromkeys(["l2_inner", "l2_distance", "hellinger_distance"], (density,)),
+            **dict.fromkeys(
+                ["l2_inner", "l2_distance", "hellinger_distance", "multiply", "convolve"], (density,)
+            ),
             "quantile": (t * np.array([0.0, 0.3, 1.0]),),
             "lorenz": (t * np.array([0.0, 0.3, 1.0]),),
             "interval": (t * np.array([0.5, 1.0]),),
             "mean_between": (t * x[[0, 1, 4]], x[[5, 3, 5]]),
-            **dict.fromkeys(["crps", "pmf"], (t * x,)),
+            **dict.fromkeys(["crps", "pmf", "log_pmf"], (t * x,)),
             "affine": (t, 2.0),
             "sample": (jax.random.key(0), 3),
             "moment": ([[0, 0, 0], [1, 0, 2]] if event else [0, 1, 2],),
@@ -56,6 +58,11 @@ def calls(density):
             "marginal": (0,),
             "project": (t * np.ones(event),),
             "condition": (0, t),
+            "given": (0, t),
+            "observe": (t, t * np.ones(event), t),
+            "linear": (t * np.ones(event), t),
+            "split": (2,),
+            "push_forward": (lambda x: t * x**2,),
             "reduce": (1,),
             "circular_moment": ([0, 1, 9],),
         }
@@ -66,11 +73,11 @@ def calls(density):
         return lambda density, t=1.0: getattr(density, name)(*arguments(t).get(name, ()))
 
     refused = {"cdf", "sf", "quantile"} if event else {"marginal", "condition"}
-    refused |= {"TransformedMixture": {"project"}, "TriangularMixture": {"curvature"}}.get(
-        type(density).__name__, set()
-    )
+    refused |= {"given"} if event != (2,) else set()
+    refused |= {"project"} if isinstance(density, rmx.TransformedMixture) and not event else set()
+    refused |= {"curvature"} if isinstance(density, rmx.TriangularMixture) else set()
     if event or density._turn is not None:
-        refused |= {"crps", "mean_between", "lorenz", "gini", "mode", "interval", "pmf"}
+        refused |= {"crps", "mean_between", "lorenz", "gini", "mode", "interval", "pmf", "log_pmf"}
     elif isinstance(density, rmx.GaussianMixture | rmx.HermiteMixture):  # which have negative values
         refused |= {"lorenz", "gini"}
     names = [name for name in dir(density) if name[0] != "_" and callable(getattr(type(density), name, None))]

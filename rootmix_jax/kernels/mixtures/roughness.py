@@ -80,7 +80,9 @@ def _sum_of_increments(
 def entropy(mixture: Components) -> Float[Array, ""]:
     """−∫ f log f. Adding b to a adds −b (log(a + b) + (a / b) log(1 + b / a))."""
     if mixtures.is_lattice(mixture):
-        return -mixtures.expectation(mixture, lambda x: log_sum_at(mixture, x[None])[0], False, mixture.means.size)
+        return -mixtures.expectation(
+            mixture, lambda x: log_sum_at(mixture, x[None])[0], False, mixture.means.size
+        )
 
     def increment(_: Array, own: Array, logs: Array, __: Array) -> Array:
         log_ratio = jax.nn.logsumexp(logs)

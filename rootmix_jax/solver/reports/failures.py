@@ -48,8 +48,9 @@ def _entry_names(solution: Any, entries: Sequence[Entry]) -> str:
 def conflict_of(solution: Any) -> str:
     """For a solve that missed its specifications: which cannot be met together, if that can be shown."""
     specs, axes = solution.specs, untransformed(solution.mixture)[1]
+    whose = " of `transform`" if Caller.of(solution).has_family else ""
     if axes and (outside := _at_points_outside(solution, axes)):
-        return f"These speak of points on or past a bound: {names(solution, outside)}."
+        return f"These speak of points on or past a bound{whose}: {names(solution, outside)}."
     if not np.ndim(solution.centre):
         known = _quantiles_of(jax.device_get(specs), axes)
         for index, spec in enumerate(specs):
@@ -58,7 +59,7 @@ def conflict_of(solution: Any) -> str:
                 return f"{names(solution, [index])} and the others conflict: {reason}. {remedy}."
     if (conflict := least_conflict(solution, axes)) is None:
         return ""
-    within = " within the bounds" if axes and np.isfinite(bounds_of(axes)).any() else ""
+    within = f" within the bounds{whose}" if axes and np.isfinite(bounds_of(axes)).any() else ""
     claim = f"No density{within} meets these together, so"
     claim = claim if conflict.is_proved else f"By the values of their functions at many points{within},"
     return f"{claim} they conflict: {_entry_names(solution, conflict.entries)}."
@@ -162,16 +163,17 @@ def _own_remedies(solution: Any) -> list[str]:
 
 
 def _without_gradient(solution: Any) -> list[int]:
-    """The missed expectations whose functions have no slope at any of many points."""
+    """The missed expectations whose functions differ between many points, and have no slope at any."""
     if not solution._memory.freedom.has_free_components:
         return []
     shape, found = np.shape(solution.centre), []
     y = solution.centre + solution.reach / 10 * np.random.default_rng(0).normal(size=(256, *shape))
     x = y if solution.transform is None else solution.mixture._from_draws(y)
+    x = jnp.asarray(x, solution.centre.dtype)
     for index in np.flatnonzero(solution._memory.is_missed):
         if isinstance(spec := solution.specs[index], Expectation):
             with contextlib.suppress(ValueError):  # A pickle may have lost the function.
-                if not np.any(jax.vmap(jax.jacrev(spec.fn))(jnp.asarray(x, solution.centre.dtype))):
+                if np.ptp(jax.vmap(spec.fn)(x), 0).any() and not np.any(jax.vmap(jax.jacrev(spec.fn))(x)):
                     found.append(index)
     return found
 

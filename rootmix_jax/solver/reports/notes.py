@@ -15,6 +15,7 @@ from rootmix_jax.densities.scores.modulated import ModulatedMixture
 from rootmix_jax.densities.scores.transform import Scores
 from rootmix_jax.densities.transformed import untransformed
 from rootmix_jax.densities.transforms import Axes
+from rootmix_jax.families.lattice import LatticeFamily
 from rootmix_jax.solver.compilation import QuicklyCompiled
 from rootmix_jax.solver.remeasuring import constraints_of, violations_of
 from rootmix_jax.solver.reports.caller import Caller, without_skipped
@@ -227,11 +228,13 @@ def _at_reach(solution: Any) -> Iterator[str]:
         return
     weights, means, _ = _Pieces.of(mixture)
     offsets = means - np.ravel(solution.centre)
-    is_far = abs(offsets) > np.ravel(solution.reach) / 2
+    # A lattice has a short reach, and only its rim is far out.
+    part, inner = ("fifth", 0.8) if isinstance(solution._memory.family, LatticeFamily) else ("half", 0.5)
+    is_far = abs(offsets) > inner * np.ravel(solution.reach)
     share = (weights @ (is_far * offsets**2) / np.ravel(mixture.variance())).max()
     if share > _MOST_OF_MOMENT and not _has_tail_expectation(solution):
         yield (
-            f"The family's `reach` shapes the answer: its outer half holds {100 * min(share, 1):.0f} % of "
+            f"The family's `reach` shapes the answer: its outer {part} holds {100 * min(share, 1):.0f} % of "
             "the variance. State what limits the tails, such as outer quantiles, a `Variance` or a "
             "`Support`, or give a longer `reach` to see what depends on it."
         )

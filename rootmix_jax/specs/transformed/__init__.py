@@ -26,7 +26,7 @@ from rootmix_jax.specs.samples import Samples, exact_rows
 from rootmix_jax.specs.statistics import AxisMoment, Statistics
 from rootmix_jax.specs.transformed.hints import hints_of_y, jacobian
 
-_OUTSIDE = "on or past a bound, where there is no mass"
+_OUTSIDE = "on or past a bound of `transform`, where there is no mass"
 
 
 def prepared_under(specs: Sequence[Spec], axes: Axes | None, context: Context) -> tuple[Spec, ...]:

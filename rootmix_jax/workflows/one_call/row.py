@@ -50,7 +50,8 @@ def stated_rules(call: Call, posed: Posed) -> Iterator[Rule]:
     """Those of the specifications: alone, together, and within the bounds."""
     yield from Caller(call.name, len(posed.specs)).rules([*posed.specs, *call.specs])
     if (bounded := posed.reference.scores if posed.reference else posed.transform) is not None:
-        yield from rules_within(call.specs, (bounded,), ())
+        for rule in rules_within(call.specs, (bounded,), ()):
+            yield rule._replace(message=rule.message.replace(" of `transform`", ""))
 
 
 def solve_row(call: Call, row: Row, is_padding: Any = False, *, settings: Settings) -> Solution:
