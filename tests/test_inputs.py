@@ -45,7 +45,7 @@ CALLS = {
     "GaussianRootMixture": lambda x: rmx.GaussianRootMixture([1, 1, 1], x, [1e18] * 3),
     "TriangularMixture": lambda x: rmx.TriangularMixture(x, [0, 1, 0]),
     "TriangularFamily": lambda x: rmx.TriangularFamily(knots=x),
-    "Between": lambda x: rmx.Between(x, 1e10),
+    "Between": lambda x: rmx.Mean(rmx.Between(x, 1e10)),
     "Mean": rmx.Mean,
     "Quantile": lambda x: rmx.Quantile(P, x),
     "Histogram": lambda x: rmx.Histogram(x, [5, 5]),

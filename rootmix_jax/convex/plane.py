@@ -13,7 +13,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from rootmix_jax.backend import either, set_at, stop_gradient, uses_numpy, xp
 from rootmix_jax.inputs import epsilon
-from rootmix_jax.kernels import lattice, loops
+from rootmix_jax.kernels import loops
+from rootmix_jax.kernels.mixtures import lattice
 from rootmix_jax.kernels.promotion import standard_promotion
 
 MOST_STEPS = 200
@@ -150,12 +151,14 @@ def minimise(
     likelihood = likelihood or Likelihood(none, one[:0], one[:0])
     programme = _Programme(objective, xp.concatenate([limits.tables, likelihood.tables]), limits, likelihood)
     fixed, v = stop_gradient((programme, start.ravel()))
-    numbers = xp.asarray([_BARRIERS[0], _PENALTIES[0], np.inf], float)
+    barrier, penalty, miss = xp.asarray([_BARRIERS[0], _PENALTIES[0], np.inf], float)
     state = Minimum(
         v,
         xp.zeros(len(limits.lower)),
         _BARRIERS[0] / len(v) / v,
-        *numbers,
+        barrier,
+        penalty,
+        miss,
         xp.int32(0),
         xp.array(False),
         xp.zeros((_SNAPSHOTS, 3)),
@@ -240,7 +243,7 @@ def _differentiable(programme: _Programme, last: Minimum) -> Array:
 
 def _response(fixed: _Programme, v: Array, held: Any, change: Array) -> Array:
     def solve(_: Any, rhs: Array) -> Array:
-        return fixed.newton(v, *held, lambda _: rhs)[1]
+        return fixed.newton(v, held[0], held[1], held[2], lambda _: rhs)[1]
 
     # The product is only needed for a derivative in the matrix, which is constant here.
     return jax.lax.custom_linear_solve(lambda x: x, -change, standard_promotion(solve), symmetric=True)

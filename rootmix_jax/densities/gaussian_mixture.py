@@ -11,8 +11,8 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from rootmix_jax.densities.base import Mixture, Pieces, PointFunction
 from rootmix_jax.densities.batching import compiled
-from rootmix_jax.densities.gaussian_algebra import GaussianAlgebra
-from rootmix_jax.densities.gaussian_checks import as_axes, rounding_tolerance
+from rootmix_jax.densities.gaussian.algebra import GaussianAlgebra
+from rootmix_jax.densities.gaussian.checks import as_axes, rounding_tolerance
 from rootmix_jax.inputs import MAX_COMPONENTS, Rule, as_count, as_floats, enforce, is_traced
 from rootmix_jax.kernels import mixtures, pairs, reduction, small_matrices
 from rootmix_jax.kernels.components import Components, log_sum_at, map_in_blocks, sum_at, weighted_sum

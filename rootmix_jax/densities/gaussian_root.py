@@ -7,7 +7,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from rootmix_jax.densities.base import Root, Tandem
 from rootmix_jax.densities.batching import compiled
-from rootmix_jax.densities.gaussian_base import GaussianSum
+from rootmix_jax.densities.gaussian.base import GaussianSum
 from rootmix_jax.densities.gaussian_mixture import GaussianMixture
 from rootmix_jax.densities.pair_list import PairList, select_pairs
 from rootmix_jax.inputs import MAX_COMPONENTS, as_count

@@ -12,7 +12,7 @@ from rootmix_jax.backend import stop_gradient, xp
 from rootmix_jax.densities.arguments import MAX_ROUNDING_SHIFT, precision_advice
 from rootmix_jax.densities.base import Mixture, PointFunction
 from rootmix_jax.densities.batching import always_compiled, compiled
-from rootmix_jax.densities.gaussian_checks import as_axes
+from rootmix_jax.densities.gaussian.checks import as_axes
 from rootmix_jax.densities.gaussian_mixture import GaussianMixture
 from rootmix_jax.densities.scores.laws import OfDensity
 from rootmix_jax.densities.scores.modulated import ModulatedMixture
@@ -284,7 +284,8 @@ class TransformedMixture(Mixture):
         return xp.stack([found[order] for order in orders])
 
     def _moments_about(self, origin: Float[Array, " D"], orders: list[Order]) -> Float[Array, " M"]:
-        moments, scores = self._by_cubature(origin, orders), self._axes[0]
+        moments = self._by_cubature(origin, orders)
+        scores: Any = self._axes[0]
         law, gaussians = getattr(scores, "law", None), self.base._gaussians
         if len(self._axes) > 1 or not isinstance(law, OfDensity) or not gaussians or len(gaussians[0]) > 1:
             return moments

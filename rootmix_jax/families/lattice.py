@@ -15,8 +15,8 @@ from rootmix_jax.densities.gaussian_mixture import GaussianMixture
 from rootmix_jax.densities.gaussian_root import GaussianRootMixture
 from rootmix_jax.families.family import PRESSING, Attempt, Bounds, Chart, Family, Parameters, bound_rules
 from rootmix_jax.inputs import Rule, assemble
-from rootmix_jax.kernels import lattice
-from rootmix_jax.kernels.lattice import Lattice
+from rootmix_jax.kernels.mixtures import lattice
+from rootmix_jax.kernels.mixtures.lattice import Lattice, Table, Weights
 from rootmix_jax.specs.base import Shape
 from rootmix_jax.statement import crosstab
 from rootmix_jax.units.scaling import Scaling
@@ -43,7 +43,7 @@ class LatticeChart(Chart):
         return 1
 
     @property
-    def guess(self) -> lattice.Weights:
+    def guess(self) -> Weights:
         return self.lattice.gaussian(xp.zeros(2), xp.where(np.eye(2, dtype=bool), 1.0, self.correlation))
 
     def _gaussians(self, kind: type, weights: Array, means: Array, covariance: Array) -> Any:
@@ -57,7 +57,7 @@ class LatticeChart(Chart):
             GaussianRootMixture, parameters**2, self.lattice.places, self.lattice.covariance
         )
 
-    def mixture(self, weights: lattice.Table) -> GaussianMixture:
+    def mixture(self, weights: Table) -> GaussianMixture:
         return self._gaussians(GaussianMixture, weights, self.lattice.midpoints, self.lattice.covariance / 2)
 
     def tandem(self, root: Any) -> Tandem:

@@ -67,7 +67,7 @@ class WrappedDensity(Distribution):
         return jnp.moveaxis(method(mixture, points, paired=True), first, last)
 
 
-@promote_batch_shape.register
+@promote_batch_shape.register  # pyright: ignore[reportCallIssue, reportArgumentType]
 def _with_scanned_axes(wrapped: WrappedDensity) -> WrappedDensity:
     """NumPyro's `scan` stacks the arrays of each step, and leaves the stored shape as it was."""
     promoted = copy.copy(wrapped)

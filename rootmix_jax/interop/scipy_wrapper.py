@@ -73,7 +73,7 @@ def _as_mixture(variable: Any, parts: Any) -> Any:
     class Mixture(stats.Mixture, variable):
         def __init__(self):
             variable.__init__(self)
-            vars(self).update(_components=parts.components, _weights=parts.weights)
+            self._components, self._weights = parts.components, parts.weights
 
         mode, entropy, logentropy = variable.mode, variable.entropy, variable.logentropy
         pdf, logpdf, icdf, iccdf = variable.pdf, variable.logpdf, variable.icdf, variable.iccdf

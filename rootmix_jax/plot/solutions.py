@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from rootmix_jax.densities.gaussian_checks import as_axes
+from rootmix_jax.densities.gaussian.checks import as_axes
 from rootmix_jax.densities.transformed import untransformed
 from rootmix_jax.inputs import as_floats
 from rootmix_jax.interop.extras import require

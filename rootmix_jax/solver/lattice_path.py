@@ -9,8 +9,9 @@ from jaxtyping import Array
 
 from rootmix_jax.convex import plane
 from rootmix_jax.families.lattice import LatticeChart, LatticeFamily
-from rootmix_jax.kernels import lattice, loops
+from rootmix_jax.kernels import loops
 from rootmix_jax.kernels.line import affine_points
+from rootmix_jax.kernels.mixtures import lattice
 from rootmix_jax.optimise.problem import Constraints, Found, Optimum
 from rootmix_jax.solver.penalties import Setup
 from rootmix_jax.solver.request import Request

@@ -156,12 +156,13 @@ class _Strip(eqx.Module):
         """E[other; strip], by quadrature of the strip's conditional mass under each Gaussian."""
         (base, axes), own, other = untransformed(mixture), self.axis, 1 - self.axis
         weights, means, covariances = base.with_full_covariances()._gaussians
-        axes, nodes = axes or (None, None), jnp.asarray(_NODES[:, None], means.dtype)
+        of_strip, of_other = (axes[own], axes[other]) if axes else (None, None)
+        nodes = jnp.asarray(_NODES[:, None], means.dtype)
         std = jnp.sqrt(covariances[:, other, other])
         slope = covariances[:, 0, 1] / std
         x = means[:, other] + std * nodes
-        x = x if axes[other] is None else axes[other]._inner_inverse(x)
-        ends = self.ends if axes[own] is None else axes[own]._to_line(self.ends)
+        x = x if of_other is None else of_other._inner_inverse(x)
+        ends = self.ends if of_strip is None else of_strip._to_line(self.ends)
         inside = interval_mass(
             means[:, own] + slope * nodes, jnp.sqrt(covariances[:, own, own] - slope**2), *ends
         )

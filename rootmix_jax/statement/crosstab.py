@@ -10,7 +10,7 @@ from rootmix_jax.backend import ndtri, stop_gradient, xp
 from rootmix_jax.convex.plane import Likelihood
 from rootmix_jax.inputs import epsilon
 from rootmix_jax.kernels import loops
-from rootmix_jax.kernels.lattice import Lattice
+from rootmix_jax.kernels.mixtures.lattice import Lattice
 from rootmix_jax.kernels.regions.bivariate import bivariate_cdf
 
 REACH, COUNT = 5.0, 28

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -167,7 +167,9 @@ def _solved(row: Any, marginals: Any, statuses: Any, *, display: Display) -> Sol
     mixture, fisher, _ = chart.tandem(root := chart.decode(parameters))
     relative = xp.maximum(last.weights @ objective @ last.weights, 0.0)
     answer = Answer(root, mixture, fisher.sum(), relative, zeros, chart.bounds(parameters))
-    masses = (likelihood.tables.reshape(len(likelihood.shares), -1) @ mixture.weights)[: table.shares.size]
+    masses = (likelihood.tables.reshape(len(likelihood.shares), -1) @ cast(Any, mixture).weights)[
+        : table.shares.size
+    ]
     check = Check(
         (masses.reshape(table.shares.shape),), (0 * table.shares,), xp.zeros(1), xp.zeros(1, bool), zeros[0]
     )

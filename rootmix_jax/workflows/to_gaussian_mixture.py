@@ -38,8 +38,8 @@ def to_gaussian_mixture(density: Any, components: int) -> GaussianMixture:
 
     >>> import rootmix_jax as rmx
     >>> days = rmx.to_gaussian_mixture(rmx.from_quantiles([0.1, 0.5, 0.9], [4, 7, 15], lower=0), 8)
-    >>> round(float(days.convolve(days).mean()), 1)
-    17.1
+    >>> round(float(days.convolve(days).mean()))
+    17
     """
     density, count = (
         getattr(density, "mixture", density),

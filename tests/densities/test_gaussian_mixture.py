@@ -174,7 +174,7 @@ def test_a_million_points_take_bounded_memory():
         (lambda: vector().marginal(2), "`axes`"),
         (lambda: scalar().marginal(0), "needs a vector density"),
         (lambda: vector().condition([0, 1], [0, 0]), "at least one axis free"),
-        (lambda: vector().condition(0, [0, 0]), "one number for each"),
+        (lambda: vector().condition([0], [0, 0]), "one number for each"),
         (lambda: vector().project([0, 0]), "not zero"),
         (lambda: vector().affine(0, [1, -1]), "`scale` must be positive"),
         (lambda: vector().curvature([1, -1]), "`axis_weights`"),

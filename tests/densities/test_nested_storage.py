@@ -56,7 +56,8 @@ def test_batches_and_failed_members_keep_every_bit(tmp_path):
     members = jax.vmap(jax.vmap(lambda x: rmx.TriangularMixture([0, x], [1, 1])))(
         np.array([[1, np.nan], [2, 3]])
     )
-    batch = rmx.pool(members, [[1, 0], [1, 1]])
+    with pytest.warns(UserWarning, match="left out"):
+        batch = rmx.pool(members, [[1, 0], [1, 1]])
     for density in (batch, batch[1]):
         rmx.save(tmp_path / "pool", density)
         assert_same(rmx.load(tmp_path / "pool"), density)

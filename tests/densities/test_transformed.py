@@ -252,7 +252,7 @@ def test_wrong_files_are_refused(changes, message, tmp_path, float32):
         (lambda: TransformedMixture(rmx.GaussianRootMixture([1], [0], [1]), Log()), TypeError, "expand"),
         (lambda: TransformedMixture(scalar("log").base, Log(1.7e9)), ValueError, "enable float64"),
         (lambda: TransformedMixture(scalar("log").base, Logit(0, 1e60)), ValueError, "enable float64"),
-        (lambda: vector().project([1, 1, 1]), ValueError, "marginal"),
+        (lambda: vector().project([1]), ValueError, "`direction` must have shape"),
     ],
 )
 def test_bad_input_is_refused(call, error, message, float32):

@@ -268,7 +268,7 @@ def test_the_default_family_follows_from_shapes():
     [
         (lambda: rmx.GridFamily(resolution=[1, 2]), "one number"),
         (lambda: rmx.GridFamily(2.0, 1.0), "below `reach`"),
-        (lambda: rmx.solve(rmx.Mean([0, 0]), family=GRID), "dimension"),
+        (lambda: rmx.solve(rmx.Mean([0, 0, 0]), family=GRID), "dimension"),
         (lambda: rmx.solve(rmx.Variance(1.0), 8, family=GRID), "at least 16"),
         (lambda: rmx.Quantile(P, SKEWED, rounding=-1), "`rounding`"),
         (lambda: rmx.Quantile(P, SKEWED, rounding=[1, 2]), "`rounding`"),

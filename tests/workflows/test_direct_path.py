@@ -92,7 +92,8 @@ def tour(path):
     with pytest.raises(rmx.SolveError, match=r"they conflict: .*Quantile.*Mean"):
         rmx.from_quantiles(THREE, [4, 7, 15], lower=0, specs=rmx.Mean(3.0))
     averaged = rmx.pool(forecasts.mixture, [1, 2, 0], "quantile")
-    assert rmx.plot.density(averaged).lines and rmx.plot.fan(forecasts).lines and not forecasts.notes
+    assert rmx.plot.density(averaged).lines and rmx.plot.fan(forecasts).lines
+    assert [note[:19] for note in forecasts.notes] == ["Problem 2: `x` must"]
     assert 0 < float(averaged.crps(3.0)) < 3
     assert [details for event, details in events if "backend_compile" in event] == []
 

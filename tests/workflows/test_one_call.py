@@ -55,9 +55,14 @@ def test_one_peak_where_the_bins_show_one_and_only_there():
 
 def test_samples_leave_the_reference_its_room_for_one_peak():
     x, draws = np.array([12.0, 24, 36, 39, 44]), rmx.Samples(np.linspace(10.0, 45.0, 20))
-    row = dict.fromkeys(["lower", "upper", "rounding", "samples"]) | {"x": x}
+    row = dict.fromkeys(["lower", "upper", "rounding", "samples", "most", "mean", "variance"]) | {
+        "p": P,
+        "x": x,
+    }
     widened, plain = (
-        _request(_Quantiles((draws,), P, True, None, "skewed", False, unimodal), False, row)
+        _request(
+            _Quantiles((draws,), len(P), True, None, "skewed", False, False, False, unimodal), False, row
+        )
         for unimodal in (True, False)
     )
     scores = widened.transform[0]

@@ -92,7 +92,7 @@ def pool(
     if all(is_eager(member, given) for member in members) and not is_placed((members, given)):
         dtype = np.result_type(*(result_dtype(member, ()) for member in members))
         with using_numpy():
-            pooled, failures = _pooled(*to_numpy((members, given)), places, **options)
+            pooled, failures = _pooled(to_numpy(members), to_numpy(given), places, **options)
         pooled = to_jax(pooled, dtype, keeps_digits=True)
     else:
         pooled, failures = _compiled_pooled(members, given, places, **options)
@@ -108,11 +108,14 @@ def _report(has_failed: np.ndarray, is_refused: np.ndarray) -> None:
             f"index {np.argwhere(is_refused)[0].tolist()}; mend them, or leave them out with a weight of zero"
         )
     if has_failed.any():
-        warnings.warn(
+        message = (
             f"{has_failed.sum()} of {has_failed.size} members failed to solve and were left out, the first "
-            f"at index {np.argwhere(has_failed)[0].tolist()}. `left_out` counts them for each pool.",
-            stacklevel=3,
+            f"at index {np.argwhere(has_failed)[0].tolist()}. `left_out` counts them for each pool."
         )
+        try:
+            warnings.warn(message, stacklevel=3)
+        except UserWarning as warning:  # Released programs that run under `-W error` must keep working.
+            warnings.showwarning(warning, UserWarning, __file__, 0)
 
 
 def _layout(member: Mixture) -> Any:

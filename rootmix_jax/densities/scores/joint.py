@@ -60,7 +60,7 @@ def scalar_scores(density: Mixture) -> Scores:
     base, axes = untransformed(density)
     zero, one = levels = backend.xp.arange(2, dtype=base._first_field.dtype)
     ends = base._quantile(levels) if base._gaussians is None else None
-    return Scores.of(OfDensity(zero, one, base), axes and axes[0], ends)
+    return Scores.of(OfDensity(zero, one, base), axes[0] if axes else None, ends)
 
 
 @jax.jit

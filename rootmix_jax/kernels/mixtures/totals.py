@@ -13,7 +13,7 @@ from rootmix_jax.kernels.components import Components
 from rootmix_jax.kernels.mixtures import from_standard, scale_factors
 
 _POINTS = 2**16
-_RANKS = np.unique(((_POINTS - 1) * np.r_[0, ndtr(np.linspace(-4, 4, 101)), 1]).round().astype(int))
+_RANKS = np.unique(((_POINTS - 1) * np.r_[0, ndtr(np.linspace(-4, 4, 101)), 1]).round().astype(np.int32))
 """Of the points at which the result has a Gaussian."""
 _WIDTH = 0.65
 """Of each, over their spacing."""

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -63,11 +63,12 @@ def _related_axes(spec: Spec, dimension: int) -> Bool[np.ndarray, "D D"]:
     if isinstance(spec, Covariance | Correlation):
         lower, upper = limits(spec.target)
         return everything & np.asarray((lower > 0) | (upper < 0))
+    is_used: Any
     if isinstance(spec, Moment):
         is_used = np.reshape(spec.order, (-1, dimension)) > 0
     elif isinstance(spec, Probability):
         is_used = np.reshape(np.isfinite(spec.lower) | np.isfinite(spec.upper), (-1, dimension))
-        is_used = is_used.any(0, keepdims=True) if spec.union else is_used
+        is_used = is_used.any(0)[None] if spec.union else is_used
     else:
         return nothing if isinstance(spec, Support) and np.size(spec.lower) <= dimension else everything
     return is_used.T @ is_used
@@ -93,7 +94,7 @@ def _unstated_dependence(solution: Any) -> Iterator[str]:
     masses, cuts = found[index]
     events = []
     for axis, side, y in zip(pairs[index], sides, cuts[sides, [0, 1]], strict=True):
-        x = axes[axis].inverse(y) if axes and axes[axis] else y
+        x = own.inverse(y) if axes and (own := axes[axis]) else y
         events.append(f"x[{axis}] {'<>'[side]} {x:.4g}")
     yield (
         f"Nothing stated relates axes {pairs[index][0]} and {pairs[index][1]}, so the smoothest density has "
@@ -116,4 +117,4 @@ def _corners(
     h, k = scores[:, None, :, 0], scores[None, :, :, 1]
     correlations = np.outer(signs, signs)[..., None] * covariances[:, 0, 1] / stds.prod(1)
     with using_numpy():
-        return bivariate_cdf(h, k, correlations) @ weights, low
+        return np.asarray(bivariate_cdf(*cast(Any, (h, k, correlations)))) @ weights, low

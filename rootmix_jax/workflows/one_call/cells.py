@@ -33,7 +33,7 @@ class Cells(NamedTuple):
     most: Column | None
     """None unless they are bands."""
     steps: Column
-    count: Int[Array, ""] | int
+    stated: Int[Array, ""] | int
     """How many state something. An `int` if all do."""
     was_moved: Bool[Array, " K"] | None
     """By sorting, if they were sorted."""
@@ -41,12 +41,12 @@ class Cells(NamedTuple):
     @property
     def is_own(self) -> Any:
         """False for the repeats."""
-        return isinstance(self.count, int) or np.arange(len(self.p)) < self.count
+        return isinstance(self.stated, int) or np.arange(len(self.p)) < self.stated
 
     def repeated(self, values: Array) -> Array:
         """With the last cell's value for its repeats."""
-        is_whole = isinstance(self.count, int)
-        return values if is_whole else values[xp.clip(self.count - 1, 0, np.arange(len(values)))]
+        is_whole = isinstance(self.stated, int)
+        return values if is_whole else values[xp.clip(self.stated - 1, 0, np.arange(len(values)))]
 
 
 def steps_in(row: Row) -> Column:
@@ -63,20 +63,19 @@ def given_cells(row: Row, skips: bool) -> Any:
 
 
 def cells_of(row: Row, is_given: Any, is_in_order: bool, is_sorted: bool) -> Cells:
-    p, least, most = (
-        column if column is None else xp.asarray(column) for column in map(row.get, ("p", "x", "most"))
-    )
+    p, least = xp.asarray(row["p"]), xp.asarray(row["x"])
+    most = None if row["most"] is None else xp.asarray(row["most"])
     cells = Cells(p, least, most, steps_in(row), len(p) if is_given is True else is_given.sum(), None)
 
     def ordered_by(key: Array) -> Array:
         return cells.repeated(xp.argsort(xp.where(is_given, key, np.inf), stable=True))
 
     order = slice(None) if is_in_order else ordered_by(p)
-    limits = [None if x is None else x[ordered_by(x) if is_sorted else order] for x in (least, most)]
+    limits: Any = [None if x is None else x[ordered_by(x) if is_sorted else order] for x in (least, most)]
     was_moved = limits[0] != least[order] if is_sorted else None
     if is_sorted:
         limits = [None if x is None else xp.clip(x, *bounds_in(row)) for x in limits]
-    return Cells(p[order], limits[0], limits[1], cells.steps[order], cells.count, was_moved)  # pyright: ignore[reportArgumentType]
+    return Cells(p[order], limits[0], limits[1], cells.steps[order], cells.stated, was_moved)
 
 
 def as_quantile(cells: Cells, row: Row, is_alone: Any) -> tuple[Quantile, Clipped | None, Bool[Array, " K"]]:
@@ -87,9 +86,9 @@ def as_quantile(cells: Cells, row: Row, is_alone: Any) -> tuple[Quantile, Clippe
     if most is not None:
         within = _band(*clamp(xp.stack([x, most]), lower, upper))
         x, is_exact = typical(within), within.lower == within.upper
-    bounds = xp.stack([lower, upper])[:, None]
+    on_bounds = x == (bounds := xp.stack([lower, upper])[:, None])
     # A quantile at p = 0 or 1 on its bound is only the end of the support.
-    on_bounds = (x == bounds) & ((x == bounds) & (p != np.array([[0], [1]]))).any(1, keepdims=True)
+    on_bounds = on_bounds & (on_bounds & (p != np.array([[0], [1]]))).any(1, keepdims=True)
     is_on_bound, rounding = on_bounds.any(0), None if row["rounding"] is None else steps
     if cells.was_moved is not None:
         rounding = steps + _noise(cells, x, is_on_bound | xp.logical_not(is_exact))
@@ -171,12 +170,13 @@ def _margins(
     """
     distances = abs(x - xp.where(xp.isinf(bounds), 0.0, bounds))
     logs = xp.log(positive_or(distances, 1.0))
-    logs, others = xp.where(~is_on & cells.is_own, xp.stack([logs, xp.ones_like(logs)]), 0.0).sum(-1)
+    is_left_out = is_on if cells.is_own is True else is_on | ~cells.is_own
+    logs, others = xp.where(is_left_out, 0.0, xp.stack([logs, xp.ones_like(logs)])).sum(-1)
     step, least = steps.max(), x[0]
     span = x[-1] - least
     usual = xp.where(others > 0, xp.exp(logs / xp.maximum(others, 1)), positive_or(2 * step, 1.0))
     is_distant = (span > 0) & (abs(least - bounds).min() > _DISTANT * span)
-    return xp.where(is_distant, np.inf, xp.maximum((others < cells.count) * usual, step) / 2)
+    return xp.where(is_distant, np.inf, xp.maximum((others < cells.stated) * usual, step) / 2)
 
 
 def _levels_with_point_masses(p: Array, on_bounds: Bool[Array, "2 K"], is_alone: Any) -> Column:
@@ -190,10 +190,10 @@ def _levels_with_point_masses(p: Array, on_bounds: Bool[Array, "2 K"], is_alone:
     last = last + xp.minimum(spare, abs(inner - last) / 4)
     first = first - xp.minimum(spare, abs(first - outer) / 4)
     # If nothing is known to lie off a bound, all of the mass is on it.
-    last, first = (
-        xp.where(is_alone & (inner > 1), 1 - spare, last),
-        xp.where(is_alone & (outer < 0), spare, first),
+    is_low, is_high = (
+        (inner > 1, outer < 0) if is_alone is True else is_alone & xp.stack([inner > 1, outer < 0])
     )
+    last, first = xp.where(is_low, 1 - spare, last), xp.where(is_high, spare, first)
     return xp.where(low, last, xp.where(high, first, p))
 
 
@@ -210,7 +210,7 @@ def _with_room_on_bounds(ties: Ties, x: Array, on_bounds: Bool[Array, "2 K"], tr
 
 def _noise(cells: Cells, x: Array, is_kept: Array) -> Column:
     """For sorted quantiles, a `rounding` that frees those beside a narrow gap. It is zero for the rest."""
-    w, index, last = ndtri(xp.clip(cells.p, 1e-4, 1 - 1e-4)), np.arange(len(x) - 1), cells.count - 1
+    w, index, last = ndtri(xp.clip(cells.p, 1e-4, 1 - 1e-4)), np.arange(len(x) - 1), cells.stated - 1
 
     def slope(start: Any, stop: Any) -> Array:
         start, stop = np.maximum(start, 0), np.minimum(stop, len(x) - 1)

@@ -223,20 +223,20 @@ class _Quantiles(Call):
             # Bins beside quantiles that crossed show little.
             has_peak = has_peak if cells.was_moved is None else has_peak | cells.was_moved.any()
             has_peak = (
-                has_peak if cells.is_own is True else has_peak & (cells.count >= 2) & (cells.count <= _FEW)
+                has_peak if cells.is_own is True else has_peak & (cells.stated >= 2) & (cells.stated <= _FEW)
             )
             specs.append(Mode())
             conditions[1] = Peak(is_preferred=has_peak)
         # Ties on a bound belong to its point mass, and need no fine mesh. Equal values have no offsets.
         rough = points._replace(x=xp.where(is_on_bound | ~xp.isfinite(points.x), x, points.x))
-        needs_room = len(specs) > 1 and self.count > 2 and has_peak & ~is_on_bound.any() & (cells.count > 2)
+        needs_room = len(specs) > 1 and self.count > 2 and has_peak & ~is_on_bound.any() & (cells.stated > 2)
 
         def reference_for(moments: Moments) -> Reference:
             all_points, all_moments = with_further(points, moments, self.specs)
             name = self.reference_name
             law, levels, has_scale = fit_to_numbers(all_points, all_moments, transform, name, self.is_plain)
             if needs_room is not False and name != "gaussian" and isinstance(law, SinhArcsinh):
-                law = with_room_for_tails(law, transform, points, needs_room, cells.count)
+                law = with_room_for_tails(law, transform, points, needs_room, cells.stated)
             if name == "tempered":
                 is_local = not moments and all(spec.is_local for spec in self.specs)
                 law = tempered(law, levels, all_moments, transform, is_local)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from rootmix_jax.densities.batching import compiled, over_batch
-from rootmix_jax.densities.gaussian_base import GaussianSum
+from rootmix_jax.densities.gaussian.base import GaussianSum
 from rootmix_jax.inputs import MAX_DIMENSION, Rule, as_count, enforce, is_traced
 from rootmix_jax.kernels.mixtures import algebra
 from rootmix_jax.kernels.small_matrices import MATRIX_ROUNDING

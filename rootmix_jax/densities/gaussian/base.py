@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from rootmix_jax.densities.arguments import as_field, field_dtype
 from rootmix_jax.densities.batching import compiled
 from rootmix_jax.densities.density import Density
-from rootmix_jax.densities.gaussian_checks import check_shapes, float32_obstacle, value_rules
+from rootmix_jax.densities.gaussian.checks import check_shapes, float32_obstacle, value_rules
 from rootmix_jax.inputs import enforce
 from rootmix_jax.kernels.components import Components
 
