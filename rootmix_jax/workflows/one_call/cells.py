@@ -50,7 +50,9 @@ class Cells(NamedTuple):
 
 
 def steps_in(row: Row) -> Column:
-    return xp.zeros(row["x"].shape) + (0.0 if row["rounding"] is None else row["rounding"])
+    return xp.broadcast_to(
+        xp.asarray(0.0 if row["rounding"] is None else row["rounding"], float), row["x"].shape
+    )
 
 
 def given_cells(row: Row, skips: bool) -> Any:

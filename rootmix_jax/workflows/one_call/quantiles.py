@@ -174,7 +174,11 @@ class _Quantiles(Call):
         yield order_rule(lower, upper)
         of_cells = [
             *(() if self.is_plain else [level_rule(p)]),
-            Rule((least < np.inf) & (most > -np.inf), NOT_FINITE, least),
+            Rule(
+                xp.isfinite(least) if most is least else (least < np.inf) & (most > -np.inf),
+                NOT_FINITE,
+                least,
+            ),
             Rule((steps >= 0) & (steps < np.inf), "`rounding` must be finite and not negative", steps),
         ]
         if not self.is_sorted:
