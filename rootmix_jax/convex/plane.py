@@ -15,6 +15,7 @@ from rootmix_jax.backend import either, set_at, stop_gradient, uses_numpy, xp
 from rootmix_jax.inputs import epsilon
 from rootmix_jax.kernels import loops
 from rootmix_jax.kernels.mixtures import lattice
+from rootmix_jax.kernels.per_device import per_device
 from rootmix_jax.kernels.promotion import standard_promotion
 
 MOST_STEPS = 200
@@ -238,7 +239,7 @@ def _differentiable(programme: _Programme, last: Minimum) -> Array:
     held = stop_gradient(
         (slopes, xp.concatenate([stiffness, curvatures[count:]]), last.barrier / len(v) / v**2)
     )
-    return _moving(v, gradient, jax.tree_util.Partial(_response, fixed, v, held))
+    return per_device(_moving, v, gradient, jax.tree_util.Partial(_response, fixed, v, held))
 
 
 def _response(fixed: _Programme, v: Array, held: Any, change: Array) -> Array:

@@ -243,7 +243,9 @@ def test_a_plain_fit_reports_what_solve_does(x):
         for own, other in pairs:
             assert (own.shape, own.dtype) == (other.shape, other.dtype)
             np.testing.assert_allclose(own, other, rtol=1e-3)
-    assert jax.tree.map(np.shape, ours._memory) == jax.tree.map(np.shape, theirs._memory)
+    assert jax.tree.map(np.shape, ours._memory._replace(caller=None)) == jax.tree.map(
+        np.shape, theirs._memory
+    )
     assert (ours.status, ours.at_resolution, ours.at_reach) == (theirs.status, theirs.at_resolution, False)
     assert len(ours.history.steps) == ours.steps and (np.diff(ours.history.objective) <= 0).all()
 
