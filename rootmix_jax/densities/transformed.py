@@ -130,9 +130,7 @@ class TransformedMixture(Mixture):
         chosen, values = self._gaussian._as_conditions(axes, values)
         for position, index in enumerate(chosen):
             if (axis := self._axes[index]) is not None and not is_traced((axis, values)):
-                lower, upper = (
-                    np.asarray(end).reshape(*self.batch_shape, 1) for end in (axis.lower, axis.upper)
-                )
+                lower, upper = (np.asarray(end)[..., None] for end in (axis.lower, axis.upper))
                 value = np.asarray(values)[..., position].ravel()
                 is_outside = (value <= lower) | (upper <= value)  # Both are NaN after a failed solve.
                 enforce([Rule(~is_outside, "`values` must lie strictly within the bounds", value)])

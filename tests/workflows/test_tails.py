@@ -93,7 +93,8 @@ def test_solve_takes_the_tempered_reference():
     solved = rmx.solve(rmx.Quantile(THREE, [1.2, 5, 190]), transform=rmx.Log(), reference="tempered")
     direct = rmx.from_quantiles(THREE, [1.2, 5, 190], lower=0, unimodal=False)
     assert_allclose(solved.mixture.quantile(FAR), direct.mixture.quantile(FAR), rtol=1e-5)
-    assert tail_notes(solved) == tail_notes(direct) != []
+    in_terms_of_solve = [note.replace("the `mean`", "a `Mean`") for note in tail_notes(direct)]
+    assert tail_notes(solved) == in_terms_of_solve != []
 
 
 @pytest.mark.thorough
