@@ -2,7 +2,7 @@
 
 Results are JAX arrays, which in float32 may be too coarse to define a density: one on 1.7e9 + [1, 9] has a
 location that rounds by 64. So an array that is rounded here can keep its float64 value for as long as it
-lives, and calls outside JAX's transforms compute with that. JAX arrays are immutable, so the two never part.
+lives, and calls outside JAX's transforms compute with that. JAX arrays are immutable, so both stay valid.
 """
 
 import contextlib

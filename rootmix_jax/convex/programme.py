@@ -22,7 +22,7 @@ TINY = 1e-30
 
 
 def unlimited() -> Float[np.ndarray, "2 1"]:
-    """The limits of a row that has none. JAX would keep a shared array in the precision of its first use."""
+    """Infinite limits. They are made anew, as JAX keeps a shared array in the precision of its first use."""
     return OUTWARDS * np.inf
 
 

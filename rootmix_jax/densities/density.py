@@ -146,7 +146,7 @@ class Density(eqx.Module):
             return compiled(primitive, bool(paired))(self, points, **static)
         if uses_numpy() or is_eager(self, points) or self._is_brief(points.size, points):
             return self._call(primitive, points, paired=paired, **static)
-        # Apart, so that a function in an older release's pickle traces to the program that it had.
+        # A separate branch, so that a function in an older release's pickle traces to the same program.
         return nan_if_failed(compiled(primitive, bool(paired))(self, points, **static), self)
 
     def _call(
@@ -163,7 +163,7 @@ class Density(eqx.Module):
 
     def _is_brief(self, points: int, arguments: Any) -> bool:
         """Whether a call is so little work that nearly all of its time would go to compiling."""
-        if self._runs_on_numpy:  # which takes such calls
+        if self._runs_on_numpy:  # NumPy takes its small calls.
             return False
         work = points * sum(leaf.size for leaf in jax.tree.leaves(self))
         return not self.batch_shape and work <= _BRIEF_WORK and not is_inside_transform((self, arguments))

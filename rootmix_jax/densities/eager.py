@@ -17,7 +17,7 @@ from rootmix_jax.densities.arguments import field_dtype
 from rootmix_jax.kernels.per_device import is_inside_transform
 
 MOST_ROWS = 500
-"""NumPy takes rows, and the members of a pool, one at a time. So many take about as long as compiling."""
+"""NumPy takes rows, and the members of a pool, one at a time. This many take as long as compiling."""
 MANY_POINTS, FEW_POINTS = 2**18, 2**11
 """The same for points: of a method that takes them all at once, and of one that takes each in turn."""
 

@@ -28,7 +28,7 @@ _LEAST_WARM_SHARE = 1e-3
 class Basis(eqx.Module):
     """Fixed functions bᵢ in standard units."""
 
-    __getattribute__ = object.__getattribute__  # as for Spec
+    __getattribute__ = object.__getattribute__  # Equinox's is slow, as it wraps each bound method.
 
     @abc.abstractmethod
     def root(self, weights: Float[Array, " N"]) -> Root:

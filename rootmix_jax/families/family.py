@@ -24,7 +24,7 @@ LEVELS, EASING = 4, 3.0
 PRESSING = 1e-4
 """The end of a basis shapes the answer if I would fall at this relative rate as it moved out."""
 CONFINED_SENSITIVITY = 0.003
-"""On that rate at an end that confines a leak, on which every leak presses a little."""
+"""On that rate at an end that confines a leak, since such an end is always slightly active."""
 _RESOLUTION = 0.15
 """In scales. It rounds off the kink at a density value."""
 
@@ -45,7 +45,7 @@ def bound_rules(resolution: Array | None, reach: Array | None) -> Iterator[Rule]
 
 
 class Bounds(NamedTuple):
-    """The limits on root components, in standard units, and whether the answer presses on them."""
+    """The limits on root components, in standard units, and whether they are active."""
 
     resolution: Float[Array, " D"]
     reach: Float[Array, " D"]
@@ -128,7 +128,7 @@ class Chart(eqx.Module):
 
     @abc.abstractmethod
     def bounds(self, parameters: Parameters) -> Bounds:
-        """The chart's limits, and whether these parameters press on them."""
+        """The chart's limits, and whether they are active at these parameters."""
 
     def restored(self, density: Any, centre: Float[Array, "*event"], scale: Float[Array, "*event"]) -> Any:
         """A root or mixture of this chart in the caller's units."""
@@ -159,7 +159,7 @@ class Family(eqx.Module):
     """Whether its functions are a `LocalBasis`."""
     needs_reference: ClassVar[bool] = False
 
-    __getattribute__ = object.__getattribute__  # as for Spec
+    __getattribute__ = object.__getattribute__  # Equinox's is slow, as it wraps each bound method.
 
     def __check_init__(self) -> None:
         enforce(self.rules())
@@ -209,7 +209,7 @@ class Family(eqx.Module):
         return None
 
     def default_components(self, numbers: int, event_shape: Shape = ()) -> int:
-        """The size for specifications that state so many numbers."""
+        """The size for specifications that state this many numbers."""
         return 5
 
     @abc.abstractmethod

@@ -166,7 +166,7 @@ def _placed(grading: Grading, count: int, window: Array, resolution: Array | Non
         grading = grading._replace(lengths=jnp.maximum(grading.lengths, least))
         ends = grading.level(window)
         levels = ends.mean() + step * steps
-        # Gaussians for which there is now no room go on past the reach, no further apart.
+        # Gaussians that no longer fit continue past the reach, at the same spacing.
         x, lengths = grading.place(jnp.clip(levels, *ends))
         x += lengths * (levels - jnp.clip(levels, *ends))
     x = sum(math.comb(_SMOOTHING, k) / 2**_SMOOTHING * x[k : k + count + 2] for k in range(_SMOOTHING + 1))

@@ -13,7 +13,7 @@ from rootmix_jax.kernels import loops
 def neighbours(vector: Float[Array, " N"], diagonals: int, fill: float = 0.0) -> Float[Array, "B N"]:
     """The entries i + b of a vector, laid out as a band."""
     padded = xp.pad(vector, (0, diagonals - 1), constant_values=fill)
-    # Read in rows that are one longer, copies laid end to end shift by one a row. Slices would each compile.
+    # Tiling and reshaping to rows that are one longer shifts each row by one. Slices would each compile.
     copies = xp.tile(padded, diagonals + 1)[: diagonals * (len(padded) + 1)]
     return copies.reshape(diagonals, -1)[:, : len(vector)]
 

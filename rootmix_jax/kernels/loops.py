@@ -71,7 +71,7 @@ def vmap(fn: Callable[..., Any]) -> Callable[..., Any]:
 
     def in_turn(*arguments: Any) -> Any:
         leaves, structure = jax.tree.flatten(arguments)
-        # With no entries, one of ones gives the results their shapes.
+        # With no entries, a dummy entry gives the results their shapes.
         count = len(leaves[0])
         rows = zip(*leaves, strict=True) if count else [[np.ones(x.shape[1:], x.dtype) for x in leaves]]
         results = [fn(*structure.unflatten(row)) for row in rows]

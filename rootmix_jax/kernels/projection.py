@@ -37,7 +37,7 @@ class FactoredComponents(NamedTuple):
         return FactoredComponents(*(field[index] for field in self))
 
     def shifted(self, offsets: Float[Array, "R D"]) -> "FactoredComponents":
-        """With each mean moved by so many of its own standard deviations."""
+        """With each mean moved by this many of its own standard deviations."""
         is_full = self.factors.ndim > self.means.ndim
         moves = small_matrices.matvec(self.factors, offsets) if is_full else self.factors * offsets
         return self._replace(means=self.means + moves)

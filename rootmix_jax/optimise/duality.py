@@ -3,6 +3,7 @@
 With multipliers μ, the Lagrangian of a root r of unit norm is ⟨r, H r⟩ − μ·c, where H = −4 d²/dx² + Σ μₖ gₖ.
 No density does better than the least eigenvalue of H, so ⟨r, H r⟩ less that eigenvalue is the duality gap.
 Both terms are taken on one mesh of finite differences, whose errors then cancel to first order.
+The convex core would give the exact bound, but would add its compile time to every solve.
 """
 
 from typing import NamedTuple

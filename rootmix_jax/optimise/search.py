@@ -35,7 +35,7 @@ _AGREEMENT = 1e-3
 """Starts whose costs end this near each other are as good. In several dimensions many minima tie so."""
 _FIRST_GAP, _STARTS_PER_DOUBLING = 0.005, 8
 """The search ends at a duality gap below this share of I. A gap that outlasts many starts is more likely
-the family's own than that of a local minimum, so the share doubles after each so many."""
+the family's own than that of a local minimum, so the share doubles at this interval of starts."""
 _PATIENCE_AT_FIRST_GAP = 0.125
 """The polish gets patience in proportion to that share. With more components than the answer needs, it would
 spend 500 to 1,000 steps on moves among them that lower I by a few parts in a million."""

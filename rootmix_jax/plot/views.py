@@ -38,7 +38,7 @@ def pdf(mixture: Components, x: np.ndarray) -> np.ndarray:
 
 
 def heaviest(mixture: Components, count: int) -> Components:
-    """At most so many components, without those that are too light to see."""
+    """At most this many components, without those that are too light to see."""
     chosen = np.argsort(-mixture.weights)[:count]
     return mixture.take(chosen[mixture.weights[chosen] > 1e-4])
 

@@ -1,4 +1,7 @@
-"""A batch of searches that share a few vectorised lanes. A lane whose search is done takes the next one."""
+"""A batch of searches that share a few vectorised lanes. A lane whose search is done takes the next one.
+
+Lanes are the first axis. On the last, XLA recomputes each lane's scalars inside every large kernel.
+"""
 
 import math
 from typing import Any, NamedTuple

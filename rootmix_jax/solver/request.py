@@ -59,11 +59,11 @@ class Request(eqx.Module):
     is_valid: Bool[Array, ""] | None = None
     """Whether any traced arguments from which a workflow made this meet their rules."""
 
-    __getattribute__ = object.__getattribute__  # as for Spec
+    __getattribute__ = object.__getattribute__  # Equinox's is slow, as it wraps each bound method.
 
     @property
     def leniency(self) -> Float[Array, ""]:
-        """By default the answer need not be more exact than so many times the question's rounding error."""
+        """The multiple of the input's rounding error that the last check allows, if no `tol` is given."""
         return jnp.where(self.tol > 0, 0.0, 10.0)
 
     def step_limit(self, pace: int = 1) -> Int[Array, ""]:

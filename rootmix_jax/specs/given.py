@@ -136,7 +136,7 @@ class _Strip(eqx.Module):
         return Frame(self.centre, self.scale).standardise(jnp.asarray(x))
 
     def masses(self, mixture: Mixture, lower: Any, upper: Any) -> Array:
-        """Within it, between these points of the other axis."""
+        """The mass in the strip between these points of the other axis."""
         corners = [
             jnp.stack(jnp.broadcast_arrays(*(own, other)[:: 1 - 2 * self.axis]), -1)
             for own, other in zip(self.ends, jnp.broadcast_arrays(lower, upper), strict=True)

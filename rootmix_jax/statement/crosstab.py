@@ -28,7 +28,7 @@ _ANGLES = np.linspace(-4.0, 4.0, 33)
 
 
 class Crosstab(NamedTuple):
-    """The shares of so many observations."""
+    """The share of each cell, and the number of observations."""
 
     shares: Float[Array, "K L"]
     samples: Float[Array, ""]

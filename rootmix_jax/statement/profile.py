@@ -77,7 +77,7 @@ def _vertex(x: Float[Array, " X"], y: Float[Array, " X"]) -> Float[Array, ""]:
 
 
 def covering_points(density: Any, count: int, is_exact: bool = False) -> Float[Array, " P"]:
-    """Increasing points that cover every component: at least `count`, or exactly so many."""
+    """Increasing points that cover every component: at least `count`, or exactly that number."""
     if isinstance(density, TransformedMixture):
         return density.transform.inverse(covering_points(density.base, count, is_exact))
     if (gaussians := density._gaussians) is not None:

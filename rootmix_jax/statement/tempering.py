@@ -1,4 +1,4 @@
-"""Tails for a skewed law, which alone would run away on a logarithm and end like a wall on its short side."""
+"""Tails for a skewed law, whose own are too long on a logarithm, and too steep on its short side."""
 
 from typing import Any
 
@@ -60,7 +60,7 @@ def tempered(law: Any, levels: Levels, moments: Moments, first: Transform | None
     # The rate at which dx/dy grows outwards: 1 away from a bound, and falling as another one nears.
     growth = xp.where(logarithms.all(), -xp.tanh(SIDES * ends / 2), xp.where(logarithms, -1.0, 1.0))
     most = xp.maximum(least_slope, FREE_SLOPE) / xp.maximum(growth, 1e-6)
-    # A tail that would pass the greatest slope turns about where it reaches that.
+    # A tail that would exceed the greatest slope starts to bend near the score where it reaches it.
     share = xp.clip((far_slopes - most) / positive_or(far_slopes - stated_slopes, 1e-9), 0.0, 1.0)
     starts = far - share * (far - stated)
     rise = 2 * xp.minimum(mean_slope, _MOST_SQUARE) * xp.minimum(abs(law.skew) / _SLIGHT_SKEW, 1.0)

@@ -37,7 +37,7 @@ from rootmix_jax.workflows.one_call.table import as_rows, reshaped
 
 MOST_CELLS = 1024
 _MOST_SAMPLES = 1e5
-"""More would ask for detail that the lattice does not have. Shares count as so many."""
+"""More would ask for detail that the lattice does not have. Shares count as this many observations."""
 
 
 def from_crosstab(
@@ -127,7 +127,7 @@ def _rules(row_edges: Any, column_edges: Any, counts: Any, samples: Any) -> Iter
 
 
 def _table_of(row: Any) -> tuple[crosstab.Crosstab, Spec]:
-    """And the specification that a solution shows for it."""
+    """A row's table, and the specification that its solution shows for it."""
     counts, samples = xp.asarray(row["counts"]), row["samples"]
     total, is_whole = counts.sum(), (counts == xp.round(counts)).all()
     if samples is None:

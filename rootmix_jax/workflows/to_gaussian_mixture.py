@@ -26,7 +26,7 @@ _NARROWEST = 1e-3
 
 
 def to_gaussian_mixture(density: Any, components: int) -> GaussianMixture:
-    """A mixture of so many Gaussians that is near a density, in the Kullback-Leibler divergence from it.
+    """A mixture of `components` Gaussians that is near a density, in Kullback-Leibler divergence.
 
     It has about the density's mean and covariance, and is differentiable in it. A point mass becomes a narrow
     component. Like any Gaussian mixture it has some mass past a bound, and tails that are not heavy.

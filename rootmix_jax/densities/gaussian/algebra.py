@@ -95,7 +95,7 @@ class GaussianAlgebra(GaussianSum):
         return self._mapped_by(matrix, shift, event_shape=shape)
 
     def split(self, parts: int) -> Self:
-        """Each component as so many narrower ones, with its weight, mean and covariance.
+        """Each component as `parts` narrower ones, with its weight, mean and covariance.
 
         They lie along the axis on which it is widest, and there each has 1.2 / √(parts + 0.44) of its width.
         """
@@ -161,7 +161,7 @@ class GaussianAlgebra(GaussianSum):
         return [spread(self), spread(other)]
 
     def _as_matrix(self, matrix: ArrayLike) -> tuple[Float[Array, "M D"], tuple[int, ...]]:
-        """And the shape of its product with a point."""
+        """The checked matrix, and the shape of its product with a point."""
         matrix, dimension = self._as_array(matrix, "matrix"), math.prod(self.event_shape)
         if not is_traced(matrix):
             enforce([Rule(np.isfinite(matrix), "`matrix` must be finite", matrix)])
@@ -206,7 +206,7 @@ def _is_covariance(matrix: np.ndarray) -> bool:
 
 
 def _has_independent_rows(matrix: np.ndarray) -> bool:
-    """Whatever the units of its rows and columns."""
+    """The test does not depend on the units of the rows or of the columns."""
     for axis in (1, 0):
         sizes = abs(matrix).max(axis, keepdims=True)
         matrix = matrix / np.where(sizes > 0, sizes, 1)

@@ -125,7 +125,7 @@ class Pool(Univariate):
     def _affine(self, shift: Array, scale: Array) -> Self:
         moved = (loops.vmap(lambda member: member._affine(shift, scale))(group) for group in self.groups)
 
-        def finite(leaf: Array) -> Any:  # which only a placeholder's may not be
+        def finite(leaf: Array) -> Any:  # Only a placeholder's leaves can be NaN.
             return xp.where(xp.isnan(leaf), xp.ones_like(leaf), leaf)
 
         weights = self.weights * xp.where(xp.isnan(shift + scale), xp.nan, 1).astype(self.weights.dtype)

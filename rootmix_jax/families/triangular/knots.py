@@ -93,7 +93,7 @@ def is_within(intervals: Float[Any, "K 2"], x: Float[Any, " P"], margin: Array |
 def named_points(scaling: Scaling, intervals: int, count: int) -> tuple[Array, Array, bool]:
     """The statement's cuts, the ends of the local masses, and whether all of the cuts have room.
 
-    Of too many for `count` knots, every so many are kept.
+    If they are too many for `count` knots, they are thinned evenly.
     """
     room, kept = math.ceil(_MOST_NAMED * max(count - 3 * intervals, 0)), []
     ends = [xp.where(local.stated, local.edges, np.inf).ravel() for local in scaling.hints.local_masses]

@@ -79,7 +79,7 @@ class Summary(NamedTuple):
 
     mixture: ModulatedMixture
     mass: Float[Array, ""]
-    """That which the heights had."""
+    """The mass of the heights before they were normalised."""
     relative_information: Float[Array, ""]
     """4 ∫ φ h′²."""
     fisher_information: Float[Array, ""]

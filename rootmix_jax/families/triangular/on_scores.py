@@ -44,13 +44,13 @@ class Shorter(NamedTuple):
 
 
 def knot_count(numbers: Any) -> Any:
-    """For so many stated numbers."""
+    """For this many stated numbers."""
     least, most = (min, max) if isinstance(numbers, int) else (xp.minimum, xp.maximum)
     return least(48 + 32 * most(-(-numbers // 8), 2), MAX_COMPONENTS)
 
 
 def _farthest_score() -> float:
-    """There φ is tiny^0.6, which leaves room for products."""
+    """There φ is the least float to the power 0.6, which leaves room for products."""
     return math.sqrt(-1.2 * math.log(xp.finfo(xp.result_type(float)).tiny))
 
 

@@ -23,7 +23,7 @@ from rootmix_jax.kernels.regions.interval import mixture_masses
 # About how many quadrature nodes a box takes for each component under a full covariance.
 _BOX_COST = 256
 MANY = 2000
-"""So many components in the plane are taken for those of a lattice, which are narrow beside their sum. An
+"""A planar mixture of this size is taken to be a lattice's, whose components are narrow beside their sum. An
 integrand of this cost gets 16 nodes on each, since the usual rule would take many minutes."""
 
 

@@ -10,7 +10,7 @@ from rootmix_jax.backend import xp
 from rootmix_jax.kernels.regions.interval import normal_pdf
 
 NODES = 10
-"""On a cell across which φ falls by e¹⁸, so many are exact to 1e-7."""
+"""On a cell across which φ falls by e¹⁸, this many nodes are exact to 1e-7."""
 _PANELS = np.array([-13.0, -9.0, -5.0, -2.5, 0.0, 2.5, 5.0, 9.0, 13.0])
 """The breaks for a Gaussian, in its standard deviations. They leave room for a growing integrand."""
 

@@ -49,7 +49,7 @@ _MOST_OF_MOMENT = 0.1
 _NEAR = 0.1
 """The relative information of a shift by a third of a standard deviation."""
 _FEWEST_NUMBERS = 5
-"""Fewer numbers are met well by three Gaussians, and a caller who asks for fewer means it."""
+"""Three Gaussians meet fewer numbers than this well, and a still smaller size is taken as deliberate."""
 
 
 def notes_of(solution: Any) -> Iterator[str]:

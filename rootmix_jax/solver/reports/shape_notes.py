@@ -37,7 +37,7 @@ _NEEDLE = 10.0
 _VISIBLE, _DEEP = 0.05, 0.15
 """A second peak has this share of the greatest height, and its valley lies this share below it."""
 _VALLEYS = 3
-"""So many valleys of twice that depth are more likely noise in quantiles than shape."""
+"""This many valleys of twice that depth are more likely noise in quantiles than shape."""
 
 
 class _Survey(NamedTuple):

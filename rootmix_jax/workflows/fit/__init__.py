@@ -167,7 +167,7 @@ def fit(
     fields["specs"] = (with_smoothing(chosen, strength), *rest, *corrections)  # pyright: ignore[reportArgumentType]
     if settled is None and size < last.capacity:
         fields["root"], fields["mixture"] = _leading(solution.root, size=family.terms(size))
-        if first_terms:  # A series that was cut short on purpose is not pressing on a limit.
+        if first_terms:  # A series that was cut short on purpose has no active limit.
             fields["at_resolution"] = fields["at_reach"] = np.False_
     if axes:
         fields["mixture"] = TransformedMixture(untransformed(fields["mixture"])[0], axes)

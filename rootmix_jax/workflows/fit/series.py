@@ -1,4 +1,4 @@
-"""Choosing where to cut off a series. Its first terms share one compiled solve, so many sizes are cheap."""
+"""Choosing where to cut off a series. Its first terms share one compiled solve, so each size is cheap."""
 
 import dataclasses
 import math

@@ -37,7 +37,7 @@ def from_bins(
     """The smooth density that gives each bin exactly its share of `counts`.
 
     It is zero outside a closed edge, and need not be zero at it. An open bin has a power-law tail if a mean
-    pins it, and may then have no variance. Otherwise its tail continues the last bins.
+    is given, and may then have no variance. Otherwise its tail continues the last bins.
 
     Args:
         edges: of shape `(..., K + 1)`, increasing. The outer ones may be infinite.
@@ -46,7 +46,7 @@ def from_bins(
         mean: of the whole distribution.
         bin_means: the mean within each bin. NaN states nothing, and nor does that of an empty bin.
         samples: the number of observations in all bins. The shares are then met together to within their
-            sampling error: χ² is at most its mean under the truth. So a small table gives no comb.
+            sampling error: χ² is at most its mean under the truth. So noise makes no false peaks.
         specs, progress: as for `from_quantiles`.
 
     >>> import numpy as np, rootmix_jax as rmx

@@ -44,9 +44,9 @@ def from_moments(
 ) -> Solution:
     """The density with these moments that is most like Johnson's curve, whose body shows them.
 
-    Two moments give a Gaussian, or within bounds a lognormal or a logit-normal. With more, a bound is a free
-    edge. The arguments broadcast to a batch, in which a problem fails alone. `specs` and `progress` are as
-    for `from_quantiles`.
+    Two moments give a Gaussian, or within bounds a lognormal or a logit-normal. With more, the density need
+    not fall to zero at a bound. The arguments broadcast to a batch, in which a problem fails alone. `specs`
+    and `progress` are as for `from_quantiles`.
 
     Flat and two-humped shapes are smooth. The excess kurtosis should lie above that of two point masses,
     skewness² − 2, by at least 0.02 (skewness² + 4).

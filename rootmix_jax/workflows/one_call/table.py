@@ -28,8 +28,8 @@ from rootmix_jax.workflows.sweep import devices, draw_bar, solve_rows
 _ROWS_WITH_A_BAR = 20_000
 """A table of this many takes some seconds."""
 _CPU_LANES, _ACCELERATOR_LANES = 16, 2048
-"""They set the size of a chunk of a compiled table. An accelerator works on so many rows at once. A CPU takes
-them in turn, since each would otherwise wait for the slowest."""
+"""They set the size of a chunk of a compiled table. An accelerator works on this many rows at once. A CPU
+takes them in turn, since each would otherwise wait for the slowest."""
 
 
 def solve_table(call: Call, columns: dict[str, tuple[Any, int]], progress: bool | None) -> Solution:
