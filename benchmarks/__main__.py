@@ -11,11 +11,13 @@ from pathlib import Path
 
 PAGE = Path(__file__).resolve().parent.parent / "docs" / "benchmarks.md"
 SECTIONS = [
-    "peers",
-    "optimum",
     "alternatives",
+    "populations",
+    "first_answer",
     "tables",
     "first_calls",
+    "peers",
+    "optimum",
     "grid",
     "sweeps",
     "kernel",

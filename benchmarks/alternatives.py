@@ -11,6 +11,7 @@ from threadpoolctl import threadpool_limits
 import rootmix_jax as rmx
 from benchmarks import other_methods
 from benchmarks.bounds import table
+from benchmarks.metalog import metalog
 from benchmarks.scalar_problems import FORECAST_LEVELS
 
 DRAWS, CELLS = 1000, 2000
@@ -52,9 +53,7 @@ def from_quantiles(p, q, samples=None):
         "PreliZ": lambda: other_methods.preliz_of_quantiles(p, q),
         "probit cubic": lambda: other_methods.monotone_cubic(p, q),
     }
-    return entrants | {
-        ("metalog", n): functools.partial(other_methods.metalog, p, q, n) for n in range(3, 17)
-    }
+    return entrants | {("metalog", n): functools.partial(metalog, p, q, n) for n in range(3, 17)}
 
 
 def from_moments(truth):
@@ -125,7 +124,7 @@ def report(truths=TRUTHS):
     misses = (f"{m} {max(results[name][m][..., 2].max() for name in LEVELS):.6f}" for m in METHODS[:-2])
     return "\n\n".join(
         [
-            "## Beside other ways to a density",
+            "## Accuracy on known laws",
             "`python -m benchmarks.alternatives`, in float64. Each method gets the same numbers about twelve "
             "known laws, and not their support. Ours are `from_quantiles` or `from_moments`, and `solve`, "
             "at their defaults but with `samples` for the quantiles of draws. The best of each row is bold.",

@@ -4,16 +4,15 @@ import contextlib
 import warnings
 
 import numpy as np
-import preliz
 from scipy import integrate, interpolate, optimize, special
 
 FAMILIES = ("Normal", "Gamma", "LogNormal", "Weibull", "Logistic", "Gumbel", "StudentT", "SkewNormal")
 """Those with fewer parameters come first, and win a tie."""
-_LEVELS = special.expit(np.linspace(-12, 12, 1201))
-_MOST_TERMS = 16
 
 
 def _best_family(match, miss):
+    import preliz  # here, since the other methods' time includes their imports
+
     found = []
     for name in FAMILIES:
         # A family whose support does not hold the numbers is refused.
@@ -26,6 +25,8 @@ def _best_family(match, miss):
 
 def preliz_of_quantiles(p, q):
     """The family that comes nearest. PreliZ matches a distribution's quantiles, so one stands in."""
+    import preliz
+
     slope, centre = np.polyfit(special.ndtri(p), q, 1)
     stated = preliz.Normal(centre, slope)
     stated.ppf = lambda _: q
@@ -39,31 +40,14 @@ def preliz_of_quantiles(p, q):
 
 
 def preliz_of_moments(moments):
+    import preliz
+
     stated = preliz.Normal(moments[0], np.sqrt(moments[1]))
     stated.moments = lambda _: moments
     return _best_family(
         lambda law: preliz.match_moments(stated, law, "mvsk", plot=False),
         lambda law: ((np.array(law.moments("mvsk")) - moments) ** 2).sum(),
     )
-
-
-def _metalog_terms(p):
-    logit, offset = special.logit(p), p - 0.5
-    later = [term for k in range(2, _MOST_TERMS // 2) for term in (offset**k, offset**k * logit)]
-    return np.column_stack([np.ones_like(p), logit, offset * logit, offset, *later])
-
-
-_TERMS_AT_LEVELS = _metalog_terms(_LEVELS)
-
-
-def metalog(p, q, most_terms=_MOST_TERMS):
-    """The unbounded metalog, by least squares, with the most terms that give an increasing function."""
-    terms = _metalog_terms(p)
-    for count in range(min(len(p), most_terms), 1, -1):
-        x = _TERMS_AT_LEVELS[:, :count] @ np.linalg.lstsq(terms[:, :count], q)[0]
-        if (np.diff(x) > 0).all():
-            return lambda at, x=x: np.interp(at, x, _LEVELS)
-    raise ValueError("the quantiles do not increase")
 
 
 def monotone_cubic(p, q):

@@ -37,7 +37,7 @@ no violation above 1e-6, and I at most 0.5 % above the best known at `resolution
 
 The peers get our parametrisation, that bound, our scaling, {STARTS} of our starts, and exact derivatives:
 SLSQP from one jitted call, IPOPT from CasADi with Hessians. A peer's time is that of all starts over the
-number that ended well (in brackets), as if it knew when to stop; with none, it is the time spent. Each keeps
+number that ended well, as if it knew when to stop; with none, it is the time spent. Each keeps
 its best over tolerances, {SLSQP_TOLERANCES} for SLSQP and {IPOPT_TOLERANCES} for IPOPT, and IPOPT also over
 the unscaled problem. Set-up is our first call, SLSQP's compilation, or building one CasADi solver."""
 
@@ -224,7 +224,6 @@ def report(only=None):
             free.append(free_row(case, *measured))
             if case.components == 10 and all(entry["kind"] != "value" for entry in case.entries):
                 grid.append(grid_ratios(case, *measured))
-            print(*free[-1][0], file=sys.stderr, flush=True)
     means = [mean for rows in ([ratios for _, ratios in free], grid) if rows for mean in stats.gmean(rows)]
     labels = [
         "free Gaussians, against the faster of IPOPT and SLSQP",
@@ -235,12 +234,15 @@ def report(only=None):
     ]
     summary = [[label, f"{mean:.3g}"] for label, mean in zip(labels, means, strict=False)]
     header = ["problem", "R", "ours, ms", "SLSQP, ms", "IPOPT, ms", "faster peer / ours", "set-up of each, s"]
+    print(table(header, [cells for cells, _ in free]), file=sys.stderr)
+    warm = np.array([ratios[0] for _, ratios in free])
     return "\n\n".join(
         [
             "## Solves beside other optimisers",
             METHOD,
             table(["geometric mean", "the peer's time over ours"], summary),
-            table(header, [cells for cells, _ in free]),
+            f"The first ratio runs from {warm.min():.1f} to {warm.max():.1f}, and a peer wins "
+            f"{(warm < 1).sum()} of the {len(warm)} problems. The figures of each go to standard error.",
         ]
     )
 

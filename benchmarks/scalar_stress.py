@@ -124,7 +124,7 @@ def report(
         groups[", ".join(case)] = list(outcomes(*case, *sizes, seed, layouts, verbose))
     return "\n\n".join(
         [
-            "## Reliability on forecasts and tables",
+            "## Reliability of `solve`",
             f"`python -m benchmarks.scalar_stress --seed {seed}`: `solve` at its defaults, with "
             '`TriangularFamily()`, or with `reference="skewed"`. Quantiles or bins, with up to two moments, '
             "are read off a sample from a skewed, heavy-tailed, bounded or multimodal law, and some are "
