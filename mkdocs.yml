@@ -45,44 +45,38 @@ plugins:
 
 nav:
   - Home: index.md
-  - Start from what you have: start.md
-  - Manual:
-      - specifications.md
-      - choosing.md
-      - positive-quantities.md
-      - references.md
-      - two-dimensions.md
-      - noise-shape-dependence.md
-      - statuses.md
-      - transforms.md
-      - densities.md
-      - questions.md
+  - Tasks:
+      - start.md
+      - forecasts.md
+      - solving.md
+      - several-dimensions.md
       - beliefs.md
-      - samples.md
-      - bounded-support.md
-      - series.md
-      - lower-bound.md
-      - large-mixtures.md
-      - plots.md
-      - conversions.md
-      - storage.md
-  - Notebooks:
-      - notebooks/1_paper_examples.md
-      - notebooks/2_prior_from_quantiles.md
-      - notebooks/3_samples_with_knowledge.md
-      - notebooks/4_three_criteria.md
-      - notebooks/5_sweep.md
-      - A solve as a layer: notebooks/6_solve_as_a_layer.md
-      - notebooks/7_pooling_forecasts.md
-      - notebooks/8_gaussian_sum_filter.md
-  - API reference:
-      - reference/solving.md
-      - reference/specifications.md
-      - reference/families.md
-      - reference/densities.md
-      - reference/plots-and-conversions.md
-  - Background:
+      - jax.md
+      - sharing.md
+      - Notebooks:
+          - notebooks/1_paper_examples.md
+          - notebooks/2_prior_from_quantiles.md
+          - notebooks/3_samples_with_knowledge.md
+          - notebooks/4_three_criteria.md
+          - notebooks/5_sweep.md
+          - A solve as a layer: notebooks/6_solve_as_a_layer.md
+          - notebooks/7_pooling_forecasts.md
+          - notebooks/8_gaussian_sum_filter.md
+  - Explanation:
+      - smoothness.md
       - mathematics.md
       - benchmarks.md
       - architecture.md
       - contributing.md
+  - Reference:
+      - reference/from-calls.md
+      - reference/solving.md
+      - reference/specifications.md
+      - reference/families.md
+      - reference/transforms.md
+      - reference/densities.md
+      - reference/samples.md
+      - reference/lower-bound.md
+      - reference/execution.md
+      - reference/files.md
+      - reference/plots-and-conversions.md

@@ -17,6 +17,7 @@ sys.path.append(str(ROOT))
 from examples.pages import agrees, examples  # noqa: E402
 
 EXAMPLE = examples(ROOT / "README.md")[0]
+WITHOUT_PICTURE = EXAMPLE["code"].partition("solution.plot(")[0]
 CHECKS = """
 import importlib.metadata, importlib.resources
 assert solution.success and importlib.resources.files(rmx).joinpath("py.typed").is_file()
@@ -44,7 +45,7 @@ def check(base, folder, requirements, checks):
         [sys.executable, "-m", "pip", "--python", python, "install", "-q", "--no-compile", *requirements],
         check=True,
     )
-    printed = subprocess.check_output([python, "-I", "-c", EXAMPLE["code"] + checks], cwd=folder, text=True)
+    printed = subprocess.check_output([python, "-I", "-c", WITHOUT_PICTURE + checks], cwd=folder, text=True)
     if not agrees(EXAMPLE["printed"], printed):
         raise SystemExit(f"The README shows\n{EXAMPLE['printed']}but its example printed\n{printed}")
     print(f"The README's first example works from the {folder.name} install", flush=True)

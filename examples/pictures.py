@@ -4,7 +4,6 @@ import argparse
 import io
 from pathlib import Path
 
-import jax
 import matplotlib.pyplot as plt
 from PIL import Image
 
@@ -35,7 +34,6 @@ def refresh(page):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("pages", type=Path, nargs="*", default=PAGES)
-    jax.config.update("jax_enable_x64", True)
     plt.switch_backend("agg")
     for page in parser.parse_args().pages:
         refresh(page)

@@ -14,7 +14,7 @@ from examples.pages import PAGES, ROOT, agrees, examples, run
 
 @pytest.mark.thorough(but=["README.md"])
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
-def test_examples_give_what_the_page_shows(page, tmp_path, monkeypatch):
+def test_examples_give_what_the_page_shows(page, tmp_path, monkeypatch, float32):
     monkeypatch.chdir(tmp_path)
     plt.switch_backend("agg")
     plt.close("all")
