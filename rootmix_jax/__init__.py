@@ -47,7 +47,7 @@ from rootmix_jax.workflows.sweep import sweep
 from rootmix_jax.workflows.to_gaussian_mixture import to_gaussian_mixture
 from rootmix_jax.workflows.to_root import to_root
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 _moved.register()
 
