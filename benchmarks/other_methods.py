@@ -32,7 +32,7 @@ def preliz_of_quantiles(p, q):
     stated.ppf = lambda _: q
 
     def match(law):
-        if len(p) == 3:
+        if list(p) == [0.25, 0.5, 0.75]:
             return preliz.quartile(law, *q, plot=False)
         return preliz.match_quantiles(stated, law, p, plot=False)
 

@@ -329,7 +329,7 @@ def test_a_sweep_on_the_convex_path_composes(name):
     check_sweep(name)
 
 
-@pytest.mark.thorough(but=["to_root", "TriangularMixture", "SolveError"])
+@pytest.mark.thorough(but=["TriangularMixture", "to_root"])
 @pytest.mark.parametrize("name", rmx.__all__)
 def test_every_public_name_composes(name, tmp_path):
     checks = checks_of(name, tmp_path)

@@ -99,6 +99,7 @@ def test_a_row_with_a_missing_value_fails_alone(table):
     assert solutions.notes[0].startswith("Problem 1: `x` must be finite")
 
 
+@pytest.mark.thorough
 def test_a_sweep_reads_them_too(float32):
     def means(parameters):
         return rmx.sweep(lambda m: [rmx.Mean(m), rmx.Variance(1e18)], parameters, 1).mixture.mean()

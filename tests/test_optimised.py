@@ -32,6 +32,7 @@ def test_every_public_function_has_a_test_here():
     assert [name for name in functions if f"rmx.{name}(" not in source] == []
 
 
+@pytest.mark.thorough
 def test_solve_and_its_gradient():
     def information(moment):
         return rmx.solve(rmx.Moment(4, moment), 3).fisher_information
@@ -39,12 +40,14 @@ def test_solve_and_its_gradient():
     assert_allclose(jax.jit(jax.value_and_grad(information))(1.0), [1.681084, -1.681084 / 2], 1e-3)
 
 
+@pytest.mark.thorough
 def test_sweep_on_the_grid():
     variances = np.array([0.5, 1.0, 4.0])
     solutions = rmx.sweep(lambda v: [rmx.Mean(0.0), rmx.Variance(v)], variances, family=rmx.GridFamily())
     assert_allclose(solutions.fisher_information, 1 / variances, 1e-3)
 
 
+@pytest.mark.thorough
 def test_solve_adaptive_on_triangles():
     solution = rmx.solve_adaptive([], family=rmx.TriangularFamily((-1.0, 1.0)))
     assert_allclose(solution.fisher_information, np.pi**2, 2e-3)
@@ -54,6 +57,7 @@ def test_lower_bound():
     assert_allclose(rmx.lower_bound(rmx.Moment(4, 1.0)).value, 1.681084, 1e-3)
 
 
+@pytest.mark.thorough
 def test_from_quantiles():
     """No reference has the quantiles of this gamma, so the solver must move it. So it is for the next two."""
     law, p = stats.gamma(2), np.array([0.05, 0.25, 0.5, 0.75, 0.95])
@@ -76,11 +80,13 @@ def test_from_moments():
     assert_allclose(moments, [0, 1, 0.3, 1.5], atol=2e-3)
 
 
+@pytest.mark.thorough
 def test_from_crosstab():
     both = rmx.from_crosstab([-1, 0, 1], [-1, 0, 1], [[0.4, 0.1], [0.1, 0.4]]).mixture
     assert_allclose(both.probability([0, 0], [1, 1]), 0.4, 1e-3)
 
 
+@pytest.mark.thorough
 def test_to_gaussian_mixture():
     found = rmx.to_gaussian_mixture(rmx.TransformedMixture(normal(0.0).affine(0.0, 0.3), rmx.Log()), 4)
     assert_allclose(found.cdf([0.7, 1, 2]), stats.lognorm(0.3).cdf([0.7, 1, 2]), atol=5e-3)
@@ -91,6 +97,7 @@ def test_fit():
     assert_allclose(rmx.fit(samples, components=1).mixture.cdf([1, 3, 5]), stats.norm.cdf([-1, 0, 1]), 0.05)
 
 
+@pytest.mark.thorough
 def test_to_root_and_root_count():
     root = rmx.GaussianRootMixture([1, 2], [-1, 1], [1, 2])
     assert_allclose(np.sort(rmx.to_root(root.expand(), rmx.root_count(3)).root.means), [-1, 1], 1e-2)

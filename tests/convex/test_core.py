@@ -72,6 +72,7 @@ def test_local_and_dense_rows_reach_scipys_minimum(seed):
         np.testing.assert_allclose(last.weights, expected.x, atol=2e-3)
 
 
+@pytest.mark.thorough(but=["11"])
 @pytest.mark.parametrize("first_peak", [3, 11])
 def test_the_peak_moves_to_the_best_place(first_peak):
     programme, feasible = hats(0, first_peak)

@@ -84,6 +84,7 @@ def test_batches_broadcast():
     assert_allclose(batch.split(3).push_forward(lambda x: x**2).mean(), batch.moment(2))
 
 
+@pytest.mark.thorough
 def test_split_keeps_the_moments_and_quadratic_maps_are_exact():
     mixture = random_mixture(np.random.default_rng(0), 3)
     assert_allclose(mixture.split(4).covariance(), mixture.covariance())
@@ -115,6 +116,7 @@ def test_refusals(call, message):
         call()
 
 
+@pytest.mark.thorough
 def test_eight_gaussians_are_near_the_prior_and_a_point_mass_is_a_narrow_one():
     both = rmx.from_quantiles(PRIOR[0], [PRIOR[1], [0, 0, 6]], lower=0).mixture
     found, x = rmx.to_gaussian_mixture(both, 8), np.linspace(0.1, 60, 600)

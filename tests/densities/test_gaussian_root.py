@@ -35,6 +35,7 @@ def amplitude_and_gradient(root, points):
     return values, gradients
 
 
+@pytest.mark.thorough(but=["1", "2"])
 @pytest.mark.parametrize("dimension", [1, 2, 3])
 def test_agrees_with_quadrature(dimension):
     root, step = random_root(0, 4, dimension), 0.375
@@ -142,6 +143,7 @@ def test_log_prob_is_exact_far_in_the_tails():
     assert_allclose(GaussianRootMixture([3], [0], [2]).log_prob(x), stats.norm.logpdf(x))
 
 
+@pytest.mark.thorough
 def test_hellinger_distance_matches_quadrature():
     first, second = random_root(4, 3, 2), random_root(5, 2, 2, "spherical")
     points = np.stack(np.meshgrid(*[np.arange(-9, 9, 0.25)] * 2), -1)

@@ -29,6 +29,7 @@ def assert_same(first, second, rtol=0.0):
         np.testing.assert_allclose(a, b, rtol=rtol, strict=True)
 
 
+@pytest.mark.thorough(but=["float64"])
 def test_a_version_3_file_opens(precision):
     assert_same(rmx.load(SAMPLE), sample(), 1e-14 if precision == "float64" else 1e-6)
 
@@ -45,6 +46,7 @@ def on_scores():
     return rmx.joint(marginals, 0.4 + 0.6 * np.eye(3))
 
 
+@pytest.mark.thorough
 def test_densities_on_normal_scores_are_stored_whole(tmp_path):
     density = on_scores()
     rmx.save(tmp_path / "joint", density)

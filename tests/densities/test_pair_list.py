@@ -75,6 +75,7 @@ def test_no_overlap_keeps_the_squares():
     assert_allclose(pairs.dropped_mass, 4 / (4 + 5 * np.exp(0.5)))
 
 
+@pytest.mark.thorough
 def test_a_chain_keeps_its_information_with_few_pairs():
     rng = np.random.default_rng(0)
     root = GaussianRootMixture(rng.uniform(0.5, 1.5, 500), np.arange(500), rng.uniform(0.2, 0.5, 500))

@@ -31,6 +31,7 @@ def test_a_linear_pool_of_normal_laws_is_their_mixture():
     assert_allclose(pooled.crps(0.3), scoringrules.crps_mixnorm(0.3, MEANS, STDS, WEIGHTS), 1e-5)
 
 
+@pytest.mark.thorough
 def test_an_average_of_normal_quantiles_is_normal(float32):
     pooled, truth = rmx.pool(teams(), WEIGHTS, "quantile"), stats.norm(WEIGHTS @ MEANS, WEIGHTS @ STDS)
     x = truth.mean() + truth.std() * np.array([-9, 0.3, 9])

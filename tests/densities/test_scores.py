@@ -63,6 +63,7 @@ def test_johnsons_curves_are_scipys():
         )
 
 
+@pytest.mark.thorough(but=["bounds1", "bounds2", "bounds3"])
 @pytest.mark.parametrize("bounds", [(0, inf), (-inf, 2), (0, 2), (-inf, inf)])
 def test_mass_within_a_margin_lies_on_its_bound(bounds):
     density = rmx.TransformedMixture(NORMAL, Clipped(*jnp.array([*bounds, 0.5, 0.5])))
@@ -74,7 +75,7 @@ def test_mass_within_a_margin_lies_on_its_bound(bounds):
     assert np.isfinite(density.log_prob(np.clip([0.0, 2.0], *bounds))).all()
 
 
-@pytest.mark.thorough(but=["float32-tails1"])
+@pytest.mark.thorough
 @pytest.mark.parametrize("tails", [(1, 1), (0, 1)])
 def test_the_modulated_gaussian_agrees_with_quadrature(tails, precision):
     knots = 1 + 2 * np.linspace(-7 if tails[0] else -1, 7, 30)
@@ -133,6 +134,7 @@ def test_a_matrix_that_no_copula_has_is_refused_with_one_that_does():
     assert np.isnan(jax.jit(lambda tau: rmx.joint([NORMAL] * 3, tau).log_prob(np.zeros(3)))(tau))
 
 
+@pytest.mark.thorough
 @pytest.mark.long_running
 def test_a_joint_is_bent_to_a_stated_chance_of_two_overruns():
     both = rmx.joint([LOGNORMAL, LOGNORMAL.affine(0.0, 2.0)], 0.3)
@@ -147,6 +149,7 @@ def test_a_joint_is_bent_to_a_stated_chance_of_two_overruns():
     assert 0 < solution.relative_information < 0.1
 
 
+@pytest.mark.thorough
 def test_a_modulated_base_without_a_transform_has_its_own_crps():
     base = ModulatedRoot(*map(jnp.array, ([-1.0, 1.0], [1.0, 1.0], 0.0, 1.0, [1.0, 1.0]))).expand()
     np.testing.assert_allclose(rmx.TransformedMixture(base, None).crps(0.5), NORMAL.crps(0.5), 1e-4)
@@ -172,6 +175,7 @@ def test_and_their_derivatives():
     assert float(jax.grad(mean)(50.0)) == pytest.approx(0.1)
 
 
+@pytest.mark.thorough
 def test_the_shortest_interval_is_finite_beside_a_steep_but_endless_tail():
     spike = Johnson(*np.array([-0.498346, 0.288135, 2.901852, -0.430175]))
     density = rmx.TransformedMixture(NORMAL, Scores.of(spike, None))

@@ -60,6 +60,7 @@ def test_power_laws(precision):
         pareto(0.5).crps(1.0)
 
 
+@pytest.mark.thorough
 def test_a_point_mass_on_a_bound(float32):
     density, atom, y = censored(0.5), Phi(-0.5), np.array([-1.0, 0.0, 2.0])
     mean = 0.5 * Phi(0.5) + phi(0.5)

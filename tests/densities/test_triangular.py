@@ -167,6 +167,7 @@ def test_gradients_match_differences():
         assert np.asarray(gradient[index]) @ step == pytest.approx((sums[0] - sums[1]) / 2, rel=1e-6)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("x64", [True, False])
 def test_gradients_are_finite_at_every_edge(x64):
     x, p = np.array([-INF, -1, 0.5, 1.6, 4, INF]), np.array([0, 1e-30, 0.5, 1])

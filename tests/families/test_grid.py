@@ -53,6 +53,7 @@ def test_seven_skewed_quantiles_give_one_mode_near_the_least_information(precisi
     assert solution.notes == () and not solution.at_reach and not solution.at_resolution
 
 
+@pytest.mark.thorough
 @given(st.lists(st.floats(-3, 0), min_size=6, max_size=6), st.floats(-1e3, 1e3), st.floats(-6, 6))
 def test_any_increasing_quantiles_are_met_in_any_units(log_gaps, shift, log_scale):
     q = (shift + np.cumsum([0, *10 ** np.array(log_gaps)])) * 10**log_scale
@@ -69,7 +70,7 @@ def test_any_increasing_quantiles_are_met_in_any_units(log_gaps, shift, log_scal
     assert solution.fisher_information == pytest.approx(information, rel=0.01)
 
 
-@pytest.mark.thorough(but=["float64-q3-half_widths3-ties at 0 were read as a narrow peak"])
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("q", "half_widths", "reading"),
     [
@@ -86,6 +87,7 @@ def test_ties_are_read_and_reported(q, half_widths, reading, precision):
     assert len(solution.notes) == 1 and reading in solution.notes[0] and reading in str(solution)
 
 
+@pytest.mark.thorough
 def test_equal_values_need_their_rounding():
     with pytest.raises(ValueError, match=r"all equal.*`rounding`"):
         rmx.Quantile(P, np.full(7, 3))
@@ -94,6 +96,7 @@ def test_equal_values_need_their_rounding():
     assert solution.notes == ()
 
 
+@pytest.mark.thorough
 def test_the_outermost_probabilities_are_the_ends_of_the_support():
     p, q = np.r_[0, P[1:-1], 1], np.array([0, 2, 5, 8, 12, 17, 20.0])
     solution = rmx.solve(rmx.Quantile(p, q))
@@ -101,6 +104,7 @@ def test_the_outermost_probabilities_are_the_ends_of_the_support():
     np.testing.assert_allclose(solution.achieved[0], q, atol=1e-5)
 
 
+@pytest.mark.thorough
 def test_transforms_and_sweeps_give_the_eager_answers():
     table = np.array([SKEWED, [0, 0, 1, 2, 4, 4, 12], np.ones(7), 5 - SKEWED[::-1]])
     solutions = rmx.sweep(lambda q: rmx.Quantile(P, q), table)
@@ -179,6 +183,7 @@ def test_generated_tables_and_forecasts(layout, draw, precision):
     assert problem.miss(rmx.solve(problem.specs).mixture) < 2e-4
 
 
+@pytest.mark.thorough
 def test_the_information_is_that_of_the_root_whose_means_float32_has_rounded():
     with jax.enable_x64(False):
         solution = rmx.solve(rmx.Quantile(np.arange(1, 8) / 8, 5000 + np.array([-6, -3, -1, 0, 2, 5, 9])))
@@ -218,6 +223,7 @@ def test_option_prices():
     np.testing.assert_allclose((stds * (z * ndtr(z) + scipy.stats.norm.pdf(z))) @ weights, prices, atol=1e-3)
 
 
+@pytest.mark.thorough
 def test_given_bounds_hold_and_are_reported():
     def bounded(resolution, reach):
         return rmx.solve(rmx.Quantile(P, SKEWED), family=rmx.GridFamily(resolution, reach), throw=False)

@@ -19,6 +19,7 @@ def lognormal(mean, variance):
     return rmx.TransformedMixture(rmx.GaussianMixture([1], [mean], [variance]), rmx.Log())
 
 
+@pytest.mark.thorough(but=["-0.97"])
 @pytest.mark.parametrize("correlation", [0.0, -0.97])
 def test_the_merged_square_is_that_of_the_root(correlation):
     chart, rng = chart_within(36, np.array([2.0, 3.0]), np.float64(correlation)), np.random.default_rng(0)
@@ -62,6 +63,7 @@ def test_the_indicator_of_a_disc():
     assert float(2 * np.pi * (radii * mixture.pdf(points).mean(1)).mean()) == pytest.approx(0.5, abs=1e-3)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("axis", [0, 1])
 def test_what_given_measures(axis):
     base = rmx.GaussianMixture(

@@ -42,6 +42,7 @@ def test_a_warm_start_with_false_zeros_is_undone():
     assert "changes sign" in next(crossing._notes())
 
 
+@pytest.mark.thorough
 def test_arcs_cross_the_seam_and_conflict_there():
     x = np.arange(-30, 20, 0.01) + 0.005
     solution = rmx.solve(rmx.Probability([330, 100], [380, 140], [0.4, 0.1]), family=COMPASS)
@@ -117,6 +118,7 @@ def test_the_quartic_oscillator_and_its_gradient_through_a_sweep():
     np.testing.assert_allclose([value, *slopes], 1.681084 * np.array([1.5, -1 / 2, -1 / 16]), 1e-6)
 
 
+@pytest.mark.thorough
 def test_an_outlier_leaves_the_bulk_of_a_hermite_fit_alone():
     samples, x = np.append(np.random.default_rng(0).normal(size=499), 1e4), np.linspace(-5, 5, 101)
     mixture = rmx.fit(samples, family=HERMITE).mixture

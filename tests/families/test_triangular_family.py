@@ -50,6 +50,7 @@ def test_a_mean_on_the_half_line_gives_the_squared_airy_function(edges, least, w
     np.testing.assert_allclose(solution.mixture.pdf(x), exact / np.trapezoid(exact, x), atol=3e-3)
 
 
+@pytest.mark.thorough
 @given(st.floats(-1e5, 1e5), st.floats(-2, 6), st.sampled_from([-1, 1]), st.sampled_from([50, 1e5, inf]))
 def test_units_and_remote_ends_do_not_matter(end, log_scale, side, length):
     step = side * 10**log_scale
@@ -80,6 +81,7 @@ def two_intervals(mass, x, value, **options):
     return solve(specs, [(0.1, 1.1), (2.0, 4.0)], [("free", "zero"), ("zero", "zero")], **options)
 
 
+@pytest.mark.thorough
 def test_disjoint_intervals_with_their_own_edges():
     solution = two_intervals((-inf, 1.5, 0.3), 0.1, 0.6)
     assert solution.fisher_information == pytest.approx(0.3 * np.pi**2 + 0.7 * np.pi**2, rel=1e-3)
@@ -151,6 +153,7 @@ def test_many_knots_start_from_few_and_use_limited_memory():
     assert fine.fisher_information == pytest.approx(7.57442, rel=1e-5)
 
 
+@pytest.mark.thorough
 def test_float32(float32):
     solution = solve([rmx.Mean(1.3), rmx.Value(0.3, rmx.AtLeast(0.5))], (0.3, inf), "free")
     assert solution.mixture.knots.dtype == np.float32

@@ -56,6 +56,7 @@ def test_a_repeated_knot_costs_nothing_unless_the_root_jumps_there():
     assert jumping @ fisher @ jumping > 1e6
 
 
+@pytest.mark.thorough
 def test_the_preconditioned_chart_inverts():
     knots, scaling = jnp.array([0.0, 0.5, 0.7, 1.0, 2.0]), scaling_of(rmx.Value(1.0, 0.4))
     basis = Hats(knots, knots, jnp.ones(4, bool), np.arange(5) == 4, jnp.zeros(2, bool), False)

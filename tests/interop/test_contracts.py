@@ -30,6 +30,7 @@ def thorough(make):
     return pytest.param(make, marks=pytest.mark.thorough)
 
 
+@pytest.mark.thorough(but=["skewed", "<lambda>0"])
 @pytest.mark.parametrize(
     "make",
     [

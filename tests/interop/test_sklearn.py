@@ -21,12 +21,13 @@ X = RNG.normal(size=(120, 2)) * [1, 2] + np.resize([-3, 3], 120)[:, None]
 TYPES = ["full", "tied", "diag", "spherical"]
 
 
-@pytest.mark.thorough(but=["RootMixtureDensity()-check_estimators_dtypes"])
+@pytest.mark.thorough
 @parametrize_with_checks([RootMixtureDensity()])
 def test_estimator_checks(estimator, check):
     check(estimator)
 
 
+@pytest.mark.thorough
 def test_it_works_in_a_pipeline_under_a_grid_search():
     pipeline = make_pipeline(StandardScaler(), RootMixtureDensity())
     search = GridSearchCV(pipeline, {"rootmixturedensity__smoothing": [100.0, 0.5]}, cv=2).fit(X)

@@ -79,6 +79,7 @@ def test_a_small_gap_ends_the_search_unless_starts_are_given(capfd):
     assert descents(starts=7) == 7 + 1
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("index", [33, 35])
 def test_every_key_finds_the_far_sliver_of_the_best_of_many_starts(index):
     specs = reference.specs_from(list(optimum.random_problems(0))[index])

@@ -10,7 +10,7 @@ GAUSSIAN_INFORMATION = 3**0.5
 ASCENT = optax.chain(optax.contrib.normalize(), optax.sgd(1e-3))
 
 
-@pytest.mark.thorough(but=["lookahead"])
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "optimizer",
     [

@@ -29,6 +29,7 @@ def unpickled(version):
         return pickle.loads((HERE / f"{version}.pickle").read_bytes())
 
 
+@pytest.mark.thorough(but=["0.3.0"])
 @pytest.mark.parametrize("version", VERSIONS)
 def test_pickles_open_and_can_be_used(version):
     old = unpickled(version)
@@ -74,6 +75,7 @@ def test_solutions_of_the_from_calls_open_and_can_be_used(version):
     np.testing.assert_allclose(again.mixture.cdf(POINTS), prior.mixture.cdf(POINTS), atol=0.01)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("version", VERSIONS[2:])
 def test_a_pickled_function_of_such_an_answer_comes_back(version):
     old = unpickled(version)

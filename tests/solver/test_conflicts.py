@@ -46,6 +46,7 @@ def test_a_call_below_its_intrinsic_value_is_in_a_least_set():
     assert "Expectation[1]" in line and line.count("specs[") <= 3 and solution.steps < 100
 
 
+@pytest.mark.thorough
 def test_the_cores_certificate_ends_the_solve():
     line, solution = failure([rmx.Quantile(LEVELS, G), rmx.Mean(100.0), rmx.Variance(100.0)])
     assert line.startswith("INFEASIBLE. No density meets these") and "Variance" in line and "Mean" in line
@@ -65,6 +66,7 @@ def test_a_variance_below_the_least_that_quantiles_allow():
     assert solution.steps == solution.history.steps[np.isfinite(solution.history.steps)].max()
 
 
+@pytest.mark.thorough
 def test_a_stated_mode_that_the_bins_rise_away_from():
     line, _ = failure([rmx.Quantile([0.1, 0.5, 0.9], [2, 7, 15]), rmx.Unimodal(0.0)], transform=rmx.Log())
     assert "Unimodal and the others conflict" in line and "cubature" not in line
@@ -102,6 +104,7 @@ def test_what_more_components_would_meet_is_no_conflict(narrow):
     assert "conflict" not in line and "too few" in line
 
 
+@pytest.mark.thorough
 def test_a_start_brings_its_support():
     first = rmx.solve([rmx.Mean(0.2)], 80, family=rmx.TriangularFamily((0, 1), "free"))
     specs = [rmx.Mean(0.21)]

@@ -132,7 +132,7 @@ def test_local_rows_take_memory_linear_in_their_number():
     assert bytes_for(800) < 4.1 * bytes_for(200)
 
 
-@pytest.mark.thorough(but=["bins"])
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("family", "make"),
     [
@@ -230,6 +230,7 @@ def test_several_empty_stretches_among_exact_masses_get_a_note():
     assert not [*rmx.Histogram(range(7), counts).notes(), *rmx.Histogram(range(5), [0, 0.5, 0, 0.5]).notes()]
 
 
+@pytest.mark.thorough
 def test_a_fitted_reference_gives_the_answer_of_from_quantiles():
     solved = rmx.solve(rmx.Quantile(P, SKEWED), transform=rmx.Log(), reference="skewed")
     direct = rmx.from_quantiles(P, SKEWED, lower=0, unimodal=False, reference="skewed")

@@ -69,6 +69,7 @@ def test_rows_of_quantiles():
     assert "cross by 0.02" in messages[-1] and "`rounding`" in messages[-1] and "tied" not in messages[-1]
 
 
+@pytest.mark.thorough
 def test_rows_of_moments_counts_and_samples():
     def make_specs(row):
         return [
@@ -85,6 +86,7 @@ def test_rows_of_moments_counts_and_samples():
     assert_refused_as_eager(make_specs, [good, *rows], 1)
 
 
+@pytest.mark.thorough(but=["two quantiles", "one axis"])
 @pytest.mark.parametrize(
     ("make_specs", "good", "bad"),
     [

@@ -59,6 +59,7 @@ def test_heights_of_a_table():
     np.testing.assert_allclose(masses_of(rmx.Histogram(edges, heights, density=True)), shares)
 
 
+@pytest.mark.thorough
 def test_masses_that_sum_to_less_leave_the_rest_outside():
     masses = [0.05, 0.1, 0.2, 0.2, 0.15, 0.1]
     solution = rmx.solve(rmx.Histogram(np.arange(7), masses))
@@ -101,6 +102,7 @@ def test_an_infeasible_step_does_not_ease_the_bounds_of_later_ones():
     assert last.mixture.moment(6) == pytest.approx(float(first.mixture.moment(6)), rel=0.05)
 
 
+@pytest.mark.thorough
 def test_every_start_that_is_asked_for_is_tried():
     few, many = (rmx.solve([*UNIT, rmx.Probability(1.5, inf, 0.067)], starts=n).steps for n in (5, 100))
     assert many > few + 95 * 10
@@ -112,6 +114,7 @@ def test_a_traced_tolerance_is_checked():
     assert statuses.tolist() == [0, *[rmx.Status.BAD_INPUT] * 4]
 
 
+@pytest.mark.thorough
 def test_a_conflict_is_named():
     with pytest.raises(rmx.SolveError, match=r"they conflict: .*Variance.*Probability"):
         rmx.solve([*UNIT, rmx.Probability(3.0, inf, 0.4)])
@@ -125,6 +128,7 @@ def test_too_few_components_are_no_conflict():
     assert "conflict" not in str(caught.value)
 
 
+@pytest.mark.thorough
 def test_float32_is_named_where_it_is_the_cause(float32):
     q = [1.0, 200.0, 400.0, 651.64, 651.6401, 800.0, 900.0]
     with pytest.raises((rmx.SolveError, ValueError), match="jax_enable_x64"):

@@ -63,7 +63,7 @@ def test_a_peak_that_the_bins_do_not_show(options):
     assert rmx.solve(rmx.Quantile(FIVE, [12, 16, 30, 40, 44]), **options).notes == ()
 
 
-@pytest.mark.thorough(but=["default", "log"])
+@pytest.mark.thorough
 @each_family
 def test_plain_quantiles_have_no_note(options):
     for truth in (
@@ -75,6 +75,7 @@ def test_plain_quantiles_have_no_note(options):
         assert rmx.solve(rmx.Quantile(FIVE, truth.ppf(FIVE)), **options).notes == ()
 
 
+@pytest.mark.thorough
 def test_a_solution_prints_under_jit_and_debug_nans():
     solution, texts = rmx.solve(rmx.Quantile(FIVE, [12, 24, 36, 39, 44])), []
     jax.eval_shape(lambda: texts.append(str(solution)))
@@ -82,6 +83,7 @@ def test_a_solution_prints_under_jit_and_debug_nans():
         assert "Quantile" in texts[0] and "Note:" in str(solution)
 
 
+@pytest.mark.thorough
 def test_a_needle_and_a_comb():
     note = only_note(rmx.Quantile(DECILES, NEEDLE))
     assert "between 104 and 104.02, a needle" in note and "Between" in note

@@ -46,6 +46,7 @@ def test_zeros_are_read_as_rounded_or_refused():
         rmx.solve(rmx.Quantile(LEVELS, np.arange(23.0)), transform=rmx.Log())
 
 
+@pytest.mark.thorough
 def test_a_tail_without_a_mean_is_noted():
     p = [0.01, 0.1, 0.25, 0.5, 0.75, 0.9, 0.99]
     light, heavy = (
@@ -56,6 +57,7 @@ def test_a_tail_without_a_mean_is_noted():
     assert "on the transformed scale" in repr(light)
 
 
+@pytest.mark.thorough
 def test_a_mean_and_a_variance_give_the_gamma_density():
     """The Morse potential's ground state. Its Fisher information on the log scale is mean² / variance."""
     solution = rmx.solve(gamma_specs(30.0, 300.0), transform=rmx.Log())
@@ -102,6 +104,7 @@ def test_derivatives_in_the_targets_and_in_the_bound_from_a_warm_start():
     assert status == rmx.Status.BAD_INPUT and np.isnan(slopes).all()
 
 
+@pytest.mark.thorough
 def test_each_axis_has_its_own_transform():
     specs = [
         rmx.Mean([np.exp(0.125), 5.0]),

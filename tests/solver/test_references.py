@@ -78,6 +78,7 @@ def test_any_density_is_returned_if_it_meets_the_specifications_and_else_bent():
     assert (np.diff(np.sign(np.diff(bent.pdf(x)))) < 0).sum() == 2
 
 
+@pytest.mark.thorough
 def test_a_band_counts_the_mass_past_the_last_knot():
     specs = [rmx.Mean(50.0), rmx.Quantile(0.5, 42.0), rmx.Probability(120, inf, rmx.AtMost(0.02))]
     solution = rmx.solve(specs, transform=rmx.Log(), reference="skewed")

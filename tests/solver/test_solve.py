@@ -27,11 +27,13 @@ def test_contradictory_specifications_are_named():
     assert with_tail(3.0, 0.4, throw=False).status == rmx.Status.INFEASIBLE
 
 
+@pytest.mark.thorough
 def test_a_barely_impossible_problem_is_no_success():
     # Cantelli: at most 1 / (1 + 3²) lies beyond 3.
     assert not with_tail(3.0, 0.1001, throw=False).success
 
 
+@pytest.mark.thorough(but=["1e-12"])
 @pytest.mark.parametrize("mass", [1e-6, 1e-12])
 def test_tail_masses_are_met_relatively(mass):
     mixture = Mixture.of(with_tail(4.0, mass).mixture)

@@ -43,7 +43,7 @@ def test_new_numbers_never_recompile(traces):
     assert (solution.mixture.mean(), solution.mixture.variance()) == pytest.approx((2, 2))
 
 
-@pytest.mark.thorough(but=["float32"])
+@pytest.mark.thorough
 def test_one_bad_lane_spoils_no_other(precision):
     loosely = 1 if precision == "float64" else 3000
     masses = jnp.array([0.12, 0.9, jnp.nan, 0.04])

@@ -13,7 +13,7 @@ def mean_by_quadrature(density, lower, upper):
     return integrate.simpson(f * x, x=x) / integrate.simpson(f, x=x)
 
 
-@pytest.mark.thorough(but=["TriangularFamily"])
+@pytest.mark.thorough
 @pytest.mark.parametrize("family", [rmx.GaussianFamily(), rmx.GridFamily(), rmx.TriangularFamily()], ids=type)
 def test_a_shortfall_is_met_and_a_slack_band_changes_nothing(family):
     def solved(lower, upper):

@@ -28,6 +28,7 @@ def test_more_components_give_a_smoother_density_at_the_tolerance():
     assert informations[0] > informations[1] > informations[2]
 
 
+@pytest.mark.thorough(but=["0.0-1e-06", "0.0-1000000.0"])
 @pytest.mark.parametrize(("shift", "scale"), [(5e6, 2.0), (0.0, 1e-6), (0.0, 1e6)])
 def test_units_do_not_matter(shift, scale):
     plain = rmx.solve(rmx.Near(GIVEN, 0.1), 4)
@@ -44,6 +45,7 @@ def test_near_a_gaussian_beats_the_widest_gaussian_that_is_near():
     assert 0.5 / widest < rmx.solve(rmx.Near(normal, 0.1), 4).fisher_information < 1 / widest
 
 
+@pytest.mark.thorough
 def test_either_kind_of_density_is_measured_against_either_kind():
     hats = rmx.TriangularMixture([-3, -1, 0, 2], [0, 1, 0.5, 0])
     frame = Frame(np.array(1.0), np.array(2.0))

@@ -151,6 +151,7 @@ def test_hats_have_one_mode_where_the_smoothest_density_has_two():
     assert np.count_nonzero(rises[1:] != rises[:-1]) == 1
 
 
+@pytest.mark.thorough
 @pytest.mark.long_running
 def test_a_stated_mode_along_an_axis():
     specs = [rmx.Mean([0.0, 0.0]), rmx.Variance([1.0, 1.0]), rmx.Along(1, rmx.Unimodal(0.4))]
@@ -178,7 +179,7 @@ def test_kendall_tau_of_a_gaussian(rho, precision):
     assert measured(rmx.Correlation(0.0), mixture)[1] == pytest.approx(2 / np.pi * np.arcsin(rho), abs=1e-5)
 
 
-@pytest.mark.thorough(but=["kendall"])
+@pytest.mark.thorough
 @pytest.mark.long_running
 @pytest.mark.parametrize("kind", ["kendall", "pearson"])
 def test_only_pearson_is_met_by_a_sliver(kind):

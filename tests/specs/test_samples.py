@@ -35,6 +35,7 @@ def test_achieved_is_the_weighted_log_likelihood_in_the_callers_units():
     assert "Samples" in repr(solution)
 
 
+@pytest.mark.thorough
 def test_the_objective_is_stationary_under_shifts_and_stretches():
     x, smoothing = 40 + 7 * Z, 300.0
     root = solved(x, smoothing=smoothing).root
@@ -60,6 +61,7 @@ def test_axes_may_differ_in_scale_by_a_million():
     np.testing.assert_allclose(scaled.root.log_prob(PAIRS * scale), unit.root.log_prob(PAIRS), atol=1e-3)
 
 
+@pytest.mark.thorough
 def test_one_gaussian_has_the_covariance_that_each_axis_smoothing_predicts():
     smoothing = np.array([5.0, 40.0])
     mixture = rmx.solve([rmx.Samples(PAIRS, smoothing=smoothing)], 1).mixture

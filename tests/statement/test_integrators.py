@@ -79,6 +79,7 @@ def by_basis_and_by_survey(basis, weights):
     return found, measures(Survey(mixture, TRANSFORM), specs), root.pdf(W), heights
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", BASES)
 @settings(max_examples=4)
 @given(st.integers(0, 10**6))

@@ -47,6 +47,7 @@ def test_extreme_units(mean, variance):
     assert solution.mixture.cdf(mean + np.sqrt(variance)) == pytest.approx(stats.norm.cdf(1), rel=1e-3)
 
 
+@pytest.mark.thorough
 @pytest.mark.usefixtures("float32")
 def test_float32_refuses_only_what_it_cannot_hold():
     for mean, variance in [(5e6, 4.0), (0.0, 1e-60), (0.0, 1e60)]:

@@ -19,6 +19,7 @@ def test_gaussians_grow_until_the_gap_closes(capsys):
     assert capsys.readouterr().err.startswith("5 components: Fisher information")
 
 
+@pytest.mark.thorough
 def test_many_numbers_take_the_grid_that_solve_would_choose():
     solution = rmx.solve_adaptive(LOGISTIC)
     assert len(solution.root.weights) == rmx.GridFamily().default_components(7)
@@ -38,11 +39,13 @@ def test_given_knots_are_solved_once(capsys):
     assert solution.stopped == "cap" and len(capsys.readouterr().err.splitlines()) == 1
 
 
+@pytest.mark.thorough
 def test_the_cap_reports_an_open_gap():
     solution = rmx.solve_adaptive(specs_of("quartiles"), 1e-6, max_components=5)
     assert solution.success and solution.stopped == "cap" and solution.gap > 1e-3
 
 
+@pytest.mark.thorough
 def test_conflicts_raise_without_growing():
     specs = rmx.Probability([-np.inf, 0.0, -np.inf], [0.0, 1.0, 1.0], [0.5, 0.3, 0.6])
     with pytest.raises(rmx.SolveError) as caught:
@@ -63,6 +66,7 @@ def test_a_bound_of_zero_can_be_reached():
     assert solution.stopped == "gap" and solution.gap < 1e-3
 
 
+@pytest.mark.thorough
 def test_without_a_bound_it_stops_when_the_information_stalls():
     spec = rmx.Skewness(0.0)
     solution = rmx.solve_adaptive(spec, 1e-2, family=INTERVAL, components=20)

@@ -55,6 +55,7 @@ def test_cells_are_met_to_their_sampling_error_and_marginals_closely(waves):
     assert_allclose(masses.sum(1), COUNTS.sum(1) / 400, atol=2e-3)
 
 
+@pytest.mark.thorough
 def test_shares_with_samples_are_counts_and_without_are_nearly_exact(waves):
     assert_allclose(
         rmx.from_crosstab(ROWS, COLUMNS, COUNTS / 400, samples=400).achieved[0], waves.achieved[0], atol=1e-8

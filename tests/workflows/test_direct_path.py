@@ -111,6 +111,7 @@ def every_call(gaps):
 compiled_calls = jax.jit(every_call)
 
 
+@pytest.mark.thorough
 @given(st.lists(st.floats(0.5, 4), min_size=5, max_size=5).map(np.array))
 def test_numpy_and_compiled_answers_agree(gaps):
     for eager, compiled in zip(every_call(gaps), compiled_calls(gaps), strict=True):
@@ -123,7 +124,7 @@ def test_numpy_and_compiled_answers_agree(gaps):
         assert_allclose(compiled.relative_information, eager.relative_information, rtol=1e-4, atol=1e-7)
 
 
-@pytest.mark.thorough(but=["one"])
+@pytest.mark.thorough
 @pytest.mark.parametrize("kind", ["one", "linear", "quantile"])
 def test_numpy_and_compiled_methods_agree(kind):
     both = rmx.from_quantiles(THREE, [[4, 7, 15], [0, 5, 9]], lower=0).mixture
@@ -141,6 +142,7 @@ def test_draws_are_those_of_compiled_code(float32):
     )
 
 
+@pytest.mark.thorough
 def test_a_large_table_is_compiled_in_float64(float32, monkeypatch):
     rows = 1.7e9 + np.array([1, 2, 3, 5, 9]) * np.linspace(1, 2, 6)[:, None]
     rows[2] = rows[2, ::-1]
@@ -206,6 +208,7 @@ def test_far_bounds_and_origins_keep_their_digits(origin, bound, float32, tmp_pa
     assert any("float32" in note for note in solution.notes) == (origin != 0)
 
 
+@pytest.mark.thorough
 def test_under_jit_in_float32_an_answer_is_right_or_has_a_status(float32):
     call = jax.jit(lambda x, bound: rmx.from_quantiles(FIVE, x, lower=-bound, upper=bound, unimodal=False))
     x = np.array([1.0, 2, 3, 5, 9])

@@ -100,6 +100,7 @@ def test_a_resolution_stands_in_for_spread():
     assert rmx.fit([3.0], family=rmx.GaussianFamily(resolution=0.5)).mixture.variance() < 0.5
 
 
+@pytest.mark.thorough
 def test_units_of_each_axis_do_not_matter():
     x, scale = np.c_[TWO, np.roll(Z, 7) + TWO], np.array([1e-3, 1e3])
     unit, scaled = rmx.fit(x), rmx.fit(x * scale)
@@ -218,6 +219,7 @@ def test_samples_piled_on_an_edge_give_finite_slopes():
     assert np.isfinite(correction.slopes).all() and not correction.slopes[2:].any()
 
 
+@pytest.mark.thorough
 def test_all_sizes_folds_and_smoothings_share_one_program(caplog):
     specs = [rmx.Mean(0.0), rmx.Probability(-np.inf, -9.0, rmx.AtMost(0.01))]
     rmx.fit(Z, specs=specs, components=8, smoothing=1.0)
@@ -250,6 +252,7 @@ def test_a_plain_fit_reports_what_solve_does(x):
     assert len(ours.history.steps) == ours.steps and (np.diff(ours.history.objective) <= 0).all()
 
 
+@pytest.mark.thorough
 @given(st.integers(0, 1000), st.sampled_from([1, 3]))
 def test_the_likelihood_on_the_host_and_its_slopes_are_the_kernels(seed, dimension):
     rng = np.random.default_rng(seed)
@@ -276,6 +279,7 @@ def test_many_rows_are_solved_to_the_stated_tolerance():
     np.testing.assert_array_equal(default.root.means, stated.root.means)
 
 
+@pytest.mark.thorough
 def test_the_whitened_descent_ends_at_a_minimum_of_the_solve():
     x = np.c_[TWO, 100 * (TWO + np.roll(Z, 7) / 50)]
     table, smoothing = tabulate(rmx.Samples(x)), np.array([1e-3, 20.0])

@@ -154,7 +154,7 @@ def statements_about(mixture, centre, scale, slack):
     ]
 
 
-@pytest.mark.thorough(but=["triangles"])
+@pytest.mark.thorough
 @pytest.mark.parametrize("family", ["triangles", "gaussians"])
 @settings(max_examples=8)
 @given(st.integers(0, 10**6), st.floats(-6, 6), st.floats(-1e3, 1e3), st.sampled_from([0.0, 0.02, 0.2]))

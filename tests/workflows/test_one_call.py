@@ -53,6 +53,7 @@ def test_one_peak_where_the_bins_show_one_and_only_there():
     assert peaks(bounded([12, 24, 36, 39, 44], unimodal=False).mixture, -10, 60) > 1
 
 
+@pytest.mark.thorough
 def test_samples_leave_the_reference_its_room_for_one_peak():
     x, draws = np.array([12.0, 24, 36, 39, 44]), rmx.Samples(np.linspace(10.0, 45.0, 20))
     row = dict.fromkeys(["lower", "upper", "rounding", "samples", "most", "mean", "variance"]) | {

@@ -39,6 +39,7 @@ def singles():
     return np.array([rmx.solve(make_specs(mass), 2).fisher_information for mass in MASSES])
 
 
+@pytest.mark.thorough
 def test_a_sweep_over_several_chunks_matches_single_solves(singles, capsys):
     masses = MASSES.copy()
     masses[[3, 33]] = 0.9, np.nan
@@ -53,6 +54,7 @@ def test_a_sweep_over_several_chunks_matches_single_solves(singles, capsys):
     assert "37/37" in capsys.readouterr().err
 
 
+@pytest.mark.thorough
 def test_a_sweep_raises_on_request_and_keeps_the_solved_problems(singles):
     assert rmx.sweep(make_specs, MASSES, 2, lanes=2, throw=True).success.all()
     masses = MASSES.copy()

@@ -37,6 +37,7 @@ def test_a_shuffled_expansion_is_recovered_in_any_units(size, event_shape, seed)
     assert distance_on(scale * rng.uniform(94, 106, (2000, *event_shape)), result.root, mixture) < 1e-4
 
 
+@pytest.mark.thorough
 def test_the_distance_is_honest_where_no_exact_root_exists():
     spikes = rmx.GaussianMixture(np.full(15, 1 / 15), np.arange(15), np.full(15, 0.04))
     root, distance = rmx.to_root(spikes, 5)
@@ -44,6 +45,7 @@ def test_the_distance_is_honest_where_no_exact_root_exists():
     assert distance == pytest.approx(distance_on(np.linspace(-30, 45, 20001), root, spikes), rel=1e-6)
 
 
+@pytest.mark.thorough
 def test_components_of_no_weight_and_far_apart():
     weights = np.append([0.5, 0.499, 0.001], np.zeros(12))
     mixture = rmx.GaussianMixture(weights, np.append([0, 50, 1e4], np.ones(12)), np.ones(15))
