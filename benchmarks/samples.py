@@ -198,7 +198,7 @@ def edge_densities() -> list[str]:
         cells = (f"{values.mean():.2f} ± {values.std():.2f}" for values in (at_edge, smeared))
         lines.append(_row(name, *cells, f"{outside.max():g}"))
     return [
-        f"The density at a free edge, where the truth is 1: mean ± deviation over {EDGE_SEEDS} seeds.",
+        f"The density at a jump, where the truth is 1: mean ± deviation over {EDGE_SEEDS} seeds.",
         "",
         *_header("samples", "`fit` with `TriangularFamily`", "gaussian_kde", "our mass outside"),
         *lines,
