@@ -324,6 +324,7 @@ def checks_of(name, folder):
     return special.get(name) or [functools.partial(check_problem, key) for key in problems]
 
 
+@pytest.mark.thorough(but=["grid"])
 @pytest.mark.parametrize("name", ["grid", "relative"])
 def test_a_sweep_on_the_convex_path_composes(name):
     check_sweep(name)

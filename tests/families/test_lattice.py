@@ -110,6 +110,7 @@ def test_a_joint_keeps_its_marginals_or_fails():
         joined(0.15)
 
 
+@pytest.mark.thorough
 def test_the_total_of_several_costs():
     gamma = stats.gamma(2)
     levels = stats.norm.cdf(np.linspace(-4, 4, 41))

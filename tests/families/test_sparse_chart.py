@@ -34,6 +34,7 @@ def test_the_returned_mixture_is_short_and_meets_the_specifications(mean, std):
     assert abs(solution.root.means - root.means).max() <= 0.2501 * root.covariances[0] ** 0.5
 
 
+@pytest.mark.thorough
 def test_a_list_that_leaves_out_pairs_which_matter_is_reported():
     crowded = rmx.GaussianRootMixture(np.ones(40), np.linspace(-2, 2, 40), np.full(40, 0.3))
     with pytest.raises(rmx.SolveError, match="INACCURATE") as failure:

@@ -113,6 +113,7 @@ def test_a_start_brings_its_support():
         rmx.solve(specs, init=first.root)
 
 
+@pytest.mark.thorough
 def test_a_start_keeps_its_family_at_any_size_unless_that_is_too_small():
     def sizes(specs, **options):
         solution = jax.eval_shape(lambda: rmx.solve(specs, **options))

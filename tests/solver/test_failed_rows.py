@@ -118,6 +118,7 @@ def test_quantiles_that_float32_cannot_tell_apart(offset, float32):
         rmx.solve(rmx.Quantile(LEVELS, GOOD + offset), transform=rmx.Log())
 
 
+@pytest.mark.thorough
 def test_fit_blames_a_given_resolution():
     x, family = np.random.default_rng(0).normal(size=50), rmx.GaussianFamily(resolution=1.0)
     with pytest.raises(rmx.SolveError, match="`resolution`") as caught:

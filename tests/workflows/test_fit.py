@@ -186,7 +186,7 @@ def test_other_specifications_hold_or_fail_loudly():
     assert not error.value.solution.success
 
 
-@pytest.mark.thorough(but=["truth0-support0"])
+@pytest.mark.thorough
 @pytest.mark.parametrize(("truth", "support"), [(stats.uniform(), (0, 1)), (stats.expon(), (0, np.inf))])
 def test_free_edges_have_no_mass_outside_and_no_sag(truth, support):
     family = rmx.TriangularFamily(support, edges="free")
