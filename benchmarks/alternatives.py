@@ -77,14 +77,19 @@ def statements(truth, rng):
     yield "4 moments", None, from_moments(truth)
 
 
+def total_variation(below):
+    """From a distribution function at the inner edges of cells of equal true mass."""
+    masses = np.diff(np.asarray(below, float), prepend=0.0, append=1.0)
+    return abs(masses - 1 / len(masses)).sum() / 2
+
+
 def judged(entrant, edges, stated):
     """The total variation over cells of equal true mass, the seconds, and the largest miss of a level."""
     began = time.perf_counter()
     cdf = entrant()
     seconds = time.perf_counter() - began
-    masses = np.diff(np.asarray(cdf(edges)), prepend=0.0, append=1.0)
     miss = np.nan if stated is None else abs(np.asarray(cdf(stated[1])) - stated[0]).max()
-    return abs(masses - 1 / CELLS).sum() / 2, seconds, miss
+    return total_variation(cdf(edges)), seconds, miss
 
 
 def measure(truths):
@@ -106,11 +111,11 @@ def measure(truths):
     }
 
 
-def cells(figures, form):
+def cells(figures, form, methods=METHODS):
     """The least in bold."""
     shown = {method: format(figure, form) for method, figure in figures.items()}
     least = format(min(figures.values()), form)
-    return [f"**{least}**" if shown.get(method) == least else shown.get(method, "") for method in METHODS]
+    return [f"**{least}**" if shown.get(method) == least else shown.get(method, "") for method in methods]
 
 
 def report(truths=TRUTHS):

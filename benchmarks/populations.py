@@ -8,6 +8,7 @@ from threadpoolctl import threadpool_limits
 
 import rootmix_jax as rmx
 from benchmarks import other_methods
+from benchmarks.alternatives import cells, total_variation
 from benchmarks.bounds import table
 from benchmarks.metalog import metalog
 
@@ -74,10 +75,9 @@ def in_median_units(method, p, q):
 
 def errors(cdf, x):
     """The total variation of the body, and the error in the logarithm of the mass of each tail."""
-    masses = np.diff(np.asarray(cdf(np.quantile(x, BODY)), float), prepend=0.0, append=1.0)
     below = np.asarray(cdf(np.quantile(x, [TAIL, 1 - TAIL])), float)
     factors = np.clip(np.array([below[0], 1 - below[1]]) / TAIL, 1 / LARGEST_FACTOR, LARGEST_FACTOR)
-    return abs(masses - 1 / CELLS).sum() / 2, abs(np.log(factors)).mean()
+    return total_variation(cdf(np.quantile(x, BODY))), abs(np.log(factors)).mean()
 
 
 def least_errors(variants, p, columns):
@@ -95,8 +95,8 @@ def report():
         }
     for index, part in enumerate(["body", "tails"]):
         for name, figures in found.items():
-            shown = [f"{figure:.3f}" for figure in figures[:, index]]
-            rows.append([part, name, *(f"**{x}**" if x == min(shown, key=float) else x for x in shown)])
+            by_method = dict(zip(METHODS, figures[:, index], strict=True))
+            rows.append([part, name, *cells(by_method, ".3f", METHODS)])
     return "\n\n".join(
         [
             "## Accuracy on real populations",
