@@ -7,15 +7,14 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from rootmix_jax.backend import xp
 from rootmix_jax.densities.base import Root, Tandem
 from rootmix_jax.families.family import Bounds, Normal
 from rootmix_jax.kernels import banded
 from rootmix_jax.kernels.line import positive_or
 from rootmix_jax.statement.peak import LogSlope
+from rootmix_jax.statement.survey import half_lines
 from rootmix_jax.units.details import RoughBins, guessed_density
 
 Band = Float[Array, "B N"]
@@ -131,9 +130,11 @@ class LocalBasis(Basis):
     @abc.abstractmethod
     def probability(self, lower: Array, upper: Array) -> Float[Array, "B N M"]: ...
 
+    def probability_beyond(self, w: Array, is_upper: Any) -> Float[Array, "B N M"]:
+        return self.probability(*half_lines(w, is_upper))
+
     def probability_outside(self, lower: Array, upper: Array) -> Float[Array, "B N M"]:
-        far = xp.full_like(lower, np.inf)
-        return self.probability(-far, lower) + self.probability(upper, far)
+        return self.probability_beyond(lower, False) + self.probability_beyond(upper, True)
 
     def expectation(self, fn: Callable[[Array], Array]) -> Float[Array, "B N M"]:
         return self._integrals(lambda z: fn(z.ravel()).reshape(-1, *z.shape))

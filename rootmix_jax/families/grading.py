@@ -2,10 +2,11 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from rootmix_jax.backend import greatest, summed
+from rootmix_jax.kernels import hats
 from rootmix_jax.kernels.line import positive_or
 from rootmix_jax.specs.hints import GAUSSIAN_SPAN
 from rootmix_jax.units.details import bins_of, details
@@ -46,10 +47,10 @@ class Grading(NamedTuple):
         least = 100 * jnp.finfo(places.dtype).eps * jnp.maximum(abs(places), 1e-3)
         at = jnp.sort(places)
         squares = jnp.where(is_real, lengths, 1.0) ** 2 + least**2 + (GROWTH * (at[:, None] - places)) ** 2
-        unit = jax.lax.stop_gradient(jnp.where(is_real, squares, jnp.inf).min(1))
+        unit = -greatest(jnp.where(is_real, -squares, -jnp.inf))
         # (Σ h⁻⁸)^(−1/8), relative to the least h so that no power overflows.
         shares = jnp.where(is_real, unit[:, None] / squares, 0.0) ** 4
-        return Grading(at, jnp.sqrt(unit) * shares.sum(1) ** -0.125)
+        return Grading(at, jnp.sqrt(unit) * summed(shares) ** -0.125)
 
     def _levels(self) -> tuple[Float[Array, " P"], Float[Array, " P-1"]]:
         """u at the places, and at the peak of h between each two."""
@@ -61,14 +62,14 @@ class Grading(NamedTuple):
     def level(self, x: Float[Array, " N"]) -> Float[Array, " N"]:
         """u(x)."""
         peaks = (self.places[:-1] + self.places[1:] + jnp.diff(self.lengths) / GROWTH) / 2
-        own = jnp.sum(peaks[:, None] < x, 0, jnp.int32)
+        own = hats.count_below(peaks, x)
         offsets = GROWTH * (x - self.places[own]) / self.lengths[own]
         return self._levels()[0][own] + jnp.sign(offsets) * jnp.log1p(abs(offsets)) / GROWTH
 
     def place(self, u: Float[Array, " N"]) -> tuple[Float[Array, " N"], Float[Array, " N"]]:
         """The x at each level, and h there."""
         levels, peaks = self._levels()
-        own = jnp.sum(peaks[:, None] < u, 0, jnp.int32)
+        own = hats.count_below(peaks, u)
         sign = jnp.where(u < levels[own], -1.0, 1.0)
         growth = self.lengths[own] * jnp.expm1(GROWTH * sign * (u - levels[own]))
         return self.places[own] + sign * growth / GROWTH, self.lengths[own] + growth

@@ -30,7 +30,7 @@ from rootmix_jax.inputs import Rule, as_floats, epsilon
 from rootmix_jax.kernels import banded, loops
 from rootmix_jax.kernels.line import positive_or
 from rootmix_jax.kernels.regions import cells
-from rootmix_jax.kernels.regions.interval import interval_mass, normal_pdf
+from rootmix_jax.kernels.regions.interval import interval_mass, normal_cdf, normal_pdf, standardize
 from rootmix_jax.specs.base import Shape
 from rootmix_jax.statement.peak import LogSlope
 from rootmix_jax.units.scaling import Scaling
@@ -277,6 +277,12 @@ class _Grid(LocalBasis):
     def probability(self, lower: Array, upper: Array) -> Float[Array, "B N M"]:
         lower, upper = lower[:, None, None], upper[:, None, None]
         return self._of_products(lambda means, stds: interval_mass(means, stds, lower, upper))
+
+    def probability_beyond(self, w: Array, is_upper: Any) -> Float[Array, "B N M"]:
+        """With one `erfc` for each product, where `probability` takes two."""
+        signs = jnp.where(is_upper, -1.0, jnp.ones_like(w))[:, None, None]
+        w = w[:, None, None]
+        return self._of_products(lambda means, stds: normal_cdf(signs * standardize(w, means, stds)))
 
     def _integrals(self, fn: Callable[[Array], Array], *ends: Array) -> Float[Array, "B N M"]:
         def measure(means: Band, stds: Band) -> Array:

@@ -50,6 +50,11 @@ def values_of(bands: Float[Array, "... B N"], vector: Float[Array, " N"]) -> Flo
     return xp.tensordot(bands, counts * vector * neighbours(vector, bands.shape[-2]), 2)
 
 
+def _column(matrix: Float[Array, "M N"], index: Array) -> Float[Array, " M"]:
+    """A scan would need the transpose, into which XLA fuses the matrix's arithmetic, unvectorised."""
+    return jax.lax.dynamic_index_in_dim(matrix, index, 1, keepdims=False, allow_negative_indices=False)
+
+
 class Factor(NamedTuple):
     """L D Lᵀ, with a unit diagonal in L. Its cost is linear in the size, and it calls no library."""
 
@@ -61,17 +66,17 @@ class Factor(NamedTuple):
     def forward(self, sides: Float[Array, "M N"]) -> Float[Array, "M N"]:
         """L⁻¹ times each row of `sides`."""
         size, width = self.columns.shape
-        rows = -lower_band(self.columns.T)[::-1].T * np.append(np.ones(width - 1), -1).astype(sides.dtype)
+        rows = lower_band(self.columns.T)[:0:-1]
 
         def substitute(i: Array, solved: Array) -> Array:
-            terms = jax.lax.dynamic_slice_in_dim(solved, i, width, allow_negative_indices=False)
-            row = jax.lax.dynamic_index_in_dim(rows, i, keepdims=False, allow_negative_indices=False)
-            terms *= row[:, None]
+            earlier = jax.lax.dynamic_slice_in_dim(solved, i, width - 1, allow_negative_indices=False)
+            row = _column(sides, i) - (earlier * _column(rows, i)[:, None]).sum(0)
             return jax.lax.dynamic_update_index_in_dim(
-                solved, terms.sum(0), i + width - 1, 0, allow_negative_indices=False
+                solved, row, i + width - 1, 0, allow_negative_indices=False
             )
 
-        return loops.fori_loop(0, size, substitute, xp.pad(sides.T, ((width - 1, 0), (0, 0))))[width - 1 :].T
+        start = xp.zeros((size + width - 1, len(sides)), sides.dtype)
+        return loops.fori_loop(0, size, substitute, start)[width - 1 :].T
 
     def backward(self, side: Float[Array, " N"]) -> Float[Array, " N"]:
         """L⁻ᵀ side."""
@@ -95,12 +100,12 @@ def factorise(band: Float[Array, "B N"]) -> Factor:
     """
     is_diagonal = np.eye(len(band), dtype=bool)
 
-    def eliminate(updates: Array, row: Array) -> tuple[Array, Array]:
-        row -= updates[0]
+    def eliminate(updates: Array, index: Array) -> tuple[Array, Array]:
+        row = _column(band, index) - updates[0]
         later, pivot = xp.pad(row[1:], (0, 1)), row[0] - row[1:].sum()
         pending = xp.pad(updates[1:, 1:], (0, 1))
         return pending + later[:, None] / pivot * xp.where(is_diagonal, row[0], later), row
 
-    rows = loops.scan(eliminate, xp.zeros((len(band),) * 2, band.dtype), band.T)[1]
+    rows = loops.scan(eliminate, xp.zeros((len(band),) * 2, band.dtype), np.arange(band.shape[1]))[1]
     pivots = rows[:, 0] - rows[:, 1:].sum(1)
     return Factor((rows / pivots[:, None]).at[:, 0].set(1.0), pivots)

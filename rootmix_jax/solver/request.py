@@ -1,8 +1,8 @@
 """The arguments of a solve, checked and packed into one pytree. Nothing here compiles."""
 
+import dataclasses
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -31,10 +31,13 @@ _DEFAULT_STEPS = 20_000
 """Enough for the default starts, the failures at every level of easing, and a polish."""
 _LARGEST_COUNT = 10**9
 """Of starts and of steps, which are counted in int32."""
+_STATIC = {"static": True}
 
 
-class Request(eqx.Module):
-    """Numbers are leaves, so only a new structure or shape compiles anew."""
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Request:
+    """Numbers are leaves, so only a new structure or shape compiles anew. A `Module` is slower to build."""
 
     specs: tuple[Spec, ...]
     family: Family
@@ -47,19 +50,17 @@ class Request(eqx.Module):
     starts: Int[Array, ""]
     max_steps: Int[Array, ""]
     """For each of these four, zero stands for the default."""
-    components: int = eqx.field(static=True)
-    event_shape: Shape = eqx.field(static=True)
-    objective: str = eqx.field(static=True)
-    optimizer: optax.GradientTransformation | None = eqx.field(static=True)
-    exact: tuple[bool, ...] = eqx.field(static=True)
+    components: int = dataclasses.field(metadata=_STATIC)
+    event_shape: Shape = dataclasses.field(metadata=_STATIC)
+    objective: str = dataclasses.field(metadata=_STATIC)
+    optimizer: optax.GradientTransformation | None = dataclasses.field(metadata=_STATIC)
+    exact: tuple[bool, ...] = dataclasses.field(metadata=_STATIC)
     """For each specification, its `is_exact`."""
-    display: Display = eqx.field(static=True)
+    display: Display = dataclasses.field(metadata=_STATIC)
     reference: Reference | None = None
     """If there is one, `transform` is its `axes`."""
     is_valid: Bool[Array, ""] | None = None
     """Whether any traced arguments from which a workflow made this meet their rules."""
-
-    __getattribute__ = object.__getattribute__  # Equinox's is slow, as it wraps each bound method.
 
     @property
     def leniency(self) -> Float[Array, ""]:

@@ -14,7 +14,6 @@ from rootmix_jax.inputs import epsilon, namespace
 from rootmix_jax.kernels import loops
 from rootmix_jax.kernels.line import positive_or
 from rootmix_jax.statement.conditions import Column, Condition, Finding, Mesh
-from rootmix_jax.statement.cuts import smaller_tails
 from rootmix_jax.statement.parts import Part
 from rootmix_jax.statement.survey import Survey
 
@@ -102,11 +101,11 @@ class Draws(Condition):
 
     def measure(self, survey: Survey, transform: Any, w: Float[Array, " 2*K"]) -> Float[Array, ""]:
         """That ratio, for the augmented Lagrangian."""
-        return self.ratio(smaller_tails(survey, w, self._is_upper))
+        return self.ratio(survey.probability_beyond(w, self._is_upper))
 
     def part(self, mesh: Mesh, w: Float[Array, " 2*K"]) -> Part:
         p, (lower, upper) = xp.sort(self.levels), w.reshape(2, -1)
-        tails = xp.moveaxis(smaller_tails(mesh.basis, w, self._is_upper), -1, 0)
+        tails = xp.moveaxis(mesh.basis.probability_beyond(w, self._is_upper), -1, 0)
         return _chi_square_rows(p, squared_radius(p, self.samples), tails, lower == upper)
 
     def values(self, survey: Survey, w: Float[Array, " 2*K"]) -> Column:
@@ -114,7 +113,7 @@ class Draws(Condition):
         return survey.transform._inverse(survey.base._quantile(self.levels))
 
     def finding(self, survey: Survey, w: Float[Array, " 2*K"], duals: Float[Array, " 2*K"]) -> Finding:
-        (tails, heights), ranks = survey.tails(w, self._is_upper), xp.argsort(xp.argsort(self.levels))
+        (tails, _, heights), ranks = survey.tails(w, self._is_upper), xp.argsort(xp.argsort(self.levels))
         multipliers = -(duals * heights).reshape(2, -1).sum(0)[ranks]
         excess = xp.maximum(self.ratio(tails) - 1, 0.0)
         return Finding(self.values(survey, w), multipliers, excess, chi_square_accuracy())

@@ -87,7 +87,7 @@ def programme_from(
     for part in parts:
         guess = guess if part.is_free is True else xp.where(part.is_free, guess, 0.0)
     dense: list[Any] = [part for part in parts if part.forms is not None]
-    forms = _stacked([part.forms for part in dense], xp.zeros((0, *overlaps.shape)))
+    forms = _stacked([part.forms for part in dense], overlaps)
     limits = xp.concatenate([xp.zeros((2, 0)), *(part.limits for part in dense)], 1)
     starts = np.cumsum([0, *(0 if part.forms is None else len(part.forms) for part in parts)]).tolist()
     orders = [part.order for part in parts if part.order is not None]
@@ -107,10 +107,13 @@ def programme_from(
     return programme, multipliers
 
 
-def _stacked(blocks: list[Any], empty: Array) -> Array:
-    """Their concatenation. XLA would fuse each block's arithmetic into one, and then not vectorise it."""
+def _stacked(blocks: list[Any], filler: Array) -> Array:
+    """Their concatenation, written over copies of `filler`.
+
+    XLA would fuse the blocks' arithmetic into a concatenation, or a padding with zeros, and not vectorise it.
+    """
     starts = np.cumsum([0, *map(len, blocks)])
-    forms = xp.pad(empty, ((0, starts[-1]), (0, 0), (0, 0)))
+    forms = xp.broadcast_to(filler, (starts[-1], *filler.shape))
     for start, block in zip(starts, blocks, strict=False):
         forms = set_rows(forms, block, start)
     return forms

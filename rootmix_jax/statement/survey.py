@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 from rootmix_jax.backend import xp
 from rootmix_jax.densities.gaussian_mixture import GaussianMixture
 from rootmix_jax.densities.transformed import untransformed
-from rootmix_jax.inputs import default_tolerance
+from rootmix_jax.inputs import default_tolerance, epsilon
 from rootmix_jax.kernels import hats, loops, quantiles
 from rootmix_jax.kernels.components import map_in_blocks
 from rootmix_jax.kernels.regions import cells, modulated
@@ -19,6 +19,11 @@ from rootmix_jax.statement import profile
 from rootmix_jax.statement.parts import nearest
 
 Function = Callable[[Array], Array]
+
+
+def half_lines(w: Array, is_upper: Array) -> tuple[Array, Array]:
+    """The bounds of the stretch above or below each point."""
+    return xp.where(is_upper, w, -np.inf), xp.where(is_upper, np.inf, w)
 
 
 class Survey:
@@ -42,6 +47,9 @@ class Survey:
 
     def probability_outside(self, lower: Array, upper: Array) -> Array:
         return self.base.probability_outside(lower, upper)
+
+    def probability_beyond(self, w: Array, is_upper: Array) -> Array:
+        return self.probability(*half_lines(w, is_upper))
 
     def pdf(self, w: Array) -> Array:
         return self.base.pdf(w)
@@ -72,15 +80,15 @@ class Survey:
             y, weights = base._rule(False)
         return axis._inner_inverse(y) if axis else y, weights
 
-    def tails(self, w: Array, is_upper: Bool[Array, " P"]) -> Float[Array, "2 P"]:
-        """The mass above or below each point, and f there."""
+    def tails(self, w: Array, is_upper: Bool[Array, " P"]) -> Float[Array, "3 P"]:
+        """The mass above or below each point, and there the densities of w and of x."""
         finite = xp.where(xp.isinf(w), 0.0, w)
         masses, heights = self._tails(finite, is_upper)
-        found = xp.stack([masses, heights * xp.exp(-self.transform._log_slope(finite))])
-        return xp.where(xp.isinf(w), xp.stack([(w > 0) != is_upper, w != w]), found)
+        found = xp.stack([masses, heights, heights * xp.exp(-self.transform._log_slope(finite))])
+        return xp.where(xp.isinf(w), xp.stack([(w > 0) != is_upper, w != w, w != w]), found)
 
     def _tails(self, w: Array, is_upper: Array) -> tuple[Array, Array]:
-        """The same at finite points, with the density of w."""
+        """The first two of those, at finite points."""
         if (gaussians := self.base._gaussians) is None:
             below, above = self.base._tails(w)
             return xp.where(is_upper, above, below), self.base._pdf(w)
@@ -89,15 +97,18 @@ class Survey:
         z = (w[:, None] - means) / stds
         return normal_cdf(xp.where(is_upper[:, None], -z, z)) @ weights, normal_pdf(z) @ (weights / stds)
 
-    def point_beyond(self, tail: Array, is_upper: Array, near: Array) -> Array:
-        """The w with this positive mass above it, or below it. A search for it starts `near` there."""
+    def point_beyond(self, tail: Array, is_upper: Array, near: Array, step: Any = np.inf) -> Array:
+        """The w with this positive mass above it, or below it.
+
+        A search for it starts `near` there. If Newton's `step` from there is negligible, none is needed.
+        """
         levels = xp.where(is_upper, 1 - tail, tail)
         if (gaussians := self.base._gaussians) is None:
             return self.base.quantile(levels)
         fields = gaussians[0], gaussians[1], xp.sqrt(gaussians[2])
-        return map_in_blocks(
-            lambda own: quantiles.quantile(*fields, own[0], own[1]), (levels, near), len(fields[0])
-        )
+        is_found = xp.broadcast_to(abs(step) < epsilon() ** 0.6, near.shape)
+        starts = levels, near + xp.where(is_found, step, 0.0), is_found
+        return map_in_blocks(lambda own: quantiles.quantile(*fields, *own), starts, len(fields[0]))
 
     def peak(self, mode: Array | None) -> tuple[Array, Array]:
         """The highest x, and how far log f is from having one peak, at any stated w."""
@@ -132,7 +143,7 @@ class KnotSurvey(Survey):
         below, above = xp.stack(hats.running_masses(self.masses))[:, knots + 1]
         return xp.where(is_upper, above, below), self.base.heights[knots] ** 2 * normal_pdf(w)
 
-    def point_beyond(self, tail: Array, is_upper: Array, near: Array) -> Array:
+    def point_beyond(self, tail: Array, is_upper: Array, near: Array, step: Any = np.inf) -> Array:
         return modulated.quantile(self._cells, tail, is_upper, within_knots=True)
 
     def peak(self, mode: Array | None) -> tuple[Array, Array]:
@@ -154,6 +165,9 @@ class PointMasses(NamedTuple):
 
     def probability_outside(self, lower: Array, upper: Array) -> Float[Array, "A M"]:
         return 1 - self.probability(lower, upper)
+
+    def probability_beyond(self, w: Array, is_upper: Array) -> Float[Array, "A M"]:
+        return self.probability(*half_lines(w, is_upper))
 
     def sampled(self, measure: Callable[[Any], Array]) -> Float[Array, "A M"]:
         """Any measure of a mixture, on Gaussians of no width. On a circle it stays unknown."""
