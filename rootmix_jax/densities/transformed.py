@@ -1,6 +1,5 @@
 """A mixture on a transformed scale, seen in the caller's units."""
 
-import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Self
 
@@ -8,20 +7,18 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from rootmix_jax.backend import stop_gradient, xp
+from rootmix_jax.backend import xp
 from rootmix_jax.densities.arguments import MAX_ROUNDING_SHIFT, precision_advice
 from rootmix_jax.densities.base import Mixture, PointFunction
 from rootmix_jax.densities.batching import always_compiled, compiled
 from rootmix_jax.densities.gaussian.checks import as_axes
 from rootmix_jax.densities.gaussian_mixture import GaussianMixture
-from rootmix_jax.densities.scores.laws import OfDensity
 from rootmix_jax.densities.scores.modulated import ModulatedMixture
 from rootmix_jax.densities.summaries.integrals import Answer
+from rootmix_jax.densities.summaries.moments import moments_of
 from rootmix_jax.densities.transforms import Axes, Log, Logit, Transform, as_transforms, each_axis, log_huge
-from rootmix_jax.inputs import Rule, assemble, enforce, is_traced, replaced
-from rootmix_jax.kernels import mixtures
-from rootmix_jax.kernels.line import positive_or
-from rootmix_jax.kernels.mixtures import lognormal, totals
+from rootmix_jax.inputs import Rule, enforce, is_traced, replaced
+from rootmix_jax.kernels.mixtures import totals
 from rootmix_jax.kernels.moments import Order
 
 
@@ -264,81 +261,7 @@ class TransformedMixture(Mixture):
         return self._each_axis(lambda axis, y: axis._inner_inverse(y), y)
 
     def _moments(self, *, orders: tuple[Order, ...], central: bool) -> Array:
-        origin = self.mean().ravel() if central else xp.zeros(len(self._axes), self._first_field.dtype)
-        groups: dict[tuple[int, ...], list[Order]] = {}
-        for order in dict.fromkeys(orders):
-            groups.setdefault(tuple(a for a, power in enumerate(order) if power) or (0,), []).append(order)
-        found = {}
-        for used, group in groups.items():
-            part = (
-                TransformedMixture(self._gaussian.marginal(used), [self._axes[a] for a in used])
-                if self.event_shape
-                else self
-            )
-            values = part._moments_about(
-                origin[np.array(used)], [tuple(order[a] for a in used) for order in group]
-            )
-            found.update(zip(group, xp.unstack(values), strict=True))
-        return xp.stack([found[order] for order in orders])
-
-    def _moments_about(self, origin: Float[Array, " D"], orders: list[Order]) -> Float[Array, " M"]:
-        moments = self._by_cubature(origin, orders)
-        scores: Any = self._axes[0]
-        law, gaussians = getattr(scores, "law", None), self.base._gaussians
-        if len(self._axes) > 1 or not isinstance(law, OfDensity) or not gaussians or len(gaussians[0]) > 1:
-            return moments
-        # With standard normal scores this is a marginal of `joint`, which knows its own moments. Cubature
-        # would not: between two modes the quantile function is almost a jump.
-        own = assemble(
-            TransformedMixture, {"base": law.density._affine(law.loc, law.scale), "transform": scores.first}
-        )
-        is_standard = (gaussians[1] == 0).all() & (gaussians[2] == 1).all()
-        of_scores = replaced(stop_gradient(self), base=self.base)._by_cubature(stop_gradient(origin), orders)
-        change = xp.where(xp.isfinite(of_scores), of_scores - stop_gradient(of_scores), 0)
-        return xp.where(is_standard, own._by_cubature(origin, orders) + change, moments)
-
-    def _by_cubature(self, origin: Float[Array, " D"], orders: list[Order]) -> Float[Array, " M"]:
-        """Or in closed form, for lognormal components."""
-        axes = self._axes
-        if isinstance(self.base, GaussianMixture) and all(
-            axis is None or axis.is_exponential for axis in axes
-        ):
-            origin = origin - xp.stack([0 if axis is None else axis.lower for axis in axes])
-            return lognormal.moments(
-                self.base._components, tuple(axis is not None for axis in axes), origin, orders
-            )
-
-        def products(x: Array) -> Array:
-            offsets = xp.unstack(x.ravel() - origin) if x.shape == self.event_shape else [x - origin]
-            return xp.stack(
-                [math.prod(d**n for d, n in zip(offsets, order, strict=True)) for order in orders]
-            )
-
-        # The inverse of a density's scores is a search.
-        is_costly = any(isinstance(getattr(axis, "law", None), OfDensity) for axis in axes)
-        is_costly = is_costly and len(axes) == 2 and len(self.base._first_field) >= mixtures.MANY
-        moments = self._expectation(products, len(axes) > 1, mixtures.MANY if is_costly else len(orders))
-        indices = axes[0]._tail_indices if len(axes) == 1 and axes[0] and max(orders)[0] > 1 else None
-        if indices is None:
-            return moments
-        return moments + self._of_far_tails(origin, np.ravel(orders), indices)
-
-    def _of_far_tails(self, origin: Array, orders: np.ndarray, indices: Float[Array, "2"]) -> Array:
-        """What power laws add past the last node to each higher moment: infinity, from their index on."""
-        orders = orders.astype(indices.dtype)[:, None]
-        is_finite, parts = orders < indices, xp.zeros(2, indices.dtype)
-        if isinstance(self.base, ModulatedMixture):
-            ends = self.base._breaks[np.array([0, -1])]
-            masses = xp.stack(self.base._tails(ends)).diagonal()
-            is_counted = is_finite & (indices < np.inf) & (orders > 1) & (masses > 0)
-            # In logarithms, since the power alone may overflow.
-            logs = xp.log(positive_or(masses, 1.0)) + orders * xp.log(
-                positive_or(abs(self._from_draws(ends) - origin), 1.0)
-            )
-            parts = xp.exp(xp.where(is_counted, logs, -np.inf)) / xp.where(
-                is_counted, 1 - orders / indices, 1.0
-            )
-        return (xp.where(is_finite, parts, np.inf) * np.array([-1, 1], orders.dtype) ** orders).sum(1)
+        return moments_of(self, orders, central)
 
     def _affine(self, shift: Array, scale: Array) -> Self:
         shifts, scales = (xp.unstack(xp.broadcast_to(v, (len(self._axes),))) for v in (shift, scale))

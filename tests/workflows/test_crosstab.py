@@ -6,8 +6,10 @@ import pytest
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from scipy import stats
+from scipy.special import ndtr
 
 import rootmix_jax as rmx
+from rootmix_jax.densities.scores.joint import scalar_scores
 
 inf = np.inf
 ROWS, COLUMNS = np.array([0, 1, 2, 3, inf]), np.array([3, 6, 9, 15])
@@ -102,6 +104,20 @@ def test_the_answer_has_the_methods_of_a_vector_density(waves, tmp_path):
         density.log_prob(draws[:3]),
     )
     assert "Histogram" in waves.plot(Figure().subplots()).get_legend_handles_labels()[1]
+
+
+@pytest.mark.thorough
+@pytest.mark.long_running
+def test_moments_of_a_lattice_agree_with_quadrature_of_the_density():
+    """The second marginal ends in a power law, whose variance is finite."""
+    marginals = rmx.from_bins([3, 6, 9, 15], [12, 18, 9]), rmx.from_bins([0, 1, 2, inf], [6, 3, 1], mean=1.0)
+    lattice = rmx.from_crosstab([0, 1, 2], [0, 1, 2], [[90, 30], [20, 70]]).mixture.base
+    density = rmx.TransformedMixture(lattice, [scalar_scores(own.mixture) for own in marginals])
+    w = np.linspace(-6.5, 6.5, 261)
+    x = [np.asarray(own.mixture.quantile(ndtr(w))) for own in marginals]
+    weights = np.asarray(lattice.pdf(np.stack(np.meshgrid(w, w, indexing="ij"), -1))).ravel()
+    points = np.stack(np.meshgrid(*x, indexing="ij")).reshape(2, -1)
+    assert_allclose(density.covariance(), np.cov(points, aweights=weights, bias=True), rtol=2e-3)
 
 
 @pytest.mark.thorough
