@@ -22,8 +22,9 @@ test: export OPENBLAS_NUM_THREADS ?= 1
 test: export GLIBC_TUNABLES ?= glibc.malloc.hugetlb=1:glibc.malloc.tcache_count=2000
 # Installs leave the bytecode to the first import, and the tests start many processes.
 test: export PYTHONDONTWRITEBYTECODE =
+# Every core has a test to run, so splitting a program to compile it in parallel only adds work.
 test: $(VENV)/.$(EXTRA)
-	XLA_FLAGS="$${XLA_FLAGS-$$($(QUICK_FLAGS))}" $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal -m "$(MARKS)" $(TESTS)
+	XLA_FLAGS="$${XLA_FLAGS-$$($(QUICK_FLAGS)) --xla_cpu_parallel_codegen_split_count=1}" $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal -m "$(MARKS)" $(TESTS)
 
 test-thorough:
 	$(MAKE) test MARKS="not quick"

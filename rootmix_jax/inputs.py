@@ -4,6 +4,7 @@ import operator
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple, cast
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -106,6 +107,12 @@ def as_count(value: Any, name: str, *, least: int = 1, limit: int | None = None)
     if limit is not None and count > limit:
         raise ValueError(f"`{name}` is {count}, above the limit of {limit}")
     return count
+
+
+class Record(eqx.Module):
+    """A module with plain methods. Equinox makes each bound method a pytree, which slows an eager call."""
+
+    __getattribute__ = object.__getattribute__
 
 
 def assemble(cls: type, fields: dict[str, Any]) -> Any:

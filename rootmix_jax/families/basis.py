@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from rootmix_jax.densities.base import Root, Tandem
 from rootmix_jax.families.family import Bounds, Normal
+from rootmix_jax.inputs import Record
 from rootmix_jax.kernels import banded
 from rootmix_jax.kernels.line import positive_or
 from rootmix_jax.statement.peak import LogSlope
@@ -24,10 +25,8 @@ _LEAST_WARM_SHARE = 1e-3
 """A warm start keeps this share of the first guess: where a root is zero, nothing has a gradient."""
 
 
-class Basis(eqx.Module):
+class Basis(Record):
     """Fixed functions bᵢ in standard units."""
-
-    __getattribute__ = object.__getattribute__  # Equinox's is slow, as it wraps each bound method.
 
     @abc.abstractmethod
     def root(self, weights: Float[Array, " N"]) -> Root:

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from rootmix_jax.densities.base import Mixture, Root, Tandem
 from rootmix_jax.densities.transforms import Axes
-from rootmix_jax.inputs import Rule, enforce
+from rootmix_jax.inputs import Record, Rule, enforce
 from rootmix_jax.kernels.line import positive_or
 from rootmix_jax.specs.base import Shape, Spec
 from rootmix_jax.specs.hints import COARSEST_RESOLUTION, Hints
@@ -147,7 +147,7 @@ class Chart(eqx.Module):
         return self
 
 
-class Family(eqx.Module):
+class Family(Record):
     """A kind of root mixture for `solve` to search."""
 
     grows: ClassVar[bool] = False
@@ -158,8 +158,6 @@ class Family(eqx.Module):
     is_local: ClassVar[bool] = False
     """Whether its functions are a `LocalBasis`."""
     needs_reference: ClassVar[bool] = False
-
-    __getattribute__ = object.__getattribute__  # Equinox's is slow, as it wraps each bound method.
 
     def __check_init__(self) -> None:
         enforce(self.rules())

@@ -12,7 +12,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from rootmix_jax.densities.base import Mixture, Root
-from rootmix_jax.inputs import Rule, enforce
+from rootmix_jax.inputs import Record, Rule, enforce
 from rootmix_jax.kernels.promotion import standard_promotion
 from rootmix_jax.specs.bands import Band, Target, limits, shape_of, target_rules
 from rootmix_jax.specs.hints import Hints
@@ -125,7 +125,7 @@ class Context(NamedTuple):
     """The finest detail that the caller's family allows, if the caller has set it."""
 
 
-class Spec(eqx.Module):
+class Spec(Record):
     """Something known about a density.
 
     A new kind implements `event_shapes`, `achieved` and `constraint`. It may add `rules`, `statistics`
@@ -140,9 +140,6 @@ class Spec(eqx.Module):
 
     runs_on_numpy: ClassVar[bool] = False
     """Whether its `hints` and its `condition` need no JAX."""
-
-    # Equinox makes every bound method a pytree, which would take most of an eager call's time on the host.
-    __getattribute__ = object.__getattribute__
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)

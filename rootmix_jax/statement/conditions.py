@@ -8,11 +8,11 @@ import abc
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
 from rootmix_jax.backend import stop_gradient, xp
+from rootmix_jax.inputs import Record
 from rootmix_jax.kernels.line import affine_points, positive_or
 from rootmix_jax.statement.parts import Limits, Part
 from rootmix_jax.statement.survey import Survey
@@ -72,10 +72,8 @@ class Finding(NamedTuple):
     """The rounding error of its limits, in the units of the violation."""
 
 
-class Condition(eqx.Module):
+class Condition(Record):
     """One specification's part of a statement."""
-
-    __getattribute__ = object.__getattribute__  # Equinox makes each bound method a pytree, which is slow.
 
     @property
     def places(self) -> Places:

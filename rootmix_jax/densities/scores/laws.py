@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from rootmix_jax.backend import ndtri, xp
+from rootmix_jax.inputs import Record
 from rootmix_jax.kernels.line import clamp
 from rootmix_jax.kernels.regions.interval import log_normal_pdf, normal_cdf
 
@@ -21,7 +22,7 @@ _BEND_LENGTH = 0.7
 """In scores: about a bin or two of a table."""
 
 
-class Law(eqx.Module):
+class Law(Record):
     """y = loc + scale · u(w). Methods act on each entry, and take finite ones."""
 
     loc: Float[Array, ""]
@@ -30,8 +31,6 @@ class Law(eqx.Module):
     runs_on_numpy: ClassVar[bool] = True
     pairs: ClassVar[tuple[str, ...]] = ()
     """The fields that hold a number for each side."""
-
-    __getattribute__ = object.__getattribute__  # Equinox makes each bound method a pytree, which is slow.
 
     def value(self, w: Array) -> Array:
         """y."""

@@ -19,20 +19,29 @@ _HALVINGS = 40
 _INTERPOLATIONS = 30
 
 
+def _flipped(code: Array) -> Array:
+    """Sign and magnitude to two's complement, and back."""
+    return xp.where(code < 0, xp.iinfo(code.dtype).min - code, code)
+
+
+def _rank(x: Array) -> Array:
+    """A float's place among all floats."""
+    return _flipped(bitcast(x, xp.dtype(f"int{xp.finfo(x.dtype).bits}")))
+
+
+def _middle(first: Array, last: Array) -> Array:
+    """Of two ranks, without overflow."""
+    return (first & last) + ((first ^ last) >> 1)
+
+
 def first_float(holds: Callable[[Array], Bool[Array, "..."]], low: Array, high: Array) -> Float[Array, "..."]:
     """The least float from `low` to `high` at which an increasing condition holds, or else `high`.
 
     Halving the count of floats in the bracket ends exactly on a jump, whatever the bracket's scale.
     """
-    bits = xp.finfo(low.dtype).bits
-    integer = xp.dtype(f"int{bits}")
-
-    def flipped(code: Array) -> Array:
-        """Sign and magnitude to two's complement, and back."""
-        return xp.where(code < 0, xp.iinfo(integer).min - code, code)
 
     def as_float(rank: Array) -> Array:
-        return bitcast(flipped(rank), low.dtype)
+        return bitcast(_flipped(rank), low.dtype)
 
     # A call of `holds` costs NumPy the same for a few points as for a thousand, so it halves several times.
     halvings = 1 if not uses_numpy() or low.size > 1024 else 2 if low.size > 128 else 4
@@ -40,7 +49,7 @@ def first_float(holds: Callable[[Array], Bool[Array, "..."]], low: Array, high: 
     def middles(first: Array, last: Array, depth: int) -> list[Array]:
         if not depth:
             return []
-        middle = (first & last) + ((first ^ last) >> 1)
+        middle = _middle(first, last)
         return [*middles(first, middle, depth - 1), middle, *middles(middle, last, depth - 1)]
 
     def narrow(_: int, bracket: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -49,8 +58,9 @@ def first_float(holds: Callable[[Array], Bool[Array, "..."]], low: Array, high: 
         last = xp.where(holds(as_float(ranks)), ranks, last).min(0)
         return xp.where(ranks < last, ranks + 1, first).max(0), last
 
-    start = tuple(flipped(bitcast(end, integer)) for end in (low, high))
-    x = as_float(loops.fori_loop(0, bits // halvings, narrow, start)[1])
+    x = as_float(
+        loops.fori_loop(0, xp.finfo(low.dtype).bits // halvings, narrow, (_rank(low), _rank(high)))[1]
+    )
     return xp.where(abs(x) < xp.finfo(x.dtype).tiny, 0, x)
 
 
@@ -60,10 +70,7 @@ def first_root(excess: Callable[[Array], Array], low: Array, high: Array) -> Flo
     Chandrupatla's interpolation (1997) takes about ten values if the function is smooth. At a jump or a flat
     stretch the search goes on by halving the count of floats, as `first_float` does.
     """
-    info, integer = xp.finfo(low.dtype), xp.dtype(f"int{xp.finfo(low.dtype).bits}")
-
-    def ranked(code: Array) -> Array:
-        return xp.where(code < 0, xp.iinfo(integer).min - code, code)
+    info = xp.finfo(low.dtype)
 
     def room(a: Array, b: Array) -> Array:
         return (info.eps * xp.maximum(abs(a), abs(b)) + info.tiny) / xp.maximum(abs(b - a), info.tiny)
@@ -75,8 +82,7 @@ def first_root(excess: Callable[[Array], Array], low: Array, high: Array) -> Flo
         t = fa / (fb - fa) * fc / (fb - fc) + (c - a) / (b - a) * fa / (fc - fa) * fb / (fc - fb)
         t = xp.where((phi**2 < xi) & ((1 - phi) ** 2 < 1 - xi), t, 0.5)
         t = xp.clip(t, xp.minimum(room(a, b), 0.5), xp.maximum(1 - room(a, b), 0.5))
-        first, last = ranked(bitcast(a, integer)), ranked(bitcast(b, integer))
-        middle = bitcast(ranked((first & last) + ((first ^ last) >> 1)), a.dtype)
+        middle = bitcast(_flipped(_middle(_rank(a), _rank(b))), a.dtype)
         # The first value is that of the low end, where a point mass often is.
         x = xp.where(count == 0, a, xp.where(count < _INTERPOLATIONS, a + t * (b - a), middle))
         fx = excess(x)

@@ -7,7 +7,7 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from rootmix_jax.inputs import Rule, replaced
+from rootmix_jax.inputs import Record, Rule, replaced
 from rootmix_jax.solver.status import Status
 from rootmix_jax.specs.base import Spec
 from rootmix_jax.specs.masses.quantile import Quantile
@@ -49,7 +49,7 @@ _ADVICE = {
 """Where that of `Status` names options of `solve`."""
 
 
-class Caller(eqx.Module):
+class Caller(Record):
     """By default `solve`, or a call that has its arguments."""
 
     name: str = eqx.field(static=True, default="solve")

@@ -4,13 +4,12 @@ import abc
 from collections.abc import Iterator, Sequence
 from typing import Any, ClassVar, NamedTuple
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
 from rootmix_jax.backend import xp
 from rootmix_jax.densities.scores.transform import Clipped
-from rootmix_jax.inputs import Rule, assemble
+from rootmix_jax.inputs import Record, Rule, assemble
 from rootmix_jax.specs.base import Spec
 from rootmix_jax.specs.hints import CdfPoints, Hints
 from rootmix_jax.specs.reading import have_conditions, with_full_target
@@ -40,15 +39,13 @@ class Posed(NamedTuple):
     """False for each of the points that only repeats the last, as its quantile does."""
 
 
-class Call(eqx.Module):
+class Call(Record):
     """What all rows share. Only arrays are leaves, so equal calls compile once."""
 
     specs: tuple[Spec, ...]
     """The caller's further knowledge."""
 
     name: ClassVar[str]
-
-    __getattribute__ = object.__getattribute__  # Equinox makes each bound method a pytree, which is slow.
 
     @abc.abstractmethod
     def rules(self, row: Row) -> Iterator[Rule]:
