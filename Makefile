@@ -12,7 +12,10 @@ demo: $(VENV)/.plot
 
 # The tests are mostly compilation. Their processes share a cache, and take those of the quick
 # compiler options that the installed XLA knows, since it aborts on any other.
-QUICK_FLAGS = $(BIN)/python -c 'from rootmix_jax.solver.compilation import quick_flags; print(quick_flags())'
+# Two more suit tests alone. Every core is busy, so compiling in parts only adds work. Hoisting loop
+# invariants takes an eighth of the compiler's time, though without it a solve can run half as long again.
+TEST_OPTIONS = xla_cpu_parallel_codegen_split_count=1, xla_disable_hlo_passes="while-loop-invariant-code-motion"
+QUICK_FLAGS = $(BIN)/python -c 'from rootmix_jax.solver.compilation import quick_flags; print(quick_flags($(TEST_OPTIONS)))'
 test: export JAX_COMPILATION_CACHE_DIR ?= $(abspath build/compilation-cache)
 test: export JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS ?= 0.1
 # Lowering would otherwise write a Python traceback for every operation.
@@ -22,9 +25,8 @@ test: export OPENBLAS_NUM_THREADS ?= 1
 test: export GLIBC_TUNABLES ?= glibc.malloc.hugetlb=1:glibc.malloc.tcache_count=2000
 # Installs leave the bytecode to the first import, and the tests start many processes.
 test: export PYTHONDONTWRITEBYTECODE =
-# Every core has a test to run, so splitting a program to compile it in parallel only adds work.
 test: $(VENV)/.$(EXTRA)
-	XLA_FLAGS="$${XLA_FLAGS-$$($(QUICK_FLAGS)) --xla_cpu_parallel_codegen_split_count=1}" $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal -m "$(MARKS)" $(TESTS)
+	XLA_FLAGS="$${XLA_FLAGS-$$($(QUICK_FLAGS))}" $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal -m "$(MARKS)" $(TESTS)
 
 test-thorough:
 	$(MAKE) test MARKS="not quick"

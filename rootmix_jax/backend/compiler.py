@@ -14,15 +14,12 @@ _OPTIONS = {
     # Handing such small products to a library costs more than it saves.
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
-# This pass takes an eighth of the time to compile a solve's nested loops, which then run no faster.
-_ON_CPU_ALONE = {"xla_disable_hlo_passes": "while-loop-invariant-code-motion"}
 
 
 @functools.cache
-def quick_options() -> dict[str, Any]:
-    """Those of the options that this version of XLA knows."""
-    options = _OPTIONS | _ON_CPU_ALONE if jax.default_backend() == "cpu" else _OPTIONS
-    return {name: value for name, value in options.items() if _is_known({name: value})}
+def quick_options(**more: Any) -> dict[str, Any]:
+    """Those of the options, and of any `more`, that this version of XLA knows."""
+    return {name: value for name, value in (_OPTIONS | more).items() if _is_known({name: value})}
 
 
 def outermost_options() -> dict[str, Any]:

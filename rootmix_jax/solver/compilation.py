@@ -13,9 +13,9 @@ from rootmix_jax.kernels.per_device import is_inside_transform
 from rootmix_jax.kernels.promotion import standard_promotion
 
 
-def quick_flags() -> str:
+def quick_flags(**more: Any) -> str:
     """`quick_options` as a value for `XLA_FLAGS`, which reaches a caller's own `jit` too."""
-    options = quick_options().items()
+    options = quick_options(**more).items()
     return " ".join(f"--{name}={str(x).lower() if isinstance(x, bool) else x}" for name, x in options)
 
 
