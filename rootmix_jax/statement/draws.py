@@ -113,7 +113,7 @@ class Draws(Condition):
         return survey.transform._inverse(survey.base._quantile(self.levels))
 
     def finding(self, survey: Survey, w: Float[Array, " 2*K"], duals: Float[Array, " 2*K"]) -> Finding:
-        (tails, _, heights), ranks = survey.tails(w, self._is_upper), xp.argsort(xp.argsort(self.levels))
+        (tails, heights), ranks = survey.tails(w, self._is_upper), xp.argsort(xp.argsort(self.levels))
         multipliers = -(duals * heights).reshape(2, -1).sum(0)[ranks]
         excess = xp.maximum(self.ratio(tails) - 1, 0.0)
         return Finding(self.values(survey, w), multipliers, excess, chi_square_accuracy())

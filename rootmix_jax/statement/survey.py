@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from rootmix_jax.backend import xp
+from rootmix_jax.backend import greatest, stop_gradient, xp
 from rootmix_jax.densities.gaussian_mixture import GaussianMixture
 from rootmix_jax.densities.transformed import untransformed
 from rootmix_jax.inputs import default_tolerance, epsilon
@@ -80,15 +80,15 @@ class Survey:
             y, weights = base._rule(False)
         return axis._inner_inverse(y) if axis else y, weights
 
-    def tails(self, w: Array, is_upper: Bool[Array, " P"]) -> Float[Array, "3 P"]:
-        """The mass above or below each point, and there the densities of w and of x."""
+    def tails(self, w: Array, is_upper: Bool[Array, " P"]) -> Float[Array, "2 P"]:
+        """The mass above or below each point, and f there."""
         finite = xp.where(xp.isinf(w), 0.0, w)
         masses, heights = self._tails(finite, is_upper)
-        found = xp.stack([masses, heights, heights * xp.exp(-self.transform._log_slope(finite))])
-        return xp.where(xp.isinf(w), xp.stack([(w > 0) != is_upper, w != w, w != w]), found)
+        found = xp.stack([masses, heights * xp.exp(-self.transform._log_slope(finite))])
+        return xp.where(xp.isinf(w), xp.stack([(w > 0) != is_upper, w != w]), found)
 
     def _tails(self, w: Array, is_upper: Array) -> tuple[Array, Array]:
-        """The first two of those, at finite points."""
+        """The same at finite points, with the density of w."""
         if (gaussians := self.base._gaussians) is None:
             below, above = self.base._tails(w)
             return xp.where(is_upper, above, below), self.base._pdf(w)
@@ -97,17 +97,23 @@ class Survey:
         z = (w[:, None] - means) / stds
         return normal_cdf(xp.where(is_upper[:, None], -z, z)) @ weights, normal_pdf(z) @ (weights / stds)
 
-    def point_beyond(self, tail: Array, is_upper: Array, near: Array, step: Any = np.inf) -> Array:
+    def point_beyond(self, tail: Array, is_upper: Array, near: Array, measured: Any = None) -> Array:
         """The w with this positive mass above it, or below it.
 
-        A search for it starts `near` there. If Newton's `step` from there is negligible, none is needed.
+        A search for it starts `near` there. The `tails` that were `measured` at that point may spare it.
         """
         levels = xp.where(is_upper, 1 - tail, tail)
         if (gaussians := self.base._gaussians) is None:
             return self.base.quantile(levels)
         fields = gaussians[0], gaussians[1], xp.sqrt(gaussians[2])
-        is_found = xp.broadcast_to(abs(step) < epsilon() ** 0.6, near.shape)
-        starts = levels, near + xp.where(is_found, step, 0.0), is_found
+        is_found = None
+        if measured is not None:
+            masses, heights = measured[:, : len(near)]
+            slopes = heights * xp.exp(self.transform._log_slope(near))
+            step = stop_gradient(xp.where(is_upper, masses - tail, tail - masses) / slopes)  # Newton's
+            is_found = abs(step) < epsilon() ** 0.5 * -greatest(-fields[2])  # Its error is then rounding.
+            near = near + xp.where(is_found, step, 0.0)
+        starts = levels, near, is_found
         return map_in_blocks(lambda own: quantiles.quantile(*fields, *own), starts, len(fields[0]))
 
     def peak(self, mode: Array | None) -> tuple[Array, Array]:
@@ -143,7 +149,7 @@ class KnotSurvey(Survey):
         below, above = xp.stack(hats.running_masses(self.masses))[:, knots + 1]
         return xp.where(is_upper, above, below), self.base.heights[knots] ** 2 * normal_pdf(w)
 
-    def point_beyond(self, tail: Array, is_upper: Array, near: Array, step: Any = np.inf) -> Array:
+    def point_beyond(self, tail: Array, is_upper: Array, near: Array, measured: Any = None) -> Array:
         return modulated.quantile(self._cells, tail, is_upper, within_knots=True)
 
     def peak(self, mode: Array | None) -> tuple[Array, Array]:

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+import scipy.optimize
 import scipy.stats
 from hypothesis import given
 from hypothesis import strategies as st
@@ -283,3 +284,17 @@ def test_the_default_family_follows_from_shapes():
 def test_bad_arguments_are_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize("max_steps", [None, 2])
+@pytest.mark.parametrize("q", [SKEWED, np.array([1.5, 3.3, 9.5, 9.501, 42, 122.1, 258.5])])
+def test_achieved_quantiles_are_those_of_the_mixture(q, max_steps):
+    """Both where Newton's step from the stated value is enough, and where a search is needed."""
+    solution = rmx.solve(rmx.Quantile(P, q), max_steps=max_steps, throw=False)
+    assert solution.success == (max_steps is None)
+
+    def excess(x, p):
+        return cdf(solution.mixture, [x])[0] - p
+
+    found = [scipy.optimize.brentq(excess, -1e4, 1e4, (p,), 1e-13) for p in P]
+    np.testing.assert_allclose(solution.achieved[0], found, 1e-9)
