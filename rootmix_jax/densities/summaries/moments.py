@@ -43,6 +43,7 @@ class _Table(eqx.Module):
     """Stands in for a law where only its `value` is needed."""
 
     centre: Float[Array, ""]
+    """A number must come first, since a transform's batch shape is read from its first leaf."""
     offsets: Float[Array, " T"]
     values: Float[Array, " T"]
 
