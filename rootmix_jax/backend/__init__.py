@@ -99,6 +99,8 @@ def _in_one_kernel(combine: Callable[..., Any], start: Any) -> Callable[..., Any
     """
 
     def reduce(x: Array) -> Array:
+        if not x.size:
+            return jnp.full(x.shape[:-1], start, x.dtype)
         operands = jax.lax.stop_gradient(x), jnp.zeros(x.shape, bool)
         starts = np.asarray(start, x.dtype), np.False_
         result, never = jax.lax.reduce(
@@ -138,6 +140,11 @@ class custom_jvp(jax.custom_jvp):
 
     def __call__(self, *arguments: Any, **options: Any) -> Any:
         return self.fun(*arguments, **options) if uses_numpy() else super().__call__(*arguments, **options)
+
+
+def stored(x: Array) -> Array:
+    """`x`, computed once. XLA repeats cheap arithmetic in every kernel that uses it, but not a division."""
+    return x if uses_numpy() else x / jax.lax.stop_gradient(jax.lax.select(x == x, jnp.ones_like(x), x))
 
 
 def with_tangent_of(value: Array, source: Array) -> Array:

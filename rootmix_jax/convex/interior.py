@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from rootmix_jax.backend import every, greatest, set_at, summed, xp
+from rootmix_jax.backend import every, greatest, summed, xp
 from rootmix_jax.convex.newton import Model, Prepared
 from rootmix_jax.convex.programme import OUTWARDS, TINY, Order, Programme, Rows, Weights
 from rootmix_jax.convex.slacks import Pairs, Slacks
@@ -101,7 +101,7 @@ def _step(prepared: Prepared, state: Iterate) -> Iterate:
     jacobian, limits = prepared.jacobian(v), programme.all_limits(state.peak)
     values, is_equality = programme.values(v, jacobian.sum(1)), limits[0] == limits[1]
     _, local, ordered = programme.split(values)
-    sizes = xp.concatenate([abs(jacobian).sum(1), local, xp.ones_like(ordered)]) + TINY
+    sizes = xp.concatenate([summed(abs(jacobian)), local, xp.ones_like(ordered)]) + TINY
     misses = abs(values - xp.clip(values, *limits))
     centring, mu = state.barrier * prepared.weight_barriers, state.barrier * prepared.row_barriers
     bands = Slacks.of(limits, values, state.slacks, state.duals, mu, state.barrier * (sizes + misses))
@@ -143,13 +143,14 @@ def _step(prepared: Prepared, state: Iterate) -> Iterate:
     )
     moved = jax.tree.map(lambda new, old: xp.where(is_sound & ~is_infeasible, new, old), moved, state)
     snapshot = xp.stack([state.steps.astype(v.dtype) + 1, model.information, miss])
+    is_latest = np.arange(_SNAPSHOTS, dtype=np.int32)[:, None] == xp.minimum(state.steps, _SNAPSHOTS - 1)
     active_slacks = xp.where(multipliers > 0, slacks[1], slacks[0])
     return moved._replace(
         regularisation=xp.where(is_sound, xp.minimum(state.regularisation, 1), state.regularisation + 1),
         steps=state.steps + 1,
         outcome=outcome.astype(state.outcome.dtype),
         is_active=is_equality | (abs(multipliers) * sizes * sizes > prepared.row_barriers * active_slacks),
-        history=set_at(state.history, xp.minimum(state.steps, _SNAPSHOTS - 1), snapshot),
+        history=xp.where(is_latest, snapshot, state.history),
     )
 
 

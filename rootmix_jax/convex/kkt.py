@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 from scipy.linalg.lapack import dtbtrs  # pyright: ignore[reportAttributeAccessIssue]
 
-from rootmix_jax.backend import get_at, set_at, uses_numpy, xp
+from rootmix_jax.backend import every, get_at, set_at, summed, uses_numpy, xp
 from rootmix_jax.convex.programme import TINY, Weights
 from rootmix_jax.inputs import epsilon
 from rootmix_jax.kernels import banded, loops
@@ -40,7 +40,7 @@ class Banded(NamedTuple):
     @property
     def is_definite(self) -> Bool[Array, ""] | bool:
         """Whether K is positive definite."""
-        return self.factor.pivots.min() > 0
+        return every(self.factor.pivots > 0)
 
     def forward(self, rhs: Float[Array, "M N"], row_rhs: Float[Array, "M 0"]) -> Float[Array, "M E"]:
         """L⁻¹ times each right-hand side."""
@@ -153,12 +153,12 @@ def solve(
     side, y = sides[-1], dense
     if count:
         # A dense row that the chain implies has a pivot of zero. Keep it above its rounding error.
-        rounding = 4 * epsilon() * (sides[:-1] ** 2 * xp.maximum(-metric, 0.0)).sum(1) + TINY
+        rounding = 4 * epsilon() * summed(sides[:-1] ** 2 * xp.maximum(-metric, 0.0)) + TINY
         # The identity records the row operations, so no triangular solve is needed.
         rows = xp.hstack([sides[:-1], np.eye(count, dtype=side.dtype)])
         full_metric = xp.append(metric, row_diagonal + rounding)
         rows = _orthogonalised(rows, full_metric)
-        coefficients = rows @ xp.append(metric * side, -dense) / (rows * full_metric * rows).sum(1)
+        coefficients = rows @ xp.append(metric * side, -dense) / summed(rows * full_metric * rows)
         correction, y = xp.split(coefficients @ rows, [len(side)])
         side = side - correction
     u, local = inner.backward(metric * side)

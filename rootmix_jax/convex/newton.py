@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from rootmix_jax.backend import set_at, summed, xp
+from rootmix_jax.backend import set_at, stored, summed, xp
 from rootmix_jax.convex import kkt
 from rootmix_jax.convex.programme import TINY, Programme, Rows, Weights
 from rootmix_jax.inputs import epsilon
@@ -46,7 +46,7 @@ class Prepared(NamedTuple):
         """The full bands, and the sizes of the barriers."""
         off_diagonal = banded.full_band(set_at(programme.objective, 0, 0.0))
         weights, shares = barrier_sizes(programme), abs(programme.forms[:, 0]) * programme.guess**2
-        rows = [_BAND_BARRIER * (shares * weights).sum(1) / (shares.sum(1) + TINY)]
+        rows = [_BAND_BARRIER * summed(shares * weights) / (summed(shares) + TINY)]
         rows += [] if programme.chain is None else [_BAND_BARRIER * weights]
         rows += [] if programme.order is None else [_ORDER_BARRIER * weights]
         stiffness, rows = programme.objective[0] - off_diagonal.sum(0), xp.concatenate(rows) + TINY**0.5
@@ -54,7 +54,7 @@ class Prepared(NamedTuple):
 
     def jacobian(self, v: Weights) -> Float[Array, "M N"]:
         """Half of each dense row's derivative in log v. A row's entries sum to its value."""
-        return v * banded.matvec(self.forms, v)
+        return stored(v * banded.matvec(self.forms, v)) if len(self.forms) else xp.zeros((0, len(v)))
 
 
 def barrier_sizes(programme: Programme) -> Weights:
@@ -122,9 +122,8 @@ class Model(NamedTuple):
         if width == 2:
             couplings, row_sums = xp.maximum(couplings, 0.0), row_sums + centring
         else:
-            row_sums = row_sums + _diagonal_shift(
-                couplings, positive_part, centring, stiffness, regularisation
-            )
+            shift = _diagonal_shift(couplings, positive_part, centring, stiffness, regularisation)
+            row_sums = stored(row_sums + shift)
         if order is not None:
             couplings = set_at(couplings, 0, couplings[0] + 1 / (4 * c_order + TINY))
         row_sums = xp.where(programme.is_free, row_sums + TINY, 1 / TINY)
@@ -146,7 +145,7 @@ class Model(NamedTuple):
             rhs = rhs - xp.diff(ordered / c_order, prepend=0.0) / 2
         jacobian = xp.where((c_dense < xp.inf)[:, None], self.jacobian, 0.0)
         # Dual regularisation, relative to the Schur complement's diagonal, so that rows may be redundant.
-        c_dense = c_dense + epsilon() ** 0.75 * (jacobian / self.diagonal * jacobian).sum(1)
+        c_dense = c_dense + epsilon() ** 0.75 * summed(jacobian / self.diagonal * jacobian)
         c_dense = xp.where(c_dense < xp.inf, c_dense, 1.0)
         padded = xp.pad(local, (0, len(self.inner.metric) - len(rhs) - len(local)))
         u, dense, y = kkt.solve(self.inner, jacobian, c_dense, rhs, (dense, padded))

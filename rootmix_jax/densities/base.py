@@ -235,6 +235,11 @@ class Mixture(Density):
         """The masses below and above."""
         return self._tail_mass(x, above=False), self._tail_mass(x, above=True)
 
+    def _tail_and_pdf(self, x: Float[Array, " P"], is_upper: Array) -> tuple[Array, Array]:
+        """The mass above or below each finite point, and the density there."""
+        below, above = self._tails(x)
+        return xp.where(is_upper, above, below), self._pdf(x)
+
     def _upper_quantile(self, q: Array) -> Array:
         """The point with a mass 0 < q < 1 above it, also where 1 − q would round to one."""
         fixed, level = stop_gradient((self, q))

@@ -19,6 +19,7 @@ from rootmix_jax.kernels.components import Components, log_sum_at, map_in_blocks
 from rootmix_jax.kernels.mixtures import roughness, sampling
 from rootmix_jax.kernels.moments import Order, mixture_moments
 from rootmix_jax.kernels.quantiles import quantile
+from rootmix_jax.kernels.regions.interval import normal_cdf, normal_pdf
 
 
 class Reduction(NamedTuple):
@@ -212,6 +213,12 @@ class GaussianMixture(GaussianAlgebra, Mixture):
 
     def _tail_mass(self, x: Array, *, above: bool) -> Array:
         return self._at_points(lambda components, points: mixtures.tail_masses(components, points, above), x)
+
+    def _tail_and_pdf(self, x: Float[Array, " P"], is_upper: Array) -> tuple[Array, Array]:
+        stds = jnp.sqrt(self.covariances)
+        z = (x[:, None] - self.means) / stds
+        tails = normal_cdf(jnp.where(is_upper[:, None], -z, z))
+        return tails @ self.weights, normal_pdf(z) @ (self.weights / stds)
 
     def _quantile(self, p: Array) -> Array:
         dtype = jnp.result_type(p, self.means)

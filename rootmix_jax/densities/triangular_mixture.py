@@ -96,6 +96,9 @@ class TriangularMixture(HatSum, ScalarMixture):
     def _tail_mass(self, x: Array, *, above: bool) -> Array:
         return hats.tail_masses(self._cells, x)[above]
 
+    def _tail_and_pdf(self, x: Float[Array, " P"], is_upper: Array) -> tuple[Array, Array]:
+        return hats.tail_and_square(self._cells, x, is_upper)
+
     def _quantile(self, p: Array) -> Array:
         return hats.quantile(self._cells, p)
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from rootmix_jax.backend import every, greatest, stored
 from rootmix_jax.densities.base import Root, Tandem
 from rootmix_jax.densities.gaussian_mixture import GaussianMixture
 from rootmix_jax.densities.gaussian_root import GaussianRootMixture
@@ -170,7 +171,7 @@ def _placed(grading: Grading, count: int, window: Array, resolution: Array | Non
         x, lengths = grading.place(jnp.clip(levels, *ends))
         x += lengths * (levels - jnp.clip(levels, *ends))
     x = sum(math.comb(_SMOOTHING, k) / 2**_SMOOTHING * x[k : k + count + 2] for k in range(_SMOOTHING + 1))
-    x = jnp.asarray(x)
+    x = stored(jnp.asarray(x))
     # On a steep grading a wide Gaussian would overlap more neighbours than it is paired with.
     widths = width / 2 * (x[2:] - x[:-2]) * (1 + (GROWTH * step / _STEEP) ** 6) ** (-1 / 6)
     if resolution is None:
@@ -334,10 +335,10 @@ class _Grid(LocalBasis):
         rates = jnp.where(is_outermost, 4 * (heights / widths) ** 2 * abs(means), 0.0)
         rates *= jnp.where(means < 0, *sensitivities)
         # Weights that zigzag try to make detail finer than the Gaussians.
-        zigzags = abs(jnp.diff(jnp.pad(heights, 1), 4, prepend=0.0, append=0.0)) > _ZIGZAG * heights.max()
+        zigzags = abs(jnp.diff(jnp.pad(heights, 1), 4, prepend=0.0, append=0.0)) > _ZIGZAG * greatest(heights)
         return Bounds(
-            widths.min(keepdims=True),
-            jnp.where(is_pinned, 0.0, abs(means)).max(keepdims=True),
-            (is_coarse & zigzags).any(),
-            rates.max() > PRESSING * tandem.axis_fisher,
+            -greatest(-widths)[None],
+            greatest(jnp.where(is_pinned, 0.0, abs(means)))[None],
+            ~every(~(is_coarse & zigzags)),
+            greatest(rates) > PRESSING * tandem.axis_fisher,
         )

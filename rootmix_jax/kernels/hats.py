@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from rootmix_jax.backend import cummax, stop_gradient, summed, uses_numpy, xp
+from rootmix_jax.backend import cummax, get_at, stop_gradient, summed, uses_numpy, xp
 from rootmix_jax.kernels.line import clamp
 from rootmix_jax.kernels.regions.cells import unit_rule
 from rootmix_jax.kernels.regions.interval import normal_pdf, standard_bounds, standard_mass
@@ -144,6 +144,17 @@ def tail_masses(cells: Cells, x: Float[Array, "..."]) -> tuple[Float[Array, "...
     (before, after), (head, rest) = running_masses(cells.masses), _split(cell, inside)
     below, above = before[index] + head, after[index + 1] + rest
     return below / (below + above), above / (below + above)
+
+
+def tail_and_square(cells: Cells, x: Float[Array, " P"], is_upper: Array) -> tuple[Array, Array]:
+    """The share of the mass above or below each point, and r² there, from one look-up."""
+    before, after = running_masses(cells.masses)
+    table = xp.stack([*cells[:-1], before[:-1], after[1:]], 1)
+    *fields, below, above = get_at(table, count_below(cells.starts[1:], x)).T
+    cell = Cells(*fields, is_live=xp.array(True))  # pyright: ignore[reportCallIssue]
+    inside = clamp(x, cell.starts, cell.stops)
+    head, rest = _split(cell, inside)
+    return xp.where(is_upper, above + rest, below + head) / before[-1], (inside == x) * cell.line(inside) ** 2
 
 
 def interval_masses(cells: Cells, lower: Float[Array, "..."], upper: Float[Array, "..."]) -> Array:

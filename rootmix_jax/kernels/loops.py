@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.experimental.xla_metadata import set_xla_metadata
 
 from rootmix_jax.backend import uses_numpy
 from rootmix_jax.kernels.per_device import varying, varying_axes
@@ -26,15 +27,22 @@ def while_loop(goes_on: Callable[[Any], Any], step: Callable[[Any], Any], start:
     return jax.lax.while_loop(goes_on, lambda carry: varying_like(step(carry), carry), start)
 
 
+def outer_loop(goes_on: Callable[[Any], Any], step: Callable[[Any], Any], start: Any) -> Any:
+    """`while_loop`, for a few long steps. Hoisting their invariants would only cost the compiler time."""
+    if uses_numpy():
+        return while_loop(goes_on, step, start)
+    return set_xla_metadata(while_loop(goes_on, step, start), _xla_disable_loop_instr_hoisting="true")
+
+
 def do_while(step: Callable[..., Any], goes_on: Callable[[Any], Any], *start: Any) -> Any:
-    """`while_loop`, for a step that reads only the leading fields of its last result, at first `start`."""
+    """`outer_loop`, for a step that reads only the leading fields of its last result, at first `start`."""
     if uses_numpy():
         state = step(*start)
     else:
         step = jax.jit(step)  # traced once for both uses
         blank = jax.tree.map(lambda x: jax.numpy.zeros(x.shape, x.dtype), step.eval_shape(*start))  # pyright: ignore[reportFunctionMemberAccess]
         state = type(blank)(*start, *blank[len(start) :])
-    return while_loop(goes_on, lambda state: step(*state[: len(start)]), state)
+    return outer_loop(goes_on, lambda state: step(*state[: len(start)]), state)
 
 
 def fori_loop(first: int, end: int, step: Callable[[Any, Any], Any], start: Any) -> Any:

@@ -1,11 +1,11 @@
 """Quantiles of a scalar Gaussian mixture, by Halley's method within a bracket, with implicit derivatives."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import ndtri
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from rootmix_jax.kernels import loops
 from rootmix_jax.kernels.regions.interval import normal_cdf, normal_pdf
@@ -23,23 +23,17 @@ class _Search(NamedTuple):
 
 
 def quantile(
-    weights: Float[Array, " L"],
-    means: Float[Array, " L"],
-    stds: Float[Array, " L"],
-    p: Float[Array, ""],
-    guess: Float[Array, ""] | None = None,
-    is_found: Bool[Array, ""] | None = None,
+    weights: Float[Array, " L"], means: Float[Array, " L"], stds: Float[Array, " L"], p: Float[Array, ""]
 ) -> Float[Array, ""]:
-    """The x with F(x) = p: infinite at 0 and 1, NaN outside them. A `guess` that `is_found` is kept."""
+    """The x with F(x) = p: infinite at 0 and 1, NaN outside them."""
     is_inner = (p > 0) & (p < 1)
     # The upper half is the lower half of the mirror image, where small masses keep their digits.
     sign = jnp.where(p > 0.5, -1, 1)
     tail = jnp.where(is_inner, jnp.where(p > 0.5, 1 - p, p), 0.5)
-    if guess is None:
-        # Narrow components act almost as points, so the mean at which their weights reach p is near.
-        ordered, shares = jax.lax.sort(jax.lax.stop_gradient((means, weights)), num_keys=1, is_stable=False)
-        guess = ordered[jnp.minimum((jnp.cumsum(shares) < p).sum(), len(means) - 1)]
-    inner = sign * _lower_quantile(weights, sign * means, stds, tail, sign * guess, is_found)
+    # Narrow components act almost as points, so the mean at which their weights reach p is a near guess.
+    ordered, shares = jax.lax.sort(jax.lax.stop_gradient((means, weights)), num_keys=1, is_stable=False)
+    guess = ordered[jnp.minimum((jnp.cumsum(shares) < p).sum(), len(means) - 1)]
+    inner = sign * _lower_quantile(weights, sign * means, stds, tail, sign * guess)
     return jnp.where(is_inner, inner, jnp.where(p == 0, -jnp.inf, jnp.where(p == 1, jnp.inf, jnp.nan)))
 
 
@@ -48,9 +42,7 @@ def _excess(weights: Array, means: Array, stds: Array, p: Array, x: Array) -> Ar
 
 
 @jax.custom_jvp
-def _lower_quantile(
-    weights: Array, means: Array, stds: Array, p: Array, guess: Array, is_found: Any
-) -> Array:
+def _lower_quantile(weights: Array, means: Array, stds: Array, p: Array, guess: Array) -> Array:
     candidates, eps = means + stds * ndtri(p), jnp.finfo(means.dtype).eps
     resolution = eps * stds.min()
 
@@ -72,7 +64,6 @@ def _lower_quantile(
 
     low, high = candidates.min(), candidates.max()
     start = _Search(jnp.clip(guess, low, high), low, high, jnp.int32(0), jnp.array(False))
-    start = start if is_found is None else start._replace(is_done=is_found)
     x = loops.while_loop(lambda state: ~state.is_done, improve, start).x
     return jnp.where(jnp.isnan(weights.sum() + candidates.sum()), jnp.nan, x)
 
@@ -82,5 +73,5 @@ def _lower_quantile_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...])
     weights, means, stds, *_ = primals
     x = _lower_quantile(*primals)
     density = (weights / stds * normal_pdf((x - means) / stds)).sum()
-    _, change = jax.jvp(lambda *parameters: _excess(*parameters, x=x), primals[:4], tangents[:4])
+    _, change = jax.jvp(lambda *parameters: _excess(*parameters, x=x), primals[:-1], tangents[:-1])
     return x, -change / density

@@ -277,4 +277,4 @@ def complete(job: Job, report: Callable[[Array, Array, Array, Array], None] | No
             jax.debug.callback(report, *figures)
         return _begin_next(job, _record(job, search))
 
-    return loops.while_loop(lambda search: ~search.is_done, next_descent, open_search(job))
+    return loops.outer_loop(lambda search: ~search.is_done, next_descent, open_search(job))

@@ -35,7 +35,7 @@ def solve(request: Request, is_padding: Any = False, report: Callable[..., None]
     transform, tol, reference = placement.standardised, placement.tol, placement.reference
     points = Hints.merge([Hints(), *(spec.hints(()) for spec in specs)]).points()
     statement = Statement(tuple(conditions_of(specs, request.exact)), points)
-    _, *w = statement.placed(transform)
+    w = statement.placed(transform)
     factor = transform.scale**-2 if reference is None else 1.0
 
     def at_level(level: Array) -> Callable[[Array], direct.Stated]:

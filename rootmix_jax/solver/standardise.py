@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from rootmix_jax.backend import stored
 from rootmix_jax.densities.base import Root
 from rootmix_jax.families.basis import Basis
 from rootmix_jax.families.family import Bounds, Chart, Family, Normal, Parameters
@@ -73,7 +74,7 @@ def place(request: Request) -> tuple[Placement, Any, Scaling]:
     family = request.family if reference is None else request.family.moved(reference.score_of)
     scaling, units = _scaling(request, family, specs)
     has_scale = (scaling.scale > 0).all() & (reference is None or jnp.all(reference.has_scale))
-    scaling = scaling._replace(scale=positive_or(scaling.scale, 1.0))
+    scaling = scaling._replace(centre=stored(scaling.centre), scale=stored(positive_or(scaling.scale, 1.0)))
     centre, scale = units[AXES] = scaling.centre.reshape(event_shape), scaling.scale.reshape(event_shape)
     if request.objective != "fisher":
         scaling = scaling._replace(hints=scaling.hints._replace(beyond_covariance=True))

@@ -141,10 +141,11 @@ class Statement(NamedTuple):
     points: Points
     """Roughly the distribution function. It shapes the mesh and the first guess, and states nothing."""
 
-    def placed(self, transform: Any) -> list[Array]:
-        """The points and then each condition's places, as w. One call maps them, so equal x stay equal."""
-        places = [self.points.x, *(xp.asarray(condition.places, float) for condition in self.conditions)]
-        return xp.split(transform._to_line(xp.concatenate(places)), np.cumsum(list(map(len, places)))[:-1])
+    def placed(self, transform: Any, *others: Places) -> list[Array]:
+        """Any `others` and then each condition's places, as w. One call maps them, so equal x stay equal."""
+        places = [*others, *(xp.asarray(condition.places, float) for condition in self.conditions)]
+        w = transform._to_line(xp.concatenate([xp.zeros(0), *places]))
+        return xp.split(w, np.cumsum(list(map(len, places)), dtype=int))[:-1]
 
 
 def distance_outside(values: Array, least: Array, most: Array) -> Array:

@@ -95,13 +95,13 @@ class Cuts(Linear):
         is_limit = is_used & (sides * OUTWARDS < 0)
         return beside, xp.where(is_limit, levels + sides * _CLEARANCE * stop_gradient(room), unlimited())
 
-    def _found(self, survey: Survey, w: Float[Array, " 2*K"], measured: Any = None) -> tuple[Column, Column]:
-        """The quantiles, as w and as x. `measured` are the `tails` at its places, if those are known."""
+    def _found(self, survey: Survey, w: Float[Array, " 2*K"]) -> tuple[Column, Column]:
+        """The quantiles, as w and as x."""
         levels, is_upper = self.levels, self.levels > 0.5
         tails = xp.where(is_upper, 1 - levels, levels)
         # Any point with less than the tolerance beyond it is an end of the support, the stated one too.
         tails = xp.where(tails > 0, tails, default_tolerance())
-        w = survey.point_beyond(tails, is_upper, w[: len(levels)], measured)
+        w = survey.point_beyond(tails, is_upper, w[: len(levels)])
         first, last = xp.where(levels == 1, self.lower, -np.inf), xp.where(levels == 0, self.upper, np.inf)
         return w, xp.clip(survey.transform._inverse(w), first, last)
 
@@ -111,11 +111,10 @@ class Cuts(Linear):
     def finding(self, survey: Survey, w: Float[Array, " 2*K"], duals: Float[Array, " 2*K"]) -> Finding:
         levels, count, is_upper = self.levels, len(self._is_upper), self.levels > 0.5
         tails = xp.where(is_upper, 1 - levels, levels)
-        measured = survey.tails(w[:count], self._is_upper)
-        masses, heights = measured.reshape(2, -1, len(levels))
+        masses, heights = survey.tails(w[:count], self._is_upper).reshape(2, -1, len(levels))
         excesses = xp.where(is_upper, tails - masses, masses - tails) * np.array([[1], [-1]], np.int8)
         misses = excesses.max(0) / xp.where(tails > 0, tails + LEAST_MASS, 1.0)
-        found, x = self._found(survey, w, measured)
+        found, x = self._found(survey, w)
         # Beside a stretch with almost no mass, a quantile may be far off although the masses hold.
         distances = xp.where(tails > 0, distance_outside(found, *w.reshape(2, -1)), 0.0)
         violation = xp.maximum(misses, xp.where(distances > survey.quantile_error, distances, 0.0))

@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from rootmix_jax.backend import greatest, stop_gradient, xp
+from rootmix_jax.backend import stop_gradient, xp
 from rootmix_jax.densities.gaussian_mixture import GaussianMixture
 from rootmix_jax.densities.transformed import untransformed
-from rootmix_jax.inputs import default_tolerance, epsilon
-from rootmix_jax.kernels import hats, loops, quantiles
-from rootmix_jax.kernels.components import map_in_blocks
+from rootmix_jax.inputs import default_tolerance
+from rootmix_jax.kernels import hats, loops
+from rootmix_jax.kernels.monotone.search import as_root, root_near
 from rootmix_jax.kernels.regions import cells, modulated
-from rootmix_jax.kernels.regions.interval import normal_cdf, normal_pdf
+from rootmix_jax.kernels.regions.interval import normal_pdf
 from rootmix_jax.statement import profile
 from rootmix_jax.statement.parts import nearest
 
@@ -89,32 +89,18 @@ class Survey:
 
     def _tails(self, w: Array, is_upper: Array) -> tuple[Array, Array]:
         """The same at finite points, with the density of w."""
-        if (gaussians := self.base._gaussians) is None:
-            below, above = self.base._tails(w)
-            return xp.where(is_upper, above, below), self.base._pdf(w)
-        weights, means, variances = gaussians
-        stds = xp.sqrt(variances)
-        z = (w[:, None] - means) / stds
-        return normal_cdf(xp.where(is_upper[:, None], -z, z)) @ weights, normal_pdf(z) @ (weights / stds)
+        return self.base._tail_and_pdf(w, is_upper)
 
-    def point_beyond(self, tail: Array, is_upper: Array, near: Array, measured: Any = None) -> Array:
-        """The w with this positive mass above it, or below it.
+    def point_beyond(self, tail: Array, is_upper: Array, near: Array) -> Array:
+        """The w with this positive mass above it, or below it. A search for it starts `near` there."""
+        fixed, level, start = stop_gradient((self.base, tail, xp.where(xp.isinf(near), 0.0, near)))
 
-        A search for it starts `near` there. The `tails` that were `measured` at that point may spare it.
-        """
-        levels = xp.where(is_upper, 1 - tail, tail)
-        if (gaussians := self.base._gaussians) is None:
-            return self.base.quantile(levels)
-        fields = gaussians[0], gaussians[1], xp.sqrt(gaussians[2])
-        is_found = None
-        if measured is not None:
-            masses, heights = measured[:, : len(near)]
-            slopes = heights * xp.exp(self.transform._log_slope(near))
-            step = stop_gradient(xp.where(is_upper, masses - tail, tail - masses) / slopes)  # Newton's
-            is_found = abs(step) < epsilon() ** 0.5 * -greatest(-fields[2])  # Its error is then rounding.
-            near = near + xp.where(is_found, step, 0.0)
-        starts = levels, near, is_found
-        return map_in_blocks(lambda own: quantiles.quantile(*fields, *own), starts, len(fields[0]))
+        def miss(w: Array) -> tuple[Array, Array]:
+            """The logarithm of the mass is nearly straight in a tail, where the mass itself is not."""
+            masses, heights = fixed._tail_and_pdf(w, is_upper)
+            return xp.where(is_upper, -1, 1) * xp.log(masses / level), heights / masses
+
+        return as_root(lambda w: self._tails(w, is_upper)[0] - tail, root_near(miss, start))
 
     def peak(self, mode: Array | None) -> tuple[Array, Array]:
         """The highest x, and how far log f is from having one peak, at any stated w."""
@@ -149,7 +135,7 @@ class KnotSurvey(Survey):
         below, above = xp.stack(hats.running_masses(self.masses))[:, knots + 1]
         return xp.where(is_upper, above, below), self.base.heights[knots] ** 2 * normal_pdf(w)
 
-    def point_beyond(self, tail: Array, is_upper: Array, near: Array, measured: Any = None) -> Array:
+    def point_beyond(self, tail: Array, is_upper: Array, near: Array) -> Array:
         return modulated.quantile(self._cells, tail, is_upper, within_knots=True)
 
     def peak(self, mode: Array | None) -> tuple[Array, Array]:

@@ -177,14 +177,17 @@ class TriangularFamily(BasisFamily):
             knots, holds_cuts = default_knots(self._cut(support, scaling), scaling, components)
         else:
             knots, holds_cuts = jnp.asarray(self.knots, float), False
+        outer = jnp.stack([knots[0], knots[-1]])
         is_cut = jnp.stack([knots[0] > support[0, 0], knots[-1] < support[-1, 1]])
-        at_zero_edge = ((knots[:, None] == support.ravel()) & ~self._is_free.ravel()).any(1)
-        at_cut = ((knots[:, None] == knots[np.array([0, -1])]) & is_cut).any(1)
+        zeros = jnp.where(jnp.append(~self._is_free, is_cut), jnp.append(support, outer), jnp.inf)
         connected = ((knots[:-1] >= support[:, :1]) & (knots[1:] <= support[:, 1:])).any(0)
-        places = Standardised(scaling.centre[0], scaling.scale[0])._to_line(knots)
-        is_confined = abs(places[np.array([0, -1])] / scaling.confinement() - 1) < 1e-3
+        to_line = Standardised(scaling.centre[0], scaling.scale[0])._to_line
+        is_confined = abs(to_line(outer) / scaling.confinement() - 1) < 1e-3
         sensitivities = is_cut * jnp.where(is_confined, CONFINED_SENSITIVITY, 1.0)
-        return Hats(knots, places, connected, at_zero_edge | at_cut, sensitivities, holds_cuts)
+        is_pinned = (knots[:, None] == zeros).any(1)
+        return Hats(
+            knots, to_line(knots), connected, is_pinned, sensitivities, holds_cuts, zeros=to_line(zeros)
+        )
 
     def _cut(self, support: Float[Array, "K 2"], scaling: Scaling) -> Float[Array, "K 2"]:
         """The intervals with their infinite and remote ends brought in."""
@@ -203,7 +206,7 @@ class TriangularFamily(BasisFamily):
         remote = _REMOTE * reach if self.reach is None else jnp.inf
         first = jnp.where(centre - support[0, 0] >= remote, jnp.maximum(first, support[0, 0]), support[0, 0])
         last = jnp.where(support[-1, 1] - centre >= remote, jnp.minimum(last, support[-1, 1]), support[-1, 1])
-        return support.at[0, 0].set(first).at[-1, 1].set(last)
+        return jnp.hstack([first, support.ravel()[1:-1], last]).reshape(-1, 2)
 
 
 def _as_edges(edges: Any, intervals: int) -> tuple[tuple[str, str], ...]:

@@ -4,11 +4,10 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from rootmix_jax.backend import greatest, summed, xp
+from rootmix_jax.backend import greatest, stop_gradient, summed, xp
 from rootmix_jax.densities.base import Tandem
 from rootmix_jax.densities.triangular_mixture import TriangularMixture
 from rootmix_jax.densities.triangular_root import TriangularRootMixture
@@ -36,6 +35,8 @@ class Hats(LocalBasis):
     sensitivities: Float[Array, "2"]
     """A factor on dI / d(end) at the outer knots, in the test for `at_reach`. Zero at a support's end."""
     holds_cuts: bool = eqx.field(static=True)  # pyright: ignore[reportIncompatibleMethodOverride]
+    zeros: Float[Array, " Z"] = eqx.field(kw_only=True, default_factory=lambda: np.zeros(0))
+    """The places of the pinned knots, among infinite ones."""
 
     def _weight(self, z: Array) -> Array | float:
         return 1.0
@@ -115,11 +116,8 @@ class Hats(LocalBasis):
         return TriangularRootMixture(self.places, weights, self.connected)
 
     def taper(self) -> Float[Array, " R"]:
-        z = jax.lax.stop_gradient(self.places)
-        before = jax.lax.cummax(xp.where(self.is_pinned, z, -np.inf))
-        after = jax.lax.cummin(xp.where(self.is_pinned, z, np.inf), reverse=True)
         # A root that drops to zero within one cell would start far too rough.
-        return xp.tanh(2 * (z - before)) * xp.tanh(2 * (after - z))
+        return xp.tanh(2 * abs(stop_gradient(self.places[:, None] - self.zeros))).prod(1)
 
     def mass(self, weights: Float[Array, " R"]) -> Float[Array, ""]:
         own, shared = self.overlaps

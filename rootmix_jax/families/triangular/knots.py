@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Float
 
-from rootmix_jax.backend import greatest, xp
+from rootmix_jax.backend import greatest, summed, xp
 from rootmix_jax.families.grading import GROWTH, details_of
 from rootmix_jax.inputs import epsilon
 from rootmix_jax.kernels import hats
@@ -39,7 +39,7 @@ class Spacing(NamedTuple):
         candidates = lengths + GROWTH * abs(anchors[:, None] - places) + 100 * epsilon()
         # A soft minimum, (Σ s⁻⁸)^(−1/8), has no kinks. Relative to the least s, no power overflows.
         unit = -greatest(-candidates)
-        sizes = unit * ((unit[:, None] / candidates) ** 8).sum(1) ** -0.125
+        sizes = unit * summed((unit[:, None] / candidates) ** 8) ** -0.125
         peaks = (sizes[:-1] + sizes[1:] + GROWTH * xp.diff(anchors)) / 2
         return Spacing(anchors, sizes, xp.log(peaks / sizes[:-1]), xp.log(peaks / sizes[1:]))
 

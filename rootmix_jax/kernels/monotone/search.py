@@ -1,4 +1,4 @@
-"""Bisection: for where a condition starts to hold, and for the least of many local minima."""
+"""Searches within a bracket: for where a function turns positive, and for the least of many minima."""
 
 import functools
 from collections.abc import Callable
@@ -29,6 +29,11 @@ def _rank(x: Array) -> Array:
     return _flipped(bitcast(x, xp.dtype(f"int{xp.finfo(x.dtype).bits}")))
 
 
+def _ranked(rank: Array, dtype: Any) -> Array:
+    """The float in this place."""
+    return bitcast(_flipped(rank), dtype)
+
+
 def _middle(first: Array, last: Array) -> Array:
     """Of two ranks, without overflow."""
     return (first & last) + ((first ^ last) >> 1)
@@ -39,9 +44,6 @@ def first_float(holds: Callable[[Array], Bool[Array, "..."]], low: Array, high: 
 
     Halving the count of floats in the bracket ends exactly on a jump, whatever the bracket's scale.
     """
-
-    def as_float(rank: Array) -> Array:
-        return bitcast(_flipped(rank), low.dtype)
 
     # A call of `holds` costs NumPy the same for a few points as for a thousand, so it halves several times.
     halvings = 1 if not uses_numpy() or low.size > 1024 else 2 if low.size > 128 else 4
@@ -55,12 +57,11 @@ def first_float(holds: Callable[[Array], Bool[Array, "..."]], low: Array, high: 
     def narrow(_: int, bracket: tuple[Array, ...]) -> tuple[Array, ...]:
         first, last = bracket
         ranks = xp.stack(middles(first, last, halvings))
-        last = xp.where(holds(as_float(ranks)), ranks, last).min(0)
+        last = xp.where(holds(_ranked(ranks, low.dtype)), ranks, last).min(0)
         return xp.where(ranks < last, ranks + 1, first).max(0), last
 
-    x = as_float(
-        loops.fori_loop(0, xp.finfo(low.dtype).bits // halvings, narrow, (_rank(low), _rank(high)))[1]
-    )
+    rounds = xp.finfo(low.dtype).bits // halvings
+    x = _ranked(loops.fori_loop(0, rounds, narrow, (_rank(low), _rank(high)))[1], low.dtype)
     return xp.where(abs(x) < xp.finfo(x.dtype).tiny, 0, x)
 
 
@@ -82,7 +83,7 @@ def first_root(excess: Callable[[Array], Array], low: Array, high: Array) -> Flo
         t = fa / (fb - fa) * fc / (fb - fc) + (c - a) / (b - a) * fa / (fc - fa) * fb / (fc - fb)
         t = xp.where((phi**2 < xi) & ((1 - phi) ** 2 < 1 - xi), t, 0.5)
         t = xp.clip(t, xp.minimum(room(a, b), 0.5), xp.maximum(1 - room(a, b), 0.5))
-        middle = bitcast(_flipped(_middle(_rank(a), _rank(b))), a.dtype)
+        middle = _ranked(_middle(_rank(a), _rank(b)), a.dtype)
         # The first value is that of the low end, where a point mass often is.
         x = xp.where(count == 0, a, xp.where(count < _INTERPOLATIONS, a + t * (b - a), middle))
         fx = excess(x)
@@ -99,6 +100,30 @@ def first_root(excess: Callable[[Array], Array], low: Array, high: Array) -> Flo
     start = xp.int32(0), (low, high, high), (-unknown, unknown, unknown)
     _, (a, b, _), _ = loops.while_loop(goes_on, step, start)
     return xp.where(abs(xp.maximum(a, b)) < 4 * info.tiny, 0, xp.maximum(a, b))
+
+
+def root_near(fn: Callable[[Array], tuple[Array, Array]], start: Array) -> Float[Array, "..."]:
+    """Where an increasing function is zero, by Newton's method. `fn` gives relative misses and their slopes.
+
+    No bracket is needed. A step that would leave the one found so far halves its count of floats instead.
+    """
+    info = xp.finfo(start.dtype)
+
+    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        count, x, low, high, _ = state
+        miss, slope = fn(x)
+        low, high = xp.where(miss < 0, x, low), xp.where(miss < 0, high, x)
+        newton, middle = x - miss / slope, _ranked(_middle(_rank(low), _rank(high)), x.dtype)
+        is_open = (abs(miss) > 8 * info.eps) & (newton != x) & (low < middle)
+        is_inside = (low < newton) & (newton < high) & (count < _INTERPOLATIONS)
+        x = xp.where(is_open, xp.where(is_inside, newton, middle), xp.where(xp.isnan(miss), miss, x))
+        return count + 1, x, low, high, is_open.any()
+
+    # The caller has often measured the start already, and the compiler then shares that work.
+    miss, slope = fn(start)
+    far = xp.full_like(start, info.max**0.5)
+    start = xp.where(abs(miss / slope) < far, start - miss / slope, start)
+    return loops.while_loop(lambda state: state[-1], step, (xp.int32(0), start, -far, far, xp.array(True)))[1]
 
 
 def as_root(excess: Callable[[Array], Array], x: Float[Array, "..."]) -> Float[Array, "..."]:

@@ -115,7 +115,7 @@ def _stated(
     statement = Statement(tuple(conditions.values()), Points(jnp.zeros(0), jnp.zeros(0)))
     mesh = Mesh(basis, transform, basis.unit_guess(bins), tol)
     objective = basis.fisher_form() if reference is None else basis.relative_form(reference)
-    programme, _ = direct.by_rung(statement, statement.placed(transform)[1:], mesh, objective)(jnp.int32(0))
+    programme, _ = direct.by_rung(statement, statement.placed(transform), mesh, objective)(jnp.int32(0))
     idle = Chain(jnp.zeros((3, size)), jnp.zeros(size, bool), jnp.tile(unlimited(), size))
     return programme._replace(chain=programme.chain or idle)
 

@@ -100,7 +100,7 @@ def _solved(call: Call, row: Row, is_padding: Any, settings: Settings) -> Soluti
     for index, is_skipped in posed.is_skipped.items():
         conditions[index] = switched_off(conditions[index], is_skipped)
     statement = Statement(tuple(conditions), posed.points)
-    at_points, *w = statement.placed(scores)
+    at_points, *w = statement.placed(scores, statement.points.x)
     basis = _basis(posed, at_points, w, sum(spec.count(()) for spec in specs))
     mesh = Mesh(basis, scores, basis.first_guess, tol)
     rows = direct.by_rung(statement, w, mesh, basis.objective(reference, posed.points, at_points))
