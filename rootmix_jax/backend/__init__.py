@@ -147,9 +147,13 @@ def stored(x: Array) -> Array:
     return x if uses_numpy() else x / jax.lax.stop_gradient(jax.lax.select(x == x, jnp.ones_like(x), x))
 
 
+@custom_jvp
 def with_tangent_of(value: Array, source: Array) -> Array:
-    """`value`, with the derivatives of `source`."""
-    return stop_gradient(value) + (source - stop_gradient(source))
+    """`value`, with the derivatives of `source`, which is not computed unless they are wanted."""
+    return value
+
+
+with_tangent_of.defjvp(lambda primals, tangents: (with_tangent_of(*primals), tangents[1]))
 
 
 def with_slope(fn: Callable[[Array], Array], x: Array, length: Any = 1.0) -> tuple[Array, Array]:

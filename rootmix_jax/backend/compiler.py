@@ -19,7 +19,9 @@ _OPTIONS = {
 @functools.cache
 def quick_options(**more: Any) -> dict[str, Any]:
     """Those of the options, and of any `more`, that this version of XLA knows."""
-    return {name: value for name, value in (_OPTIONS | more).items() if _is_known({name: value})}
+    if _is_known(options := _OPTIONS | more):
+        return options
+    return {name: value for name, value in options.items() if _is_known({name: value})}
 
 
 def outermost_options() -> dict[str, Any]:

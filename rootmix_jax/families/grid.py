@@ -170,8 +170,8 @@ def _placed(grading: Grading, count: int, window: Array, resolution: Array | Non
         # Gaussians that no longer fit continue past the reach, at the same spacing.
         x, lengths = grading.place(jnp.clip(levels, *ends))
         x += lengths * (levels - jnp.clip(levels, *ends))
-    x = sum(math.comb(_SMOOTHING, k) / 2**_SMOOTHING * x[k : k + count + 2] for k in range(_SMOOTHING + 1))
-    x = stored(jnp.asarray(x))
+    binomial = np.array([math.comb(_SMOOTHING, k) / 2**_SMOOTHING for k in range(_SMOOTHING + 1)], x.dtype)
+    x = stored((binomial[:, None] * banded.neighbours(x, len(binomial))).sum(0)[: count + 2])
     # On a steep grading a wide Gaussian would overlap more neighbours than it is paired with.
     widths = width / 2 * (x[2:] - x[:-2]) * (1 + (GROWTH * step / _STEEP) ** 6) ** (-1 / 6)
     if resolution is None:
