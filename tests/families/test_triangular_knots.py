@@ -48,7 +48,7 @@ def test_a_narrow_bin_gets_knots_on_its_edges_and_inside():
 
 def test_a_repeated_knot_costs_nothing_unless_the_root_jumps_there():
     knots = jnp.array([0.0, 0.5, 0.5, 1.0, 2.0])
-    basis = Hats(knots, knots, jnp.ones(4, bool), np.arange(5) == 4, jnp.zeros(2, bool), False)
+    basis = Hats(knots, knots, jnp.ones(4, bool), np.arange(5) == 4, knots[4:], jnp.zeros(2, bool), False)
     diagonal, beside = np.asarray(basis.pair_integrals()[1])
     fisher = np.diag(diagonal) + np.diag(beside[:-1], 1) + np.diag(beside[:-1], -1)
     level, jumping = np.array([1.0, 2, 2, 1, 0]), np.array([1.0, 2, 2.1, 1, 0])
@@ -59,7 +59,7 @@ def test_a_repeated_knot_costs_nothing_unless_the_root_jumps_there():
 @pytest.mark.thorough
 def test_the_preconditioned_chart_inverts():
     knots, scaling = jnp.array([0.0, 0.5, 0.7, 1.0, 2.0]), scaling_of(rmx.Value(1.0, 0.4))
-    basis = Hats(knots, knots, jnp.ones(4, bool), np.arange(5) == 4, jnp.zeros(2, bool), False)
+    basis = Hats(knots, knots, jnp.ones(4, bool), np.arange(5) == 4, knots[4:], jnp.zeros(2, bool), False)
 
     @jax.jit
     def there_and_back(parameters):

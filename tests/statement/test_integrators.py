@@ -7,6 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy.special import ndtri
 
 import rootmix_jax as rmx
 from rootmix_jax.families.triangular.hats import Hats
@@ -48,7 +49,7 @@ SPECS, INTEGRANDS = [case[0] for case in CASES], np.vstack([case[1] for case in 
 
 def hats(knots, holds_cuts):
     connected = ~jnp.isclose(knots[:-1], 0.6)  # The support has a gap from 0.6 to 1.
-    return Hats(knots, knots, connected, np.zeros(len(knots), bool), jnp.zeros(2), holds_cuts)
+    return Hats(knots, knots, connected, np.zeros(len(knots), bool), knots[:0], jnp.zeros(2), holds_cuts)
 
 
 EVEN = jnp.array(np.round(np.r_[np.linspace(-3, 0.6, 10), np.linspace(1, 3, 6)], 1))
@@ -94,3 +95,37 @@ def test_forms_and_surveys_agree_with_quadrature(name, seed):
 
 def test_point_masses_give_the_integrands():
     assert_allclose(jax.jit(measures)(PointMasses(W[::997])), INTEGRANDS[:, ::997].T, atol=1e-9)
+
+
+DENSITIES = {
+    "two far modes": lambda: rmx.GaussianMixture([0.3, 0.7], [-50.0, 20.0], [1e-4, 9.0]),
+    "triangles with a gap": lambda: rmx.TriangularMixture(
+        [0, 1, 3, 3, 4, 7], [0, 1, 2, 2, 1, 3], [1, 0, 1, 1, 1]
+    ),
+    "a series": lambda: rmx.HermiteRootMixture([1.0, 0.5, 0.3], 2.0, 0.5).expand(),
+    "a lognormal": lambda: rmx.TransformedMixture(rmx.GaussianMixture([1.0], [0.0], [4.0]), rmx.Log()),
+}
+TAILS, IS_UPPER = np.tile([1e-6, 0.01, 0.25, 0.5], 2), np.repeat([False, True], 4)
+
+
+@jax.jit
+def points_beyond(density, near):
+    return Survey(density, TRANSFORM).point_beyond(jnp.asarray(TAILS), IS_UPPER, near)
+
+
+@pytest.mark.thorough(but=["two far modes", "triangles with a gap"])
+@pytest.mark.parametrize("name", DENSITIES)
+@given(st.lists(st.floats(-1e6, 1e6) | st.floats(-8, 8) | st.just(-inf), min_size=8, max_size=8))
+def test_a_survey_finds_quantiles_from_any_start(name, near):
+    density = DENSITIES[name]()
+    expected = density.quantile(np.where(IS_UPPER, 1 - TAILS, TAILS))
+    assert_allclose(points_beyond(density, np.array(near)), expected, rtol=1e-8)
+
+
+def test_a_surveys_quantiles_move_with_a_gaussian_and_are_nan_with_it():
+    def of(mean, std):
+        return points_beyond(rmx.GaussianMixture(jnp.ones(1), mean[None], std[None] ** 2), jnp.zeros(8))
+
+    slopes = jax.jit(jax.jacrev(of, (0, 1)))(3.0, 2.0)
+    assert_allclose(slopes, [np.ones(8), np.where(IS_UPPER, -1, 1) * ndtri(TAILS)], atol=1e-9)
+    assert np.isnan(jax.jit(of)(np.nan, 2.0)).all()

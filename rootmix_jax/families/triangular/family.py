@@ -185,9 +185,7 @@ class TriangularFamily(BasisFamily):
         is_confined = abs(to_line(outer) / scaling.confinement() - 1) < 1e-3
         sensitivities = is_cut * jnp.where(is_confined, CONFINED_SENSITIVITY, 1.0)
         is_pinned = (knots[:, None] == zeros).any(1)
-        return Hats(
-            knots, to_line(knots), connected, is_pinned, sensitivities, holds_cuts, zeros=to_line(zeros)
-        )
+        return Hats(knots, to_line(knots), connected, is_pinned, to_line(zeros), sensitivities, holds_cuts)
 
     def _cut(self, support: Float[Array, "K 2"], scaling: Scaling) -> Float[Array, "K 2"]:
         """The intervals with their infinite and remote ends brought in."""

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from rootmix_jax.backend import greatest, stop_gradient, summed, xp
+from rootmix_jax.convex.programme import OUTWARDS
 from rootmix_jax.densities.base import Tandem
 from rootmix_jax.densities.triangular_mixture import TriangularMixture
 from rootmix_jax.densities.triangular_root import TriangularRootMixture
@@ -32,11 +33,11 @@ class Hats(LocalBasis):
     places: Float[Array, " R"]  # pyright: ignore[reportIncompatibleMethodOverride]
     connected: Bool[Array, " R-1"]
     is_pinned: Bool[Array, " R"]  # pyright: ignore[reportIncompatibleMethodOverride]
+    zeros: Float[Array, " Z"]
+    """The places at which the root must fall to zero. Any may be infinite."""
     sensitivities: Float[Array, "2"]
     """A factor on dI / d(end) at the outer knots, in the test for `at_reach`. Zero at a support's end."""
     holds_cuts: bool = eqx.field(static=True)  # pyright: ignore[reportIncompatibleMethodOverride]
-    zeros: Float[Array, " Z"] = eqx.field(kw_only=True, default_factory=lambda: np.zeros(0))
-    """The places of the pinned knots, among infinite ones."""
 
     def _weight(self, z: Array) -> Array | float:
         return 1.0
@@ -117,7 +118,8 @@ class Hats(LocalBasis):
 
     def taper(self) -> Float[Array, " R"]:
         # A root that drops to zero within one cell would start far too rough.
-        return xp.tanh(2 * abs(stop_gradient(self.places[:, None] - self.zeros))).prod(1)
+        offsets = stop_gradient(OUTWARDS[..., None] * (self.zeros - self.places[:, None]))
+        return xp.tanh(2 * xp.where(offsets >= 0, offsets, np.inf).min(2, initial=np.inf)).prod(0)
 
     def mass(self, weights: Float[Array, " R"]) -> Float[Array, ""]:
         own, shared = self.overlaps

@@ -102,7 +102,9 @@ class ModulatedHats(Hats):
         integrals = _Integrals(widths, mean_weights, forms, hats.band_of(forms))
         connected: Any = np.ones(len(widths), bool)
         is_pinned: Any = np.zeros(len(knots), bool)
-        return ModulatedHats(knots, knots, connected, is_pinned, tails, holds_cuts, integrals, guess)
+        return ModulatedHats(
+            knots, knots, connected, is_pinned, knots[:0], tails, holds_cuts, integrals, guess
+        )
 
     def _weight(self, z: Array) -> Array:
         return normal_pdf(z)

@@ -81,7 +81,7 @@ def certify(problem: Problem, nodes: Float[np.ndarray, " N"]) -> tuple[float, fl
     places = np.append(nodes, nodes[-1] + (1 + abs(nodes[-1])) * (100 + np.arange(padding)))
     is_pinned = np.pad(np.isin(nodes, window.zeros), (0, padding), constant_values=True)
     connected = is_within(window.intervals, places[1:] / 2 + places[:-1] / 2)
-    fields: Any = places, places, connected, is_pinned, np.zeros(2), True
+    fields: Any = places, places, connected, is_pinned, window.zeros, np.zeros(2), True
     basis, (centre, scale, _) = _LumpedHats(*fields), window.transform
     reference = Normal(-centre / scale, scale**-2) if problem.is_relative else None
     stated = _stated(problem.specs, basis, window.transform, window.bins, reference, problem.tol)
