@@ -67,12 +67,18 @@ class Order(NamedTuple):
     limits: Float[Array, "2 N"]
     peak: Int[Array, ""] | None
     """Where the search for it begins. With None, all the limits hold."""
+    ripple: float | None = None
+    """If the basis has one, a row next to the peak gains this multiple of its margin against it."""
 
     def limits_about(self, peak: Array) -> Float[Array, "2 N"]:
-        """Those that hold for this peak. Next to it the margin against a basis's ripple is tripled."""
-        offsets, (lower, upper) = np.arange(self.limits.shape[1]) - peak, self.limits
-        margins = xp.where((abs(offsets) == 1) & (lower > upper), lower - upper, 0.0)
-        return xp.where(OUTWARDS * offsets > 0, self.limits - OUTWARDS * margins, unlimited())
+        """Those that hold for this peak."""
+        offsets, limits = np.arange(self.limits.shape[1]) - peak, self.limits
+        if self.ripple is not None:
+            margins = xp.where(
+                (abs(offsets) == 1) & (limits[0] > limits[1]), (limits[0] - limits[1]) / 2, 0.0
+            )
+            limits = limits - OUTWARDS * (self.ripple * margins)
+        return xp.where(OUTWARDS * offsets > 0, limits, unlimited())
 
 
 class Programme(NamedTuple):

@@ -90,6 +90,8 @@ class LocalBasis(Basis):
     """How many bases `loosened` gives."""
     is_relative: ClassVar[bool] = False
     """Whether the weights are heights relative to a reference."""
+    ripple: ClassVar[float | None] = None
+    """For `Order`, unless the `monotone_ratios` of a cell decide its slope whatever the next ones are."""
 
     def eases_resolution(self) -> bool:
         """Whether those differ in more than their reach."""

@@ -235,6 +235,7 @@ class _Grid(LocalBasis):
     has_default_resolution: bool = eqx.field(static=True)
 
     levels: ClassVar[int] = LEVELS
+    ripple: ClassVar[float | None] = 2.0
     holds_cuts: ClassVar[bool] = False  # pyright: ignore[reportIncompatibleMethodOverride]
 
     @staticmethod

@@ -48,13 +48,16 @@ def percent(lower: float, upper: float) -> str:
     return f"≤ {most}%" if lower <= 0 else f"≥ {least}%" if upper >= 1 else f"{least}–{most}%"
 
 
-def caption(ax: Any, text: str, place: tuple[float, float], colour: str, lift: float = 5) -> None:
-    """A short text just above a place."""
-    options = {"gid": "caption", "ha": "center", "fontsize": "small", "parse_math": False, "usetex": False}
+def caption(
+    ax: Any, text: str, place: tuple[float, float], colour: str, lift: float = 5, side: int = 0
+) -> None:
+    """A short text just above a place: centred, or with a `side` of −1 or 1 to its left or right."""
+    options = {"gid": "caption", "fontsize": "small", "parse_math": False, "usetex": False}
+    options["ha"] = {-1: "right", 0: "center", 1: "left"}[side]
     options["path_effects"] = [
         require("matplotlib.patheffects", "plot").withStroke(linewidth=2, foreground="w")
     ]
-    ax.annotate(text, place, (0, lift), textcoords="offset points", color=colour, zorder=6, **options)
+    ax.annotate(text, place, (3 * side, lift), textcoords="offset points", color=colour, zorder=6, **options)
 
 
 def _value(panel: Panel, spec: Value, colour: str, label: str) -> None:
@@ -136,11 +139,20 @@ def _quantile(panel: Panel, spec: Quantile, colour: str, label: str) -> None:
 
 
 def _caption_over(panel: Panel, text: str, x: float, colour: str) -> None:
-    """A caption that clears the curve, and the captions beside it."""
+    """A caption that clears the curve, and the captions beside it. On a steep flank it stands downhill."""
     curve = panel.curve
-    place, width = curve.to_page(x), np.ptp(curve.to_page([panel.lower, panel.upper]))
-    beside = curve.grid(*curve.from_page([place - 0.03 * width, place + 0.03 * width]))
-    height = np.clip(curve.pdf(beside).max(), 0.06 * panel.peak, panel.peak)
+    place, ends = curve.to_page(x), curve.to_page([panel.lower, panel.upper])
+    width = np.ptp(ends)
+
+    def top(side: int) -> float:
+        """Of the curve under the text."""
+        span = place + 0.03 * width * np.array([side - 1, side + 1])
+        if side and not (ends[0] <= span[0] and span[1] <= ends[1]):
+            return np.inf
+        return np.clip(curve.pdf(curve.grid(*curve.from_page(span))).max(), 0.06 * panel.peak, panel.peak)
+
+    side = min((0, -1, 1), key=lambda side: top(side) + 0.08 * panel.peak * abs(side))
+    height = top(side)
     others = [other.xy for other in panel.ax.texts if other.get_gid() == "caption"]
     for other_x, other_height in sorted(others, key=lambda place: place[1]):
         if (
@@ -148,7 +160,7 @@ def _caption_over(panel: Panel, text: str, x: float, colour: str) -> None:
             and abs(other_height - height) < 0.06 * panel.peak
         ):
             height = other_height + 0.06 * panel.peak
-    caption(panel.ax, text, (x, height), colour)
+    caption(panel.ax, text, (x, height), colour, side=side)
 
 
 def _shade(panel: Panel, lower: float, upper: float, colour: str, label: str | None) -> None:

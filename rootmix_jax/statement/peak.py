@@ -136,9 +136,8 @@ class Peak(Condition):
                 if self.is_preferred is None
                 else self.is_preferred & (rung < len(self.rungs) - 1)
             )
-            return Part(
-                order=Order(xp.where(is_on & holds, limits, unlimited()), peak), is_free=is_free | ~is_on
-            )
+            order = Order(xp.where(is_on & holds, limits, unlimited()), peak, mesh.basis.ripple)
+            return Part(order=order, is_free=is_free | ~is_on)
 
         return part
 

@@ -67,6 +67,13 @@ def test_the_curve_is_the_density_and_the_components_add_up_to_it(solution):
     assert not given.get_title("right")
 
 
+def test_a_caption_on_a_steep_flank_stays_at_the_top_of_its_line():
+    solution = rmx.from_quantiles([0.1, 0.5, 0.9], [4, 7, 15], lower=0)
+    first = solution.plot(plt.subplots()[1]).texts[0]
+    assert first.get_horizontalalignment() == "right"
+    np.testing.assert_allclose(first.xy, [4, solution.mixture.pdf(4.0)], rtol=1e-6)
+
+
 def test_every_scalar_specification_is_drawn_and_others_are_skipped(draw):
     specs = [
         rmx.Value([0, 1], [0.2, 0.3]),

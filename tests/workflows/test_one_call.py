@@ -44,6 +44,14 @@ def test_any_increasing_quantiles_are_met_with_a_finite_log_density(gaps, origin
     assert np.isfinite(density.log_prob(far)).tolist() == [True] * 3 + [not is_bounded] * 2
 
 
+@given(st.floats(0.1, 1.0))
+def test_a_lognormals_quantiles_leave_its_peak_round_and_in_place(deviation):
+    law, mode = stats.lognorm(deviation), np.exp(-(deviation**2))
+    density, x = bounded(law.ppf(P), 0).mixture, mode * np.exp(deviation * np.linspace(-0.5, 0.5, 101))
+    np.testing.assert_allclose(density.pdf(x), law.pdf(x), rtol=1e-4)
+    np.testing.assert_allclose(density.mode(), mode, rtol=1e-3 * deviation)
+
+
 @pytest.mark.thorough
 def test_one_peak_where_the_bins_show_one_and_only_there():
     for x in [12, 24, 36, 39, 44], [10, 17.5, 30, 42.5, 50], [25, 50, 55, 60, 70], [17, 24, 25, 25.2, 41]:
