@@ -74,9 +74,8 @@ class Order(NamedTuple):
         """Those that hold for this peak."""
         offsets, limits = np.arange(self.limits.shape[1]) - peak, self.limits
         if self.ripple is not None:
-            margins = xp.where(
-                (abs(offsets) == 1) & (limits[0] > limits[1]), (limits[0] - limits[1]) / 2, 0.0
-            )
+            lower, upper = limits
+            margins = xp.where((abs(offsets) == 1) & (lower > upper), (lower - upper) / 2, 0.0)
             limits = limits - OUTWARDS * (self.ripple * margins)
         return xp.where(OUTWARDS * offsets > 0, limits, unlimited())
 

@@ -11,6 +11,7 @@ from scipy.special import ndtr
 
 from rootmix_jax.backend import using_numpy
 from rootmix_jax.densities.transformed import untransformed
+from rootmix_jax.kernels.monotone.search import first_float
 from rootmix_jax.kernels.regions.bivariate import bivariate_cdf
 from rootmix_jax.solver.reports.caller import Caller
 from rootmix_jax.specs.bands import limits
@@ -108,13 +109,14 @@ def _corners(
 ) -> tuple[Float[np.ndarray, "2 2"], Float[np.ndarray, "2 2"]]:
     """The mass of each corner, by the side on each axis; and the cuts, by side and axis."""
     stds, signs = np.sqrt(covariances.diagonal(0, 1, 2)), np.array([1, -1])
-    low, high = (np.tile(end, (2, 1)) for end in ((means - 2 * stds).min(0), (means + 2 * stds).max(0)))
-    for _ in range(40):
-        cuts = (low + high) / 2
-        is_short = weights @ ndtr((cuts[:, None] - means) / stds) < [[_TAIL], [1 - _TAIL]]
-        low, high = np.where(is_short, cuts, low), np.where(is_short, high, cuts)
-    scores = signs[:, None, None] * (low[:, None] - means) / stds
-    h, k = scores[:, None, :, 0], scores[None, :, :, 1]
+    ends = (np.tile(end, (2, 1)) for end in ((means - 2 * stds).min(0), (means + 2 * stds).max(0)))
     correlations = np.outer(signs, signs)[..., None] * covariances[:, 0, 1] / stds.prod(1)
+
+    def is_past(cuts: Any) -> Any:
+        return weights @ ndtr((cuts[..., None, :] - means) / stds) >= [[_TAIL], [1 - _TAIL]]
+
     with using_numpy():
-        return np.asarray(bivariate_cdf(*cast(Any, (h, k, correlations)))) @ weights, low
+        cuts = np.asarray(first_float(is_past, *cast(Any, ends)))
+        scores = signs[:, None, None] * (cuts[:, None] - means) / stds
+        h, k = scores[:, None, :, 0], scores[None, :, :, 1]
+        return np.asarray(bivariate_cdf(*cast(Any, (h, k, correlations)))) @ weights, cuts
