@@ -25,6 +25,8 @@ _DAMPING = 0.1
 curvature, and more would shorten every step."""
 _LEAST_DUAL = 0.3
 """Times the gradient's positive part: the least estimate of the dual of v ≥ 0, if T is not tridiagonal."""
+_MOST_SHIFT = 1e5
+"""In epsilons. Nearly tied quantiles have huge multipliers, and a greater shift stalls the other rows."""
 _INACTIVE_POWER = 6
 """Of 1 − activity. It is empirical: a higher one keeps more of the Hessian exact, a lower one definite."""
 
@@ -118,7 +120,8 @@ class Model(NamedTuple):
         # H is singular along the answer, and nearly so along an isolated far mass, so shift the diagonal past
         # rounding error. A chain's pivots cancel against the dense rows', and need a larger shift.
         terms = abs(dense[:, None] * programme.forms[:, 0]).max(0, initial=0.0) * v**2
-        row_sums = row_sums + epsilon() ** (0.5 if chain is None else 0.25) * terms
+        least = min(epsilon() ** 0.5, _MOST_SHIFT * epsilon()) if chain is None else epsilon() ** 0.25
+        row_sums = row_sums + least * terms
         if width == 2:
             couplings, row_sums = xp.maximum(couplings, 0.0), row_sums + centring
         else:

@@ -37,6 +37,14 @@ def test_hats_resolve_nearly_tied_quantiles_in_any_units(log_gaps, shift, log_sc
 
 
 @pytest.mark.thorough
+@given(st.integers(0, 5), st.floats(-7, -4))
+def test_the_grid_meets_two_nearly_tied_quantiles(index, log_gap):
+    q = SKEWED.copy()
+    q[index + 1] = q[index] + np.ptp(q) * 10**log_gap
+    assert miss_of_quantiles(rmx.solve(rmx.Quantile(P, q)).mixture, q) < 1e-6
+
+
+@pytest.mark.thorough
 def test_hats_are_near_the_least_information(precision):
     solution = rmx.solve(rmx.Quantile(P, SKEWED), family=HATS)
     assert solution.fisher_information == pytest.approx(0.025968, rel=0.005)
