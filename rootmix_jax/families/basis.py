@@ -91,7 +91,7 @@ class LocalBasis(Basis):
     is_relative: ClassVar[bool] = False
     """Whether the weights are heights relative to a reference."""
     ripple: ClassVar[float | None] = None
-    """For `Order`, unless the `monotone_ratios` of a cell decide its slope whatever the next ones are."""
+    """That of an `Order`. None if the ratio of two weights alone decides the slope between them."""
 
     def eases_resolution(self) -> bool:
         """Whether those differ in more than their reach."""

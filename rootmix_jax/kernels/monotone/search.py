@@ -117,13 +117,14 @@ def root_near(fn: Callable[[Array], tuple[Array, Array]], start: Array) -> Float
         is_open = (abs(miss) > 8 * info.eps) & (newton != x) & (low < middle)
         is_inside = (low < newton) & (newton < high) & (count < _INTERPOLATIONS)
         x = xp.where(is_open, xp.where(is_inside, newton, middle), xp.where(xp.isnan(miss), miss, x))
-        return count + 1, x, low, high, is_open.any()
+        return count + 1, x, low, high, is_open.any() & (count < _INTERPOLATIONS + info.bits)
 
     # The caller has often measured the start already, and the compiler then shares that work.
     miss, slope = fn(start)
     far = xp.full_like(start, info.max**0.5)
     start = xp.where(abs(miss / slope) < far, start - miss / slope, start)
-    return loops.while_loop(lambda state: state[-1], step, (xp.int32(0), start, -far, far, xp.array(True)))[1]
+    first = xp.int32(0), start, -far, far, xp.array(True)
+    return loops.while_loop(lambda state: state[-1], step, first)[1]
 
 
 def as_root(excess: Callable[[Array], Array], x: Float[Array, "..."]) -> Float[Array, "..."]:
