@@ -151,8 +151,9 @@ def _caption_over(panel: Panel, text: str, x: float, colour: str) -> None:
             return np.inf
         return np.clip(curve.pdf(curve.grid(*curve.from_page(span))).max(), 0.06 * panel.peak, panel.peak)
 
-    side = min((0, -1, 1), key=lambda side: top(side) + 0.08 * panel.peak * abs(side))
-    height = top(side)
+    tops = {side: top(side) for side in (0, -1, 1)}
+    side = min(tops, key=lambda side: tops[side] + 0.08 * panel.peak * abs(side))
+    height = tops[side]
     others = [other.xy for other in panel.ax.texts if other.get_gid() == "caption"]
     for other_x, other_height in sorted(others, key=lambda place: place[1]):
         if (
